@@ -1,0 +1,1 @@
+"""The `lmedge` command. The Python packages are internal: see docs/architecture.md."""

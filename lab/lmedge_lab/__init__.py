@@ -1,0 +1,1 @@
+"""What is needed to try and measure LMEdge without real machines."""

@@ -1,0 +1,1 @@
+"""Features of a request, and the five predictions made from them."""

@@ -1,0 +1,1 @@
+"""The server: dialects, dispatch, the Ollama client, the registry and metrics."""
