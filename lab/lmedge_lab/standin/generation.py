@@ -1,0 +1,91 @@
+"""Takes one request through load, slot, prefill and decode, at the device's pace."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import contextmanager
+
+from lmedge_lab.catalog import SimulatedTag
+from lmedge_lab.standin.answers import check_format, default_answer
+from lmedge_lab.standin.bodies import ChatBody
+from lmedge_lab.standin.node import Node
+from lmedge_lab.standin.options import read_options
+from lmedge_lab.standin.prompts import fit_prompt
+from lmedge_lab.standin.script import Answer
+from lmedge_lab.standin.steps import Step, add_logprobs, plan_steps
+from lmedge_lab.standin.wire import runner_refusal
+
+_MOST_WINDOWS_PER_ANSWER = 10
+_CATCH_UP_S = 0.05
+
+
+class _Pace:
+    """Sleeps to a running deadline, so that the lateness of each timer does not add up over an answer."""
+
+    def __init__(self) -> None:
+        self._due_s = time.perf_counter()
+
+    async def wait(self, seconds: float) -> None:
+        now_s = time.perf_counter()
+        self._due_s = max(self._due_s, now_s - _CATCH_UP_S) + seconds
+        await asyncio.sleep(max(0.0, self._due_s - now_s))
+
+
+@contextmanager
+def _streaming(node: Node) -> Iterator[None]:
+    node.streams += 1
+    try:
+        yield
+    finally:
+        node.streams -= 1
+
+
+async def generate(
+    node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None
+) -> AsyncGenerator[Step, None]:
+    """Holds the runner and a slot until it is closed, even after the last step."""
+    arrived_ns = time.perf_counter_ns()
+    async with node.runner_for(tag, body, body.shift) as runner:
+        load_ns = time.perf_counter_ns() - arrived_ns
+        async with runner.slots:
+            check_format(body.format)
+            if "vision" not in tag.capabilities and any(message.images for message in body.messages):
+                raise runner_refusal(
+                    "Multimodal data provided, but model does not support multimodal requests."
+                )
+            window = runner.setup.window
+            prompt = fit_prompt(body, window, node.chars_per_token)
+            answer = answer or default_answer(body, prompt, tag, node.device)
+            steps = _steps(node, body, answer, window)
+
+            with _streaming(node):
+                prefill_from_ns = time.perf_counter_ns()
+                uncached_tokens = runner.cache.uncached_tokens(prompt, node.chars_per_token)
+                await asyncio.sleep(node.device.prefill_s(tag.parameters, uncached_tokens) * node.time_scale)
+                runner.cache.remember(prompt.text + answer.text)
+
+                decode_from_ns = time.perf_counter_ns()
+                pace = _Pace()
+                for step in steps:
+                    decode_s = node.device.decode_s(tag.file_bytes, step.tokens, node.streams)
+                    await pace.wait(decode_s * node.time_scale)
+                    add_logprobs(step, body)
+                    if step.done_reason:
+                        ended_ns = time.perf_counter_ns()
+                        step.timings = {
+                            "total_duration": ended_ns - arrived_ns,
+                            "load_duration": load_ns,
+                            "prompt_eval_count": prompt.tokens,
+                            "prompt_eval_duration": decode_from_ns - prefill_from_ns,
+                            "eval_count": sum(each.tokens for each in steps),
+                            "eval_duration": ended_ns - decode_from_ns,
+                        }
+                    yield step
+
+
+def _steps(node: Node, body: ChatBody, answer: Answer, window: int) -> list[Step]:
+    options = read_options(body.options)
+    budget = _MOST_WINDOWS_PER_ANSWER * window
+    if options.num_predict > 0:
+        budget = min(budget, options.num_predict)
+    return plan_steps(answer, options.stop, budget, node.chars_per_token)
