@@ -1,0 +1,37 @@
+# Copy to lmedge.yaml and keep what you need: every key is optional. `lmedge check` tests the file.
+# docs/settings.md lists all keys.
+
+nodes:
+  - localhost                       # an address is enough; the port defaults to 11434
+  - url: desktop.local
+    name: desktop
+    slots: 2                        # generations at once: match OLLAMA_NUM_PARALLEL on that node
+  - url: pi.local
+    name: pi
+    memory_gb: 8                    # a tag that needs more is never sent here
+    bandwidth_mbps: 20
+
+routing:
+  theta: 0.1                        # give up at most 10% of the best predicted accuracy for speed
+  max_wait_s: 300                   # then a waiting request gets 503
+  max_context: 32768                # the largest window that LMEdge asks a node to load
+  overflow: error                   # or drop_oldest: shorten a conversation that fits no window
+  profiles:
+    code:                           # adds the model name auto:code
+      theta: 0.05
+      models: ["*coder*", "llama3.1:8b"]
+
+aliases:
+  "claude-*": auto:best             # gpt-3.5*, gpt-4* and gpt-5* already mean auto
+
+registry:
+  store_text: false                 # true keeps prompts and answers in traces
+  max_traces: 200000
+
+# To serve other machines, listen on every address and require a key.
+# host: 0.0.0.0
+# keys:
+#   - {name: webui, key: "${WEBUI_KEY}"}
+#   - {name: ops, key: "${OPS_KEY}", admin: true}
+
+# redis: redis://localhost:6379     # keep the epoch buffer in Redis

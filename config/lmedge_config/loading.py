@@ -1,0 +1,115 @@
+"""Puts the settings together: a flag beats an LMEDGE_* variable, which beats the file."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import fields, replace
+
+from lmedge_config import values
+from lmedge_config.addresses import base_url, redacted
+from lmedge_config.schema import NodeSettings, Routing, Settings, SettingsError
+from lmedge_config.yaml_file import read_settings
+
+DEFAULT_FILE = Path("lmedge.yaml")
+
+
+def settings_file(flag: Path | None, environ: Mapping[str, str] = os.environ) -> Path | None:
+    if named := flag or environ.get("LMEDGE_CONFIG"):
+        return Path(named).expanduser()
+    return DEFAULT_FILE if DEFAULT_FILE.exists() else None
+
+
+def load_settings(
+    config: Path | None, nodes: Sequence[str], flags: Mapping[str, object], environ: Mapping[str, str] = os.environ
+) -> Settings:
+    """The settings in force: at least one node, each with a full URL, a unique name and its slots."""
+    path = settings_file(config, environ)
+    settings = with_flags(read_settings(path, environ) if path else Settings(), flags, environ)
+    _check_keys(settings, path)
+    return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), settings.slots, path))
+
+
+def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
+    changes = _overrides(Settings, ("slots", "host", "port", "data_dir", "redis"), flags, environ)
+    routing = replace(settings.routing, **_overrides(Routing, ("policy",), flags, environ))
+    settings = replace(settings, routing=routing, **changes)
+    return replace(
+        settings,
+        host=settings.host.strip("[]"),
+        data_dir=os.path.expanduser(settings.data_dir),  # noqa: PTH111 - Path's raises for an unknown ~user
+        redis=settings.redis and _redis_url(settings.redis),
+    )
+
+
+def _overrides(
+    struct: type[Struct], names: Sequence[str], flags: Mapping[str, object], environ: Mapping[str, str]
+) -> dict[str, Any]:
+    types = {field.name: field.type for field in fields(struct)}
+    changes = {}
+    for name in names:
+        if flags.get(name) is not None:
+            source, text = f"--{name.replace('_', '-')}", str(flags[name])
+        else:
+            source = f"LMEDGE_{name.upper()}"
+            text = environ.get(source, "")
+            # Kubernetes sets LMEDGE_PORT=tcp://... in every pod beside a Service named lmedge.
+            if not text or text.startswith("tcp://"):
+                continue
+        try:
+            changes[name] = values.parse(text, types[name])
+        except ValueError as error:
+            raise SettingsError(f"{source} {error}") from None
+    return changes
+
+
+def _chosen_nodes(settings: Settings, flag: Sequence[str], environ: Mapping[str, str]) -> list[NodeSettings]:
+    if flag:
+        source, typed = "--node", ",".join(flag)
+    elif variable := next(filter(environ.get, ("LMEDGE_NODES", "LMEDGE_NODE")), None):
+        source, typed = variable, environ[variable]
+    elif settings.nodes:
+        return list(settings.nodes)
+    else:
+        source, typed = "OLLAMA_HOST", environ.get("OLLAMA_HOST", "").strip("\"' ") or "localhost"
+    try:
+        urls = [base_url(address) for address in re.split(r"[,\s]+", typed.strip(", \t\n"))]
+    except ValueError as error:
+        raise SettingsError(f"{source}: {error}") from None
+    described = {node.url: node for node in settings.nodes}
+    return [described.get(url, NodeSettings(url)) for url in dict.fromkeys(urls)]
+
+
+def _completed(nodes: list[NodeSettings], slots: int, path: Path | None) -> tuple[NodeSettings, ...]:
+    nodes = [
+        replace(node, name=node.name or redacted(node.url).partition("://")[2], slots=node.slots or slots)
+        for node in nodes
+    ]
+    where = f"{path}: " if path else ""
+    # One server under two names would get twice its slots.
+    if url := _repeated([redacted(node.url) for node in nodes]):
+        raise SettingsError(f"{where}nodes lists {url} twice")
+    if name := _repeated([node.name for node in nodes]):
+        raise SettingsError(f"{where}two nodes are named {name!r}: give each a name of its own")
+    return tuple(nodes)
+
+
+def _check_keys(settings: Settings, path: Path | None) -> None:
+    if name := _repeated([key.name for key in settings.keys]):
+        raise SettingsError(f"{path}: keys has two entries named {name!r}")
+    if _repeated([key.key for key in settings.keys]):
+        raise SettingsError(f"{path}: keys has two entries with the same key")
+
+
+def _redis_url(typed: str) -> str:
+    url = typed if "://" in typed else f"redis://{typed}"
+    if not url.startswith(("redis://", "rediss://", "unix://")):
+        raise SettingsError(f"redis must be a URL like redis://localhost:6379, not {redacted(typed)!r}")
+    return url
+
+
+def _repeated(items: list[str]) -> str | None:
+    return next((item for i, item in enumerate(items) if item in items[:i]), None)

@@ -1,0 +1,108 @@
+"""What a request's `model` means, given the tags that are installed."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from lmedge_config.schema import DEFAULT_ALIASES, DEFAULT_PROFILES, Settings
+
+_SIZE = re.compile(r"(\d+(?:\.\d+)?)([mb])(?![a-z])")
+_MAX_ALIAS_HOPS = 8
+
+
+def tag_key(name: str) -> str:
+    """The one spelling of a tag, so that `Foo`, `foo:latest` and `library/foo` compare equal."""
+    key = name.strip().lower().removeprefix("registry.ollama.ai/").removeprefix("library/")
+    return key if ":" in key.rpartition("/")[2] else f"{key}:latest"
+
+
+def parameters_in(text: str) -> float | None:
+    """The parameter count in text such as `8.0B`, `137M` or `3b-instruct`."""
+    match = _SIZE.match(text.lower())
+    return float(match[1]) * (1e9 if match[2] == "b" else 1e6) if match else None
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    """The tags that may answer a request."""
+
+    tags: tuple[str, ...]
+    theta: float | None = None
+
+
+class ModelNames:
+    """Resolves names against one list of installed tags.
+
+    `installed` holds the key of every tag. `chat` maps those that can chat to their parameter counts.
+    """
+
+    def __init__(self, settings: Settings, installed: Iterable[str], chat: Mapping[str, float]) -> None:
+        self._installed = frozenset(installed)
+        self._chat = dict(sorted(chat.items()))
+        self._general = tuple(key for key in self._chat if not _matches(key, settings.routing.exclude))
+        profiles = DEFAULT_PROFILES | {name.lower(): p for name, p in settings.routing.profiles.items()}
+        self._auto = {"auto:latest": Selection(self._general)}
+        for name, profile in profiles.items():
+            pool = self._general if profile.models == ("*",) else self._chat
+            tags = tuple(key for key in pool if _matches(key, profile.models))
+            self._auto[f"auto:{name}"] = Selection(tags, theta=profile.theta)
+        self._aliases = {name.lower(): target for name, target in settings.aliases.items()}
+        for name, target in DEFAULT_ALIASES.items():
+            self._aliases.setdefault(name, target)
+
+    def resolve(self, name: str) -> Selection | None:
+        """None if the name means nothing. `auto` always means something, though it may hold no tag."""
+        for _ in range(_MAX_ALIAS_HOPS):
+            key = tag_key(name)
+            if key in self._installed:
+                return Selection((key,))
+            if key in self._auto:
+                return self._auto[key]
+            if key.startswith("auto/"):
+                return self._variants(tag_key(key.removeprefix("auto/")))
+            if not (name := self._alias(key)):
+                break
+        return None
+
+    def virtual(self) -> list[str]:
+        """The names worth listing beside the tags themselves."""
+        profiles = [key.removesuffix(":latest") for key in self._auto]
+        models = Counter(key.rpartition(":")[0] for key in self._general)
+        families = [f"auto/{model}" for model, count in models.items() if count > 1]
+        aliases = [
+            name
+            for name in self._aliases
+            if not re.search(r"[*?\[]", name) and tag_key(name) not in self._installed and self.resolve(name)
+        ]
+        return profiles + families + aliases
+
+    def _alias(self, key: str) -> str:
+        for name, target in self._aliases.items():
+            if tag_key(name) == key:
+                return target
+        return next((target for name, target in self._aliases.items() if _matches(key, [name])), "")
+
+    def _variants(self, key: str) -> Selection | None:
+        model, _, size = key.rpartition(":")
+        tags = [tag for tag in self._chat if tag.rpartition(":")[0] == model]
+        if size != "latest":
+            tags = [tag for tag in tags if self._has_size(tag, size)]
+        # Someone who names a guard model means it, so exclusions yield when they would leave nothing.
+        tags = [tag for tag in tags if tag in self._general] or tags
+        return Selection(tuple(tags)) if tags else None
+
+    def _has_size(self, key: str, size: str) -> bool:
+        suffix = key.rpartition(":")[2]
+        if suffix == size or suffix.startswith(f"{size}-"):
+            return True
+        # `llama3.2:latest` is a 3b although its name does not say so. Nominal sizes are rounded loosely.
+        wanted = parameters_in(size) if _SIZE.fullmatch(size) else None
+        return bool(wanted and not parameters_in(suffix) and 0.85 <= self._chat[key] / wanted <= 1.35)
+
+
+def _matches(key: str, patterns: Iterable[str]) -> bool:
+    """Whether a pattern fits the tag, or the name of its model."""
+    names = (key, key.rpartition(":")[0])
+    return any(fnmatchcase(name, pattern.lower()) for pattern in patterns for name in names)

@@ -1,0 +1,88 @@
+"""Every setting, with its type, range and default. docs/settings.md explains them."""
+
+from typing import Annotated, Literal
+
+import platformdirs
+from msgspec import Meta, Struct, field
+
+from lmedge_config.open_webui import BUILT_IN_TOOLS
+
+Share = Annotated[float, Meta(ge=0, le=1)]
+Positive = Annotated[float, Meta(gt=0)]
+Count = Annotated[int, Meta(ge=1)]
+Text = Annotated[str, Meta(min_length=1)]
+
+DEFAULT_ALIASES = {"gpt-3.5*": "auto", "gpt-4*": "auto", "gpt-5*": "auto"}
+
+NOT_GENERAL_CHAT = (
+    *("*guard*", "*shieldgemma*"),
+    *("*-ocr*", "*ocr-*", "*ocr:*", "*ocr[0-9]*"),
+    *("*[-:_]base", "*[-:_]base[-:_]*", "*[-:]text", "*[-:]text-*", "*[-:]code", "*b-code-*"),
+    "*rerank*",
+)
+
+
+class SettingsError(Exception):
+    """A mistake in the settings. The message says where it is and how to mend it."""
+
+
+class NodeSettings(Struct, frozen=True):
+    url: Text
+    name: str = ""
+    slots: Count | None = None
+    cores: Positive | None = None
+    memory_gb: Positive | None = None
+    bandwidth_mbps: Positive | None = None
+    watts: Positive | None = None
+
+
+class Profile(Struct, frozen=True):
+    """What `auto:<name>` means."""
+
+    theta: Share | None = None
+    models: tuple[Text, ...] = ("*",)
+
+
+DEFAULT_PROFILES = {"best": Profile(theta=0.0), "fast": Profile(theta=0.3)}
+
+
+class Routing(Struct, frozen=True):
+    policy: Literal["lmedge"] = "lmedge"
+    theta: Share = 0.1
+    lambda_: Annotated[float, Meta(ge=0)] = field(default=0.5, name="lambda")
+    epoch_s: Positive = 10.0
+    max_wait_s: Positive = 300.0
+    max_context: Annotated[int, Meta(ge=256)] = 32_768
+    overflow: Literal["error", "drop_oldest"] = "error"
+    exclude: tuple[Text, ...] = NOT_GENERAL_CHAT
+    profiles: dict[str, Profile] = field(default_factory=dict)
+    optional_tools: tuple[Text, ...] = BUILT_IN_TOOLS
+
+
+class RegistrySettings(Struct, frozen=True):
+    store_text: bool = False
+    max_traces: Count = 200_000
+    max_age_days: Positive | None = None
+
+
+class Key(Struct, frozen=True):
+    name: Text
+    key: Text
+    admin: bool = False
+
+    def __repr__(self) -> str:
+        return f"Key(name={self.name!r}, admin={self.admin})"
+
+
+class Settings(Struct, frozen=True):
+    nodes: tuple[NodeSettings, ...] = ()
+    slots: Count = 1
+    host: Text = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65_535)] = 11_500
+    data_dir: Text = field(default_factory=lambda: platformdirs.user_data_dir("lmedge", appauthor=False))
+    redis: Text | None = None
+    discovery_s: Positive = 3.0
+    routing: Routing = field(default_factory=Routing)
+    registry: RegistrySettings = field(default_factory=RegistrySettings)
+    aliases: dict[str, str] = field(default_factory=dict)
+    keys: tuple[Key, ...] = ()

@@ -1,0 +1,152 @@
+"""Reads a settings file against the schema.
+
+The file is walked as YAML's syntax tree, not as loaded values. So a mistake has a line number, a key
+given twice is noticed, and the schema decides what a value is: a node named `no` or a key of `0123`
+stays text.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+import msgspec
+import yaml
+
+from lmedge_config import values
+from lmedge_config.addresses import base_url
+from lmedge_config.schema import NodeSettings, Settings, SettingsError
+from lmedge_config.textfile import read_text
+
+_VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
+_SYNTAX_HINTS = {
+    r"'\t'": "indent with spaces, not tabs",
+    "escape": "put a Windows path in single quotes",
+    "alias": "put a pattern that starts with * in quotes",
+}
+
+
+def read_settings(path: Path, environ: Mapping[str, str]) -> Settings:
+    try:
+        # Text pasted from a web page is often indented with no-break spaces.
+        root = yaml.compose(read_text(path).replace("\xa0", " "), yaml.SafeLoader)
+    except OSError as error:
+        raise SettingsError(f"{path}: cannot be read: {error.strerror}") from None
+    except yaml.MarkedYAMLError as error:
+        # Not str(error): that quotes the line, which may hold a key.
+        problem = ", ".join(filter(None, (error.context, error.problem)))
+        hint = next((f": {hint}" for sign, hint in _SYNTAX_HINTS.items() if sign in problem), "")
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise SettingsError(f"{path}, line {line}: not valid YAML ({problem}){hint}") from None
+    except (ValueError, yaml.YAMLError, RecursionError) as error:
+        raise SettingsError(f"{path}: {error}") from None
+    if root is None or _is_null(root):
+        return Settings()
+    settings: Settings = _Walk(path, environ).read(root, Settings, "")
+    return settings
+
+
+def _is_null(node: yaml.Node) -> bool:
+    return node.tag == "tag:yaml.org,2002:null"
+
+
+def _is_struct(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, msgspec.Struct)
+
+
+def _all_keys(struct: type[msgspec.Struct], prefix: str = "") -> Iterator[str]:
+    for field in msgspec.structs.fields(struct):
+        yield prefix + field.encode_name
+        for inner in filter(_is_struct, (field.type, *get_args(field.type))):
+            yield from _all_keys(inner, f"{prefix}{field.encode_name}.")
+
+
+class _Walk:
+    def __init__(self, path: Path, environ: Mapping[str, str]) -> None:
+        self._path = path
+        self._environ = environ
+
+    def read(self, node: yaml.Node, annotation: Any, key: str) -> Any:
+        if annotation is NodeSettings:
+            return self._node(node, key)
+        if _is_struct(annotation):
+            return self._struct(node, annotation, key)
+        if get_origin(annotation) is tuple:
+            items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+            item_type = get_args(annotation)[0]
+            return tuple(self.read(item, item_type, f"{key}[{i}]") for i, item in enumerate(items))
+        if get_origin(annotation) is dict:
+            item_type = get_args(annotation)[1]
+            entries = self._entries(node, key).items()
+            return {name: self.read(item, item_type, f"{key}.{name}") for name, (_, item) in entries}
+        if not isinstance(node, yaml.ScalarNode):
+            raise self._mistake(node, f"{key} must be a single value; put it in quotes if it has brackets")
+        try:
+            return values.parse("" if _is_null(node) else self._expand(node.value), annotation)
+        except ValueError as error:
+            raise self._mistake(node, f"{key} {error}") from None
+
+    def _node(self, node: yaml.Node, key: str) -> NodeSettings:
+        if isinstance(node, yaml.ScalarNode):
+            typed = NodeSettings(self.read(node, str, key))
+        else:
+            typed = self._struct(node, NodeSettings, key)
+        try:
+            return msgspec.structs.replace(typed, url=base_url(typed.url))
+        except ValueError as error:
+            raise self._mistake(node, f"{key}: {error}") from None
+
+    def _struct(self, node: yaml.Node, struct: type[msgspec.Struct], key: str) -> Any:
+        fields = {field.encode_name: field for field in msgspec.structs.fields(struct)}
+        prefix = f"{key}." if key else ""
+        given = {}
+        for name, (name_node, item) in self._entries(node, key).items():
+            if name not in fields:
+                raise self._mistake(name_node, f"unknown key {prefix}{name}. {_suggestion(name, fields)}")
+            if not _is_null(item):
+                given[fields[name].name] = self.read(item, fields[name].type, prefix + name)
+        for name, field in fields.items():
+            if field.required and field.name not in given:
+                raise self._mistake(node, f"{prefix}{name} is missing")
+        return struct(**given)
+
+    def _entries(self, node: yaml.Node, key: str) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+        if not isinstance(node, yaml.MappingNode):
+            raise self._mistake(node, f"{key or 'the file'} must hold `key: value` pairs")
+        merged: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+        own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+        for name, item in node.value:
+            if not isinstance(name, yaml.ScalarNode):
+                raise self._mistake(name, f"a key in {key or 'the file'} is not plain text")
+            if name.value == "<<":
+                for source in item.value if isinstance(item, yaml.SequenceNode) else [item]:
+                    if source.end_mark.index > name.start_mark.index >= source.start_mark.index:
+                        raise self._mistake(name, f"{key or 'the file'} merges itself")
+                    merged = self._entries(source, key) | merged
+            elif name.value in own:
+                raise self._mistake(name, f"{key}.{name.value} is given twice".lstrip("."))
+            else:
+                own[name.value] = (name, item)
+        return merged | own
+
+    def _expand(self, text: str) -> str:
+        def substitute(match: re.Match[str]) -> str:
+            escaped, name = match.groups()
+            if escaped:
+                return f"${{{name}}}"
+            if name not in self._environ:
+                raise ValueError(f"uses ${{{name}}}, which is not set in the environment")
+            return self._environ[name]
+
+        return _VARIABLE.sub(substitute, text)
+
+    def _mistake(self, node: yaml.Node, message: str) -> SettingsError:
+        return SettingsError(f"{self._path}, line {node.start_mark.line + 1}: {message}")
+
+
+def _suggestion(name: str, valid: Mapping[str, object]) -> str:
+    """The valid key beside `name` that is most like it, or the place where `name` belongs."""
+    elsewhere = next((key for key in _all_keys(Settings) if key.rpartition(".")[2] == name), None)
+    longer = next((key for key in valid if key.startswith(name.lower())), None)
+    close = elsewhere or longer or values.nearest(name, valid)
+    return f"Did you mean {close}?" if close else f"The valid keys here are {', '.join(valid)}."

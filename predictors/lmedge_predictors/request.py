@@ -1,0 +1,58 @@
+"""The neutral request: what every dialect is read into, and all that the rest of LMEdge sees."""
+
+from typing import Any, Literal
+
+from msgspec import Struct, field
+
+Role = Literal["system", "user", "assistant", "tool"]
+Priority = Literal["interactive", "background"]
+Think = bool | Literal["low", "medium", "high", "max"]
+
+
+class ToolCall(Struct, frozen=True):
+    id: str
+    name: str
+    arguments: dict[str, Any]
+
+
+class Message(Struct, frozen=True, omit_defaults=True):
+    role: Role
+    text: str = ""
+    reasoning: str = ""
+    images: tuple[str, ...] = ()  # base64
+    tool_calls: tuple[ToolCall, ...] = ()
+    tool_call_id: str = ""
+    tool_name: str = ""
+
+
+class Tool(Struct, frozen=True):
+    name: str
+    description: str
+    parameters: dict[str, Any]
+
+
+class Preferences(Struct, frozen=True):
+    """What the client asks of the router rather than of the model."""
+
+    theta: float | None = None
+    deadline_s: float | None = None
+    priority: Priority | None = None
+    node: str | None = None
+
+
+class ChatRequest(Struct, frozen=True):
+    """None always means that the client did not say, so that the model's own default holds."""
+
+    model: str
+    messages: tuple[Message, ...]
+    tools: tuple[Tool, ...] = ()
+    must_call_tool: bool = False
+    parallel_tool_calls: bool = True
+    format: Literal["json"] | dict[str, Any] | None = None
+    think: Think | None = None
+    max_tokens: int | None = None
+    min_window: int | None = None
+    top_logprobs: int | None = None  # 0 asks for the chosen tokens' alone
+    options: dict[str, Any] = field(default_factory=dict)  # by Ollama's names
+    keep_alive: float | str | None = None
+    preferences: Preferences = field(default_factory=Preferences)

@@ -1,0 +1,28 @@
+"""What a node says about one of its tags."""
+
+from msgspec import Struct
+
+
+class Tag(Struct, frozen=True):
+    key: str  # as `tag_key` spells it
+    name: str  # as the node spells it
+    digest: str
+    weights: str  # equal for tags that share one loaded runner
+    parameters: float
+    quantization: str
+    file_bytes: int
+    context_limit: int
+    kv_bytes_per_token: float
+    capabilities: frozenset[str]
+    active_share: float = 1.0  # of the weights, read for each token: below 1 for a mixture of experts
+    modelfile_window: int | None = None
+    modified_at: int = 0
+
+    @property
+    def billions(self) -> float:
+        return self.parameters / 1e9
+
+    @property
+    def read_gb(self) -> float:
+        """What decoding one token reads."""
+        return self.file_bytes / 1e9 * self.active_share
