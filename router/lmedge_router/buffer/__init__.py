@@ -1,0 +1,1 @@
+"""The epoch buffer: which tickets wait, and which run where."""

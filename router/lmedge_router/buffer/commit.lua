@@ -1,0 +1,20 @@
+-- Starts each placement whose ticket still waits and whose node has a slot. Returns the ids started.
+-- ARGV: channel, process id, then one MessagePack array of {id, record, node, the node's slots}.
+local waiting, running, nodes = unpack(KEYS)
+local streams, started = {}, {}
+for _, node in ipairs(redis.call('HVALS', nodes)) do
+  streams[node] = (streams[node] or 0) + 1
+end
+for _, placement in ipairs(cmsgpack.unpack(ARGV[3])) do
+  local id, record, node, slots = unpack(placement)
+  if (streams[node] or 0) < slots and redis.call('HDEL', waiting, id) == 1 then
+    redis.call('HSET', running, id, record)
+    redis.call('HSET', nodes, id, node)
+    streams[node] = (streams[node] or 0) + 1
+    table.insert(started, id)
+  end
+end
+if #started > 0 then
+  redis.call('PUBLISH', ARGV[1], ARGV[2])
+end
+return started

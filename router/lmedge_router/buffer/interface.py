@@ -1,0 +1,66 @@
+"""What both epoch buffers promise."""
+
+import asyncio
+import contextlib
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
+
+from lmedge_router.ticket import Placement, Ticket
+
+
+class BufferUnavailable(Exception):
+    pass
+
+
+class Backlog(NamedTuple):
+    waiting: Sequence[Ticket]
+    running: Sequence[Placement]
+
+
+class EpochBuffer(ABC):
+    """`add` and `remove` never wait or fail, so a request that is being cancelled can always let go.
+
+    They take effect by the next `read`. Only one task may call `read`, `commit` and `changed`.
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(self) -> None:
+        self._change = asyncio.Event()
+
+    @abstractmethod
+    def add(self, ticket: Ticket) -> None:
+        """A ticket's id is never used again, not even for another attempt at the same request."""
+
+    @abstractmethod
+    def remove(self, ticket_id: str) -> None:
+        """Forgets a ticket, waiting or running, and so frees its slot. An unknown id is ignored."""
+
+    @abstractmethod
+    async def read(self) -> Backlog: ...
+
+    @abstractmethod
+    async def commit(self, placements: Sequence[Placement], slots: Mapping[str, int]) -> list[Placement]:
+        """Starts those placements whose ticket still waits and whose node has a slot, atomically."""
+
+    @abstractmethod
+    async def open(self) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    def now(self) -> float:
+        """The clock for the times in this buffer's tickets and placements."""
+        return time.monotonic()
+
+    def wake(self) -> None:
+        self._change.set()
+
+    async def changed(self, timeout_s: float) -> None:
+        """Returns once there is reason to read again, or after the timeout at the latest."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._change.wait()
+        self._change.clear()

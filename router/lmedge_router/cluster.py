@@ -1,0 +1,63 @@
+"""The nodes as a whole, and the view of them that a plan is made from."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from lmedge_config.model_names import ModelNames
+from lmedge_config.schema import Routing, Settings
+from lmedge_predictors.tag import Tag
+from lmedge_router.candidates import Candidates
+from lmedge_router.node import Node
+from lmedge_router.ticket import Placement
+
+
+class ClusterView(NamedTuple):
+    candidates: Candidates
+    running: Sequence[Placement]
+    routing: Routing
+
+
+class Cluster:
+    """Whoever changes a node calls `set_tags` or `refresh`, so that the candidates follow."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.nodes = {node.name: Node(node) for node in settings.nodes}
+        self._stale = True
+
+    def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
+        node.tags = {tag.key: tag for tag in tags}
+        self._stale = True
+
+    def refresh(self, node: Node) -> None:
+        if not self._stale:
+            self._candidates.refresh(node)
+
+    @property
+    def tags(self) -> dict[str, Tag]:
+        """Every tag by its key, those of nodes that are down included."""
+        self._rebuild()
+        return self._tags
+
+    @property
+    def names(self) -> ModelNames:
+        self._rebuild()
+        return self._names
+
+    def available_tags(self) -> dict[str, Tag]:
+        return {key: tag for node in self.nodes.values() if node.healthy for key, tag in node.tags.items()}
+
+    def view(self, running: Sequence[Placement] = ()) -> ClusterView:
+        self._rebuild()
+        return ClusterView(self._candidates, running, self._settings.routing)
+
+    def _rebuild(self) -> None:
+        """Put off until needed, since at start-up every node reports its tags at about the same time."""
+        if not self._stale:
+            return
+        self._stale = False
+        nodes = list(self.nodes.values())
+        self._candidates = Candidates(nodes)
+        self._tags = {key: tag for node in reversed(nodes) for key, tag in node.tags.items()}
+        chat = {tag.key: tag.parameters for _, tag in self._candidates.pairs}
+        self._names = ModelNames(self._settings, self._tags, chat)

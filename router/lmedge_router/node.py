@@ -1,0 +1,92 @@
+"""What is known of one node: its tags, which of them are loaded, and how fast it has been."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from lmedge_config.schema import NodeSettings
+from lmedge_predictors.footprint import NodeFootprint
+from lmedge_predictors.speed import NodeSpeed
+from lmedge_predictors.tag import Tag
+
+# Ollama's own default on all but the largest GPUs.
+ASSUMED_WINDOW = 4_096
+
+
+class Loaded(NamedTuple):
+    """One entry of /api/ps."""
+
+    tag: str
+    window: int  # 0 from an Ollama too old to say
+    memory_bytes: int
+    gpu_bytes: int
+
+
+class Resident(NamedTuple):
+    tag: str
+    window: int
+    pinned: bool  # a request must name this window, or the model reloads
+    assumed: bool = False  # loaded with its default window, which the node has yet to report
+
+
+class Node:
+    def __init__(self, settings: NodeSettings) -> None:
+        self.settings = settings
+        self.name = settings.name
+        self.slots = settings.slots or 1
+        self.fault: str | None = "has not answered yet"
+        self.version = ""
+        self.tags: dict[str, Tag] = {}
+        self.resident: dict[str, Resident] = {}  # by weights
+        self.load_events = 0  # a listing asked for before the latest of these is out of date
+        self.speed = NodeSpeed()
+        self.footprint = NodeFootprint(self.slots, settings.cores)
+        self._default_windows: dict[str, int] = {}  # by digest
+        self._server_window = ASSUMED_WINDOW
+
+    @property
+    def healthy(self) -> bool:
+        return self.fault is None
+
+    def default_window(self, tag: Tag) -> int:
+        """The window that the tag loads with when a request names none."""
+        assumed = min(tag.modelfile_window or self._server_window, tag.context_limit)
+        return self._default_windows.get(tag.digest, assumed)
+
+    def knows_default_window(self, tag: Tag) -> bool:
+        return tag.digest in self._default_windows or tag.modelfile_window is not None
+
+    def note_fault(self, fault: str) -> None:
+        """The node may come back with other settings, and will come back with nothing loaded."""
+        self.fault = fault
+        self.resident = {}
+        self._default_windows = {}
+        self._server_window = ASSUMED_WINDOW
+
+    def note_loading(self, tag: Tag) -> None:
+        self.load_events += 1
+        self.resident.pop(tag.weights, None)
+
+    def note_running(self, tag: Tag, window: int, pinned: bool) -> None:
+        """The tag is answering one of our requests, so it is loaded."""
+        self.load_events += 1
+        self.resident[tag.weights] = Resident(tag.key, window, pinned, assumed=not pinned)
+
+    def note_listing(self, listing: Iterable[Loaded]) -> None:
+        resident = {}
+        for loaded in listing:
+            if (tag := self.tags.get(loaded.tag)) is None:
+                continue
+            before = self.resident.get(tag.weights)
+            window = loaded.window or (before.window if before else self.default_window(tag))
+            if before and before.assumed and (loader := self.tags.get(before.tag)):
+                self.note_default_window(loader, window)
+            pinned = self._default_windows.get(tag.digest) != window
+            resident[tag.weights] = Resident(tag.key, window, pinned)
+            self.footprint.observe(tag, window, loaded.memory_bytes, loaded.gpu_bytes)
+        self.resident = resident
+
+    def note_default_window(self, tag: Tag, window: int) -> None:
+        self._default_windows[tag.digest] = window
+        # A window at the model's limit shows only that the server's default is no smaller.
+        if tag.modelfile_window is None and (window < tag.context_limit or window > self._server_window):
+            self._server_window = window

@@ -1,0 +1,74 @@
+"""What goes into the epoch buffer and what comes out. Neither ever holds a request's text.
+
+Both are stored in Redis: a change here needs a new format version there.
+"""
+
+from msgspec import Struct
+
+from lmedge_predictors.predictor import Predictions
+from lmedge_predictors.request import Priority
+
+
+class Ticket(Struct, frozen=True):
+    id: str
+    arrival: float
+    predictions: Predictions
+    theta: float
+    prompt_bytes: int
+    priority: Priority = "interactive"
+    owner: str = ""
+    needs: frozenset[str] = frozenset()  # capabilities, by Ollama's names
+    max_tokens: int | None = None
+    min_window: int = 0
+    counted: bool = False  # the prompt's tokens were counted by a node, not estimated
+    deadline: float | None = None
+    node: str | None = None
+
+
+class Prediction(Struct, frozen=True):
+    """The paper's five, for one ticket on one candidate."""
+
+    time_s: float
+    accuracy: float
+    compute_cores: float
+    memory_bytes: int
+    response_tokens: int
+
+
+class Cost(Struct, frozen=True):
+    wait_s: float
+    load_s: float
+    prefill_s: float
+    decode_s: float
+    network_s: float
+    total_s: float
+
+
+class Verdict(Struct, frozen=True):
+    """How one candidate fared. `rejected` rules it out; `blocked` says why it cannot start just now."""
+
+    node: str
+    model: str
+    predictions: Prediction
+    cost: Cost
+    window: int
+    rejected: str | None
+    blocked: str | None
+
+
+class Placement(Struct, frozen=True):
+    ticket_id: str
+    at: float
+    node: str
+    tag: str
+    window: int
+    pin_window: bool  # whether the node must be told the window; otherwise its default gives it
+    cold: bool
+    other_streams: int
+    transfer_bytes: float
+    accuracy_floor: float
+    candidates: tuple[Verdict, ...]  # the chosen one, then its closest rivals
+
+    @property
+    def chosen(self) -> Verdict:
+        return self.candidates[0]
