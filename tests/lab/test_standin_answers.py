@@ -43,9 +43,7 @@ async def test_a_cached_prompt_is_counted_but_takes_no_time_until_a_reload():
         cold, warm = [await chat(standin, "word " * 1000) for _ in range(2)]
         reloaded = await chat(standin, "word " * 1000, options={"num_ctx": 2048})
     assert cold["prompt_eval_count"] == warm["prompt_eval_count"]
-    assert (
-        warm["prompt_eval_duration"] < min(cold["prompt_eval_duration"], reloaded["prompt_eval_duration"]) / 2
-    )
+    assert warm["prompt_eval_duration"] < min(cold["prompt_eval_duration"], reloaded["prompt_eval_duration"]) / 2
 
 
 @pytest.mark.parametrize(("text", "uncached"), [("abcdefgh", 1), ("abcdXXXX", 2), ("Xbcdefgh", 4)])
@@ -101,9 +99,7 @@ async def test_num_predict_and_stop_cut_the_answer(standin):
 
 @pytest.mark.parametrize(("on_done_line", "calls_by_line"), [(False, [1, 1, 0]), (True, [2])])
 async def test_tool_calls_arrive_whole(standin, on_done_line, calls_by_line):
-    standin.script(
-        Answer(tool_calls=[("tide", {"port": "Oslo"}), ("tide", {})], calls_on_done_line=on_done_line)
-    )
+    standin.script(Answer(tool_calls=[("tide", {"port": "Oslo"}), ("tide", {})], calls_on_done_line=on_done_line))
     calls = [line["message"].get("tool_calls", []) for line in await stream(standin, tools=TOOLS)]
     assert [len(each) for each in calls] == calls_by_line
     assert [call["function"] for each in calls for call in each] == [

@@ -21,9 +21,7 @@ def test_the_instant_device_never_waits():
     assert INSTANT.load_s(10**11) == INSTANT.prefill_s(10**11, 10**6) == INSTANT.decode_s(10**11, 99, 8) == 0
 
 
-@pytest.mark.parametrize(
-    ("device", "name"), [(PI_4, "gemma2:2b"), (JETSON_NANO, "gemma2:2b"), (VM_SMALL, "gemma2:9b")]
-)
+@pytest.mark.parametrize(("device", "name"), [(PI_4, "gemma2:2b"), (JETSON_NANO, "gemma2:2b"), (VM_SMALL, "gemma2:9b")])
 def test_the_testbed_devices_fit_their_largest_tag(device, name):
     assert CATALOG[name].memory_bytes(device.default_window) < device.memory_bytes
 

@@ -43,20 +43,14 @@ class Delivery:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> bool:
-        if (
-            self._inside
-            and self._node.serving
-            and isinstance(error, asyncio.CancelledError | ConnectionError)
-        ):
+        if self._inside and self._node.serving and isinstance(error, asyncio.CancelledError | ConnectionError):
             self._node.cancelled += 1
         self._leave()
         # A write can meet the closed socket before aiohttp cancels the handler.
         return isinstance(error, ConnectionError)
 
     async def replay(self, replay: Replay) -> None:
-        headers = {
-            name: value for name, value in replay.headers.items() if name.lower() != "transfer-encoding"
-        }
+        headers = {name: value for name, value in replay.headers.items() if name.lower() != "transfer-encoding"}
         self.response = web.StreamResponse(status=replay.status, headers=headers)
         *chunks, last = [chunk for chunk in replay.chunks if chunk] or [b""]
         for chunk in chunks:

@@ -40,9 +40,7 @@ def _streaming(node: Node) -> Iterator[None]:
         node.streams -= 1
 
 
-async def generate(
-    node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None
-) -> AsyncGenerator[Step, None]:
+async def generate(node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None) -> AsyncGenerator[Step, None]:
     """Holds the runner and a slot until it is closed, even after the last step."""
     arrived_ns = time.perf_counter_ns()
     async with node.runner_for(tag, body, body.shift) as runner:
@@ -50,9 +48,7 @@ async def generate(
         async with runner.slots:
             check_format(body.format)
             if "vision" not in tag.capabilities and any(message.images for message in body.messages):
-                raise runner_refusal(
-                    "Multimodal data provided, but model does not support multimodal requests."
-                )
+                raise runner_refusal("Multimodal data provided, but model does not support multimodal requests.")
             window = runner.setup.window
             prompt = fit_prompt(body, window, node.chars_per_token)
             answer = answer or default_answer(body, prompt, tag, node.device)

@@ -89,9 +89,7 @@ class Runners:
         runner = self._suitable(tag, setup)
         if runner is None:
             async with self._load_line:
-                runner = self._suitable(tag, setup) or await self._load(
-                    device, Runner(tag, setup), time_scale
-                )
+                runner = self._suitable(tag, setup) or await self._load(device, Runner(tag, setup), time_scale)
         if keep_alive_s is not None:
             runner.keep_alive_s = keep_alive_s
         runner.users += 1
@@ -107,9 +105,7 @@ class Runners:
     def _drop_expired(self) -> None:
         now = datetime.now(UTC)
         self._by_weights = {
-            weights: runner
-            for weights, runner in self._by_weights.items()
-            if runner.users or runner.expires_at > now
+            weights: runner for weights, runner in self._by_weights.items() if runner.users or runner.expires_at > now
         }
 
     def _suitable(self, tag: SimulatedTag, setup: Setup) -> Runner | None:

@@ -39,9 +39,7 @@ class StandIn(Node):
     async def start(self) -> None:
         if self._http:
             return
-        http = web.AppRunner(
-            _application(self), handler_cancellation=True, access_log=None, shutdown_timeout=1
-        )
+        http = web.AppRunner(_application(self), handler_cancellation=True, access_log=None, shutdown_timeout=1)
         await http.setup()
         try:
             await web.TCPSite(http, _HOST, self.port, backlog=_BACKLOG).start()

@@ -1,0 +1,3 @@
+from lmedge.main import main
+
+main()

@@ -1,0 +1,68 @@
+"""`lmedge check`."""
+
+import asyncio
+import os
+from pathlib import Path
+
+from lmedge.commands.serve import NODE_ADVICE
+from lmedge.failure import CommandError
+from lmedge.terminal import say
+from lmedge.views import print_nodes
+from lmedge.wiring import in_background, open_buffer
+from lmedge_config.addresses import redacted
+from lmedge_config.loading import settings_file
+from lmedge_config.schema import Settings
+from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
+from lmedge_proxy.status import node_statuses
+from lmedge_router.buffer.interface import BufferUnavailable
+from lmedge_router.cluster import Cluster
+
+
+def run_check(settings: Settings, config: Path | None) -> None:
+    path = settings_file(config)
+    say(f"Settings: {path} is valid" if path else "Settings: no file, so flags, variables and defaults hold")
+    problems = asyncio.run(_check_nodes(settings))
+    problems += asyncio.run(_check_redis(settings.redis)) if settings.redis else []
+    problems += _check_registry(Path(settings.data_dir))
+    if problems:
+        raise CommandError("\n".join(problems))
+    say("All is well.", "green")
+
+
+async def _check_nodes(settings: Settings) -> list[str]:
+    cluster = Cluster(settings)
+    # Each node is asked once: the next round would come after an hour.
+    discovery = Discovery(cluster, 3_600, lambda: None, lambda: None)
+    async with in_background(discovery.run()):
+        await discovery.first_round(None)
+    say("Nodes:")
+    print_nodes(node_statuses(cluster))
+    for name, target in settings.aliases.items():
+        if target and cluster.names.resolve(target) is None:
+            say(f"The alias {name} leads to {target}, which no node in reach has.", "yellow")
+    if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
+        return [f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
+    return [] if cluster.available_tags() else ["No node has a model. Add one, as with `ollama pull llama3.2`."]
+
+
+async def _check_redis(url: str) -> list[str]:
+    try:
+        async with open_buffer(url):
+            say(f"Redis: {redacted(url)} answers")
+    except BufferUnavailable as error:
+        return [str(error)]
+    return []
+
+
+def _check_registry(data_dir: Path) -> list[str]:
+    nearest = next(folder for folder in (data_dir, *data_dir.absolute().parents) if os.path.lexists(folder))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        return [f"Traces cannot be kept in {data_dir}: {nearest} is not a folder that can be written."]
+    try:
+        if (data_dir / FILE_NAME).exists():
+            TraceStore(data_dir).close()
+    except RegistryError as error:
+        return [str(error)]
+    say(f"Traces: {data_dir}")
+    return []

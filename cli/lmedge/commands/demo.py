@@ -1,0 +1,28 @@
+"""`lmedge demo`."""
+
+import tempfile
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from lmedge.commands.serve import run_loop, serve_until_stopped
+from lmedge.terminal import say
+from lmedge_config.loading import with_flags
+from lmedge_config.schema import Settings
+from lmedge_lab.demo import demo_cluster
+
+
+def run_demo(speed: float, data_dir: Path | None, **flags: object) -> None:
+    # The user's file and variables describe their real cluster and registry, which a demo must not touch.
+    with tempfile.TemporaryDirectory(prefix="lmedge-demo-") as scratch:
+        run_loop(_serve(with_flags(Settings(), {"data_dir": data_dir or scratch, **flags}, {}), speed))
+
+
+async def _serve(settings: Settings, speed: float) -> None:
+    say(
+        "SIMULATED CLUSTER: these nodes are stand-ins for Ollama. No model runs, and answers are filler.", "bold yellow"
+    )
+    say(f"They run at {speed:g} times the speed of the machines that they imitate.")
+    say('In another terminal, try `lmedge explain "What is 17 * 23?"` or `lmedge status`.\n')
+    async with demo_cluster(1 / speed) as nodes:
+        await serve_until_stopped(replace(settings, nodes=tuple(nodes)), simulated=True)

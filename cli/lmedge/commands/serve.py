@@ -1,0 +1,77 @@
+"""`lmedge serve`."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import Coroutine
+from typing import Any
+
+from lmedge.terminal import say
+from lmedge.views import print_nodes
+from lmedge.wiring import Serving, serving
+from lmedge_config.addresses import is_loopback, redacted
+from lmedge_config.schema import Settings
+from lmedge_proxy.status import node_statuses
+
+logger = logging.getLogger(__name__)
+
+NODE_ADVICE = (
+    "Start Ollama there with `ollama serve`. On another machine it needs OLLAMA_HOST=0.0.0.0.\n"
+    "Name nodes with --node URL, or try LMEdge with none: `lmedge demo`."
+)
+
+
+def run_server(settings: Settings) -> None:
+    run_loop(serve_until_stopped(settings))
+
+
+def run_loop(work: Coroutine[Any, Any, None]) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    for package in ("lmedge", "lmedge_proxy"):
+        logging.getLogger(package).setLevel(logging.INFO)
+    if sys.platform == "win32":
+        asyncio.run(work)
+    else:
+        import uvloop
+
+        uvloop.run(work)
+
+
+async def serve_until_stopped(settings: Settings, simulated: bool = False) -> None:
+    async with serving(settings, simulated) as server:
+        loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+
+        def stop() -> None:
+            server.http.force_exit = stopping.is_set()
+            stopping.set()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
+        _announce(server)
+        await stopping.wait()
+        if server.http.server_state.tasks:
+            logger.info("Finishing the requests under way. Press Ctrl-C again to drop them.")
+
+
+def _announce(server: Serving) -> None:
+    settings = server.proxy.settings
+    nodes = node_statuses(server.proxy.dispatcher.cluster)
+    say("Nodes", "bold")
+    print_nodes(nodes)
+    say()
+    if not all(node.healthy for node in nodes):
+        if not any(node.healthy for node in nodes):
+            say("No Ollama node is in reach yet.", "yellow")
+        say(f"{NODE_ADVICE}\nA node is picked up as soon as it answers.\n", "yellow")
+    if not server.proxy.simulated:
+        say("Slots:    a node's slots (--slots) should match its OLLAMA_NUM_PARALLEL, which LMEdge cannot read")
+    say(f"Buffer:   {f'Redis at {redacted(settings.redis)}' if settings.redis else 'in-process'}")
+    say(f"Traces:   {settings.data_dir}{', with prompts and answers' if settings.registry.store_text else ''}")
+    say(f"API key:  {'one of the keys in the settings' if settings.keys else 'none needed (any text will do)'}")
+    say("Model:    auto")
+    say(f"Base URL: {server.url}/v1", "bold")
+    if not is_loopback(settings.host):
+        say(f"Listening on {settings.host}: other machines use this one's name or address in that URL.")
+        if not settings.keys:
+            say("Anyone who can reach this port can use the nodes and read the traces. Set `keys`.", "yellow")

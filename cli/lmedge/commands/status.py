@@ -1,0 +1,22 @@
+"""`lmedge status`."""
+
+from lmedge.running_server import RunningServer
+from lmedge.terminal import print_json, say
+from lmedge.views import print_nodes
+from lmedge_proxy.status import Status
+
+
+def run_status(server: RunningServer, as_json: bool) -> None:
+    status = server.ask("/lmedge/v1/status", Status)
+    if as_json:
+        print_json(status)
+        return
+    simulated = " (SIMULATED nodes)" if status.simulated else ""
+    say(
+        f"LMEdge {status.version} at {server.url}{simulated}: {'ready' if status.ready else 'no model in reach'}",
+        "bold",
+    )
+    say(f"{status.running} running, {status.waiting} waiting. Policy: {status.policy}. Buffer: {status.buffer}.")
+    for fault in status.faults:
+        say(fault, "red")
+    print_nodes(status.nodes)

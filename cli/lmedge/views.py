@@ -1,0 +1,54 @@
+"""The tables that more than one command prints."""
+
+from collections.abc import Sequence
+
+from lmedge.terminal import print_table, say, seconds
+from lmedge_proxy.status import NodeStatus
+from lmedge_router.ticket import Verdict
+
+
+def print_nodes(nodes: Sequence[NodeStatus]) -> None:
+    for node in nodes:
+        where = node.url if node.url.endswith(f"//{node.name}") else f"{node.name} ({node.url})"
+        if node.fault:
+            say(f"  {where}: DOWN, it {node.fault}", "red")
+            continue
+        facts = [f"Ollama {node.version}".strip(), f"{node.running} of {node.slots} slots busy"]
+        if node.decode_gb_s:
+            facts.append(f"decodes {node.decode_gb_s:g} GB/s")
+        say(f"  {where}: up, {', '.join(facts)}", "green")
+        if not node.tags:
+            say("      no models: add one there, as with `ollama pull llama3.2`", "yellow")
+        width = max((len(tag.name) for tag in node.tags), default=0)
+        for tag in node.tags:
+            facts = [name for name in tag.capabilities if name != "completion"]
+            if tag.resident_window:
+                facts.append(f"loaded with a window of {tag.resident_window}")
+            if tag.decode_tokens_s:
+                facts.append(f"{tag.decode_tokens_s:g} tokens/s")
+            size = f"{tag.quantization:<7} {tag.file_bytes / 1e9:5.1f} GB"
+            say(f"      {tag.name:<{width}}  {size}  {', '.join(facts)}".rstrip())
+
+
+def print_candidates(candidates: Sequence[Verdict]) -> None:
+    """The first is the chosen one, unless it was rejected."""
+    headers = ("tag", "node", ">accuracy", ">tokens", ">GB", ">cores")
+    costs = (">wait", ">load", ">prefill", ">decode", ">network", ">total s")
+    rows = []
+    for rank, candidate in enumerate(candidates):
+        predicted, cost = candidate.predictions, candidate.cost
+        parts = (cost.wait_s, cost.load_s, cost.prefill_s, cost.decode_s, cost.network_s, cost.total_s)
+        standing = ", but ".join(filter(None, ("chosen" if rank == 0 else None, candidate.blocked))) or "no sooner"
+        rows.append(
+            (
+                candidate.model,
+                candidate.node,
+                f"{predicted.accuracy:.3f}",
+                str(predicted.response_tokens),
+                f"{predicted.memory_bytes / 1e9:.1f}",
+                f"{predicted.compute_cores:g}",
+                *map(seconds, parts),
+                candidate.rejected or standing,
+            )
+        )
+    print_table((*headers, *costs, "verdict"), rows)

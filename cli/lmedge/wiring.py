@@ -1,0 +1,145 @@
+"""Puts the packages together into a running server, and takes it apart again in the right order."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import socket
+from collections.abc import AsyncIterator, Coroutine, Iterator
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import uvicorn
+
+from lmedge.failure import CommandError
+from lmedge_config.addresses import reachable_host
+from lmedge_config.schema import Settings
+from lmedge_predictors.features.tokens import encoding
+from lmedge_predictors.predictor import Predictor
+from lmedge_proxy.api.app import create_app
+from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.dispatch.dispatcher import Dispatcher
+from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.metrics import LiveState, Metrics
+from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.generation import open_session
+from lmedge_proxy.registry.recorder import Recorder
+from lmedge_proxy.registry.store import RegistryError, TraceStore
+from lmedge_router.buffer.in_process import InProcessBuffer
+from lmedge_router.buffer.interface import BufferUnavailable, EpochBuffer
+from lmedge_router.cluster import Cluster
+
+# Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
+_FIRST_ROUND_S = 2.0
+_DRAIN_S = 30
+# Longer than clients keep an idle connection, so that it is never closed under a new request.
+_KEEP_ALIVE_S = 75
+
+
+class HttpServer(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """uvicorn's own would raise the signal again once it had drained, before the traces were written."""
+        yield
+
+
+class Serving(NamedTuple):
+    url: str
+    proxy: Proxy
+    http: HttpServer
+
+
+@asynccontextmanager
+async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[Serving]:
+    """Accepts requests inside the block. Leaving it drains them, and writes their traces."""
+    async with AsyncExitStack() as stack:
+        listener = stack.enter_context(_listen(settings.host, settings.port))
+        try:
+            proxy = await _start_proxy(settings, simulated, stack)
+        except (RegistryError, BufferUnavailable) as error:
+            raise CommandError(str(error)) from None
+        config = uvicorn.Config(
+            create_app(proxy),
+            interface="asgi3",
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            timeout_keep_alive=_KEEP_ALIVE_S,
+            timeout_graceful_shutdown=_DRAIN_S,
+        )
+        http = HttpServer(config)
+        url = f"http://{reachable_host(settings.host)}:{listener.getsockname()[1]}"
+        stack.push_async_callback(_drain, http, asyncio.create_task(http.serve([listener])))
+        yield Serving(url, proxy, http)
+
+
+@asynccontextmanager
+async def open_buffer(redis_url: str | None) -> AsyncIterator[EpochBuffer]:
+    if redis_url:
+        from lmedge_router.buffer.in_redis import RedisBuffer
+
+        buffer: EpochBuffer = RedisBuffer(redis_url)
+    else:
+        buffer = InProcessBuffer()
+    try:
+        await buffer.open()
+        yield buffer
+    finally:
+        await buffer.close()
+
+
+@asynccontextmanager
+async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    task = asyncio.create_task(work)
+    try:
+        yield
+    finally:
+        # A library's time-out or clean-up can swallow a cancellation that lands on it.
+        while task.cancel():
+            await asyncio.wait([task], timeout=0.5)
+        if not task.cancelled():
+            task.result()
+
+
+async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStack) -> Proxy:
+    enter = stack.enter_async_context
+    recorder = await enter(aclosing(Recorder(TraceStore(Path(settings.data_dir)), settings.registry)))
+    cluster, predictor, metrics = Cluster(settings), Predictor(), Metrics()
+    scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.planning.observe)
+    discovery = Discovery(cluster, settings.discovery_s, scheduler.reconsider, scheduler.buffer.wake)
+    admission = Admission(settings.routing, cluster, predictor, scheduler)
+    session = await enter(open_session())
+    metrics.registry.register(LiveState(cluster, scheduler, recorder))
+    for part in (recorder, scheduler, discovery):
+        await enter(in_background(part.run()))
+    await asyncio.gather(asyncio.to_thread(encoding), discovery.first_round(_FIRST_ROUND_S))
+    dispatcher = Dispatcher(settings.routing, cluster, predictor, admission, scheduler, discovery, session)
+    return Proxy(settings, dispatcher, recorder, metrics, simulated)
+
+
+async def _drain(http: HttpServer, serve: asyncio.Task[None]) -> None:
+    http.should_exit = True
+    await serve
+    # What outlasted the drain still has a slot to free and a trace to leave.
+    if unfinished := list(http.server_state.tasks):
+        for request in unfinished:
+            request.cancel()
+        await asyncio.wait(unfinished)
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=2048, dualstack_ipv6=host == "::")
+    except (OSError, ValueError) as error:
+        code = getattr(error, "errno", None) or 0
+        advice = "Stop what is using it, or choose another --port." if code == errno.EADDRINUSE else "Check --host."
+        reason = os.strerror(code) if code > 0 else error
+        raise CommandError(f"Cannot listen on {host}:{port}: {reason}. {advice}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,0 +1,63 @@
+"""The ASGI application. Every reply has a request id, and every error has OpenAI's shape."""
+
+import logging
+
+from litestar import Litestar, Response
+from litestar.datastructures import State
+from litestar.exceptions import HTTPException
+from litestar.types import ASGIApp, Message, Receive, Scope, Send
+
+from lmedge_proxy.api.connection import MAX_BODY_BYTES
+from lmedge_proxy.api.openai.errors import error_body, error_headers
+from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.api.routes import ROUTES, AnyRequest
+from lmedge_proxy.dispatch.tracing import new_request_id
+from lmedge_proxy.errors import RequestError, internal, shown
+from lmedge_proxy.registry.store import RegistryError
+
+logger = logging.getLogger(__name__)
+
+
+def create_app(proxy: Proxy) -> ASGIApp:
+    routed = Litestar(
+        ROUTES,
+        state=State({"proxy": proxy}),
+        exception_handlers={Exception: _error_response},
+        request_max_body_size=MAX_BODY_BYTES,
+        openapi_config=None,
+        # Litestar's own would put the root logger at INFO, and httpx would then log every poll.
+        logging_config=None,
+    )
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
+
+        async def send_with_id(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
+            await send(message)
+
+        await routed(scope, receive, send_with_id)
+
+    return app
+
+
+def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
+    if isinstance(raised, RequestError):
+        error = raised
+    elif isinstance(raised, RegistryError):
+        error = RequestError(503, "registry_unavailable", str(raised))
+    elif isinstance(raised, HTTPException) and raised.status_code in (404, 405):
+        message = (
+            f"There is no route {request.method} {shown(request.scope['path'])}. "
+            "LMEdge serves POST /v1/chat/completions and GET /v1/models: a client's base URL ends in /v1."
+        )
+        error = RequestError(raised.status_code, "unknown_route", message)
+    elif isinstance(raised, HTTPException) and raised.status_code < 500:
+        error = RequestError(raised.status_code, "invalid_request", raised.detail)
+    else:
+        logger.error("A request failed", exc_info=raised)
+        error = internal()
+    return Response(
+        error_body(error), status_code=error.status, headers=error_headers(error), media_type="application/json"
+    )

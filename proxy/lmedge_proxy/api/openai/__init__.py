@@ -1,0 +1,1 @@
+"""The OpenAI dialect. Nothing here does I/O."""

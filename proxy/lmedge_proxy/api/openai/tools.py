@@ -1,0 +1,51 @@
+"""`tools` and `tool_choice` in; out come the tools that the model may call, and whether it must."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from lmedge_predictors.request import Tool
+from lmedge_proxy.api.decoding import convert
+from lmedge_proxy.errors import invalid, shown, unsupported
+
+
+class _Function(Struct):
+    name: str
+    description: str | None = None
+    parameters: dict[str, Any] | None = None
+
+
+class ToolFields(Struct):
+    type: str = "function"
+    function: _Function | None = None
+
+
+class _Allowed(Struct):
+    tools: list[ToolFields]
+    mode: str = "auto"
+
+
+def read_tools(given: list[ToolFields], choice: str | dict[str, Any] | None) -> tuple[tuple[Tool, ...], bool]:
+    tools = tuple(_tool(fields, f"tools[{index}]") for index, fields in enumerate(given))
+    if isinstance(choice, dict):
+        if choice.get("type") == "allowed_tools":
+            allowed = convert(choice.get("allowed_tools"), _Allowed, "tool_choice.allowed_tools")
+        else:
+            allowed = _Allowed([convert(choice, ToolFields, "tool_choice")], "required")
+        names = {_tool(fields, "tool_choice").name for fields in allowed.tools}
+        if unknown := names - {tool.name for tool in tools}:
+            raise invalid("tool_choice", f"names {shown(min(unknown))}, which is not among the tools")
+        tools, choice = tuple(tool for tool in tools if tool.name in names), allowed.mode
+    if choice not in (None, "none", "auto", "required"):
+        raise invalid("tool_choice", 'must be "none", "auto", "required" or a function')
+    if choice == "required" and not tools:
+        raise invalid("tool_choice", "requires a call, but no tools were given")
+    return () if choice == "none" else tools, choice == "required"
+
+
+def _tool(fields: ToolFields, param: str) -> Tool:
+    if fields.type != "function":
+        raise unsupported(f"{param}.type", f"{param} has the type {shown(fields.type)}. Only functions are supported.")
+    if fields.function is None or not fields.function.name:
+        raise invalid(f"{param}.function.name", "is required")
+    return Tool(fields.function.name, fields.function.description or "", fields.function.parameters or {})

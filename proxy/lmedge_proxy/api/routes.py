@@ -1,0 +1,135 @@
+"""Every route, and who may call it."""
+
+from importlib.metadata import version
+from typing import Annotated, Any
+
+from litestar import Request, Response, get, post
+from litestar.types import ASGIApp, Receive, Scope, Send
+from msgspec import Meta, Struct
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from lmedge_proxy.api.access import Caller, identify
+from lmedge_proxy.api.chat import serve_chat
+from lmedge_proxy.api.connection import Connection
+from lmedge_proxy.api.decoding import convert
+from lmedge_proxy.api.openai.chat_request import read_chat
+from lmedge_proxy.api.openai.models import model_list, one_model
+from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.dispatch.explanation import Explanation, explain
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.errors import RequestError, shown
+from lmedge_proxy.registry.trace import Outcome
+from lmedge_proxy.status import Status, node_statuses
+
+AnyRequest = Request[Any, Any, Any]
+
+
+class _TraceQuery(Struct):
+    limit: Annotated[int, Meta(ge=1)] = 100
+    after: str | None = None
+    model: str | None = None
+    node: str | None = None
+    outcome: Outcome | None = None
+
+
+_MAX_PAGE = 10_000
+
+
+def _admit(request: AnyRequest) -> tuple[Proxy, Caller]:
+    proxy: Proxy = request.app.state.proxy
+    return proxy, identify(proxy.settings.keys, request.headers)
+
+
+@post("/v1/chat/completions")
+async def chat_completions(request: AnyRequest) -> ASGIApp:
+    proxy, caller = _admit(request)
+
+    async def respond(scope: Scope, receive: Receive, send: Send) -> None:
+        await serve_chat(proxy, Connection(receive, send), request.headers, caller, scope["state"]["request_id"])
+
+    return respond
+
+
+@get("/v1/models")
+async def models(request: AnyRequest) -> dict[str, Any]:
+    proxy, _ = _admit(request)
+    return model_list(proxy.dispatcher.cluster)
+
+
+@get("/v1/models/{name:path}")
+async def model(request: AnyRequest) -> dict[str, Any]:
+    proxy, _ = _admit(request)
+    return one_model(proxy.dispatcher.cluster, request.path_params["name"].removeprefix("/"))
+
+
+@post("/lmedge/v1/explain", status_code=200)
+async def explain_request(request: AnyRequest) -> Explanation:
+    proxy, caller = _admit(request)
+    call = read_chat(await request.body(), request.headers, default_model="auto")
+    job = Job("explain", caller.name or "", proxy.dispatcher.scheduler.buffer.now(), call.request)
+    return explain(job, proxy.dispatcher.admission)
+
+
+@get("/lmedge/v1/traces")
+async def traces(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = _admit(request)
+    caller.require_admin("list traces")
+    query = convert(dict(request.query_params), _TraceQuery, "")
+    limit = min(query.limit, _MAX_PAGE)
+    found = await proxy.recorder.read(
+        lambda store: store.recent(
+            limit + 1, after=query.after, model=query.model, node=query.node, outcome=query.outcome
+        )
+    )
+    return {"object": "list", "data": found[:limit], "has_more": len(found) > limit}
+
+
+@get("/lmedge/v1/traces/{id:str}")
+async def trace(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = _admit(request)
+    wanted = request.path_params["id"]
+    found = await proxy.recorder.read(lambda store: store.get(wanted))
+    if found is None or not (caller.admin or found["owner"] == caller.name):
+        message = f"There is no trace {shown(wanted)}. A request leaves its trace when it ends."
+        raise RequestError(404, "trace_not_found", message)
+    return found
+
+
+@get("/lmedge/v1/status")
+async def status(request: AnyRequest) -> Status:
+    proxy, caller = _admit(request)
+    caller.require_admin("read the status")
+    cluster, scheduler = proxy.dispatcher.cluster, proxy.dispatcher.scheduler
+    waiting, running = scheduler.backlog
+    return Status(
+        version=version("lmedge"),
+        simulated=proxy.simulated,
+        ready=bool(cluster.available_tags()),
+        policy=proxy.settings.routing.policy,
+        buffer=scheduler.buffer.kind,
+        waiting=len(waiting),
+        running=len(running),
+        faults=[fault for fault in (scheduler.fault, proxy.recorder.fault) if fault],
+        nodes=node_statuses(cluster, running),
+    )
+
+
+@get("/metrics")
+async def metrics(request: AnyRequest) -> Response[bytes]:
+    registry = request.app.state.proxy.metrics.registry
+    return Response(generate_latest(registry), headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+@get("/healthz")
+async def healthz() -> dict[str, str]:
+    return {"status": "ok"}
+
+
+@get("/readyz")
+async def readyz(request: AnyRequest) -> dict[str, str]:
+    if not request.app.state.proxy.dispatcher.cluster.available_tags():
+        raise RequestError(503, "not_ready", "No node in reach has listed a model.")
+    return {"status": "ready"}
+
+
+ROUTES = (chat_completions, models, model, explain_request, traces, trace, status, metrics, healthz, readyz)

@@ -1,0 +1,100 @@
+"""Makes a job's ticket: resolves the model's name, predicts, and sees how the candidates stand."""
+
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from lmedge_config.model_names import Selection
+from lmedge_config.schema import Routing
+from lmedge_predictors.features.extraction import extract_features
+from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.dispatch import refusals
+from lmedge_proxy.dispatch.history import drop_oldest
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.errors import invalid, shown
+from lmedge_router.assessment import Assessment, Rejection
+from lmedge_router.cluster import Cluster
+from lmedge_router.plan import assess
+from lmedge_router.ticket import Ticket
+
+_MAX_SHORTENINGS = 8
+
+
+class Admitted(NamedTuple):
+    ticket: Ticket
+    assessment: Assessment
+
+
+class Admission:
+    def __init__(self, routing: Routing, cluster: Cluster, predictor: Predictor, scheduler: Scheduler) -> None:
+        self._routing = routing
+        self._cluster = cluster
+        self._predictor = predictor
+        self._scheduler = scheduler
+        self._optional_tools = frozenset(routing.optional_tools)
+
+    def admit(self, job: Job) -> Admitted:
+        """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
+        selection = self._selection(job.request)
+        for _ in range(_MAX_SHORTENINGS):
+            ticket = self._ticket(job, selection)
+            assessment = assess(ticket, self._scheduler.view(), self._scheduler.buffer.now())
+            if self._routing.overflow == "error" or not _shorten(job, assessment):
+                break
+        return Admitted(ticket, assessment)
+
+    def _selection(self, request: ChatRequest) -> Selection:
+        pinned = request.preferences.node
+        if pinned and pinned not in self._cluster.nodes:
+            raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self._cluster.nodes)}")
+        selection = self._cluster.names.resolve(request.model)
+        if selection is None or not selection.tags:
+            raise refusals.no_such_model(request.model, selection, self._cluster)
+        return selection
+
+    def _ticket(self, job: Job, selection: Selection) -> Ticket:
+        request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
+        predictions = self._predictor.predict(request, job.features, [tags[key] for key in selection.tags])
+        if job.token_scale:
+            counts = tuple(tokens * job.token_scale for tokens in predictions.prompt_tokens)
+            predictions = replace(predictions, prompt_tokens=counts)
+        needs = {"tools": self._needs_tools(request), "vision": job.features.images, "thinking": request.think}
+        job.tickets += 1
+        return Ticket(
+            id=f"{job.id}/{job.tickets}",
+            arrival=job.arrival,
+            predictions=predictions,
+            theta=next(t for t in (preferences.theta, selection.theta, self._routing.theta) if t is not None),
+            prompt_bytes=job.features.prompt_bytes,
+            priority=preferences.priority or ("background" if job.features.kind == "background" else "interactive"),
+            owner=job.owner,
+            needs=frozenset(name for name, needed in needs.items() if needed),
+            max_tokens=request.max_tokens,
+            min_window=request.min_window or 0,
+            counted=job.token_scale is not None,
+            deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
+            node=preferences.node,
+        )
+
+    def _needs_tools(self, request: ChatRequest) -> bool:
+        """Optional tools come with every chat, so they count only once they are demanded or in use."""
+        in_use = request.must_call_tool or request.messages[-1].role == "tool"
+        return any(in_use or tool.name not in self._optional_tools for tool in request.tools)
+
+
+def _shorten(job: Job, assessment: Assessment) -> bool:
+    """Drops the oldest turns if length is all that stands in the way. Returns whether any went."""
+    too_long = np.flatnonzero(assessment.rejection[0] == Rejection.CONTEXT)
+    if assessment.allowed.any() or not too_long.size:
+        return False
+    excess = (assessment.windows.wanted[0] - assessment.windows.largest) / assessment.demands.prompt_tokens[0]
+    kept = drop_oldest(job.request.messages, excess[too_long].min())
+    if len(kept) == len(job.request.messages):
+        return False
+    job.dropped_messages += len(job.request.messages) - len(kept)
+    job.request = replace(job.request, messages=kept)
+    job.features = extract_features(job.request)
+    return True

@@ -1,0 +1,116 @@
+"""A neutral request in, neutral events out: admit, wait for a placement, run it on the node."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from dataclasses import dataclass
+
+import aiohttp
+
+from lmedge_config.schema import Routing
+from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.dispatch import refusals
+from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.learning import Lessons
+from lmedge_proxy.dispatch.scheduler import Scheduler, Turn
+from lmedge_proxy.dispatch.tool_calls import ToolCallRules
+from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.errors import RequestError
+from lmedge_proxy.events import Done, Event, Started
+from lmedge_proxy.ollama.chat_body import chat_body
+from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Overflow, TagMissing, Unreachable
+from lmedge_proxy.ollama.generation import generate
+from lmedge_router.cluster import Cluster
+from lmedge_router.ticket import Placement, Ticket
+
+_MAX_RETRIES = 3
+
+
+@dataclass(frozen=True)
+class Dispatcher:
+    routing: Routing
+    cluster: Cluster
+    predictor: Predictor
+    admission: Admission
+    scheduler: Scheduler
+    discovery: Discovery
+    session: aiohttp.ClientSession
+
+    async def answer(self, request: ChatRequest, tracer: Tracer) -> AsyncGenerator[list[Event]]:
+        """Nothing is yielded before the node's first line, so an earlier failure can have its own status.
+
+        Closing the generator frees the ticket and the node.
+        """
+        job = Job(tracer.trace.id, tracer.trace.owner or "", self.scheduler.buffer.now(), request)
+        tracer.admitted(job)
+        while True:
+            ticket, assessment = self.admission.admit(job)
+            if not assessment.allowed.any():
+                raise refusals.refusal(job.request, assessment)
+            tracer.queued()
+            with self.scheduler.holding(ticket) as turn:
+                if (placement := await self._wait(ticket, turn)) is None:
+                    continue
+                begun = False
+                try:
+                    async with aclosing(self._run(job, ticket, placement, tracer)) as batches:
+                        async for batch in batches:
+                            begun = True
+                            yield batch
+                    return
+                except NodeFault as fault:
+                    if begun or not self._may_retry(fault, tracer):
+                        raise
+                    tracer.retried(fault)
+
+    async def _wait(self, ticket: Ticket, turn: asyncio.Future[Turn]) -> Placement | None:
+        now = self.scheduler.buffer.now
+        give_up_at = min(ticket.arrival + self.routing.max_wait_s, ticket.deadline or float("inf"))
+        try:
+            async with asyncio.timeout(give_up_at - now()):
+                outcome = await turn
+        except TimeoutError:
+            raise refusals.waited_too_long(now() - ticket.arrival, give_up_at == ticket.deadline) from None
+        if isinstance(outcome, RequestError):
+            raise outcome
+        return outcome
+
+    async def _run(self, job: Job, ticket: Ticket, placement: Placement, tracer: Tracer) -> AsyncGenerator[list[Event]]:
+        node = self.cluster.nodes.get(placement.node)
+        if node is None or (tag := node.tags.get(placement.tag)) is None:
+            raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
+        tracer.placed(job, ticket, placement, tag, self.routing.policy)
+        lessons = Lessons(self.cluster, self.predictor, self.discovery, job, placement, node, tag)
+        lessons.dispatched()
+        rules = ToolCallRules(job.request, node.name)
+        body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
+        batch: list[Event] = [Started(node.name, tag.name)]
+        try:
+            async with aclosing(generate(self.session, node, body)) as reads:
+                async for read in reads:
+                    lessons.streamed(len(read))
+                    for event in (kept for raw in read for kept in rules.apply(raw)):
+                        if isinstance(event, Done):
+                            lessons.finished(event)
+                            batch.append(tracer.finished(job, placement, event))
+                        else:
+                            tracer.answered(event)
+                            batch.append(event)
+                    if batch:
+                        yield batch
+                        batch = []
+        except NodeFault as fault:
+            lessons.failed(fault)
+            raise
+
+    def _may_retry(self, fault: NodeFault, tracer: Tracer) -> bool:
+        earlier = tracer.trace.retried
+        if len(earlier) >= _MAX_RETRIES:
+            return False
+        if isinstance(fault, Overflow):
+            # One try with the true count settles it, unless turns are dropped, which is by estimate again.
+            return self.routing.overflow != "error" or all(failure.code != fault.code for failure in earlier)
+        return isinstance(fault, Unreachable | ConnectionLost | TagMissing)

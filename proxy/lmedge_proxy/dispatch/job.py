@@ -1,0 +1,24 @@
+"""One request on its way through dispatch."""
+
+from dataclasses import dataclass, field
+
+from lmedge_predictors.features.extraction import Features, extract_features
+from lmedge_predictors.request import ChatRequest
+
+
+@dataclass(slots=True)
+class Job:
+    """What lasts from one attempt to the next. Each attempt has a ticket of its own."""
+
+    id: str
+    owner: str
+    arrival: float
+    request: ChatRequest
+    features: Features = field(init=False)
+    tickets: int = 0
+    # Once a node has counted the prompt: its count over our estimate.
+    token_scale: float | None = None
+    dropped_messages: int = 0
+
+    def __post_init__(self) -> None:
+        self.features = extract_features(self.request)

@@ -1,0 +1,99 @@
+"""Feeds what one attempt shows back to the predictors and to the picture of its node."""
+
+import time
+
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.events import Done
+from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.faults import NodeFault, Overflow, TagMissing, Unreachable
+from lmedge_router.cluster import Cluster
+from lmedge_router.node import Node
+from lmedge_router.ticket import Placement
+
+_OPENING_CHARS = 200
+# By then a stream's own pace is a better guide than a guess.
+_PACE_TOKENS = 16
+_PACE_S = 1.0
+_PACE_WEIGHT = 0.25
+
+
+class Lessons:
+    def __init__(
+        self,
+        cluster: Cluster,
+        predictor: Predictor,
+        discovery: Discovery,
+        job: Job,
+        placement: Placement,
+        node: Node,
+        tag: Tag,
+    ) -> None:
+        self._cluster, self._predictor, self._discovery = cluster, predictor, discovery
+        self._job, self._placement, self._node, self._tag = job, placement, node, tag
+        self._first_token_at: float | None = None
+        self._tokens = 0
+        self._paced = False
+
+    def dispatched(self) -> None:
+        if self._placement.cold:
+            self._node.note_loading(self._tag)
+            self._cluster.refresh(self._node)
+
+    def streamed(self, tokens: int) -> None:
+        if self._paced:
+            return
+        now = time.monotonic()
+        if self._first_token_at is None:
+            self._first_token_at = now
+            self._loaded(self._placement.window)
+            return
+        self._tokens += tokens
+        if self._tokens >= _PACE_TOKENS and now - self._first_token_at >= _PACE_S:
+            self._paced = True
+            tokens_s = self._tokens / (now - self._first_token_at)
+            # A slow reader also slows a stream, so this only ever stands in for a missing measurement.
+            if not self._node.speed.has_measured(self._tag):
+                self._node.speed.observe_pace(self._tag, tokens_s, self._placement.other_streams, _PACE_WEIGHT)
+                self._cluster.refresh(self._node)
+
+    def finished(self, done: Done) -> None:
+        request = self._job.request
+        observation = Observation(
+            done.timings,
+            cold=self._placement.cold,
+            other_streams=self._placement.other_streams,
+            cut_short=done.reason == "length",
+            opening=hash(request.tools[0].name if request.tools else request.messages[0].text[:_OPENING_CHARS]),
+        )
+        self._node.speed.observe(self._tag, observation)
+        self._predictor.observe(request, self._job.features, self._tag, observation)
+        self._cluster.refresh(self._node)
+
+    def failed(self, fault: NodeFault) -> None:
+        if isinstance(fault, Unreachable):
+            self._discovery.mark_down(self._node, fault.problem)
+        elif isinstance(fault, TagMissing):
+            self._discovery.mark_missing(self._node, self._tag)
+        elif isinstance(fault, Overflow):
+            self._overflowed(fault)
+        else:
+            self._discovery.ask_now(self._node)
+
+    def _overflowed(self, fault: Overflow) -> None:
+        job, window = self._job, fault.window or self._placement.window
+        if fault.window and not self._placement.pin_window:
+            self._node.note_default_window(self._tag, window)
+        self._loaded(window)
+        self._predictor.observe_prompt(job.features, self._tag, fault.prompt_tokens)
+        [estimate] = self._predictor.predict(job.request, job.features, [self._tag]).prompt_tokens
+        job.token_scale = (fault.prompt_tokens or max(estimate, window + 1)) / estimate
+
+    def _loaded(self, window: int) -> None:
+        resident = self._node.resident.get(self._tag.weights)
+        if resident is None or resident.window != window:
+            self._node.note_running(self._tag, window, self._placement.pin_window)
+            self._cluster.refresh(self._node)
+            self._discovery.ask_now(self._node)

@@ -1,0 +1,128 @@
+"""Fills in a request's trace as the request goes along."""
+
+import secrets
+import time
+
+from msgspec.structs import replace
+
+from lmedge_predictors.request import Message, ToolCall
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.errors import RequestError
+from lmedge_proxy.events import Delta, Done, Finished, Report
+from lmedge_proxy.registry.trace import Decision, Failure, Trace
+from lmedge_router.ticket import Placement, Ticket
+
+_MAX_NAME_CHARS = 200
+
+
+def new_request_id() -> str:
+    return f"req_{secrets.token_hex(12)}"
+
+
+class Tracer:
+    def __init__(self, request_id: str, dialect: str, owner: str | None, store_text: bool) -> None:
+        self.trace = Trace(request_id, round(time.time(), 3), dialect, owner)
+        self._store_text = store_text
+        self._arrived_at = time.monotonic()
+        self._queued_at: float | None = None
+        self._placed_at: float | None = None
+        self._kept: list[Delta | ToolCall] = []
+
+    def admitted(self, job: Job) -> None:
+        self.trace.requested_model = job.request.model[:_MAX_NAME_CHARS]
+        self.trace.features = job.features
+        if self._store_text:
+            self.trace.prompt = tuple(replace(message, images=()) for message in job.request.messages)
+
+    def queued(self) -> None:
+        if self._queued_at is None:
+            self._queued_at = time.monotonic()
+
+    def placed(self, job: Job, ticket: Ticket, placement: Placement, tag: Tag, policy: str) -> None:
+        self._stop_waiting()
+        self._placed_at = time.monotonic()
+        trace = self.trace
+        trace.model, trace.node, trace.predictions = tag.name, placement.node, placement.chosen.predictions
+        trace.features = job.features
+        trace.placement = Decision(
+            policy=policy,
+            theta=ticket.theta,
+            priority=ticket.priority,
+            accuracy_floor=placement.accuracy_floor,
+            digest=tag.digest,
+            window=placement.window,
+            cold=placement.cold,
+            other_streams=placement.other_streams,
+            candidates=placement.candidates,
+        )
+        trace.notes = []
+        if job.dropped_messages:
+            trace.notes.append(f"The {job.dropped_messages} oldest messages were dropped to fit the context window.")
+        if job.request.tools and "tools" not in tag.capabilities:
+            trace.notes.append(f"The built-in tools were dropped, because {tag.name} does not support tools.")
+
+    def retried(self, error: RequestError) -> None:
+        self.trace.retried.append(self._failure(error))
+        self.trace.model = self.trace.node = self.trace.predictions = self.trace.placement = self._placed_at = None
+
+    def answered(self, event: Delta | ToolCall) -> None:
+        observed = self.trace.observations
+        if observed.first_token_s is None:
+            observed.first_token_s = _since(self._arrived_at)
+        text = event.text + event.reasoning if isinstance(event, Delta) else f"{event.name}{event.arguments}"
+        observed.response_bytes += len(text.encode())
+        if self._store_text:
+            self._kept.append(event)
+
+    def finished(self, job: Job, placement: Placement, done: Done) -> Finished:
+        trace, observed, timings = self.trace, self.trace.observations, done.timings
+        trace.outcome = "ok"
+        observed.time_s = _since(self._placed_at or self._arrived_at)
+        observed.finish_reason = done.reason
+        observed.prompt_tokens, observed.response_tokens = timings.prompt_tokens, timings.answer_tokens
+        observed.load_s, observed.prefill_s, observed.decode_s = (timings.load_s, timings.prefill_s, timings.decode_s)
+        observed.node_total_s = timings.total_s
+        report = Report(
+            id=trace.id,
+            node=placement.node,
+            model=placement.chosen.model,
+            wait_s=round(observed.wait_s, 3),
+            predicted_s=round(placement.chosen.predictions.time_s, 3),
+            actual_s=round(observed.time_s, 3),
+            notes=tuple(trace.notes),
+            dropped_messages=job.dropped_messages,
+        )
+        return Finished(done.reason, timings, report)
+
+    def failed(self, error: RequestError) -> None:
+        self.trace.outcome = "refused" if error.status < 500 else "error"
+        self.trace.error = self._failure(error)
+
+    def close(self) -> Trace:
+        self._stop_waiting()
+        observed = self.trace.observations
+        observed.total_s = _since(self._arrived_at)
+        if observed.time_s is None and self._placed_at is not None:
+            observed.time_s = _since(self._placed_at)
+        if self._kept:
+            deltas = [event for event in self._kept if isinstance(event, Delta)]
+            self.trace.answer = Message(
+                "assistant",
+                text="".join(delta.text for delta in deltas),
+                reasoning="".join(delta.reasoning for delta in deltas),
+                tool_calls=tuple(event for event in self._kept if isinstance(event, ToolCall)),
+            )
+        return self.trace
+
+    def _stop_waiting(self) -> None:
+        if self._queued_at is not None:
+            self.trace.observations.wait_s += _since(self._queued_at)
+            self._queued_at = None
+
+    def _failure(self, error: RequestError) -> Failure:
+        return Failure(error.status, error.code, error.message, self.trace.node, self.trace.model)
+
+
+def _since(moment: float) -> float:
+    return round(time.monotonic() - moment, 6)

@@ -1,0 +1,61 @@
+"""The neutral events of an answer: one Started, any number of Delta and ToolCall, then one Finished.
+
+An answer that fails raises RequestError in place of Finished.
+"""
+
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from lmedge_predictors.observation import Timings
+from lmedge_predictors.request import ToolCall
+
+FinishReason = Literal["stop", "length", "tool_calls"]
+
+
+class Logprob(Struct, frozen=True):
+    token: str = ""
+    logprob: float = 0.0
+    bytes: list[int] | None = None
+    top_logprobs: list["Logprob"] = []
+
+
+class Started(Struct, frozen=True):
+    node: str
+    model: str
+
+
+class Delta(Struct, frozen=True):
+    text: str = ""
+    reasoning: str = ""
+    logprobs: list[Logprob] | None = None
+
+
+class Done(Struct, frozen=True):
+    """The node's last word. Dispatch turns it into Finished."""
+
+    reason: FinishReason
+    timings: Timings
+
+
+class Report(Struct, frozen=True, omit_defaults=True):
+    """The `lmedge` object of a reply."""
+
+    id: str
+    node: str
+    model: str
+    wait_s: float
+    predicted_s: float
+    actual_s: float
+    notes: tuple[str, ...] = ()
+    dropped_messages: int = 0
+
+
+class Finished(Struct, frozen=True):
+    reason: FinishReason
+    timings: Timings
+    report: Report
+
+
+NodeEvent: TypeAlias = Delta | ToolCall | Done
+Event: TypeAlias = Started | Delta | ToolCall | Finished

@@ -1,0 +1,72 @@
+"""Prometheus metrics. A label's values come from the settings or from a node, never from a client."""
+
+from collections import Counter as Tally
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.registry.recorder import Recorder
+from lmedge_proxy.registry.trace import Trace
+from lmedge_router.cluster import Cluster
+
+_REQUEST_BUCKETS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
+_PLAN_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+
+        def seconds(name: str, meaning: str, buckets: tuple[float, ...] = _REQUEST_BUCKETS_S) -> Histogram:
+            return Histogram(f"lmedge_{name}_seconds", meaning, buckets=buckets, registry=registry)
+
+        self._requests = Counter(
+            "lmedge_requests", "Requests that have ended.", ["tag", "node", "kind", "outcome"], registry=registry
+        )
+        self._tokens = Counter(
+            "lmedge_tokens", "Tokens, as nodes counted them.", ["tag", "node", "direction"], registry=registry
+        )
+        self._wait = seconds("wait", "Time in the epoch buffer, of answered requests.")
+        self._first_token = seconds("first_token", "Time from arrival to the first token, of answered requests.")
+        self._duration = seconds("request_duration", "Time from arrival to the last token, of answered requests.")
+        self.planning = seconds("plan", "Time to plan one epoch.", _PLAN_BUCKETS_S)
+
+    def count(self, trace: Trace) -> None:
+        tag, node, observed = trace.model or "", trace.node or "", trace.observations
+        self._requests.labels(tag, node, trace.features.kind if trace.features else "", trace.outcome).inc()
+        if trace.outcome != "ok":
+            return
+        self._tokens.labels(tag, node, "prompt").inc(max(observed.prompt_tokens or 0, 0))
+        self._tokens.labels(tag, node, "response").inc(max(observed.response_tokens or 0, 0))
+        self._wait.observe(observed.wait_s)
+        self._duration.observe(observed.total_s)
+        if observed.first_token_s is not None:
+            self._first_token.observe(observed.first_token_s)
+
+
+class LiveState(Collector):
+    """Gauges that are read at scrape time, so that they cannot drift from the truth."""
+
+    def __init__(self, cluster: Cluster, scheduler: Scheduler, recorder: Recorder) -> None:
+        self._cluster = cluster
+        self._scheduler = scheduler
+        self._recorder = recorder
+
+    def collect(self) -> Iterator[Metric]:
+        waiting, running = self._scheduler.backlog
+        streams = Tally(placement.node for placement in running)
+        up = GaugeMetricFamily("lmedge_node_up", "Whether the node answers.", labels=["node"])
+        slots = GaugeMetricFamily("lmedge_node_slots", "Generations that the node may run at once.", labels=["node"])
+        busy = GaugeMetricFamily("lmedge_node_slots_busy", "Generations running on the node.", labels=["node"])
+        for name, node in self._cluster.nodes.items():
+            up.add_metric([name], node.healthy)
+            slots.add_metric([name], node.slots)
+            busy.add_metric([name], streams[name])
+        yield from (up, slots, busy)
+        yield GaugeMetricFamily("lmedge_queue_depth", "Tickets waiting in the epoch buffer.", len(waiting))
+        yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", not self._scheduler.fault)
+        yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)
+        yield CounterMetricFamily("lmedge_traces_dropped", "Traces lost to a failing registry.", self._recorder.dropped)

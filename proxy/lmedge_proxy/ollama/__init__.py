@@ -1,0 +1,1 @@
+"""Talking to nodes, in Ollama's native API."""

@@ -1,0 +1,55 @@
+"""A neutral request in, the body of POST /api/chat out. Only what the client set is sent."""
+
+from typing import Any
+
+import msgspec
+
+from lmedge_predictors.request import ChatRequest, Message
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.ollama.tool_schemas import forced_call_schema, tool_parameters
+
+
+def chat_body(request: ChatRequest, tag: Tag, window: int | None) -> bytes:
+    """`window` is None to leave the node its default."""
+    options = request.options | _given({"num_predict": request.max_tokens, "num_ctx": window})
+    tools = [
+        {
+            "type": "function",
+            "function": {"name": tool.name, "description": tool.description, "parameters": tool_parameters(tool)},
+        }
+        for tool in (request.tools if "tools" in tag.capabilities else ())
+    ]
+    body = {
+        "model": tag.name,
+        "messages": [_message(message) for message in request.messages],
+        # Even for a client that does not stream: the first line shows that the model has loaded.
+        "stream": True,
+        "truncate": False,
+        "tools": tools or None,
+        "format": forced_call_schema(request.tools) if request.must_call_tool else request.format,
+        "think": request.think,
+        "logprobs": None if request.top_logprobs is None else True,
+        "top_logprobs": request.top_logprobs or None,
+        "keep_alive": request.keep_alive,
+        "options": options or None,
+    }
+    return msgspec.json.encode(_given(body))
+
+
+def _message(message: Message) -> dict[str, Any]:
+    calls = [
+        {"id": call.id, "function": {"index": index, "name": call.name, "arguments": call.arguments}}
+        for index, call in enumerate(message.tool_calls)
+    ]
+    optional = {
+        "thinking": message.reasoning,
+        "images": message.images,
+        "tool_calls": calls,
+        "tool_name": message.tool_name,
+        "tool_call_id": message.tool_call_id,
+    }
+    return {"role": message.role, "content": message.text} | {key: v for key, v in optional.items() if v}
+
+
+def _given(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}

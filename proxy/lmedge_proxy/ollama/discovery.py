@@ -1,0 +1,112 @@
+"""Keeps the cluster's picture of each node current, in the background."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, SlowAnswer
+from lmedge_router.cluster import Cluster
+from lmedge_router.node import Node
+
+logger = logging.getLogger(__name__)
+
+
+class Discovery:
+    """Each node has a task of its own, so that one that hangs delays no other.
+
+    `on_candidates_changed` is called when a node comes, goes or lists other tags, and
+    `on_costs_changed` when it has other models loaded.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        interval_s: float,
+        on_candidates_changed: Callable[[], None],
+        on_costs_changed: Callable[[], None],
+    ) -> None:
+        self._cluster = cluster
+        self._interval_s = interval_s
+        self._on_candidates_changed = on_candidates_changed
+        self._on_costs_changed = on_costs_changed
+        self._wanted = {name: asyncio.Event() for name in cluster.nodes}
+        self._tried = {name: asyncio.Event() for name in cluster.nodes}
+        self._announcing = False
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for node in self._cluster.nodes.values():
+                tasks.create_task(self._watch(node))
+
+    async def first_round(self, timeout_s: float | None) -> None:
+        """Waits until every node has been tried. Changes after that are logged."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                for tried in self._tried.values():
+                    await tried.wait()
+        self._announcing = True
+
+    def ask_now(self, node: Node) -> None:
+        self._wanted[node.name].set()
+
+    def mark_down(self, node: Node, fault: str) -> None:
+        was_healthy = node.healthy
+        node.note_fault(fault)
+        self._cluster.refresh(node)
+        if was_healthy:
+            logger.warning("Node %s is down: it %s", node.name, fault)
+            self._on_candidates_changed()
+
+    def mark_missing(self, node: Node, tag: Tag) -> None:
+        self._cluster.set_tags(node, [kept for kept in node.tags.values() if kept.key != tag.key])
+        self._on_candidates_changed()
+
+    async def _watch(self, node: Node) -> None:
+        wanted, was_slow = self._wanted[node.name], False
+        async with contextlib.aclosing(Inventory(node.settings.url)) as inventory:
+            while True:
+                wanted.clear()
+                try:
+                    await self._poll(node, inventory)
+                    was_slow = False
+                except NoAnswer as fault:
+                    # A small board that is loading a model can be slow once without being down.
+                    is_slow = isinstance(fault, SlowAnswer)
+                    if was_slow or not is_slow or not node.healthy:
+                        inventory.forget()
+                        self.mark_down(node, str(fault))
+                    was_slow = is_slow
+                except Exception:
+                    logger.exception("Node %s could not be read", node.name)
+                    self.mark_down(node, "gave a listing that could not be read")
+                self._tried[node.name].set()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(self._interval_s):
+                        await wanted.wait()
+
+    async def _poll(self, node: Node, inventory: Inventory) -> None:
+        tags = await inventory.tags()
+        if not node.healthy:
+            node.version = await inventory.version()
+        load_events, loaded = node.load_events, None
+        # A node that cannot say what is loaded can still answer.
+        with contextlib.suppress(NoAnswer):
+            loaded = await inventory.loaded()
+
+        came_up, resident = not node.healthy, node.resident
+        tags_changed = {tag.key: tag for tag in tags} != node.tags
+        node.fault = None
+        if tags_changed:
+            self._cluster.set_tags(node, tags)
+        if loaded is not None and load_events == node.load_events:
+            node.note_listing(loaded)
+        self._cluster.refresh(node)
+        if came_up or tags_changed:
+            if self._announcing:
+                names = ", ".join(sorted(tag.name for tag in tags)) or "no models: add one with `ollama pull`"
+                logger.info("Node %s is up, with %s", node.name, names)
+            self._on_candidates_changed()
+        elif node.resident != resident:
+            self._on_costs_changed()

@@ -1,0 +1,67 @@
+"""Sorts a node's errors by whose fault they are. The status alone misleads: a 500 can be the caller's."""
+
+import re
+
+import msgspec
+
+from lmedge_proxy.errors import RequestError
+
+_CALLERS_MISTAKE = re.compile(r"invalid format|must be of type|does not support|is not supported|invalid JSON schema")
+_OVERFLOW = re.compile(r"exceeds? the available context size|longer than the context length|exceeds .*context length")
+_MAX_MESSAGE_CHARS = 500
+
+
+class NodeFault(RequestError):
+    def __init__(self, node: str, problem: str, status: int = 502, code: str = "node_error") -> None:
+        super().__init__(status, code, f"Node {node} {problem}")
+        self.problem = problem
+
+
+class Unreachable(NodeFault):
+    """No connection could be made."""
+
+
+class ConnectionLost(NodeFault):
+    pass
+
+
+class TagMissing(NodeFault):
+    """The tag was removed after the node last listed it."""
+
+
+class Overflow(NodeFault):
+    """The prompt did not fit the window. Most versions of Ollama give both sizes."""
+
+    def __init__(self, node: str, text: str) -> None:
+        super().__init__(node, f"refused the prompt: {text}", 400, "context_length_exceeded")
+        self.param = "messages"
+        sizes = re.search(r"\((\d+) tokens\).*\((\d+) tokens\)", text)
+        self.prompt_tokens, self.window = (int(sizes[1]), int(sizes[2])) if sizes else (0, 0)
+
+
+def classify(node: str, status: int, body: bytes | str) -> NodeFault:
+    text = error_text(body) or f"HTTP {status} with no message"
+    if _OVERFLOW.search(text):
+        return Overflow(node, text)
+    if status == 404 and re.search(r"model .*not found", text):
+        return TagMissing(node, f"no longer has the model: {text}")
+    if status == 400 or _CALLERS_MISTAKE.search(text):
+        return NodeFault(node, f"refused the request: {text}", 400, "refused_by_node")
+    return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
+
+
+def error_text(body: bytes | str) -> str:
+    """The innermost message: when llama-server refuses, its JSON arrives as a string inside Ollama's."""
+    value: object = body.decode(errors="replace") if isinstance(body, bytes) else body
+    while True:
+        if isinstance(value, dict) and (inner := value.get("error") or value.get("message")):
+            value = inner
+        elif isinstance(value, str) and value.startswith("{"):
+            try:
+                value = msgspec.json.decode(value)
+            except (msgspec.DecodeError, RecursionError):
+                break
+        else:
+            break
+    # A tool call that does not parse is quoted whole, and answers stay out of logs and traces.
+    return " ".join(str(value).partition("raw=")[0].split())[:_MAX_MESSAGE_CHARS]

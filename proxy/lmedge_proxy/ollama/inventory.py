@@ -1,0 +1,94 @@
+"""Asks one node what it has installed and loaded."""
+
+import asyncio
+import contextlib
+import functools
+import ssl
+from typing import TypeVar
+
+import httpx
+import msgspec
+
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.ollama.faults import error_text
+from lmedge_proxy.ollama.listing import Entry, Listing, Shown, Version, describe
+from lmedge_router.node import Loaded
+
+_TIMEOUT_S = 5.0
+_SHOWS_AT_ONCE = 4
+
+_Reply = TypeVar("_Reply")
+
+
+class NoAnswer(Exception):
+    """The message completes a sentence that starts with the node's name."""
+
+
+class SlowAnswer(NoAnswer):
+    pass
+
+
+@functools.cache
+def _tls() -> ssl.SSLContext:
+    """The system's trust store, as for generation. Shared, because reading it is slow."""
+    return ssl.create_default_context()
+
+
+class Inventory:
+    def __init__(self, url: str) -> None:
+        # HTTP_PROXY is meant for the internet, and would send the cluster's traffic out to it.
+        self._client = httpx.AsyncClient(base_url=url, timeout=None, trust_env=False, verify=_tls())
+        self._described: dict[Entry, Tag] = {}
+        self._shows = asyncio.Semaphore(_SHOWS_AT_ONCE)
+
+    async def aclose(self) -> None:
+        await self._client.aclose()
+
+    async def version(self) -> str:
+        with contextlib.suppress(NoAnswer):
+            return (await self._ask("/api/version", Version)).version
+        return ""
+
+    async def tags(self) -> list[Tag]:
+        entries = [entry for entry in (await self._ask("/api/tags", Listing)).models or () if entry.is_local]
+        self._described = {entry: self._described[entry] for entry in entries if entry in self._described}
+        await asyncio.gather(*(self._show(entry) for entry in entries if entry not in self._described))
+        # A tag that could not be shown is usable by what its listing says, and is asked about again.
+        return [self._described.get(entry) or describe(entry, Shown()) for entry in entries]
+
+    async def loaded(self) -> list[Loaded]:
+        return [entry.as_loaded() for entry in (await self._ask("/api/ps", Listing)).models or ()]
+
+    def forget(self) -> None:
+        """A node that comes back may have been upgraded, and capabilities depend on the version."""
+        self._described = {}
+
+    async def _show(self, entry: Entry) -> None:
+        async with self._shows:
+            with contextlib.suppress(NoAnswer):
+                self._described[entry] = describe(entry, await self._ask("/api/show", Shown, entry.name))
+
+    async def _ask(self, path: str, reply: type[_Reply], model: str | None = None) -> _Reply:
+        try:
+            async with asyncio.timeout(_TIMEOUT_S):
+                response = await (self._client.post(path, json={"model": model}) if model else self._client.get(path))
+        except TimeoutError:
+            raise SlowAnswer(f"did not answer within {_TIMEOUT_S:.0f} s") from None
+        except httpx.HTTPError as error:
+            raise NoAnswer(f"cannot be reached ({_cause(error)})") from None
+        if response.status_code != 200:
+            text = error_text(response.content)[:80]
+            raise NoAnswer(f"answered {path} with HTTP {response.status_code} {text}".strip())
+        try:
+            return msgspec.json.decode(response.content, type=reply)
+        except (ValueError, msgspec.DecodeError, RecursionError):
+            raise NoAnswer(f"did not answer {path} as Ollama does") from None
+
+
+def _cause(error: BaseException) -> str:
+    """The operating system's reason, which httpx buries under "All connection attempts failed"."""
+    while deeper := error.exceptions[0] if isinstance(error, ExceptionGroup) else error.__cause__ or error.__context__:
+        error = deeper
+    if isinstance(error, ConnectionRefusedError):
+        return "connection refused"
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -1,0 +1,126 @@
+"""Reads the replies of /api/tags, /api/show and /api/ps. Older versions of Ollama leave much out."""
+
+import re
+from datetime import datetime
+from typing import Any
+
+from msgspec import Struct, field
+
+from lmedge_config.model_names import parameters_in, tag_key
+from lmedge_predictors.tag import Tag
+from lmedge_router.node import Loaded
+
+_UNKNOWN_CONTEXT_LIMIT = 131_072
+_TYPICAL_BYTES_PER_PARAMETER = 0.6
+_KV_BYTES_PER_TOKEN_AT_8B = 131_072
+
+
+class Details(Struct, frozen=True):
+    family: str = ""
+    parameter_size: str = ""
+    quantization_level: str = ""
+    context_length: int = 0
+
+
+class Entry(Struct, frozen=True):
+    """One model of /api/tags or /api/ps."""
+
+    name: str
+    digest: str = ""
+    size: int = 0
+    size_vram: int = 0
+    context_length: int = 0
+    modified_at: str = ""
+    remote_host: str = ""
+    details: Details = field(default_factory=Details)
+    capabilities: tuple[str, ...] | None = None
+
+    @property
+    def is_local(self) -> bool:
+        """False for a stub that forwards prompts to Ollama's cloud."""
+        return not self.remote_host and not tag_key(self.name).endswith((":cloud", "-cloud"))
+
+    def as_loaded(self) -> Loaded:
+        return Loaded(tag_key(self.name), self.context_length, self.size, self.size_vram)
+
+
+class Listing(Struct):
+    models: list[Entry] | None
+
+
+class Version(Struct):
+    version: str = ""
+
+
+class Shown(Struct):
+    modelfile: str = ""
+    parameters: str = ""
+    template: str = ""
+    model_info: dict[str, Any] | None = None
+    projector_info: dict[str, Any] | None = None
+    capabilities: list[str] | None = None
+
+
+def describe(entry: Entry, shown: Shown) -> Tag:
+    info = shown.model_info or {}
+    prefix = f"{info.get('general.architecture', entry.details.family)}."
+
+    def number(key: str) -> float:
+        value = info.get(prefix + key, info.get(key))
+        # Some architectures give one value for each layer.
+        values = [v for v in (value if isinstance(value, list) else [value]) if isinstance(v, int | float)]
+        return max(sum(values) / len(values), 0) if values else 0
+
+    file_bytes = max(entry.size, 1)
+    parameters = (
+        number("general.parameter_count")
+        or parameters_in(entry.details.parameter_size)
+        or file_bytes / _TYPICAL_BYTES_PER_PARAMETER
+    )
+    heads = number("attention.head_count")
+    head_size = number("attention.key_length") or (heads and number("embedding_length") / heads)
+    # A key and a value, of two bytes each. Sliding windows need less, which /api/ps then shows.
+    kv_bytes = 4 * number("block_count") * (number("attention.head_count_kv") or heads) * head_size
+    experts = number("expert_count")
+    context_limit = int(number("context_length")) or entry.details.context_length or _UNKNOWN_CONTEXT_LIMIT
+    window = re.search(r"^num_ctx\s+([1-9]\d*)", shown.parameters, re.MULTILINE)
+    return Tag(
+        key=tag_key(entry.name),
+        name=entry.name,
+        digest=entry.digest or entry.name,
+        weights=_weights(entry, shown),
+        parameters=parameters,
+        quantization=entry.details.quantization_level,
+        file_bytes=file_bytes,
+        context_limit=context_limit,
+        kv_bytes_per_token=kv_bytes or _KV_BYTES_PER_TOKEN_AT_8B * (parameters / 8e9) ** 0.5,
+        capabilities=_capabilities(entry, shown, pools=f"{prefix}pooling_type" in info),
+        # Attention and embeddings, about a tenth of the weights, are read whichever experts are chosen.
+        active_share=0.1 + 0.9 * min(number("expert_used_count") / experts, 1) if experts else 1.0,
+        modelfile_window=int(window[1]) if window else None,
+        modified_at=_timestamp(entry.modified_at),
+    )
+
+
+def _weights(entry: Entry, shown: Shown) -> str:
+    blobs = re.findall(r"^(?:FROM|ADAPTER) .*sha256[-:]([0-9a-f]{12})", shown.modelfile, re.MULTILINE)
+    if not blobs:
+        return entry.digest or entry.name
+    return "+".join([*blobs, entry.details.parameter_size, entry.details.quantization_level])
+
+
+def _capabilities(entry: Entry, shown: Shown, pools: bool) -> frozenset[str]:
+    # /api/tags can be wrong about these; /api/show uses the same check as a request does.
+    if declared := shown.capabilities or entry.capabilities:
+        return frozenset(declared)
+    if pools or "bert" in entry.details.family:
+        return frozenset({"embedding"})
+    signs = {"completion": True, "tools": ".Tools" in shown.template, "vision": bool(shown.projector_info)}
+    return frozenset(name for name, present in signs.items() if present)
+
+
+def _timestamp(text: str) -> int:
+    try:
+        return max(int(datetime.fromisoformat(text).timestamp()), 0)
+    except (ValueError, OverflowError, OSError):
+        return 0

@@ -1,0 +1,102 @@
+"""Bytes of a chat reply in, neutral events out.
+
+A reply is complete only once a line says `done: true`. Ollama can end one without that and without an
+error, so `close` is what tells the two apart. Events that came before a fault are given out before it.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+from msgspec import Struct, field
+
+from lmedge_predictors.observation import Timings
+from lmedge_predictors.request import ToolCall
+from lmedge_proxy.events import Delta, Done, Logprob, NodeEvent
+from lmedge_proxy.ollama.faults import NodeFault, classify
+
+MAX_LINE_BYTES = 8 * 2**20
+
+
+class _Function(Struct):
+    name: str
+    arguments: dict[str, Any] | None = None
+
+
+class _Call(Struct):
+    function: _Function
+    id: str = ""
+
+
+class _Message(Struct):
+    content: str = ""
+    thinking: str = ""
+    tool_calls: list[_Call] | None = None
+
+
+class _Line(Struct):
+    message: _Message = field(default_factory=_Message)
+    logprobs: list[Logprob] | None = None
+    error: Any = None
+    done: bool = False
+    done_reason: str = ""
+    prompt_eval_count: int = 0
+    eval_count: int = 0
+    load_duration: float = 0
+    prompt_eval_duration: float = 0
+    eval_duration: float = 0
+    total_duration: float = 0
+
+
+_DECODER = msgspec.json.Decoder(_Line)
+
+
+class ChatReader:
+    def __init__(self, node: str) -> None:
+        self._node = node
+        self._partial = bytearray()
+        self.done = False
+
+    def feed(self, data: bytes) -> Iterator[NodeEvent]:
+        *lines, rest = data.split(b"\n")
+        if lines and self._partial:
+            lines[0] = bytes(self._partial) + lines[0]
+            self._partial.clear()
+        self._partial += rest
+        for line in lines:
+            yield from self._events(line)
+        if len(self._partial) > MAX_LINE_BYTES:
+            raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
+
+    def close(self) -> Iterator[NodeEvent]:
+        """A reply that is not streamed has no newline at its end."""
+        yield from self.feed(b"\n")
+        if not self.done:
+            problem = "ended the answer before it was complete, as Ollama does when a model repeats itself"
+            raise NodeFault(self._node, problem, code="incomplete_answer")
+
+    def _events(self, raw: bytes) -> Iterator[NodeEvent]:
+        if self.done or not raw.strip():
+            return
+        try:
+            line = _DECODER.decode(raw)
+        except (ValueError, msgspec.DecodeError, RecursionError):
+            raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
+        if line.error is not None:
+            raise classify(self._node, 500, raw)
+        message = line.message
+        if message.content or message.thinking or line.logprobs:
+            yield Delta(message.content, message.thinking, line.logprobs)
+        for call in message.tool_calls or ():
+            yield ToolCall(call.id, call.function.name, call.function.arguments or {})
+        if line.done:
+            self.done = True
+            timings = Timings(
+                prompt_tokens=line.prompt_eval_count,
+                answer_tokens=line.eval_count,
+                load_s=line.load_duration / 1e9,
+                prefill_s=line.prompt_eval_duration / 1e9,
+                decode_s=line.eval_duration / 1e9,
+                total_s=line.total_duration / 1e9,
+            )
+            yield Done("length" if line.done_reason == "length" else "stop", timings)

@@ -1,0 +1,62 @@
+"""Tool schemas, in the forms that survive Ollama."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from lmedge_predictors.request import Tool
+
+# References can nest so that their expansion is exponential.
+_MAX_EXPANDED_VALUES = 20_000
+
+
+def self_contained(schema: dict[str, Any]) -> dict[str, Any]:
+    """The schema with local references written out.
+
+    Ollama drops `$ref` from a tool's properties, so a nested Pydantic model would reach the model as
+    an empty schema. A reference inside its own definition becomes a plain object.
+    """
+    budget = _MAX_EXPANDED_VALUES
+
+    def expand(value: Any, open_references: tuple[str, ...]) -> Any:
+        nonlocal budget
+        budget -= bool(open_references)
+        if isinstance(value, list):
+            return [expand(item, open_references) for item in value]
+        if not isinstance(value, dict):
+            return value
+        reference = value.get("$ref")
+        if not isinstance(reference, str) or (target := _follow(schema, reference)) is None:
+            return {key: expand(item, open_references) for key, item in value.items()}
+        beside = {key: item for key, item in value.items() if key != "$ref"}
+        if reference in open_references or budget < 0:
+            return {"type": "object"} | beside
+        return expand(target | beside, (*open_references, reference))
+
+    body = {key: value for key, value in schema.items() if key not in ("$defs", "definitions")}
+    expanded: dict[str, Any] = expand(body, ())
+    return expanded
+
+
+def forced_call_schema(tools: Sequence[Tool]) -> dict[str, Any]:
+    """Ollama has no `tool_choice`. Under this `format`, all that a model can write is a call."""
+    calls = [
+        {
+            "type": "object",
+            "properties": {"name": {"const": tool.name}, "arguments": tool_parameters(tool)},
+            "required": ["name", "arguments"],
+        }
+        for tool in tools
+    ]
+    return calls[0] if len(calls) == 1 else {"anyOf": calls}
+
+
+def tool_parameters(tool: Tool) -> dict[str, Any]:
+    return self_contained(tool.parameters) or {"type": "object", "properties": {}}
+
+
+def _follow(schema: dict[str, Any], reference: str) -> dict[str, Any] | None:
+    root, *steps = reference.split("/")
+    target: Any = schema if root == "#" else None
+    for step in steps:
+        target = target.get(step.replace("~1", "/").replace("~0", "~")) if isinstance(target, dict) else None
+    return target if isinstance(target, dict) else None

@@ -1,0 +1,77 @@
+"""The record of one request. Its JSON form is stored and served, so fields may be added but never changed."""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.request import Message, Priority
+from lmedge_router.ticket import Prediction, Verdict
+
+Outcome = Literal["ok", "refused", "error", "cancelled"]
+
+
+class Failure(Struct, frozen=True):
+    status: int
+    code: str
+    message: str
+    node: str | None = None
+    model: str | None = None
+
+
+class Decision(Struct, frozen=True):
+    policy: str
+    theta: float
+    priority: Priority
+    accuracy_floor: float
+    digest: str
+    window: int
+    cold: bool
+    other_streams: int
+    candidates: tuple[Verdict, ...]
+
+
+class Observations(Struct):
+    """None is a stage that the request did not reach."""
+
+    wait_s: float = 0.0
+    first_token_s: float | None = None  # from arrival
+    time_s: float | None = None  # on the node, as the predicted time_s is
+    total_s: float = 0.0
+    finish_reason: str | None = None
+    response_bytes: int = 0
+    # The rest is Ollama's own account.
+    prompt_tokens: int | None = None
+    response_tokens: int | None = None
+    load_s: float | None = None
+    prefill_s: float | None = None
+    decode_s: float | None = None
+    node_total_s: float | None = None
+
+
+class Trace(Struct):
+    id: str
+    created: float
+    dialect: str
+    owner: str | None = None
+    stream: bool = False
+    requested_model: str | None = None
+    model: str | None = None
+    node: str | None = None
+    # Whatever neither finishes nor fails was given up by its client.
+    outcome: Outcome = "cancelled"
+    error: Failure | None = None
+    retried: list[Failure] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    features: Features | None = None
+    predictions: Prediction | None = None
+    placement: Decision | None = None
+    observations: Observations = field(default_factory=Observations)
+    # Only with registry.store_text.
+    prompt: tuple[Message, ...] | None = None
+    answer: Message | None = None
+
+
+def trace_id(any_id: str) -> str:
+    """The request id, given either that or a completion id."""
+    return f"req_{any_id.removeprefix('chatcmpl-')}" if any_id.startswith("chatcmpl-") else any_id

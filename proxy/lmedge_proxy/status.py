@@ -1,0 +1,78 @@
+"""The cluster as it stands, for the status route and the terminal."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from lmedge_config.addresses import redacted
+from lmedge_router.cluster import Cluster
+from lmedge_router.node import Node
+from lmedge_router.ticket import Placement
+
+
+class TagStatus(Struct):
+    name: str
+    parameters: int
+    quantization: str
+    file_bytes: int
+    capabilities: list[str]
+    context_limit: int
+    resident_window: int | None
+    decode_tokens_s: float | None  # None until this tag has run on this node
+
+
+class NodeStatus(Struct):
+    name: str
+    url: str
+    healthy: bool
+    fault: str | None
+    version: str
+    slots: int
+    running: int
+    decode_gb_s: float | None
+    tags: list[TagStatus]
+
+
+class Status(Struct):
+    version: str
+    simulated: bool
+    ready: bool
+    policy: str
+    buffer: str
+    waiting: int
+    running: int
+    faults: list[str]
+    nodes: list[NodeStatus]
+
+
+def node_statuses(cluster: Cluster, running: Sequence[Placement] = ()) -> list[NodeStatus]:
+    streams = Counter(placement.node for placement in running)
+    return [_node_status(node, streams[node.name]) for node in cluster.nodes.values()]
+
+
+def _node_status(node: Node, running: int) -> NodeStatus:
+    tags = [
+        TagStatus(
+            name=tag.name,
+            parameters=round(tag.parameters),
+            quantization=tag.quantization,
+            file_bytes=tag.file_bytes,
+            capabilities=sorted(tag.capabilities),
+            context_limit=tag.context_limit,
+            resident_window=resident.window if (resident := node.resident.get(tag.weights)) else None,
+            decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.has_measured(tag) else None,
+        )
+        for _, tag in sorted(node.tags.items())
+    ]
+    return NodeStatus(
+        name=node.name,
+        url=redacted(node.settings.url),
+        healthy=node.healthy,
+        fault=node.fault,
+        version=node.version,
+        slots=node.slots,
+        running=running,
+        decode_gb_s=node.speed.decode_gb_s and round(node.speed.decode_gb_s, 2),
+        tags=tags,
+    )
