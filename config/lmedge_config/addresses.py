@@ -24,8 +24,8 @@ def base_url(typed: str, default_port: int = OLLAMA_PORT) -> str:
 def _base_url(typed: str, default_port: int) -> str:
     scheme, _, rest = typed.rpartition("://")
     scheme = scheme.lower() or "http"
-    if scheme not in ("http", "https"):
-        raise ValueError("the scheme must be http or https")
+    if scheme not in ("http", "https") or re.match(r"https?(:?/|:$)", rest, re.IGNORECASE):
+        raise ValueError("the scheme must be http:// or https://")
     authority, slash, path = rest.partition("/")
     if _is_ipv6(authority):
         authority = f"[{authority}]"
@@ -33,7 +33,7 @@ def _base_url(typed: str, default_port: int) -> str:
         authority = f"127.0.0.1{authority}"
     parts = urlsplit(f"{scheme}://{authority}{slash}{path}")
     host = parts.hostname or ""
-    if not (_is_ipv6(host) or _HOST_NAME.fullmatch(host)):
+    if not _is_host(host):
         raise ValueError("it has no valid host")
     if parts.query or parts.fragment or re.search(r"\s", parts.path):
         raise ValueError("it cannot have a query, a fragment or spaces")
@@ -66,6 +66,14 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def _is_host(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return bool(_HOST_NAME.fullmatch(host)) and not host.replace(".", "").isdigit()
+    return True
 
 
 def _is_ipv6(host: str) -> bool:

@@ -54,11 +54,11 @@ def _is_struct(annotation: Any) -> bool:
     return isinstance(annotation, type) and issubclass(annotation, msgspec.Struct)
 
 
-def _all_keys(struct: type[msgspec.Struct], prefix: str = "") -> Iterator[str]:
+def all_keys(struct: type[msgspec.Struct], prefix: str = "") -> Iterator[str]:
     for field in msgspec.structs.fields(struct):
         yield prefix + field.encode_name
         for inner in filter(_is_struct, (field.type, *get_args(field.type))):
-            yield from _all_keys(inner, f"{prefix}{field.encode_name}.")
+            yield from all_keys(inner, f"{prefix}{field.encode_name}.")
 
 
 class _Walk:
@@ -146,7 +146,9 @@ class _Walk:
 
 def _suggestion(name: str, valid: Mapping[str, object]) -> str:
     """The valid key beside `name` that is most like it, or the place where `name` belongs."""
-    elsewhere = next((key for key in _all_keys(Settings) if key.rpartition(".")[2] == name), None)
+    # Only what belongs in a section is likely to be misplaced. A node's `host` is not the server's.
+    misplaced = (key for key in all_keys(Settings) if key.partition(".")[2] == name)
+    elsewhere = next(misplaced, None)
     longer = next((key for key in valid if key.startswith(name.lower())), None)
     close = elsewhere or longer or values.nearest(name, valid)
     return f"Did you mean {close}?" if close else f"The valid keys here are {', '.join(valid)}."

@@ -1,0 +1,43 @@
+"""Tags, clusters and tickets for the tests that need no server."""
+
+from lmedge_config.schema import NodeSettings, Routing, Settings
+from lmedge_predictors.observation import Observation, Timings
+from lmedge_predictors.predictor import Predictions
+from lmedge_predictors.tag import Tag
+from lmedge_router.cluster import Cluster
+from lmedge_router.ticket import Ticket
+
+
+def make_tag(name="m", gb=2.0, billions=3.0, quantization="Q4_K_M", can=(), **more):
+    fields = {"digest": name, "weights": name, "context_limit": 131_072, "kv_bytes_per_token": 100_000} | more
+    return Tag(
+        key=name,
+        name=name,
+        parameters=billions * 1e9,
+        quantization=quantization,
+        file_bytes=int(gb * 1e9),
+        capabilities=frozenset({"completion", *can}),
+        **fields,
+    )
+
+
+def make_cluster(*nodes, **routing):
+    """A node is a dict of its settings, with `tags` and, if it has been measured, `gb_s`."""
+    listed = [{key: value for key, value in node.items() if key not in ("tags", "gb_s")} for node in nodes]
+    cluster = Cluster(Settings(tuple(NodeSettings("http://unused", **n) for n in listed), routing=Routing(**routing)))
+    for given, node in zip(nodes, cluster.nodes.values(), strict=True):
+        node.fault = None
+        cluster.set_tags(node, given["tags"])
+        if "gb_s" in given:
+            tag = given["tags"][0]
+            node.speed.observe(tag, Observation(Timings(answer_tokens=100, decode_s=100 * tag.read_gb / given["gb_s"])))
+    return cluster
+
+
+def make_ticket(id="t", accuracy=None, prompt_tokens=100, answer_tokens=100, **more):
+    accuracy = accuracy or {"m": 0.8}
+    count = len(accuracy)
+    predictions = Predictions(
+        tuple(accuracy), tuple(accuracy.values()), (float(prompt_tokens),) * count, (float(answer_tokens),) * count
+    )
+    return Ticket(id=id, predictions=predictions, **{"arrival": 0.0, "theta": 0.1, "prompt_bytes": 400} | more)

@@ -1,0 +1,53 @@
+import asyncio
+import re
+import sys
+from dataclasses import dataclass
+from subprocess import PIPE, STDOUT
+
+import pytest
+
+
+@dataclass
+class Server:
+    process: asyncio.subprocess.Process
+    banner: str
+    url: str
+
+
+class Command:
+    """Runs `lmedge` as a user does: in a process of its own, outside the checkout."""
+
+    def __init__(self, executable, stack, folder):
+        self._executable, self._stack, self._folder = executable, stack, folder
+
+    async def run(self, *arguments, stdin=b""):
+        process = await asyncio.create_subprocess_exec(
+            *self._executable, *arguments, stdin=PIPE, stdout=PIPE, stderr=STDOUT
+        )
+        output, _ = await process.communicate(stdin)
+        return process.returncode, output.decode()
+
+    async def start(self, *arguments):
+        with (self._folder / "server.log").open("ab") as log:
+            process = await asyncio.create_subprocess_exec(
+                *self._executable, *arguments, "--port", "0", stdout=PIPE, stderr=log
+            )
+        self._stack.push_async_callback(self._end, process)
+        banner = ""
+        while not (found := re.search(r"Base URL: (\S+)/v1\n", banner)):
+            line = await process.stdout.readline()
+            assert line, banner + (self._folder / "server.log").read_text()
+            banner += line.decode()
+        return Server(process, banner, found[1])
+
+    async def _end(self, process):
+        if process.returncode is None:
+            process.kill()
+        await process.communicate()
+
+
+@pytest.fixture
+def lmedge(request, stack, tmp_path, monkeypatch):
+    monkeypatch.setenv("LMEDGE_DATA_DIR", str(tmp_path / "data"))
+    named = request.config.getoption("--lmedge")
+    return Command([named] if named else [sys.executable, "-m", "lmedge"], stack, tmp_path)

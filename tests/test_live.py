@@ -1,0 +1,115 @@
+"""Against a real Ollama, with whatever models it has: LMEDGE_TEST_OLLAMA=http://host:11434 scripts/test -k live
+
+These tests check the protocol, never the quality of an answer, and use the smallest tag that will do.
+"""
+
+import asyncio
+import json
+import os
+
+import openai
+import pytest
+
+from tests.rig import TIDE, picture, until, user
+
+URL = os.environ.get("LMEDGE_TEST_OLLAMA")
+pytestmark = [pytest.mark.skipif(not URL, reason="LMEDGE_TEST_OLLAMA is not set"), pytest.mark.timeout(900)]
+QUESTION = "What is the capital of France?"
+BRIEF = {"temperature": 0, "seed": 1, "max_tokens": 16, "reasoning_effort": "none"}
+
+
+@pytest.fixture
+async def rig(proxy):
+    rig = await proxy(URL, routing={"max_context": 8_192, "max_wait_s": 800})
+    await rig.until_status(ready=True)
+    return rig
+
+
+async def smallest(rig, ability="completion"):
+    tags = [
+        tag for tag in (await rig.status())["nodes"][0]["tags"] if {ability, "completion"} <= set(tag["capabilities"])
+    ]
+    if not tags:
+        pytest.skip(f"the server has no model with the capability {ability}")
+    # For plain chat, a tag that is no more than that, and not so quantized that it babbles.
+    return min(
+        tags, key=lambda t: (t["parameters"], len(t["capabilities"]), "Q2" in t["quantization"], t["file_bytes"])
+    )
+
+
+@pytest.fixture
+async def model(rig):
+    return (await smallest(rig))["name"]
+
+
+async def test_auto_answers_and_leaves_ollamas_timings_in_the_trace(rig):
+    reply = await rig.chat(QUESTION, "auto:fast", **BRIEF)
+    assert reply.model in [listed.id async for listed in rig.sdk.models.list()]
+    seen = (await rig.get(f"/lmedge/v1/traces/{reply.id}"))["observations"]
+    assert seen["response_tokens"] == reply.usage.completion_tokens > 0
+    assert seen["decode_s"] > 0
+
+
+async def test_a_stream_ends_at_its_limit(rig, model):
+    fields = BRIEF | {"max_tokens": 4, "stream_options": {"include_usage": True}}
+    *chunks, usage = await rig.chunks("Tell me a long story.", model, **fields)
+    assert any(chunk.choices[0].delta.content for chunk in chunks)
+    assert (chunks[-1].choices[0].finish_reason, usage.usage.completion_tokens) == ("length", 4)
+
+
+async def test_a_schema_is_obeyed(rig, model):
+    schema = {"type": "object", "properties": {"city": {"enum": ["Grüße 世界"]}}, "required": ["city"]}
+    wanted = {"type": "json_schema", "json_schema": {"name": "city", "schema": schema}}
+    reply = await rig.chat(QUESTION, model, **BRIEF | {"max_tokens": 100, "response_format": wanted})
+    assert json.loads(reply.choices[0].message.content) == {"city": "Grüße 世界"}
+
+
+async def test_logprobs(rig, model):
+    reply = await rig.chat(QUESTION, model, **BRIEF, logprobs=True, top_logprobs=2)
+    assert len(reply.choices[0].logprobs.content[0].top_logprobs) == 2
+
+
+async def test_a_forced_tool_call_and_its_result(rig):
+    name = (await smallest(rig, "tools"))["name"]
+    parameters = {"type": "object", "properties": {"port": {"enum": ["Oslo"]}}, "required": ["port"]}
+    tools = [{**TIDE, "function": TIDE["function"] | {"parameters": parameters}}]
+    asked = user("When is high water in Oslo?")
+    reply = await rig.chat(asked, name, **BRIEF | {"max_tokens": 200}, tools=tools, tool_choice="required")
+    [call] = (message := reply.choices[0].message).tool_calls
+    assert (call.function.name, json.loads(call.function.arguments)) == ("tide", {"port": "Oslo"})
+    result = {"role": "tool", "tool_call_id": call.id, "content": "14:05"}
+    after = await rig.chat([*asked, message, result], name, **BRIEF, tools=tools)
+    assert after.usage.prompt_tokens > reply.usage.prompt_tokens
+
+
+async def test_reasoning(rig):
+    reply = await rig.chat(QUESTION, (await smallest(rig, "thinking"))["name"], **BRIEF | {"reasoning_effort": "low"})
+    assert reply.choices[0].message.reasoning
+
+
+async def test_an_image(rig):
+    assert (await rig.chat(picture(), (await smallest(rig, "vision"))["name"], **BRIEF)).usage.completion_tokens
+
+
+async def test_a_long_prompt_is_not_cut_and_its_window_is_kept(rig):
+    tag = await smallest(rig)
+    if tag["context_limit"] < 8_192:
+        pytest.skip("the smallest model's context is too short")
+    long = " ".join(f"Line {i} is filler." for i in range(700))
+    assert (await rig.chat(long, tag["name"], **BRIEF)).usage.prompt_tokens > 4_096
+    await rig.chat(QUESTION, tag["name"], **BRIEF)
+    after, before = (trace["placement"] for trace in await rig.traces())
+    assert not after["cold"]
+    assert after["window"] >= before["window"]
+    with pytest.raises(openai.BadRequestError) as raised:
+        await rig.chat(long * 200, tag["name"], **BRIEF)
+    assert raised.value.code == "context_length_exceeded"
+
+
+async def test_a_client_that_leaves_frees_the_node_for_those_behind_it(rig, model):
+    stream = await rig.chat("Tell me a long story.", model, **BRIEF | {"max_tokens": 2_000}, stream=True)
+    await anext(stream)
+    await stream.close()
+    await asyncio.gather(*(rig.chat(QUESTION, model, **BRIEF) for _ in range(3)))
+    assert len(await until(lambda: rig.traces(outcome="ok"))) == 3
+    assert len(await rig.traces(outcome="cancelled")) == 1
