@@ -95,7 +95,7 @@ async def test_a_long_prompt_is_not_cut_and_its_window_is_kept(rig):
     tag = await smallest(rig)
     if tag["context_limit"] < 8_192:
         pytest.skip("the smallest model's context is too short")
-    long = " ".join(f"Line {i} is filler." for i in range(700))
+    long = " ".join(f"Line {i} is filler." for i in range(800))
     assert (await rig.chat(long, tag["name"], **BRIEF)).usage.prompt_tokens > 4_096
     await rig.chat(QUESTION, tag["name"], **BRIEF)
     after, before = (trace["placement"] for trace in await rig.traces())
