@@ -50,9 +50,10 @@ class Outcome(StrEnum):
 
 
 def _settings(config: Path | None, nodes: list[str] | None = None, **flags: object) -> Settings:
+    """Only the commands that reach the nodes themselves pass `nodes`."""
     from lmedge_config.loading import load_settings
 
-    return load_settings(config, nodes or (), flags)
+    return load_settings(config, nodes or (), flags, serving=nodes is not None)
 
 
 def _print_version(wanted: bool) -> None:
@@ -83,7 +84,7 @@ def serve(
 ) -> None:
     """Route chat requests across Ollama nodes."""
     settings = _settings(
-        config, nodes, slots=slots, host=host, port=port, data_dir=data_dir, redis=redis, policy=policy
+        config, nodes or [], slots=slots, host=host, port=port, data_dir=data_dir, redis=redis, policy=policy
     )
     from lmedge.commands.serve import run_server
 
@@ -111,7 +112,7 @@ def check(
     nodes: Nodes = None, slots: Slots = None, config: Config = None, data_dir: DataDir = None, redis: Redis = None
 ) -> None:
     """Validate the settings and try each node. Exits with 1 if anything fails."""
-    settings = _settings(config, nodes, slots=slots, data_dir=data_dir, redis=redis)
+    settings = _settings(config, nodes or [], slots=slots, data_dir=data_dir, redis=redis)
     from lmedge.commands.check import run_check
 
     run_check(settings, config)

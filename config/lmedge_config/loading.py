@@ -24,11 +24,16 @@ def settings_file(flag: Path | None, environ: Mapping[str, str] = os.environ) ->
 
 
 def load_settings(
-    config: Path | None, nodes: Sequence[str], flags: Mapping[str, object], environ: Mapping[str, str] = os.environ
+    config: Path | None,
+    nodes: Sequence[str],
+    flags: Mapping[str, object],
+    environ: Mapping[str, str] = os.environ,
+    *,
+    serving: bool = True,
 ) -> Settings:
     """The settings in force: at least one node, each with a full URL, a unique name and its slots."""
     path = settings_file(config, environ)
-    settings = with_flags(read_settings(path, environ) if path else Settings(), flags, environ)
+    settings = with_flags(read_settings(path, environ, serving) if path else Settings(), flags, environ)
     _check_keys(settings, path)
     return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), settings.slots, path))
 

@@ -26,7 +26,8 @@ _SYNTAX_HINTS = {
 }
 
 
-def read_settings(path: Path, environ: Mapping[str, str]) -> Settings:
+def read_settings(path: Path, environ: Mapping[str, str], serving: bool) -> Settings:
+    """Unless `serving`, a secret's variable that is not set stands for itself: only the server needs it."""
     try:
         # Text pasted from a web page is often indented with no-break spaces.
         root = yaml.compose(read_text(path).replace("\xa0", " "), yaml.SafeLoader)
@@ -42,7 +43,7 @@ def read_settings(path: Path, environ: Mapping[str, str]) -> Settings:
         raise SettingsError(f"{path}: {error}") from None
     if root is None or _is_null(root):
         return Settings()
-    settings: Settings = _Walk(path, environ).read(root, Settings, "")
+    settings: Settings = _Walk(path, environ, serving).read(root, Settings, "")
     return settings
 
 
@@ -62,7 +63,8 @@ def all_keys(struct: type[msgspec.Struct], prefix: str = "") -> Iterator[str]:
 
 
 class _Walk:
-    def __init__(self, path: Path, environ: Mapping[str, str]) -> None:
+    def __init__(self, path: Path, environ: Mapping[str, str], serving: bool) -> None:
+        self._serving = serving
         self._path = path
         self._environ = environ
 
@@ -82,7 +84,7 @@ class _Walk:
         if not isinstance(node, yaml.ScalarNode):
             raise self._mistake(node, f"{key} must be a single value; put it in quotes if it has brackets")
         try:
-            return values.parse("" if _is_null(node) else self._expand(node.value), annotation)
+            return values.parse("" if _is_null(node) else self._expand(node.value, key), annotation)
         except ValueError as error:
             raise self._mistake(node, f"{key} {error}") from None
 
@@ -129,10 +131,10 @@ class _Walk:
                 own[name.value] = (name, item)
         return merged | own
 
-    def _expand(self, text: str) -> str:
+    def _expand(self, text: str, key: str) -> str:
         def substitute(match: re.Match[str]) -> str:
             escaped, name = match.groups()
-            if escaped:
+            if escaped or (name not in self._environ and not self._serving and key.startswith(("keys", "redis"))):
                 return f"${{{name}}}"
             if name not in self._environ:
                 raise ValueError(f"uses ${{{name}}}, which is not set in the environment")

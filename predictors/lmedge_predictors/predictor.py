@@ -32,7 +32,8 @@ class Predictor:
         # Otherwise a tag that has never answered would keep looking briefer or wordier than the rest.
         self._length_by_kind: dict[tuple[Kind, bool], RunningMean] = defaultdict(lambda: RunningMean(1, 20, 2))
         self._length_by_tag: dict[str, RunningMean] = defaultdict(lambda: RunningMean(1, 50, 20))
-        self._token_ratio: dict[str, RunningMean] = defaultdict(lambda: RunningMean(1, 4, 0.25))
+        # Slow to move: a page of digits counts double in some tokenizers, and says little of the next prompt.
+        self._token_ratio: dict[str, RunningMean] = defaultdict(lambda: RunningMean(1, 8, 3))
 
     def predict(self, request: ChatRequest, features: Features, tags: Sequence[Tag]) -> Predictions:
         limit = request.max_tokens or float("inf")
@@ -57,17 +58,17 @@ class Predictor:
             ratio = (true_tokens - _framing_tokens(features)) / counted
             # No tokenizer is further off than this. Ollama 0.30.0 leaves cached tokens out of its count.
             if 0.4 <= ratio <= 4:
-                self._token_ratio[tag.digest].add(ratio)
+                self._token_ratio[tag.key].add(ratio)
 
     def _prompt_tokens(self, features: Features, tag: Tag) -> float:
-        return _counted_tokens(features, tag) * self._token_ratio[tag.digest].value + _framing_tokens(features)
+        return _counted_tokens(features, tag) * self._token_ratio[tag.key].value + _framing_tokens(features)
 
     def _answer_tokens(self, request: ChatRequest, features: Features, tag: Tag) -> float:
         by_kind, by_tag = self._length_estimates(request, features, tag)
         return priors.answer_tokens(features.kind, _thinks(request, tag)) * by_kind.value * by_tag.value
 
     def _length_estimates(self, request: ChatRequest, features: Features, tag: Tag) -> tuple[RunningMean, RunningMean]:
-        return self._length_by_kind[features.kind, _thinks(request, tag)], self._length_by_tag[tag.digest]
+        return self._length_by_kind[features.kind, _thinks(request, tag)], self._length_by_tag[tag.key]
 
 
 def _thinks(request: ChatRequest, tag: Tag) -> bool:

@@ -50,6 +50,7 @@ class ChatRequest(Struct, frozen=True):
     parallel_tool_calls: bool = True
     format: Literal["json"] | dict[str, Any] | None = None
     think: Think | None = None
+    must_think: bool = True  # False where `think` asks for so little that none will do
     max_tokens: int | None = None
     min_window: int | None = None
     top_logprobs: int | None = None  # 0 asks for the chosen tokens' alone

@@ -109,12 +109,12 @@ class Assessment:
                 Rejection.NOT_ASKED: ~demands.asked,
                 **{Rejection[name.upper()]: demands.needs[name] & ~candidates.can[name] for name in CAPABILITIES},
                 Rejection.NODE_DOWN: ~candidates.healthy,
-                Rejection.MEMORY: self.memory_bytes > candidates.memory_bytes[candidates.node],
+                Rejection.MEMORY: windows.load & (self.memory_bytes > candidates.memory_bytes[candidates.node]),
                 Rejection.CONTEXT: ~windows.holds_prompt,
             },
         )
-        # A window with little room left for the answer will do only when there is no other.
-        able, roomy = rejection == Rejection.NONE, windows.wanted <= windows.largest
+        # A window that the answer may outgrow will do only when there is no other.
+        able, roomy = rejection == Rejection.NONE, windows.needed <= windows.largest
         rejection[able & ~roomy & (able & roomy).any(axis=1, keepdims=True)] = Rejection.CONTEXT
         return rejection
 

@@ -28,7 +28,7 @@ class Demands:
         self.theta = _column(ticket.theta for ticket in tickets)
         self.max_tokens = _column(ticket.max_tokens or np.nan for ticket in tickets)
         self.min_window = _column(ticket.min_window for ticket in tickets)
-        self.counted = _column(ticket.counted for ticket in tickets) > 0
+        self.least_tokens = _column(ticket.least_tokens for ticket in tickets)
         self.deadline = _column(np.inf if t.deadline is None else t.deadline for t in tickets)
         self.needs = {name: _column(name in t.needs for t in tickets) > 0 for name in CAPABILITIES}
         self.transfer_bytes = _column(t.prompt_bytes for t in tickets) + self.answer_tokens * BYTES_PER_TOKEN

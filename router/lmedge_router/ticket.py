@@ -20,7 +20,7 @@ class Ticket(Struct, frozen=True):
     needs: frozenset[str] = frozenset()  # capabilities, by Ollama's names
     max_tokens: int | None = None
     min_window: int = 0
-    counted: bool = False  # the prompt's tokens were counted by a node, not estimated
+    least_tokens: float = 0  # the prompt is surely this long, though its estimates may be too high
     deadline: float | None = None
     node: str | None = None
 

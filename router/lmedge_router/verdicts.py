@@ -59,7 +59,7 @@ def _rejection(assessment: Assessment, row: int) -> str | None:
             needed_gb = assessment.memory_bytes.item(row) / 1e9
             return f"needs {needed_gb:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"
         case Rejection.CONTEXT:
-            wanted, largest = assessment.windows.wanted.item(row), assessment.windows.largest.item(row)
+            wanted, largest = assessment.windows.needed.item(row), assessment.windows.largest.item(row)
             return f"needs a context window of {wanted:.0f} tokens, and the largest is {largest:.0f}"
         case Rejection.ACCURACY:
             accuracy = assessment.demands.accuracy.item(row)

@@ -14,10 +14,10 @@ from lmedge_router.demands import Demands
 from lmedge_router.occupancy import Occupancy
 
 _LEAST_ROOM_TOKENS = 512
-# Many clients send a huge max_tokens to mean "no limit". Only this much of it is worth a reload.
-_MOST_PROMISED_TOKENS = 2_048
-# An estimate may be too high, so a prompt near the limit is sent, and the node's own count decides.
-_ESTIMATE_DOUBT = 0.75
+# Many clients send a huge max_tokens to mean "no limit". This much of one is worth a reload,
+_WORTH_A_RELOAD_TOKENS = 2_048
+# and one up to this size is given in full by a load that happens anyway.
+_WORTH_MEMORY_TOKENS = 8_192
 _WINDOW_STEP = 1_024
 
 
@@ -26,7 +26,8 @@ class Windows(NamedTuple):
     pin: Flags  # the node must be told the size
     load: Flags  # the model must be loaded or reloaded
     largest: Floats
-    wanted: Floats  # the prompt and room for its answer
+    room: Floats  # what is set aside for the answer
+    needed: Floats  # the prompt and its predicted answer, or the client's num_ctx
     holds_prompt: Flags
 
 
@@ -41,17 +42,15 @@ def choose_windows(demands: Demands, candidates: Candidates, occupancy: Occupanc
     room = np.where(
         np.isnan(demands.max_tokens),
         np.maximum(likely, _LEAST_ROOM_TOKENS),
-        np.minimum(np.maximum(likely, _MOST_PROMISED_TOKENS), demands.max_tokens),
+        np.minimum(np.maximum(likely, _WORTH_A_RELOAD_TOKENS), demands.max_tokens),
     )
-    # Ollama itself caps a client's num_ctx at the model's limit.
-    asked = np.minimum(demands.min_window, candidates.context_limit)
-    wanted = np.maximum(demands.prompt_tokens + room, asked)
-    least = np.maximum(demands.prompt_tokens * np.where(demands.counted, 1, _ESTIMATE_DOUBT) + 1, asked)
+    wanted = np.maximum(demands.prompt_tokens + room, demands.min_window)
+    needed = np.maximum(demands.prompt_tokens + demands.answer_tokens, np.minimum(demands.min_window, max_context))
+    keep = resident >= np.minimum(wanted, largest)
 
-    target = np.minimum(wanted, largest)
-    keep = resident >= target
-    doublings = np.ceil(np.log2(np.maximum(target / default, 1)))
+    promised = np.where(demands.max_tokens <= _WORTH_MEMORY_TOKENS, demands.max_tokens, 0)
+    doublings = np.ceil(np.log2(np.maximum(np.maximum(wanted, demands.prompt_tokens + promised) / default, 1)))
     size = np.where(keep, resident, np.minimum(default * np.exp2(doublings), ceiling))
     unsure = (demands.min_window > 0) & ~candidates.default_known
     pin = (size != default) | np.where(keep, occupancy.pinned, unsure)
-    return Windows(size, pin, ~keep, largest, wanted, least <= largest)
+    return Windows(size, pin, ~keep, largest, room, needed, demands.least_tokens < largest)

@@ -123,5 +123,10 @@ def test_the_example_file_is_valid():
 
 
 def test_the_reference_lists_every_key():
-    documented = set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/settings.md").read_text(), re.MULTILINE))
+    documented = set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/settings.md").read_text("utf-8"), re.MULTILINE))
     assert set(all_keys(Settings)) - {"routing", "registry"} == documented
+
+
+def test_only_the_server_needs_the_secrets():
+    Path("lmedge.yaml").write_text(FULL, encoding="utf-8")
+    assert load_settings(None, (), {}, {}, serving=False).routing.theta == 0.2

@@ -53,7 +53,7 @@ def test_answer_length_is_learned_but_not_from_answers_cut_short():
 
 def test_each_models_token_ratio_is_learned():
     predictor, (request, features) = Predictor(), ask("word " * 1_000)
-    for _ in range(5):
+    for _ in range(25):
         predictor.observe(request, features, TAG, Observation(Timings(prompt_tokens=1_520)))
     learned, untouched = predictor.predict(request, features, [TAG, make_tag("other")]).prompt_tokens
     assert learned == pytest.approx(1_520, rel=0.03)

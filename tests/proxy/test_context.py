@@ -7,6 +7,7 @@ import pytest
 
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.devices import INSTANT
+from lmedge_lab.standin import Replay
 from tests.rig import user
 
 LLAMA = CATALOG["llama3.2:3b"]
@@ -95,3 +96,24 @@ async def test_the_operator_may_drop_the_oldest_turns(node, proxy, chars_per_tok
     assert 5_000 < reply.usage.prompt_tokens < 8_192
     assert str(dropped) in reply.lmedge["notes"][0]
     assert (await rig.post(model="auto", messages=user(text(20_000)))).status_code == 400
+
+
+async def test_the_true_count_holds_for_every_tag_that_auto_may_turn_to(node, proxy):
+    rig = await proxy(await node(LLAMA, replace(LLAMA, name="rival:3b")))
+    rig.node.chars_per_token = 1.5
+    assert (await rig.post(model="auto", messages=user(text(2_500)))).status_code == 200
+
+
+async def test_odd_prompts_do_not_get_a_later_one_refused(rig):
+    rig.node.chars_per_token = 1.2
+    for _ in range(9):
+        await rig.chat(text(1_000), model="gemma2:2b")
+    rig.node.chars_per_token = 3.6
+    assert (await rig.post(model="gemma2:2b", messages=user(text(6_000)))).status_code == 200
+
+
+async def test_the_reply_says_when_a_window_was_too_small(rig):
+    assert "lowered to 32768" in (await rig.chat(extra_body={"num_ctx": 100_000})).lmedge["notes"][0]
+    done = b'{"done": true, "prompt_eval_count": 3000, "eval_count": 3000}'
+    rig.node.script(Replay(200, {}, [done]))
+    assert "outgrew the window of 4096" in (await rig.chat(model="gemma2:2b")).lmedge["notes"][0]

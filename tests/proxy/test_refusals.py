@@ -52,7 +52,6 @@ REFUSED = [
     ({"lmedge": {"node": "nowhere"}}, "lmedge.node"),
     ({"headers": {"x-lmedge-theta": "nan"}}, "x-lmedge-theta"),
     ({"headers": {"x-lmedge-priority": "urgent"}}, "x-lmedge-priority"),
-    ({"num_ctx": 100_000}, "num_ctx"),
 ]
 
 

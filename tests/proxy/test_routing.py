@@ -160,3 +160,23 @@ async def test_a_node_that_never_answers_holds_up_no_other(node, proxy, stack):
     stack.callback(silent.close)
     rig = await proxy(f"127.0.0.1:{silent.sockets[0].getsockname()[1]}", await node("llama3.2:3b"))
     assert (await rig.chat(model="auto")).lmedge["node"] == "b"
+
+
+async def test_a_reasoning_effort_restricts_auto_only_where_it_can_and_should(node, proxy):
+    rig = await proxy(await node("llama3.2:1b", "qwen3:4b"))
+    assert (await rig.chat("hi", "gpt-5", reasoning_effort="low")).model == "qwen3:4b"
+    for model, effort in (("auto/llama3.2", "high"), ("llama3.2:1b", "minimal")):
+        reply = await rig.chat("hi", model, reasoning_effort=effort)
+        assert ("think" in rig.sent, "effort was dropped" in reply.lmedge["notes"][0]) == (False, True)
+
+
+async def test_a_ticket_whose_candidates_run_out_is_refused_without_waiting_on(node, proxy):
+    """The node turns out far slower than assumed, so the deadline that it was admitted under is lost."""
+    slow = replace(devices.PI_5, load_gb_s=100)
+    rig = await proxy(await node("llama3.2:3b", device=slow, time_scale=0.25), routing={"epoch_s": 0.05})
+    rig.node.script(Hold(after_lines=25))
+    first = asyncio.create_task(rig.chat())
+    await rig.until_status(running=1)
+    error = (await rig.post(messages=user(HARD), lmedge={"deadline_s": 9})).json()["error"]
+    assert "cannot be met" in error["message"]
+    first.cancel()

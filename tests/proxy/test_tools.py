@@ -106,3 +106,16 @@ def test_references_are_written_out_because_ollama_drops_them():
 def test_references_cannot_expand_without_bound():
     definitions = {str(i): {"anyOf": [{"$ref": f"#/$defs/{i + 1}"}] * 10} for i in range(30)}
     assert len(json.dumps(self_contained({"$ref": "#/$defs/0", "$defs": definitions}))) < 1_000_000
+
+
+def test_a_long_chain_of_references_is_followed_only_so_far():
+    definitions = {str(i): {"$ref": f"#/$defs/{i + 1}"} for i in range(2_000)}
+    assert self_contained({"$ref": "#/$defs/0", "$defs": definitions}) == {"$ref": "#/$defs/101"}
+
+
+async def test_a_call_in_the_older_form_keeps_its_result_company(rig):
+    call = {"role": "assistant", "function_call": {"name": "tide", "arguments": "{}"}}
+    await rig.chat([*user("Tides?"), call, {"role": "function", "name": "tide", "content": "14:05"}])
+    assert (
+        rig.sent["messages"][1]["tool_calls"][0]["function"]["name"] == rig.sent["messages"][2]["tool_name"] == "tide"
+    )

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lmedge_router.plan import plan
+from lmedge_router.node import Loaded
+from lmedge_router.plan import hopeless, plan
 from tests.builders import make_cluster, make_tag, make_ticket
 
 M = make_tag()
@@ -162,3 +163,13 @@ def test_no_plan_breaks_a_limit_or_the_floor(nodes, tickets):
             assert where[0] in allowed
         else:
             assert all(streams[node] for node, _ in allowed), "deferred although a suitable node is idle"
+
+
+def test_a_model_larger_than_its_limit_is_used_while_it_is_loaded():
+    cluster = make_cluster({"name": "a", "tags": [M], "memory_gb": 3})
+    node, ticket = cluster.nodes["a"], make_ticket()
+    node.note_listing([Loaded("m", 4_096, 3_100_000_000, 0)])
+    assert placed([ticket], cluster) == {"t": ("m", "a")}
+    node.note_listing([])
+    cluster.refresh(node)
+    assert hopeless([ticket], cluster.view(), 0.0) == [ticket]

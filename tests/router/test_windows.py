@@ -24,8 +24,9 @@ CASES = {
     "the client's num_ctx is not left to a guessed default": ({"min_window": 4_096}, 4_096),
     "the client's num_ctx is capped as Ollama caps it": ({"min_window": 20_000, "limit": 8_192}, 8_192),
     "an estimate just over the limit is left to the node": ({"prompt_tokens": 34_000}, 32_768),
-    "a true count just over the limit is not": ({"prompt_tokens": 34_000, "counted": True}, "refused"),
-    "far past max_context": ({"prompt_tokens": 60_000}, "refused"),
+    "a true count just over the limit is not": ({"prompt_tokens": 34_000, "least_tokens": 34_000}, "refused"),
+    "a cold load makes room for the whole of a real limit": ({"max_tokens": 8_000}, 8_192),
+    "which is no reason to reload": ({"max_tokens": 8_000, "resident": 4_096}, 4_096),
 }
 
 
@@ -58,3 +59,13 @@ def test_a_tag_with_room_for_the_answer_beats_one_without():
     tight, roomy = make_tag("tight", gb=1, context_limit=8_192), make_tag("roomy", gb=5)
     ticket = make_ticket(accuracy={"tight": 0.8, "roomy": 0.8}, prompt_tokens=8_100)
     assert plan([ticket], make_cluster({"name": "a", "tags": [tight, roomy]}).view(), 0.0)[0].tag == "roomy"
+
+
+@pytest.mark.parametrize(
+    ("best_limit", "other_limit", "asked"),
+    [(131_072, 2_048, {"min_window": 65_536}), (8_192, 131_072, {"prompt_tokens": 6_200, "max_tokens": 4_096})],
+)
+def test_a_generous_limit_does_not_cost_the_best_tag(best_limit, other_limit, asked):
+    tags = [make_tag("best", context_limit=best_limit), make_tag("other", context_limit=other_limit)]
+    ticket = make_ticket(accuracy={"best": 0.9, "other": 0.3}, **asked)
+    assert plan([ticket], make_cluster({"name": "a", "tags": tags}).view(), 0.0)[0].tag == "best"

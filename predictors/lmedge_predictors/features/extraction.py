@@ -6,11 +6,10 @@ import msgspec
 from textstat import textstat
 
 from lmedge_predictors.features.kinds import Kind, prompt_kind
+from lmedge_predictors.features.sample import Sample
 from lmedge_predictors.features.tokens import count_tokens
 from lmedge_predictors.request import ChatRequest
 
-_SAMPLE_CHARS = 2_000
-_WORD = re.compile(r"\w+")
 _DIGIT = re.compile(r"\d")
 _SYMBOL = re.compile(r"[^\w\s]")
 _FOLLOW_UP_CHARS = 200
@@ -48,14 +47,13 @@ def extract_features(request: ChatRequest) -> Features:
     tools = _as_json(request.tools) if request.tools else ""
     images = [image for message in request.messages for image in message.images]
     asked = [message.text for message in request.messages if message.role == "user"] or texts[:1]
-    sample = _sample(asked[-1])
+    last = Sample(asked[-1])
+    sample, words, unique_words = last.text, last.words, len(last.unique)
     size = max(len(sample), 1)
     scale = len(asked[-1]) / size
-    words = _WORD.findall(sample.lower())
-    unique_words = len(set(words))
     return Features(
         version=1,
-        kind=_conversation_kind(sample, asked),
+        kind=_conversation_kind(last, request),
         messages=len(request.messages),
         images=len(images),
         tools=len(request.tools),
@@ -79,21 +77,18 @@ def extract_features(request: ChatRequest) -> Features:
     )
 
 
-def _conversation_kind(sample: str, asked: list[str]) -> Kind:
-    """A short follow-up such as "why?" or "go on" is as hard as the question that it follows."""
-    kind = prompt_kind(sample)
-    if kind in ("chat", "knowledge") and len(sample) < _FOLLOW_UP_CHARS:
-        for earlier in reversed(asked[-4:-1]):
-            earlier_kind = prompt_kind(_sample(earlier))
+def _conversation_kind(last: Sample, request: ChatRequest) -> Kind:
+    """A short message such as "why?" is as hard as the question or the instructions that it follows."""
+    kind = prompt_kind(last)
+    if kind in ("chat", "knowledge") and len(last.text) < _FOLLOW_UP_CHARS:
+        earlier = [message for message in request.messages[-7:-1] if message.role == "user"]
+        if kind == "knowledge" and request.messages[0].role == "system":
+            earlier.insert(0, request.messages[0])
+        for message in reversed(earlier):
+            earlier_kind = prompt_kind(Sample(message.text))
             if earlier_kind in ("maths", "code", "reasoning") or (kind == "chat" and earlier_kind != "chat"):
                 return earlier_kind
     return kind
-
-
-def _sample(text: str) -> str:
-    """The two ends of a long text: the question is at one of them, and a pasted document in between."""
-    half = _SAMPLE_CHARS // 2
-    return text if len(text) <= _SAMPLE_CHARS else f"{text[:half]}\n{text[-half:]}"
 
 
 def _as_json(value: object) -> str:

@@ -1,7 +1,13 @@
-"""Sorts a prompt into a kind, by the signs that each kind leaves in its text."""
+"""Sorts a prompt into a kind, by the signs that each kind leaves in its text.
+
+Most signs are words, looked up in sets, which costs a tenth of searching for them. A prompt that shows
+no sign is taken for a real question, since the price of mistaking one for small talk is a wrong answer.
+"""
 
 import re
 from typing import Literal
+
+from lmedge_predictors.features.sample import Sample, vocabulary
 
 Kind = Literal["maths", "code", "knowledge", "reasoning", "writing", "chat", "background"]
 
@@ -11,61 +17,64 @@ _BACKGROUND = re.compile(
     r"|autocompletion system|image generation task)|your task is to reflect the speaker's likely facial",
     re.DOTALL,
 )
-_CODE = re.compile(
-    r"```|\bdef \w+\(|\bfunction\s*\w*\(|#include|^import \w+|^from \w+ import|traceback \(|\bselect \S+ from"
-    r"|\b(python|javascript|typescript|golang|sql|html|css|regex|bash|dockerfile|stack trace|compiler?"
-    r"|refactor|debug|unit tests?|time complexity|source code|this code|my code)\b|c\+\+"
-    r"|\b(write|implement|develop|fix)\b.{0,40}\b(function|program|script|algorithm|class|code)\b"
-    r"|\bin (rust|java|c#)(?!\w)",
-    re.MULTILINE,
+_SMALL_TALK = vocabulary(
+    "hi hello hey hiya yo howdy greetings good morning afternoon evening night bye goodbye see later thanks thank thx"
+    " cheers ok okay yes no sure great cool nice fine please there so very much a lot again today how are you u who"
+    " what whats s is it going doing up your name can do i m am me tell say joke to meet test testing ping friend"
+    " hola gracias buenos días buenas bonjour salut merci hallo danke guten morgen tag ciao grazie olá oi obrigado hej"
+    " привет спасибо здравствуйте مرحبا شكرا 你好 您好 谢谢 こん んに にち ちは あり りが がと とう 안녕하세요"
 )
-_WRITING = re.compile(
-    r"\b(write|compose|draft|craft|create|tell me)\b.{0,50}\b(story|poem|essay|e-?mail|letter|blog|post|song"
-    r"|haiku|article|speech|paragraph|review|headline|slogan|limerick|title|description|outline|dialogue)"
-    r"|\b(rewrite|rephrase|paraphrase|proofread|summari[sz]e|translate|pretend|role-?play)\b"
+_PROGRAMMING = vocabulary(
+    "python javascript typescript golang kotlin sql html css regex bash powershell dockerfile compiler refactor debug"
+    " traceback segfault quicksort mergesort numpy pandas django printf println 代码 函数 编程"
 )
-_CHOICES = re.compile(r"^\(?a[.)] .*\n+\(?b[.)] ", re.MULTILINE)
-_MATHS = re.compile(
-    r"\\(frac|sqrt|int|sum|cdot|boxed)|\d ?[+*×÷^=] ?\(?\d|\d [-/x] \d|\b\d*[xyn] ?[+^=<>] ?\d"
-    r"|\b(solve for|equations?|integral|derivative|polynomial|theorem|prove that|probability|remainder"
-    r"|square root|prime numbers?|integers?|inequality|triangle)\b"
+_PROGRAMS = vocabulary("function program script algorithm class code method query rust java")
+_CODE_TASK = re.compile(
+    r"\b(write|implement|develop|fix|review|optimi[sz]e)\b.{0,40}\b(function|program|script|algorithm|class|code)\b"
+    r"|\b(source|this|my|following) code\b|\bin (rust|java)\b|\bfunction ?\w*\(\w*[,)].*\{"
 )
-_QUANTITY = re.compile(
-    r"\d[\d,.]*|\b(two|three|four|five|six|seven|eight|nine|ten|twelve|twenty|twice|half|double|dozen|third)\b"
+# A fence with no language, or a format for the answer, is no sign of programming.
+_SOURCE = re.compile(r"def \w+\(|```(?!json|text|markdown|csv|yaml)[a-z]|#include|c\+\+|\);\n|\) \{\n")
+_COMPOSING = vocabulary("write compose draft craft create tell give suggest generate")
+_COMPOSITIONS = vocabulary(
+    "story poem essay email letter blog song haiku article speech paragraph review headline slogan limerick title"
+    " description outline dialogue post"
 )
-_ASKS_AMOUNT = re.compile(
-    r"\bhow (many|much|long|far|old|fast|tall)\b"
-    r"|\b(calculate|compute|total|average|percent(age)?|sum|difference|profit|cost|area|number of)\b"
+_COMPOSITION = re.compile(rf"\b({'|'.join(_COMPOSING)})\b.{{0,50}}\b({'|'.join(_COMPOSITIONS)})\b")
+REWORDING = vocabulary("rewrite rephrase reword paraphrase proofread summarize summarise shorten")
+_OTHER_WRITING = vocabulary("translate pretend roleplay")
+_MATHEMATICS = vocabulary(
+    "equation equations integral derivative polynomial theorem probability remainder integer integers inequality"
+    " triangle divisible sqrt frac cdot boxed"
 )
-_REASONING = re.compile(
-    r"\b(riddle|puzzle|logic(al(ly)?)?|deduce|step.by.step|your reasoning|what if|suppose|trade-?offs?"
-    r"|pros and cons|analy[sz]e|what would happen|does it follow|true, false)\b|\bif\b[^?]{5,300}\?"
+_FORMULA = re.compile(r"\d ?[+*×÷^=] ?\(?\d|\d [-/x] \d|\d[a-z] ?[-+=]|\^[\d{]|\$[\\a-z(]|\\\[")
+_AMOUNT = vocabulary(
+    "many much long far old fast tall calculate compute total average percent percentage sum difference profit cost"
+    " area cuántos cuántas cuánto combien viele viel quanti quantos сколько 多少"
 )
-_SMALL_TALK = re.compile(
-    r"\b(how are you|who are you|your name|what can you do|what's up|how's it going|a joke|thanks?)\b"
-)
-_QUESTION = re.compile(
-    r"[?？؟]|\b(who|what|when|where|which|why|how|explain|describe|define|list|compare|tell me about)\b"
-)
+_REASONING = vocabulary("riddle puzzle logic logical logically deduce suppose tradeoffs analyze analyse prove")
+_REASONING_PHRASES = ("step by step", "step-by-step", "your reasoning", "what if", "pros and cons", "would happen")
+_CONDITIONAL = re.compile(r"\bif\b[^?]{5,300}\?")
 
 
-def prompt_kind(sample: str) -> Kind:
-    text = sample.lower().strip()
+def prompt_kind(sample: Sample) -> Kind:
+    text, words = sample.lowered, sample.unique
     if _BACKGROUND.match(text):
         return "background"
-    if _CODE.search(text):
-        return "code"
-    if _WRITING.search(text):
-        return "writing"
-    if _MATHS.search(text):
-        return "maths"
-    if _CHOICES.search(text):
-        return "knowledge"
-    if _ASKS_AMOUNT.search(text) and len(_QUANTITY.findall(text)) >= 2:
-        return "maths"
-    if _REASONING.search(text):
-        return "reasoning"
-    if len(text) < 60 and _SMALL_TALK.search(text):
+    if words <= _SMALL_TALK and len(text) < 80:
         return "chat"
-    # Anything long that shows no sign, as in another language, is safer taken for a real question.
-    return "knowledge" if _QUESTION.search(text) or len(text.encode()) > 60 else "chat"
+    if words & _PROGRAMMING or _SOURCE.search(text) or (words & _PROGRAMS and _CODE_TASK.search(text)):
+        return "code"
+    if sample.choices:
+        return "maths" if words & _MATHEMATICS or sample.numeric_choices else "knowledge"
+    if words & REWORDING or words & _OTHER_WRITING or _asks_for_a_composition(sample):
+        return "writing"
+    if words & _MATHEMATICS or (sample.numbers >= 2 and words & _AMOUNT) or _FORMULA.search(text):
+        return "maths"
+    if words & _REASONING or any(phrase in text for phrase in _REASONING_PHRASES):
+        return "reasoning"
+    return "reasoning" if "if" in words and _CONDITIONAL.search(text) else "knowledge"
+
+
+def _asks_for_a_composition(sample: Sample) -> bool:
+    return bool(sample.unique & _COMPOSING and sample.unique & _COMPOSITIONS and _COMPOSITION.search(sample.lowered))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from lmedge_config.model_names import Selection
+from lmedge_config.model_names import Selection, tag_key
 from lmedge_config.schema import Routing
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.predictor import Predictor
@@ -21,6 +21,8 @@ from lmedge_router.plan import assess
 from lmedge_router.ticket import Ticket
 
 _MAX_SHORTENINGS = 8
+# An estimate may be too high, so a prompt near the limit is sent, and the node's own count decides.
+_ESTIMATE_DOUBT = 0.75
 
 
 class Admitted(NamedTuple):
@@ -57,11 +59,20 @@ class Admission:
 
     def _ticket(self, job: Job, selection: Selection) -> Ticket:
         request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
-        predictions = self._predictor.predict(request, job.features, [tags[key] for key in selection.tags])
-        if job.token_scale:
-            counts = tuple(tokens * job.token_scale for tokens in predictions.prompt_tokens)
+        pool = [tags[key] for key in selection.tags]
+        predictions = self._predictor.predict(request, job.features, pool)
+        least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
+        if job.counted_tokens:
+            least_tokens = job.counted_tokens
+            counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
             predictions = replace(predictions, prompt_tokens=counts)
-        needs = {"tools": self._needs_tools(request), "vision": job.features.images, "thinking": request.think}
+        # Programs written for OpenAI's reasoning models always name an effort, and `auto` should serve them.
+        can_think = tag_key(request.model) in tags or any("thinking" in tag.capabilities for tag in pool)
+        needs = {
+            "tools": self._needs_tools(request),
+            "vision": job.features.images,
+            "thinking": request.think and request.must_think and can_think,
+        }
         job.tickets += 1
         return Ticket(
             id=f"{job.id}/{job.tickets}",
@@ -74,7 +85,7 @@ class Admission:
             needs=frozenset(name for name, needed in needs.items() if needed),
             max_tokens=request.max_tokens,
             min_window=request.min_window or 0,
-            counted=job.token_scale is not None,
+            least_tokens=least_tokens,
             deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
             node=preferences.node,
         )
@@ -90,11 +101,17 @@ def _shorten(job: Job, assessment: Assessment) -> bool:
     too_long = np.flatnonzero(assessment.rejection[0] == Rejection.CONTEXT)
     if assessment.allowed.any() or not too_long.size:
         return False
-    excess = (assessment.windows.wanted[0] - assessment.windows.largest) / assessment.demands.prompt_tokens[0]
+    windows = assessment.windows
+    excess = (assessment.demands.prompt_tokens + windows.room - windows.largest)[0] / assessment.demands.prompt_tokens[
+        0
+    ]
     kept = drop_oldest(job.request.messages, excess[too_long].min())
     if len(kept) == len(job.request.messages):
         return False
     job.dropped_messages += len(job.request.messages) - len(kept)
     job.request = replace(job.request, messages=kept)
-    job.features = extract_features(job.request)
+    before, job.features = job.features, extract_features(job.request)
+    job.counted_tokens *= (job.features.prompt_tokens + before.tool_tokens) / (
+        before.prompt_tokens + before.tool_tokens + 1
+    )
     return True

@@ -95,7 +95,8 @@ class Dispatcher:
                     for event in (kept for raw in read for kept in rules.apply(raw)):
                         if isinstance(event, Done):
                             lessons.finished(event)
-                            batch.append(tracer.finished(job, placement, event))
+                            window = placement.window if placement.pin_window else node.default_window(tag)
+                            batch.append(tracer.finished(job, placement, window, event))
                         else:
                             tracer.answered(event)
                             batch.append(event)

@@ -16,8 +16,7 @@ class Job:
     request: ChatRequest
     features: Features = field(init=False)
     tickets: int = 0
-    # Once a node has counted the prompt: its count over our estimate.
-    token_scale: float | None = None
+    counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
 
     def __post_init__(self) -> None:

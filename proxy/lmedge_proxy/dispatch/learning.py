@@ -88,8 +88,7 @@ class Lessons:
             self._node.note_default_window(self._tag, window)
         self._loaded(window)
         self._predictor.observe_prompt(job.features, self._tag, fault.prompt_tokens)
-        [estimate] = self._predictor.predict(job.request, job.features, [self._tag]).prompt_tokens
-        job.token_scale = (fault.prompt_tokens or max(estimate, window + 1)) / estimate
+        job.counted_tokens = fault.prompt_tokens or window
 
     def _loaded(self, window: int) -> None:
         resident = self._node.resident.get(self._tag.weights)

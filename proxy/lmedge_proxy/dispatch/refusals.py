@@ -81,9 +81,8 @@ def _too_long(request: ChatRequest, assessment: Assessment, row: int) -> Request
     else:
         limit = "set by the node's memory_gb"
     prompt_tokens = round(assessment.demands.prompt_tokens.item(row))
-    if (request.min_window or 0) > largest > prompt_tokens:
-        param, problem = "num_ctx", f"num_ctx asks for {request.min_window}"
-    else:
-        param, problem = "messages", f"the messages come to about {prompt_tokens} tokens"
-    message = f"The maximum context length for {shown(request.model)} is {largest} tokens ({limit}), but {problem}."
-    return RequestError(400, "context_length_exceeded", message, param=param)
+    message = (
+        f"The maximum context length for {shown(request.model)} is {largest} tokens ({limit}), "
+        f"but the messages come to about {prompt_tokens} tokens."
+    )
+    return RequestError(400, "context_length_exceeded", message, param="messages")

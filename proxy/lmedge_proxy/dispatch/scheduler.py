@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer
 from lmedge_router.cluster import Cluster, ClusterView
-from lmedge_router.plan import plan
+from lmedge_router.plan import hopeless, plan
 from lmedge_router.ticket import Placement, Ticket
 
 logger = logging.getLogger(__name__)
@@ -26,6 +26,7 @@ class Scheduler:
         self._on_planned = on_planned
         self._slots = {name: node.slots for name, node in cluster.nodes.items()}
         self._turns: dict[str, asyncio.Future[Turn]] = {}
+        self._next_sweep = 0.0
         self.buffer = buffer
         self.backlog = Backlog((), ())
         self.fault: str | None = None
@@ -48,7 +49,7 @@ class Scheduler:
             self.backlog = Backlog(self.backlog.waiting, running)
 
     def reconsider(self) -> None:
-        self._end_waits(None)
+        self._end_waits(self._turns, None)
 
     async def run(self) -> None:
         while True:
@@ -61,10 +62,10 @@ class Scheduler:
                 if self.fault is None:
                     logger.error("%s", error)
                 self.fault = str(error)
-                self._end_waits(RequestError(503, "buffer_unavailable", self.fault, retry_after_s=2))
+                self._end_waits(self._turns, RequestError(503, "buffer_unavailable", self.fault, retry_after_s=2))
             except Exception:
                 logger.exception("An epoch failed")
-                self._end_waits(internal())
+                self._end_waits(self._turns, internal())
             await self.buffer.changed(self.view().routing.epoch_s)
 
     async def _epoch(self) -> None:
@@ -82,14 +83,22 @@ class Scheduler:
             ids = {placement.ticket_id for placement in started}
             self.backlog = Backlog([t for t in waiting if t.id not in ids], [*self.backlog.running, *started])
             self._deliver(started)
+        elif not running or self.buffer.now() >= self._next_sweep:
+            self._sweep()
+
+    def _sweep(self) -> None:
+        """What has been learned since a ticket was made, such as a model's true size, can leave it no candidate."""
+        now, view = self.buffer.now(), self.view()
+        self._next_sweep = now + view.routing.epoch_s
+        self._end_waits([ticket.id for ticket in hopeless(self.backlog.waiting, view, now)], None)
 
     def _deliver(self, placements: Iterable[Placement]) -> None:
         for placement in placements:
             if (turn := self._turns.get(placement.ticket_id)) and not turn.done():
                 turn.set_result(placement)
 
-    def _end_waits(self, reason: RequestError | None) -> None:
-        for ticket_id, turn in self._turns.items():
-            if not turn.done():
+    def _end_waits(self, ticket_ids: Iterable[str], reason: RequestError | None) -> None:
+        for ticket_id in ticket_ids:
+            if (turn := self._turns.get(ticket_id)) and not turn.done():
                 self.buffer.remove(ticket_id)
                 turn.set_result(reason)

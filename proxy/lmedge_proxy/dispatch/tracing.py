@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from lmedge_predictors.request import Message, ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.notes import answer_notes, placement_notes
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Finished, Report
 from lmedge_proxy.registry.trace import Decision, Failure, Trace
@@ -56,11 +57,7 @@ class Tracer:
             other_streams=placement.other_streams,
             candidates=placement.candidates,
         )
-        trace.notes = []
-        if job.dropped_messages:
-            trace.notes.append(f"The {job.dropped_messages} oldest messages were dropped to fit the context window.")
-        if job.request.tools and "tools" not in tag.capabilities:
-            trace.notes.append(f"The built-in tools were dropped, because {tag.name} does not support tools.")
+        trace.notes = list(placement_notes(job, placement, tag))
 
     def retried(self, error: RequestError) -> None:
         self.trace.retried.append(self._failure(error))
@@ -75,7 +72,7 @@ class Tracer:
         if self._store_text:
             self._kept.append(event)
 
-    def finished(self, job: Job, placement: Placement, done: Done) -> Finished:
+    def finished(self, job: Job, placement: Placement, window: int, done: Done) -> Finished:
         trace, observed, timings = self.trace, self.trace.observations, done.timings
         trace.outcome = "ok"
         observed.time_s = _since(self._placed_at or self._arrived_at)
@@ -83,6 +80,7 @@ class Tracer:
         observed.prompt_tokens, observed.response_tokens = timings.prompt_tokens, timings.answer_tokens
         observed.load_s, observed.prefill_s, observed.decode_s = (timings.load_s, timings.prefill_s, timings.decode_s)
         observed.node_total_s = timings.total_s
+        trace.notes += answer_notes(window, timings)
         report = Report(
             id=trace.id,
             node=placement.node,

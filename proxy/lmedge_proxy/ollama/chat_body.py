@@ -27,7 +27,7 @@ def chat_body(request: ChatRequest, tag: Tag, window: int | None) -> bytes:
         "truncate": False,
         "tools": tools or None,
         "format": forced_call_schema(request.tools) if request.must_call_tool else request.format,
-        "think": request.think,
+        "think": request.think if "thinking" in tag.capabilities or not request.think else None,
         "logprobs": None if request.top_logprobs is None else True,
         "top_logprobs": request.top_logprobs or None,
         "keep_alive": request.keep_alive,

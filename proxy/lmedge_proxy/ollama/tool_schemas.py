@@ -7,6 +7,7 @@ from lmedge_predictors.request import Tool
 
 # References can nest so that their expansion is exponential.
 _MAX_EXPANDED_VALUES = 20_000
+_MAX_DEPTH = 100
 
 
 def self_contained(schema: dict[str, Any]) -> dict[str, Any]:
@@ -17,23 +18,25 @@ def self_contained(schema: dict[str, Any]) -> dict[str, Any]:
     """
     budget = _MAX_EXPANDED_VALUES
 
-    def expand(value: Any, open_references: tuple[str, ...]) -> Any:
+    def expand(value: Any, open_references: tuple[str, ...], depth: int) -> Any:
         nonlocal budget
         budget -= bool(open_references)
+        if depth > _MAX_DEPTH:
+            return value
         if isinstance(value, list):
-            return [expand(item, open_references) for item in value]
+            return [expand(item, open_references, depth + 1) for item in value]
         if not isinstance(value, dict):
             return value
         reference = value.get("$ref")
         if not isinstance(reference, str) or (target := _follow(schema, reference)) is None:
-            return {key: expand(item, open_references) for key, item in value.items()}
+            return {key: expand(item, open_references, depth + 1) for key, item in value.items()}
         beside = {key: item for key, item in value.items() if key != "$ref"}
         if reference in open_references or budget < 0:
             return {"type": "object"} | beside
-        return expand(target | beside, (*open_references, reference))
+        return expand(target | beside, (*open_references, reference), depth + 1)
 
     body = {key: value for key, value in schema.items() if key not in ("$defs", "definitions")}
-    expanded: dict[str, Any] = expand(body, ())
+    expanded: dict[str, Any] = expand(body, (), 0)
     return expanded
 
 

@@ -93,6 +93,7 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
         parallel_tool_calls=body.parallel_tool_calls is not False,
         format=_format(body),
         think=_think(body),
+        must_think=((body.reasoning and body.reasoning.effort) or body.reasoning_effort) != "minimal",
         max_tokens=max_tokens,
         min_window=min_window,
         top_logprobs=(body.top_logprobs or 0) if body.logprobs else None,

@@ -42,6 +42,7 @@ class MessageFields(Struct):
     reasoning: Any = None
     reasoning_content: str | None = None
     tool_calls: list[_Call] | None = None
+    function_call: _Function | None = None
     tool_call_id: str | None = None
 
 
@@ -58,7 +59,8 @@ def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
         text, images = _content(fields.content or fields.refusal or "", f"{param}.content")
         match fields.role:
             case "assistant":
-                calls = tuple(_call(call, f"{param}.tool_calls[{i}]") for i, call in enumerate(fields.tool_calls or ()))
+                given_calls = fields.tool_calls or ([_Call(fields.function_call)] if fields.function_call else [])
+                calls = tuple(_call(call, f"{param}.tool_calls[{i}]") for i, call in enumerate(given_calls))
                 tool_names |= {call.id: call.name for call in calls}
                 reasoning = fields.reasoning if isinstance(fields.reasoning, str) else fields.reasoning_content
                 messages.append(Message("assistant", text, reasoning or "", images, calls))

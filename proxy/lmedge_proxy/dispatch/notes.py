@@ -1,0 +1,28 @@
+"""Tells the client wherever it got less than it asked for, so that nothing is dropped in silence."""
+
+from collections.abc import Iterator
+
+from lmedge_predictors.observation import Timings
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.job import Job
+from lmedge_router.ticket import Placement
+
+
+def placement_notes(job: Job, placement: Placement, tag: Tag) -> Iterator[str]:
+    request = job.request
+    if job.dropped_messages:
+        yield f"The {job.dropped_messages} oldest messages were dropped to fit the context window."
+    if request.tools and "tools" not in tag.capabilities:
+        yield f"The built-in tools were dropped, because {tag.name} does not support tools."
+    if request.think and "thinking" not in tag.capabilities:
+        yield f"The reasoning effort was dropped, because {tag.name} does not support thinking."
+    if (request.min_window or 0) > placement.window:
+        yield f"num_ctx was lowered to {placement.window}, the largest window for {tag.name} on this node."
+
+
+def answer_notes(window: int, timings: Timings) -> Iterator[str]:
+    if timings.prompt_tokens + timings.answer_tokens > window:
+        yield (
+            f"The answer outgrew the window of {window} tokens, so its end was written without the start of the "
+            "conversation. Set num_ctx or max_tokens to make room."
+        )
