@@ -41,11 +41,11 @@ class ModelNames:
     def __init__(self, settings: Settings, installed: Iterable[str], chat: Mapping[str, float]) -> None:
         self._installed = frozenset(installed)
         self._chat = dict(sorted(chat.items()))
-        self._general = tuple(key for key in self._chat if not _matches(key, settings.routing.exclude))
+        self.general = tuple(key for key in self._chat if not _matches(key, settings.routing.exclude))
         profiles = DEFAULT_PROFILES | {name.lower(): p for name, p in settings.routing.profiles.items()}
-        self._auto = {"auto:latest": Selection(self._general)}
+        self._auto = {"auto:latest": Selection(self.general)}
         for name, profile in profiles.items():
-            pool = self._general if profile.models == ("*",) else self._chat
+            pool = self.general if profile.models == ("*",) else self._chat
             tags = tuple(key for key in pool if _matches(key, profile.models))
             self._auto[f"auto:{name}"] = Selection(tags, theta=profile.theta)
         self._aliases = {name.lower(): target for name, target in settings.aliases.items()}
@@ -69,7 +69,7 @@ class ModelNames:
     def virtual(self) -> list[str]:
         """The names worth listing beside the tags themselves."""
         profiles = [key.removesuffix(":latest") for key in self._auto]
-        models = Counter(key.rpartition(":")[0] for key in self._general)
+        models = Counter(key.rpartition(":")[0] for key in self.general)
         families = [f"auto/{model}" for model, count in models.items() if count > 1]
         aliases = [
             name
@@ -90,7 +90,7 @@ class ModelNames:
         if size != "latest":
             tags = [tag for tag in tags if self._has_size(tag, size)]
         # Someone who names a guard model means it, so exclusions yield when they would leave nothing.
-        tags = [tag for tag in tags if tag in self._general] or tags
+        tags = [tag for tag in tags if tag in self.general] or tags
         return Selection(tuple(tags)) if tags else None
 
     def _has_size(self, key: str, size: str) -> bool:

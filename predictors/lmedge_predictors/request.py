@@ -38,6 +38,7 @@ class Preferences(Struct, frozen=True):
     deadline_s: float | None = None
     priority: Priority | None = None
     node: str | None = None
+    profiling: bool = False  # a test question, which says nothing of what this site's users ask
 
 
 class ChatRequest(Struct, frozen=True):

@@ -18,6 +18,10 @@ class Tag(Struct, frozen=True):
     modelfile_window: int | None = None
     modified_at: int = 0
 
+    def thinks(self, asked: object) -> bool:
+        """Ollama lets a model think unless the request's `think` is false."""
+        return "thinking" in self.capabilities and asked is not False
+
     @property
     def billions(self) -> float:
         return self.parameters / 1e9

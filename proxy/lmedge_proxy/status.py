@@ -13,6 +13,8 @@ from lmedge_router.ticket import Placement
 
 class TagStatus(Struct):
     name: str
+    digest: str
+    in_auto: bool
     parameters: int
     quantization: str
     file_bytes: int
@@ -48,13 +50,15 @@ class Status(Struct):
 
 def node_statuses(cluster: Cluster, running: Sequence[Placement] = ()) -> list[NodeStatus]:
     streams = Counter(placement.node for placement in running)
-    return [_node_status(node, streams[node.name]) for node in cluster.nodes.values()]
+    return [_node_status(node, streams[node.name], cluster.names.general) for node in cluster.nodes.values()]
 
 
-def _node_status(node: Node, running: int) -> NodeStatus:
+def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus:
     tags = [
         TagStatus(
             name=tag.name,
+            digest=tag.digest,
+            in_auto=tag.key in general,
             parameters=round(tag.parameters),
             quantization=tag.quantization,
             file_bytes=tag.file_bytes,

@@ -19,6 +19,7 @@ class PreferenceFields(Struct):
     deadline_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
     priority: Priority | None = None
     node: str | None = None
+    profiling: bool | None = None
 
 
 def decode_body(body: bytes, shape: type[_Decoded]) -> _Decoded:

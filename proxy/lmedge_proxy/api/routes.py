@@ -11,13 +11,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from lmedge_proxy.api.access import Caller, identify
 from lmedge_proxy.api.chat import serve_chat
 from lmedge_proxy.api.connection import Connection
-from lmedge_proxy.api.decoding import convert
+from lmedge_proxy.api.decoding import convert, decode_body
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.explanation import Explanation, explain
 from lmedge_proxy.dispatch.job import Job
-from lmedge_proxy.errors import RequestError, shown
+from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.registry.trace import Outcome
 from lmedge_proxy.status import Status, node_statuses
 
@@ -30,6 +30,11 @@ class _TraceQuery(Struct):
     model: str | None = None
     node: str | None = None
     outcome: Outcome | None = None
+
+
+class _Feedback(Struct):
+    id: str
+    correct: bool
 
 
 _MAX_PAGE = 10_000
@@ -87,7 +92,21 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
 @get("/lmedge/v1/traces/{id:str}")
 async def trace(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = _admit(request)
-    wanted = request.path_params["id"]
+    return await _own_trace(proxy, caller, request.path_params["id"])
+
+
+@post("/lmedge/v1/feedback", status_code=200)
+async def feedback(request: AnyRequest) -> _Feedback:
+    proxy, caller = _admit(request)
+    given = decode_body(await request.body(), _Feedback)
+    found = await _own_trace(proxy, caller, given.id)
+    if found["outcome"] != "ok":
+        raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
+    await proxy.recorder.read(lambda store: store.label(given.id, given.correct))
+    return _Feedback(found["id"], given.correct)
+
+
+async def _own_trace(proxy: Proxy, caller: Caller, wanted: str) -> dict[str, Any]:
     found = await proxy.recorder.read(lambda store: store.get(wanted))
     if found is None or not (caller.admin or found["owner"] == caller.name):
         message = f"There is no trace {shown(wanted)}. A request leaves its trace when it ends."
@@ -132,4 +151,4 @@ async def readyz(request: AnyRequest) -> dict[str, str]:
     return {"status": "ready"}
 
 
-ROUTES = (chat_completions, models, model, explain_request, traces, trace, status, metrics, healthz, readyz)
+ROUTES = (chat_completions, models, model, explain_request, traces, trace, feedback, status, metrics, healthz, readyz)

@@ -33,6 +33,8 @@ class Tracer:
     def admitted(self, job: Job) -> None:
         self.trace.requested_model = job.request.model[:_MAX_NAME_CHARS]
         self.trace.features = job.features
+        if job.request.preferences.profiling:
+            self.trace.source = "profile"
         if self._store_text:
             self.trace.prompt = tuple(replace(message, images=()) for message in job.request.messages)
 
@@ -46,12 +48,12 @@ class Tracer:
         trace = self.trace
         trace.model, trace.node, trace.predictions = tag.name, placement.node, placement.chosen.predictions
         trace.features = job.features
+        trace.tag, trace.thinks = tag, tag.thinks(job.request.think)
         trace.placement = Decision(
             policy=policy,
             theta=ticket.theta,
             priority=ticket.priority,
             accuracy_floor=placement.accuracy_floor,
-            digest=tag.digest,
             window=placement.window,
             cold=placement.cold,
             other_streams=placement.other_streams,
@@ -61,7 +63,9 @@ class Tracer:
 
     def retried(self, error: RequestError) -> None:
         self.trace.retried.append(self._failure(error))
-        self.trace.model = self.trace.node = self.trace.predictions = self.trace.placement = self._placed_at = None
+        self.trace.tag = self.trace.model = self.trace.node = self.trace.predictions = self.trace.placement = (
+            self._placed_at
+        ) = None
 
     def answered(self, event: Delta | ToolCall) -> None:
         observed = self.trace.observations
@@ -76,7 +80,7 @@ class Tracer:
         trace, observed, timings = self.trace, self.trace.observations, done.timings
         trace.outcome = "ok"
         observed.time_s = _since(self._placed_at or self._arrived_at)
-        observed.finish_reason = done.reason
+        observed.finish_reason, observed.window = done.reason, window
         observed.prompt_tokens, observed.response_tokens = timings.prompt_tokens, timings.answer_tokens
         observed.load_s, observed.prefill_s, observed.decode_s = (timings.load_s, timings.prefill_s, timings.decode_s)
         observed.node_total_s = timings.total_s

@@ -18,15 +18,20 @@ _APPLICATION_ID = int.from_bytes(b"LMEd")
 _MIGRATIONS = (
     (
         """CREATE TABLE traces (
-            seq INTEGER PRIMARY KEY,
+            seq INTEGER PRIMARY KEY AUTOINCREMENT,
             id TEXT NOT NULL UNIQUE,
             created REAL NOT NULL,
             model TEXT,
             node TEXT,
             outcome TEXT NOT NULL,
+            source TEXT NOT NULL,
+            correct INTEGER,
             body TEXT NOT NULL
         )""",
         "CREATE INDEX traces_by_created ON traces (created)",
+        "CREATE INDEX answers_by_candidate ON traces (node, model) WHERE outcome = 'ok'",
+        "CREATE INDEX labelled ON traces (seq) WHERE correct IS NOT NULL",
+        "CREATE INDEX unlabelled ON traces (seq) WHERE correct IS NULL",
     ),
 )
 VERSION = len(_MIGRATIONS)
@@ -53,18 +58,49 @@ class TraceStore:
     def close(self) -> None:
         self._db.close()
 
-    def add(self, traces: Sequence[Trace]) -> None:
-        rows = [(t.id, t.created, t.model, t.node, t.outcome, msgspec.json.encode(t).decode()) for t in traces]
+    def add(self, traces: Sequence[Trace]) -> int:
+        """Returns how many were new: a trace whose id is already here is left out."""
+        rows = [
+            (t.id, t.created, t.model, t.node, t.outcome, t.source, t.correct, msgspec.json.encode(t).decode())
+            for t in traces
+        ]
         with self._transaction():
-            self._db.executemany(
-                "INSERT OR IGNORE INTO traces (id, created, model, node, outcome, body) VALUES (?, ?, ?, ?, ?, ?)", rows
+            # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
+            return self._db.executemany(
+                "INSERT INTO traces (id, created, model, node, outcome, source, correct, body)"
+                " SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8 WHERE NOT EXISTS (SELECT 1 FROM traces WHERE id = ?1)",
+                rows,
+            ).rowcount
+
+    def label(self, any_id: str, correct: bool) -> None:
+        with self._transaction():
+            self._db.execute(
+                "UPDATE traces SET correct = ?, body = json_set(body, '$.correct', json(?)) WHERE id = ?",
+                [correct, "true" if correct else "false", trace_id(any_id)],
             )
 
     def prune(self, limits: RegistrySettings, now: float) -> None:
+        """Labels are scarce, so labelled traces have a count of their own, and ordinary traffic displaces none."""
         with self._transaction():
-            self._db.execute("DELETE FROM traces WHERE seq <= (SELECT max(seq) FROM traces) - ?", [limits.max_traces])
+            if (last_to_go := self.last_seq() - limits.max_traces) > 0:
+                self._db.execute("DELETE FROM traces WHERE correct IS NULL AND seq <= ?", [last_to_go])
+                self._db.execute(
+                    "DELETE FROM traces WHERE correct IS NOT NULL AND seq <="
+                    " (SELECT seq FROM traces WHERE correct IS NOT NULL ORDER BY seq DESC LIMIT 1 OFFSET ?)",
+                    [limits.max_traces],
+                )
             if limits.max_age_days:
                 self._db.execute("DELETE FROM traces WHERE created < ?", [now - limits.max_age_days * 86_400])
+
+    def last_seq(self) -> int:
+        """Traces are numbered as they are written, and a number is never used again."""
+        with self._reporting_faults():
+            return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM traces").fetchone()[0])
+
+    def scan(self, condition: str = "1", values: Sequence[object] = ()) -> Iterator[tuple[int, str]]:
+        """The seq and JSON of each trace that meets an SQL condition, oldest first."""
+        with self._reporting_faults():
+            yield from self._db.execute(f"SELECT seq, body FROM traces WHERE {condition} ORDER BY seq", values)
 
     def get(self, any_id: str) -> dict[str, Any] | None:
         return next(iter(self._select("WHERE id = ?", [trace_id(any_id)])), None)

@@ -6,9 +6,11 @@ from msgspec import Struct, field
 
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.request import Message, Priority
+from lmedge_predictors.tag import Tag
 from lmedge_router.ticket import Prediction, Verdict
 
 Outcome = Literal["ok", "refused", "error", "cancelled"]
+Source = Literal["live", "profile", "import", "cache"]
 
 
 class Failure(Struct, frozen=True):
@@ -24,7 +26,6 @@ class Decision(Struct, frozen=True):
     theta: float
     priority: Priority
     accuracy_floor: float
-    digest: str
     window: int
     cold: bool
     other_streams: int
@@ -40,6 +41,10 @@ class Observations(Struct):
     total_s: float = 0.0
     finish_reason: str | None = None
     response_bytes: int = 0
+    window: int | None = None
+    compute_cores: float | None = None  # processor seconds for each second of node_total_s
+    memory_bytes: int | None = None  # of the model's runner
+    gpu_bytes: int | None = None
     # The rest is Ollama's own account.
     prompt_tokens: int | None = None
     response_tokens: int | None = None
@@ -54,10 +59,14 @@ class Trace(Struct):
     created: float
     dialect: str
     owner: str | None = None
+    source: Source = "live"
     stream: bool = False
     requested_model: str | None = None
     model: str | None = None
     node: str | None = None
+    tag: Tag | None = None  # as the node described it
+    thinks: bool | None = None
+    correct: bool | None = None
     # Whatever neither finishes nor fails was given up by its client.
     outcome: Outcome = "cancelled"
     error: Failure | None = None
