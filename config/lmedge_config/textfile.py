@@ -3,8 +3,9 @@
 import codecs
 from pathlib import Path
 
-# UTF-32 first: its little-endian mark starts with UTF-16's.
+# UTF-32 before UTF-16: its little-endian mark starts with UTF-16's.
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -15,7 +16,7 @@ _MARKS = (
 def read_text(path: Path) -> str:
     """The file's text. Raises ValueError, naming the line, when the encoding would have to be guessed."""
     raw = path.read_bytes()
-    encoding = _encoding(raw)
+    encoding = marked_encoding(raw) or "utf-8"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -25,10 +26,11 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
-def _encoding(raw: bytes) -> str:
+def marked_encoding(raw: bytes) -> str | None:
+    """The encoding that a file's first bytes show, if they show one."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
     if raw[1:2] == b"\0":
         return "utf-16-le"
-    return "utf-16-be" if raw[:1] == b"\0" else "utf-8"
+    return "utf-16-be" if raw[:1] == b"\0" else None
