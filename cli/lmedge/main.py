@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from lmedge.failure import CommandError
-from lmedge_config.schema import Settings, SettingsError
+from lmedge.options import ApiKey, AsJson, Config, DataDir, Host, Nodes, Policy, Port, Redis, Slots, Url, load
+from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
     help="One OpenAI-compatible endpoint for Ollama on unequal machines.",
@@ -18,42 +19,12 @@ app = typer.Typer(
 )
 traces_app = typer.Typer(help="Read the registry of past requests.", no_args_is_help=True)
 
-Nodes = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--node", metavar="URL", help="An Ollama server. Repeat for more. Default: OLLAMA_HOST, else localhost."
-    ),
-]
-Slots = Annotated[
-    int | None, typer.Option(help="Generations at once on each node that does not set its own. Default: 1.")
-]
-Config = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="The settings file. Default: lmedge.yaml, if present.")
-]
-Host = Annotated[str | None, typer.Option(help="The address to listen on. Default: 127.0.0.1.")]
-Port = Annotated[int | None, typer.Option(help="The port to listen on. Default: 11500.")]
-DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the registry.")]
-Redis = Annotated[str | None, typer.Option(metavar="URL", help="Keep the epoch buffer in this Redis.")]
-Policy = Annotated[str | None, typer.Option(metavar="NAME", help="The routing policy. Default: lmedge.")]
-Url = Annotated[
-    str | None, typer.Option(envvar="LMEDGE_URL", help="The running LMEdge. Default: where the settings serve.")
-]
-ApiKey = Annotated[str | None, typer.Option(envvar="LMEDGE_KEY", help="Its API key. Default: the settings' admin key.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-
 
 class Outcome(StrEnum):
     ok = "ok"
     refused = "refused"
     error = "error"
     cancelled = "cancelled"
-
-
-def _settings(config: Path | None, nodes: list[str] | None = None, **flags: object) -> Settings:
-    """Only the commands that reach the nodes themselves pass `nodes`."""
-    from lmedge_config.loading import load_settings
-
-    return load_settings(config, nodes or (), flags, serving=nodes is not None)
 
 
 def _print_version(wanted: bool) -> None:
@@ -83,7 +54,7 @@ def serve(
     policy: Policy = None,
 ) -> None:
     """Route chat requests across Ollama nodes."""
-    settings = _settings(
+    settings = load(
         config, nodes or [], slots=slots, host=host, port=port, data_dir=data_dir, redis=redis, policy=policy
     )
     from lmedge.commands.serve import run_server
@@ -112,7 +83,7 @@ def check(
     nodes: Nodes = None, slots: Slots = None, config: Config = None, data_dir: DataDir = None, redis: Redis = None
 ) -> None:
     """Validate the settings and try each node. Exits with 1 if anything fails."""
-    settings = _settings(config, nodes or [], slots=slots, data_dir=data_dir, redis=redis)
+    settings = load(config, nodes or [], slots=slots, data_dir=data_dir, redis=redis)
     from lmedge.commands.check import run_check
 
     run_check(settings, config)
@@ -126,7 +97,7 @@ def status(
     from lmedge.commands.status import run_status
     from lmedge.running_server import RunningServer
 
-    run_status(RunningServer(_settings(config, port=port), url, key), as_json)
+    run_status(RunningServer(load(config, port=port), url, key), as_json)
 
 
 @app.command()
@@ -144,7 +115,7 @@ def explain(
     from lmedge.commands.explain import run_explain
     from lmedge.running_server import RunningServer
 
-    run_explain(RunningServer(_settings(config, port=port), url, key), prompt, model, theta, as_json)
+    run_explain(RunningServer(load(config, port=port), url, key), prompt, model, theta, as_json)
 
 
 @traces_app.command("list")
@@ -160,7 +131,7 @@ def traces_list(
     """List the latest traces."""
     from lmedge.commands.traces import list_traces
 
-    list_traces(_settings(config, data_dir=data_dir), limit, model, node, outcome, as_json)
+    list_traces(load(config, data_dir=data_dir), limit, model, node, outcome, as_json)
 
 
 @traces_app.command("show")
@@ -173,7 +144,7 @@ def traces_show(
     """Show one trace: where the request went, and why."""
     from lmedge.commands.traces import show_trace
 
-    show_trace(_settings(config, data_dir=data_dir), trace_id, as_json)
+    show_trace(load(config, data_dir=data_dir), trace_id, as_json)
 
 
 app.add_typer(traces_app, name="traces")

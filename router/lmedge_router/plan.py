@@ -60,7 +60,7 @@ def assess(ticket: Ticket, cluster: ClusterView, now: float) -> Assessment:
 def hopeless(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Ticket]:
     """The tickets for which waiting cannot help, because every candidate has come to be ruled out."""
     allowed = Assessment(tickets, cluster, Occupancy(cluster, now), now).allowed
-    return [tickets[i] for i in np.flatnonzero(~allowed.any(axis=1))]
+    return [tickets[i] for i in np.flatnonzero(~allowed.any(axis=1)).tolist()]
 
 
 def _is_overdue(ticket: Ticket, routing: Routing, now: float) -> bool:

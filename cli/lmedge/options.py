@@ -1,0 +1,38 @@
+"""The options that several commands share, and the settings that they lead to."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lmedge_config.schema import Settings
+
+Nodes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--node", metavar="URL", help="An Ollama server. Repeat for more. Default: OLLAMA_HOST, else localhost."
+    ),
+]
+Slots = Annotated[
+    int | None, typer.Option(help="Generations at once on each node that does not set its own. Default: 1.")
+]
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The settings file. Default: lmedge.yaml, if present.")
+]
+Host = Annotated[str | None, typer.Option(help="The address to listen on. Default: 127.0.0.1.")]
+Port = Annotated[int | None, typer.Option(help="The port to listen on. Default: 11500.")]
+DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the registry.")]
+Redis = Annotated[str | None, typer.Option(metavar="URL", help="Keep the epoch buffer in this Redis.")]
+Policy = Annotated[str | None, typer.Option(metavar="NAME", help="The routing policy. Default: lmedge.")]
+Url = Annotated[
+    str | None, typer.Option(envvar="LMEDGE_URL", help="The running LMEdge. Default: where the settings serve.")
+]
+ApiKey = Annotated[str | None, typer.Option(envvar="LMEDGE_KEY", help="Its API key. Default: the settings' admin key.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def load(config: Path | None, nodes: list[str] | None = None, **flags: object) -> Settings:
+    """Only the commands that reach the nodes themselves pass `nodes`."""
+    from lmedge_config.loading import load_settings
+
+    return load_settings(config, nodes or (), flags, serving=nodes is not None)
