@@ -62,6 +62,7 @@ BAD_ROWS = {
     "cut in a row": (CSV + "one", 5, "cut short"),
     "cut in quotes": (CSV + '"one\ntwo', 5, "lines 5 to 6"),
     "code page": (CSV.encode() + "é,c\n".encode("cp1252"), 5, "--encoding"),
+    "code page in json": (JSONL.encode() + '{"prompt": "表示"}\n'.encode("cp932"), 3, "--encoding"),
     "cut json": (JSONL + '{"prompt": "on', 3, "cut short"),
     "no object": (JSONL + "[1]\n", 3, "not a JSON object"),
     "surrogate": (JSONL + '{"prompt": "\\ud83d"}\n', 3, "surrogate"),

@@ -22,7 +22,8 @@ def line_records(lines: Iterable[str], source: Source) -> Iterator[Record | BadR
             yield _record(number, _DECODER.decode(text), text, source)
         except (ValueError, RecursionError) as error:
             cut = "" if line.endswith(("\n", "\r")) else "; the file may be cut short"
-            yield BadRow(number, _syntax_problem(error) + cut)
+            # The second byte of a Shift JIS character may be a backslash.
+            yield BadRow(number, (source.encoding_problem(text) or _syntax_problem(error)) + cut)
 
 
 def free_records(source: Source) -> Iterator[Record | BadRow]:
