@@ -32,7 +32,10 @@ async def serve_generation(node: Node, dialect_type: type[Chat], request: web.Re
         return await _load_or_unload(node, dialect)
 
     item = node.pending.popleft() if node.pending else None
-    assert not isinstance(item, Replay)
+    if item is None and node.respond:
+        item = node.respond(dialect.body.model, dialect.body.messages[-1].content or "")
+    if isinstance(item, Replay):
+        return await _play(node, request, item)
     with Delivery(node, request) as delivery:
         if isinstance(item, Fault) and item.kind == "status":
             raise RefusalError(item.status, item.message)

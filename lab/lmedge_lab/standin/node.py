@@ -1,7 +1,7 @@
 """The state of one simulated node, and what a test may observe of it."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
@@ -35,6 +35,8 @@ class Node:
         self.serving = False
         self.streams = 0
         self.pending: deque[Scripted] = deque()
+        self.respond: Callable[[str, str], Scripted | None] | None = None
+        """Given the tag and the last message, scripts a request for which nothing is pending."""
         self.runners = Runners()
         self.library = Library()
         for tag in tags:
