@@ -22,7 +22,7 @@ class RunningServer:
         # The settings' own key goes only to the server that those settings describe.
         if not key and not url:
             key = next((entry.key for entry in settings.keys if entry.admin), None)
-        self._headers = {b"authorization": f"Bearer {key}".encode()} if key else {}
+        self.headers = {b"authorization": f"Bearer {key}".encode()} if key else {}
 
     def ask(self, path: str, reply: type[_Reply], body: object = None) -> _Reply:
         try:
@@ -30,7 +30,7 @@ class RunningServer:
                 "GET" if body is None else "POST",
                 self.url + path,
                 json=body,
-                headers=self._headers,
+                headers=self.headers,
                 timeout=10,
                 trust_env=False,
             )
