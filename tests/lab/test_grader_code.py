@@ -21,6 +21,8 @@ RIGHT = "def side(area):\n    return math.isqrt(area)\n"
         (f"Here:\n```python\n{RIGHT}```\nUse it so:\n```python\nprint(side(int(input())))\n```", True),
         (f"Sure, here it is.\n\n{RIGHT}\nThat's all it takes!", True),
         ("    return math.isqrt(area)", True),
+        ("    import operator\n    return operator.index(math.isqrt(area))", True),
+        ("    if area < 0:\n        raise ValueError\n    return math.isqrt(area)", True),
         ("```\nroot = math.isqrt(area)\nreturn root\n```", True),
         (f"```py\n{RIGHT}assert side(4) == 3\nif __name__ == '__main__':\n    input()\n```", True),
         (f"<think>```python\n{RIGHT}```</think>```python\ndef side(area):\n    return 7\n```", False),

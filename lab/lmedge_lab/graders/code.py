@@ -33,7 +33,8 @@ async def grade_code(reply: str, key: AnswerKey, time_limit_s: float = TIME_LIMI
 
 
 def _solution(reply: str, key: AnswerKey) -> list[str]:
-    blocks = _FENCED.findall(reply) or [reply if _parse(textwrap.dedent(reply)) else _without_prose(reply) or reply]
+    fenced = _FENCED.findall(reply)
+    blocks = fenced or [reply if _parse(textwrap.dedent(reply)) else _without_prose(reply)]
     modules = [module for block in blocks if (module := _parse(textwrap.dedent(block)))]
     defining = [module for module in modules if _defined(module)]
     if defining and (not key.entry_point or any(key.entry_point in _defined(module) for module in defining)):
@@ -41,8 +42,9 @@ def _solution(reply: str, key: AnswerKey) -> list[str]:
         stub = key.stub if _parse(key.stub) else ""
         return [stub, *map(_without_examples, defining)]
     if key.stub:
-        body = blocks[0]
-        continued = (body, textwrap.indent(body, "    "), f"    {body}")
+        body = fenced[0] if fenced else reply
+        # A bare body may come indented, with only its first line trimmed, or flush left.
+        continued = [body] if body[:1].isspace() else [f"    {body}", textwrap.indent(body, "    ")]
         return [program for text in continued if _compiles(program := f"{key.stub.rstrip()}\n{text}")][:1]
     return [ast.unparse(module) for module in modules[:1]]
 

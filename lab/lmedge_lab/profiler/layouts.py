@@ -22,6 +22,7 @@ _GRADERS: dict[str, GraderName] = {name: name for name in get_args(GraderName)}
 _WORKED_ANSWER = re.compile(r"(?:^|\s)#### *(\S+)\s*$")
 _MMLU_CELLS = 6
 _MOST_TEXT_WORDS = 4
+_LITERAL_ENDS = ("[]", "()", "{}", "''")
 
 
 class RowError(Exception):
@@ -77,7 +78,7 @@ def _inferred(prompt: str, right: tuple[str, ...]) -> GraderName:
         return "number"
     if re.search(r"^assert\b.*\(", right[0], re.MULTILINE):
         return "code"
-    is_short = all(len(text.split()) <= _MOST_TEXT_WORDS or text[0] + text[-1] in ("[]", "()", "{}") for text in right)
+    is_short = all(len(text.split()) <= _MOST_TEXT_WORDS or text[0] + text[-1] in _LITERAL_ENDS for text in right)
     return "text" if is_short else "similarity"
 
 
