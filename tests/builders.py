@@ -1,7 +1,6 @@
 """Tags, clusters and tickets for the tests that need no server."""
 
 from lmedge_config.schema import NodeSettings, Routing, Settings
-from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.tag import Tag
 from lmedge_router.cluster import Cluster
@@ -30,7 +29,7 @@ def make_cluster(*nodes, **routing):
         cluster.set_tags(node, given["tags"])
         if "gb_s" in given:
             tag = given["tags"][0]
-            node.speed.observe(tag, Observation(Timings(answer_tokens=100, decode_s=100 * tag.read_gb / given["gb_s"])))
+            node.speed.observe_pace(tag, given["gb_s"] / tag.read_gb, 0, 1)
     return cluster
 
 

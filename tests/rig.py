@@ -37,9 +37,9 @@ def picture(url=f"data:image/png;base64,{PIXEL}"):
     return user([{"type": "text", "text": "What is this?"}, {"type": "image_url", "image_url": {"url": url}}])
 
 
-async def until(condition):
+async def until(condition, limit_s=20):
     """Polls until the condition holds, and returns its value. The limit only ends a test that is stuck."""
-    async with asyncio.timeout(20):
+    async with asyncio.timeout(limit_s):
         while True:
             value = condition()
             if value := await value if inspect.isawaitable(value) else value:
@@ -91,12 +91,12 @@ class Rig:
     async def traces(self, **query):
         return (await self.get("/lmedge/v1/traces", **query))["data"]
 
-    async def until_status(self, check=None, **wanted):
+    async def until_status(self, check=None, limit_s=20, **wanted):
         async def holds():
             status = await self.status()
             return wanted.items() <= status.items() and (check is None or check(status))
 
-        await until(holds)
+        await until(holds, limit_s)
 
 
 @asynccontextmanager

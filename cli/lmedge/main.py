@@ -7,8 +7,10 @@ from typing import Annotated
 
 import typer
 
+from lmedge.exchange_options import traces_export, traces_import
 from lmedge.failure import CommandError
 from lmedge.options import ApiKey, AsJson, Config, DataDir, Host, Nodes, Policy, Port, Redis, Slots, Url, load
+from lmedge.profile_options import profile
 from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
@@ -118,6 +120,25 @@ def explain(
     run_explain(RunningServer(load(config, port=port), url, key), prompt, model, theta, as_json)
 
 
+@app.command()
+def train(
+    data_dir: DataDir = None,
+    config: Config = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where the HTML report goes. Default: beside the models.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit boosted trees for the five predictors from the registry. A running server picks them up."""
+    settings = load(config, data_dir=data_dir)
+    from lmedge.commands.train import run_train
+
+    run_train(Path(settings.data_dir), report, as_json)
+
+
+app.command()(profile)
+
+
 @traces_app.command("list")
 def traces_list(
     limit: Annotated[int, typer.Option("--limit", "-n", min=1, max=10**9, help="How many to show.")] = 20,
@@ -147,6 +168,8 @@ def traces_show(
     show_trace(load(config, data_dir=data_dir), trace_id, as_json)
 
 
+traces_app.command("import")(traces_import)
+traces_app.command("export")(traces_export)
 app.add_typer(traces_app, name="traces")
 
 

@@ -5,6 +5,7 @@ import contextlib
 import errno
 import os
 import socket
+import sys
 from collections.abc import AsyncIterator, Coroutine, Iterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from pathlib import Path
@@ -16,12 +17,15 @@ from lmedge.failure import CommandError
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import Settings
 from lmedge_predictors.features.tokens import encoding
-from lmedge_predictors.predictor import Predictor
 from lmedge_proxy.api.app import create_app
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
+from lmedge_proxy.dispatch.probing import Prober
 from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.learning.learner import Learner
+from lmedge_proxy.learning.retraining import retrain
 from lmedge_proxy.metrics import LiveState, Metrics
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.generation import open_session
@@ -33,6 +37,7 @@ from lmedge_router.cluster import Cluster
 
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
 _FIRST_ROUND_S = 2.0
+_RESTORE_S = 3.0
 _DRAIN_S = 30
 # Longer than clients keep an idle connection, so that it is never closed under a new request.
 _KEEP_ALIVE_S = 75
@@ -107,18 +112,33 @@ async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 
 async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStack) -> Proxy:
-    enter = stack.enter_async_context
-    recorder = await enter(aclosing(Recorder(TraceStore(Path(settings.data_dir)), settings.registry)))
-    cluster, predictor, metrics = Cluster(settings), Predictor(), Metrics()
+    enter, data_dir = stack.enter_async_context, Path(settings.data_dir)
+    recorder = await enter(aclosing(Recorder(TraceStore(data_dir), settings.registry)))
+    cluster, metrics = Cluster(settings), Metrics()
+    learner = Learner(cluster, recorder, data_dir)
     scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.planning.observe)
     discovery = Discovery(cluster, settings.discovery_s, scheduler.reconsider, scheduler.buffer.wake)
-    admission = Admission(settings.routing, cluster, predictor, scheduler)
-    session = await enter(open_session())
+    dispatcher = Dispatcher(
+        routing=settings.routing,
+        cluster=cluster,
+        learner=learner,
+        cache=AnswerCache(settings.cache, cluster),
+        admission=Admission(settings.routing, cluster, learner.predictor, scheduler),
+        scheduler=scheduler,
+        discovery=discovery,
+        session=await enter(open_session()),
+    )
     metrics.registry.register(LiveState(cluster, scheduler, recorder))
     for part in (recorder, scheduler, discovery):
         await enter(in_background(part.run()))
     await asyncio.gather(asyncio.to_thread(encoding), discovery.first_round(_FIRST_ROUND_S))
-    dispatcher = Dispatcher(settings.routing, cluster, predictor, admission, scheduler, discovery, session)
+
+    # After discovery, since imported traces name tags that only the nodes can describe.
+    await enter(in_background(learner.run()))
+    await learner.restored(_RESTORE_S)
+    await enter(in_background(Prober(dispatcher, recorder, settings.learning.probe_s).run()))
+    training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
+    await enter(in_background(retrain(training, data_dir, settings.learning.retrain_traces, recorder, learner)))
     return Proxy(settings, dispatcher, recorder, metrics, simulated)
 
 

@@ -65,6 +65,17 @@ class RegistrySettings(Struct, frozen=True):
     max_age_days: Positive | None = None
 
 
+class LearningSettings(Struct, frozen=True):
+    retrain_traces: Annotated[int, Meta(ge=0)] = 200
+    probe_s: Annotated[float, Meta(ge=0)] = 15.0
+
+
+class CacheSettings(Struct, frozen=True):
+    enabled: bool = False
+    max_mb: Positive = 32.0
+    max_age_s: Positive = 3_600.0
+
+
 class Key(Struct, frozen=True):
     name: Text
     key: Text
@@ -84,5 +95,7 @@ class Settings(Struct, frozen=True):
     discovery_s: Positive = 3.0
     routing: Routing = field(default_factory=Routing)
     registry: RegistrySettings = field(default_factory=RegistrySettings)
+    learning: LearningSettings = field(default_factory=LearningSettings)
+    cache: CacheSettings = field(default_factory=CacheSettings)
     aliases: dict[str, str] = field(default_factory=dict)
     keys: tuple[Key, ...] = ()

@@ -1,6 +1,9 @@
-"""What one finished generation showed."""
+"""What one finished generation showed. Every layer learns from these alone."""
 
-from msgspec import Struct
+from msgspec import Struct, field
+
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.tag import Tag
 
 
 class Timings(Struct, frozen=True):
@@ -15,8 +18,18 @@ class Timings(Struct, frozen=True):
 
 
 class Observation(Struct, frozen=True):
-    timings: Timings
+    features: Features
+    tag: Tag
+    timings: Timings = field(default_factory=Timings)
+    node: str | None = None
+    seq: int | None = None  # its place in the registry, or None if it has only just happened
+    thinks: bool = False
+    profiling: bool = False
+    correct: bool | None = None
     cold: bool = False  # the model was expected to load
     other_streams: int = 0
     cut_short: bool = False  # by a token limit, so the answer's own length is unknown
-    opening: int = 0  # a hash of how the prompt begins: prompts that share it may share a cache
+    window: int | None = None
+    memory_bytes: int | None = None
+    gpu_bytes: int | None = None
+    compute_cores: float | None = None

@@ -1,20 +1,30 @@
-"""The predictions that depend on the request and the tag, but not on the node."""
+"""The predictions that depend on the request and the tag. The router composes them with each node's rates."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 from msgspec import Struct
 
 from lmedge_predictors import priors
 from lmedge_predictors.features.extraction import Features
-from lmedge_predictors.features.kinds import Kind
 from lmedge_predictors.observation import Observation
+from lmedge_predictors.online.neighbours import Neighbours, sharpen
+from lmedge_predictors.online.running_mean import RunningMean
+from lmedge_predictors.outcome_predictor import OutcomePredictor
+from lmedge_predictors.outcomes import ACCURACY, LENGTH, Target, probability
+from lmedge_predictors.quality_prior import QualityPrior, shipped_prior
 from lmedge_predictors.request import ChatRequest
-from lmedge_predictors.running_mean import RunningMean
 from lmedge_predictors.tag import Tag
+from lmedge_predictors.trained.forest import Forest
+from lmedge_predictors.trained.inputs import run_inputs
+from lmedge_predictors.trained.store import Trained
 
 # In a shorter prompt the chat template, whose size is not known, outweighs the tokenizer.
 _RATIO_SAMPLE_TOKENS = 300
+_MOST_LOG_TOKENS = math.log(100_000)
+_RUN_TARGETS: tuple[Target, ...] = ("time", "compute", "memory")
 
 
 class Predictions(Struct, frozen=True, array_like=True):
@@ -24,33 +34,56 @@ class Predictions(Struct, frozen=True, array_like=True):
     accuracy: tuple[float, ...]
     prompt_tokens: tuple[float, ...]
     answer_tokens: tuple[float, ...]
+    # What trained trees multiply a node's own estimate by. Empty where there are none.
+    time_factor: tuple[float, ...] = ()
+    compute_factor: tuple[float, ...] = ()
+    memory_factor: tuple[float, ...] = ()
 
 
 class Predictor:
-    def __init__(self) -> None:
-        # Most of a surprise in length is due to what this site's users ask, so every tag shares it.
-        # Otherwise a tag that has never answered would keep looking briefer or wordier than the rest.
-        self._length_by_kind: dict[tuple[Kind, bool], RunningMean] = defaultdict(lambda: RunningMean(1, 20, 2))
-        self._length_by_tag: dict[str, RunningMean] = defaultdict(lambda: RunningMean(1, 50, 20))
+    def __init__(self, prior: QualityPrior | None = None, reuse: bool = True) -> None:
+        self._reuse = reuse
+        self._prior = prior or shipped_prior()
+        self._outcomes = {outcome.target: OutcomePredictor(outcome, self._prior) for outcome in (ACCURACY, LENGTH)}
+        self._forests: dict[Target, Forest] = {}
+        self._neighbours = Neighbours()
         # Slow to move: a page of digits counts double in some tokenizers, and says little of the next prompt.
-        self._token_ratio: dict[str, RunningMean] = defaultdict(lambda: RunningMean(1, 8, 3))
+        self._token_ratio: dict[tuple[str, str], RunningMean] = defaultdict(lambda: RunningMean(1, 8, 3))
 
     def predict(self, request: ChatRequest, features: Features, tags: Sequence[Tag]) -> Predictions:
-        limit = request.max_tokens or float("inf")
+        running = [(tag, tag.thinks(request.think)) for tag in tags]
+        matches = self._neighbours.matches(features) if self._reuse else []
+        log_odds, log_tokens = (
+            sharpen(stack.outcome, stack.predict(features, running, request.preferences.profiling), running, matches)
+            for stack in self._outcomes.values()
+        )
+        limit, framing = request.max_tokens or math.inf, _framing_tokens(features)
+        answer_tokens = tuple(min(math.exp(min(max(value, 0), _MOST_LOG_TOKENS)), limit) for value in log_tokens)
+        prompt_tokens = tuple(
+            _counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags
+        )
+        factors = {}
+        if self._forests:
+            inputs = run_inputs(prompt_tokens, answer_tokens, tags)
+            factors = {name: tuple(np.exp(forest.predict(inputs)).tolist()) for name, forest in self._forests.items()}
         return Predictions(
-            tags=tuple(tag.key for tag in tags),
-            accuracy=tuple(priors.accuracy(features, tag, _thinks(request, tag)) for tag in tags),
-            prompt_tokens=tuple(self._prompt_tokens(features, tag) for tag in tags),
-            answer_tokens=tuple(min(self._answer_tokens(request, features, tag), limit) for tag in tags),
+            tuple(tag.key for tag in tags),
+            tuple(map(probability, log_odds)),
+            prompt_tokens,
+            answer_tokens,
+            *(factors.get(target, ()) for target in _RUN_TARGETS),
         )
 
-    def observe(self, request: ChatRequest, features: Features, tag: Tag, observation: Observation) -> None:
-        self.observe_prompt(features, tag, observation.timings.prompt_tokens)
-        surprise = observation.timings.answer_tokens / self._answer_tokens(request, features, tag)
-        # An answer that was cut short says only that it would have been longer.
-        if surprise > (1 if observation.cut_short else 0):
-            for estimate in self._length_estimates(request, features, tag):
-                estimate.add(estimate.value * surprise)
+    def observe(self, rows: Sequence[Observation], only: Target | None = None) -> None:
+        """`only` is for what is learned later than the rest, as a label is."""
+        for target, stack in self._outcomes.items():
+            if only in (None, target):
+                stack.observe(rows)
+                for row in rows:
+                    self._neighbours.observe(stack.outcome, row)
+        if only is None:
+            for row in rows:
+                self.observe_prompt(row.features, row.tag, row.timings.prompt_tokens)
 
     def observe_prompt(self, features: Features, tag: Tag, true_tokens: int) -> None:
         counted = _counted_tokens(features, tag)
@@ -58,22 +91,30 @@ class Predictor:
             ratio = (true_tokens - _framing_tokens(features)) / counted
             # No tokenizer is further off than this. Ollama 0.30.0 leaves cached tokens out of its count.
             if 0.4 <= ratio <= 4:
-                self._token_ratio[tag.key].add(ratio)
+                self._token_ratio[tag.key, tag.digest].add(ratio)
 
-    def _prompt_tokens(self, features: Features, tag: Tag) -> float:
-        return _counted_tokens(features, tag) * self._token_ratio[tag.key].value + _framing_tokens(features)
+    def prepare(self, target: Target, model: Trained | None, rows: Sequence[Observation]) -> "Layers":
+        """The target's layers with this model, caught up on `rows`. It changes nothing, so a thread can do it."""
+        if target not in self._outcomes:
+            return model.full.forest() if model else None
+        outcome = self._outcomes[target].outcome
+        if model:
+            stack = OutcomePredictor(outcome, self._prior, model.full.outcome_model(target), model.last_seq)
+        else:
+            stack = OutcomePredictor(outcome, self._prior)
+        stack.observe(rows)
+        return stack
 
-    def _answer_tokens(self, request: ChatRequest, features: Features, tag: Tag) -> float:
-        by_kind, by_tag = self._length_estimates(request, features, tag)
-        return priors.answer_tokens(features.kind, _thinks(request, tag)) * by_kind.value * by_tag.value
+    def install(self, target: Target, layers: "Layers") -> None:
+        if isinstance(layers, OutcomePredictor):
+            self._outcomes[target] = layers
+        elif layers:
+            self._forests[target] = layers
+        else:
+            self._forests.pop(target, None)
 
-    def _length_estimates(self, request: ChatRequest, features: Features, tag: Tag) -> tuple[RunningMean, RunningMean]:
-        return self._length_by_kind[features.kind, _thinks(request, tag)], self._length_by_tag[tag.key]
 
-
-def _thinks(request: ChatRequest, tag: Tag) -> bool:
-    """Ollama lets a model think unless it is told not to."""
-    return "thinking" in tag.capabilities and request.think is not False
+Layers = OutcomePredictor | Forest | None
 
 
 def _counted_tokens(features: Features, tag: Tag) -> int:

@@ -6,7 +6,7 @@ from msgspec import Struct
 class Tag(Struct, frozen=True):
     key: str  # as `tag_key` spells it
     name: str  # as the node spells it
-    digest: str
+    digest: str  # empty for a tag that an imported trace only names
     weights: str  # equal for tags that share one loaded runner
     parameters: float
     quantization: str

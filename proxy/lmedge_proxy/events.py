@@ -49,6 +49,7 @@ class Report(Struct, frozen=True, omit_defaults=True):
     actual_s: float
     notes: tuple[str, ...] = ()
     dropped_messages: int = 0
+    cached: bool = False
 
 
 class Finished(Struct, frozen=True):

@@ -45,6 +45,7 @@ class Status(Struct):
     waiting: int
     running: int
     faults: list[str]
+    trained: dict[str, str]  # the library of each trained model in use
     nodes: list[NodeStatus]
 
 
@@ -65,7 +66,7 @@ def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus
             capabilities=sorted(tag.capabilities),
             context_limit=tag.context_limit,
             resident_window=resident.window if (resident := node.resident.get(tag.weights)) else None,
-            decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.has_measured(tag) else None,
+            decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.decode.knows(tag) else None,
         )
         for _, tag in sorted(node.tags.items())
     ]
@@ -77,6 +78,6 @@ def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus
         version=node.version,
         slots=node.slots,
         running=running,
-        decode_gb_s=node.speed.decode_gb_s and round(node.speed.decode_gb_s, 2),
+        decode_gb_s=node.speed.decode.typical and round(node.speed.decode.typical, 2),
         tags=tags,
     )

@@ -53,7 +53,8 @@ class Assessment:
         self.candidates = candidates = cluster.candidates
         self.demands = demands = Demands(tickets, candidates)
         self.windows = choose_windows(demands, candidates, occupancy, cluster.routing.max_context)
-        self.memory_bytes = candidates.fixed_bytes + candidates.bytes_per_token * self.windows.size
+        loaded_bytes = candidates.fixed_bytes + candidates.bytes_per_token * self.windows.size
+        self.memory_bytes = (loaded_bytes + candidates.grown_bytes * ~self.windows.load) * demands.memory_factor
 
         node = candidates.node
         slots = candidates.slots[node]
@@ -61,9 +62,9 @@ class Assessment:
         # A ticket that has to wait starts when a stream has ended.
         others = np.minimum(self.streams, slots - 1)
         congestion = 1 + cluster.routing.lambda_ * others / slots
-        alone_s = demands.answer_tokens / candidates.decode_tokens_s
+        alone_s = demands.answer_tokens / candidates.decode_tokens_s * demands.time_factor
         self.load_s = self.windows.load * candidates.load_s
-        self.prefill_s = demands.prompt_tokens / candidates.prefill_tokens_s
+        self.prefill_s = demands.prompt_tokens / candidates.prefill_tokens_s * demands.time_factor
         self.decode_s = alone_s * stream_slowdown(others)
         self.network_s = demands.transfer_bytes / candidates.bandwidth_bytes_s[node] * congestion
         self.time_s = self.load_s + self.prefill_s + self.decode_s + self.network_s

@@ -42,7 +42,7 @@ class Candidates:
         size = len(self.pairs)
         self.healthy, self.default_known, self.pinned = np.zeros((3, size), dtype=bool)
         self.load_s, self.prefill_tokens_s, self.decode_tokens_s = np.zeros((3, size))
-        self.fixed_bytes, self.bytes_per_token, self.compute_cores = np.zeros((3, size))
+        self.fixed_bytes, self.bytes_per_token, self.grown_bytes, self.compute_cores = np.zeros((4, size))
         self.default_window, self.resident_window = np.zeros((2, size))
 
         self._node_rows: dict[str, list[int]] = defaultdict(list)
@@ -63,7 +63,8 @@ class Candidates:
             self.resident_window[row] = resident.window if resident else 0
             self.pinned[row] = bool(resident and resident.pinned)
             self.load_s[row], self.prefill_tokens_s[row], self.decode_tokens_s[row] = node.speed.rates(tag)
-            self.fixed_bytes[row], self.bytes_per_token[row], self.compute_cores[row] = node.footprint.demand(tag)
+            demand = node.footprint.demand(tag)
+            self.fixed_bytes[row], self.bytes_per_token[row], self.grown_bytes[row], self.compute_cores[row] = demand
 
     def sharing_runner(self, row: int) -> list[int]:
         """The rows that are loaded whenever this one is, itself included."""

@@ -26,7 +26,7 @@ class Cluster:
         self._stale = True
 
     def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
-        node.tags = {tag.key: tag for tag in tags}
+        node.note_tags(tags)
         self._stale = True
 
     def refresh(self, node: Node) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from msgspec.structs import astuple
 
 from lmedge_predictors.priors import BYTES_PER_TOKEN
 from lmedge_router.candidates import CAPABILITIES, Candidates, Floats
@@ -14,12 +15,17 @@ class Demands:
 
     def __init__(self, tickets: Sequence[Ticket], candidates: Candidates) -> None:
         # The spare last column takes the tags that have left the cluster since a ticket was made.
-        by_tag = np.full((3, len(tickets), len(candidates.tag_index) + 1), -1.0)
+        by_tag = np.ones((6, len(tickets), len(candidates.tag_index) + 1))
+        by_tag[0] = -1
         for i, ticket in enumerate(tickets):
-            given = ticket.predictions
-            columns = [candidates.tag_index.get(tag, -1) for tag in given.tags]
-            by_tag[:, i, columns] = (given.accuracy, given.prompt_tokens, given.answer_tokens)
-        self.accuracy, self.prompt_tokens, self.answer_tokens = by_tag[:, :, candidates.tag]
+            tags, *predicted = astuple(ticket.predictions)
+            columns = np.array([candidates.tag_index.get(tag, -1) for tag in tags], dtype=np.intp)
+            for layer, values in enumerate(predicted):
+                if values:
+                    by_tag[layer, i, columns] = values
+        by_row = by_tag.take(candidates.tag, axis=2)
+        self.accuracy, self.prompt_tokens, self.answer_tokens = by_row[:3]
+        self.time_factor, self.compute_factor, self.memory_factor = by_row[3:]
         self.asked = self.accuracy >= 0
         if any(ticket.node for ticket in tickets):
             pins = _column(candidates.node_index.get(t.node, -1) if t.node else np.nan for t in tickets)

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from lmedge_config.schema import NodeSettings
-from lmedge_predictors.footprint import NodeFootprint
-from lmedge_predictors.speed import NodeSpeed
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.online.footprint import NodeFootprint
+from lmedge_predictors.online.speed import NodeSpeed
+from lmedge_predictors.priors import DEFAULT_WINDOW
 from lmedge_predictors.tag import Tag
-
-# Ollama's own default on all but the largest GPUs.
-ASSUMED_WINDOW = 4_096
 
 
 class Loaded(NamedTuple):
@@ -26,6 +25,8 @@ class Resident(NamedTuple):
     window: int
     pinned: bool  # a request must name this window, or the model reloads
     assumed: bool = False  # loaded with its default window, which the node has yet to report
+    memory_bytes: int | None = None
+    gpu_bytes: int | None = None
 
 
 class Node:
@@ -41,7 +42,7 @@ class Node:
         self.speed = NodeSpeed()
         self.footprint = NodeFootprint(self.slots, settings.cores)
         self._default_windows: dict[str, int] = {}  # by digest
-        self._server_window = ASSUMED_WINDOW
+        self._server_window = DEFAULT_WINDOW
 
     @property
     def healthy(self) -> bool:
@@ -55,12 +56,25 @@ class Node:
     def knows_default_window(self, tag: Tag) -> bool:
         return tag.digest in self._default_windows or tag.modelfile_window is not None
 
+    def observe(self, rows: Iterable[Observation]) -> None:
+        for row in rows:
+            installed = self.tags.get(row.tag.key, row.tag)
+            if row.tag.digest in ("", installed.digest):
+                self.speed.observe(row)
+                self.footprint.observe(row)
+
+    def note_tags(self, tags: Iterable[Tag]) -> None:
+        self.tags = {tag.key: tag for tag in tags}
+        for tag in self.tags.values():
+            self.speed.forget_if_replaced(tag)
+            self.footprint.forget_if_replaced(tag)
+
     def note_fault(self, fault: str) -> None:
         """The node may come back with other settings, and will come back with nothing loaded."""
         self.fault = fault
         self.resident = {}
         self._default_windows = {}
-        self._server_window = ASSUMED_WINDOW
+        self._server_window = DEFAULT_WINDOW
 
     def note_loading(self, tag: Tag) -> None:
         self.load_events += 1
@@ -81,8 +95,8 @@ class Node:
             if before and before.assumed and (loader := self.tags.get(before.tag)):
                 self.note_default_window(loader, window)
             pinned = self._default_windows.get(tag.digest) != window
-            resident[tag.weights] = Resident(tag.key, window, pinned)
-            self.footprint.observe(tag, window, loaded.memory_bytes, loaded.gpu_bytes)
+            resident[tag.weights] = Resident(tag.key, window, pinned, False, loaded.memory_bytes, loaded.gpu_bytes)
+            self.footprint.observe_memory(tag, window, loaded.memory_bytes, loaded.gpu_bytes, fresh=True)
         self.resident = resident
 
     def note_default_window(self, tag: Tag, window: int) -> None:

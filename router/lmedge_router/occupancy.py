@@ -46,7 +46,8 @@ class Occupancy:
         if row is not None and self.in_use[row]:
             return
         self.memory_bytes[node] += predicted.memory_bytes
-        self.cores[node] += predicted.compute_cores
+        # At its peak, not on average: the prediction counts a load, which takes little.
+        self.cores[node] += predicted.compute_cores if row is None else self._candidates.compute_cores[row]
         if row is not None:
             # A model that is still loading is absent from /api/ps, but its window is already settled.
             rows = self._candidates.sharing_runner(row)

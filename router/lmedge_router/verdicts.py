@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lmedge_predictors.online.footprint import mean_cores
 from lmedge_router.assessment import Assessment, Block, Rejection
 from lmedge_router.ticket import Cost, Prediction, Verdict
 
@@ -27,13 +28,15 @@ def verdict(assessment: Assessment, row: int) -> Verdict:
     parts = (assessment.wait_s, assessment.load_s, assessment.prefill_s, assessment.decode_s, assessment.network_s)
     seconds = [round(part.item(row), 6) for part in parts]
     seconds.append(round(sum(seconds), 6))
+    load_s, running_s = assessment.load_s.item(row), assessment.prefill_s.item(row) + assessment.decode_s.item(row)
+    cores = mean_cores(assessment.candidates.compute_cores.item(row), load_s, running_s)
     return Verdict(
         node=node.name,
         model=tag.name,
         predictions=Prediction(
             time_s=round(assessment.time_s.item(row), 6),
             accuracy=round(assessment.demands.accuracy.item(row), 6),
-            compute_cores=round(assessment.candidates.compute_cores.item(row), 2),
+            compute_cores=round(cores * assessment.demands.compute_factor.item(row), 2),
             memory_bytes=round(assessment.memory_bytes.item(row)),
             response_tokens=round(assessment.demands.answer_tokens.item(row)),
         ),

@@ -18,7 +18,7 @@ def tag(name, digest=None, in_auto=True):
 
 def status(**nodes):
     listed = [NodeStatus(name, "", True, None, "", 1, 0, speed, tags) for name, (speed, tags) in nodes.items()]
-    return Status("", False, True, "", "", 0, 0, [], listed)
+    return Status("", False, True, "", "", 0, 0, [], {}, listed)
 
 
 def questions_asked(cluster, broken=""):

@@ -95,6 +95,13 @@ def test_retention(tmp_path, limits, kept):
         assert "".join(trace["id"] for trace in reopened.recent(99)) == kept
 
 
+def test_ordinary_traffic_displaces_no_labelled_trace(tmp_path):
+    with contextlib.closing(TraceStore(tmp_path)) as store:
+        store.add([Trace(str(i), 0.0, "openai", correct=True if i < 3 else None) for i in range(9)])
+        store.prune(RegistrySettings(max_traces=2), now=0)
+        assert "".join(trace["id"] for trace in store.recent(99)) == "8721"
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -1,18 +1,28 @@
-"""The paper's structural and linguistic features."""
+"""The paper's structural and linguistic features, and signs of how hard a prompt is."""
 
 import re
+import string
 
 import msgspec
 from textstat import textstat
 
-from lmedge_predictors.features.kinds import Kind, prompt_kind
+from lmedge_predictors.features.kinds import MATHEMATICS, Kind, prompt_kind
 from lmedge_predictors.features.sample import Sample
+from lmedge_predictors.features.signature import text_hash, word_hashes
 from lmedge_predictors.features.tokens import count_tokens
+from lmedge_predictors.features.wishes import asked_words, is_light
 from lmedge_predictors.request import ChatRequest
 
-_DIGIT = re.compile(r"\d")
-_SYMBOL = re.compile(r"[^\w\s]")
+# Goes up when a feature changes its meaning. Traces and trained models of another version are not mixed in.
+FEATURE_VERSION = 1
+
 _FOLLOW_UP_CHARS = 200
+_OPENING_CHARS = 200
+# textstat costs more than all the other features together, and its scores are averages anyway.
+_READABILITY_CHARS = 200
+_SENTENCE_END = re.compile(r"[.!?](?:\s|$)|[。！？]")
+_NOTATION = re.compile(r"\\[a-z\[(]|\^|\$[a-zA-Z(]|[\d)]\$")
+_SYMBOLS = re.compile(r"[!-/:-@\[-`{-~]+")
 
 
 class Features(msgspec.Struct, frozen=True):
@@ -29,6 +39,7 @@ class Features(msgspec.Struct, frozen=True):
     chars: int
     words: int
     sentences: int
+    lines: int
     unique_words: int
     lexical_diversity: float
     word_length: float
@@ -39,41 +50,73 @@ class Features(msgspec.Struct, frozen=True):
     coleman_liau: float
     lix: float
     rix: float
+    numbers: int
+    longest_number: int
+    notation: int  # marks of LaTeX and of powers
+    jargon: int  # words of mathematics beyond arithmetic
+    choices: int
+    structured: bool  # the answer is wanted as JSON
+    light: bool
+    foreign: bool  # not in English
+    asked_words: int
+    prompt_hash: str
+    opening_hash: str  # requests that share it may share a node's prompt cache
+    reply_to_hash: str  # of the answer that the prompt follows, if any
+    word_hashes: bytes
 
 
 def extract_features(request: ChatRequest) -> Features:
-    texts = [message.text for message in request.messages]
-    texts += [_as_json(message.tool_calls) for message in request.messages if message.tool_calls]
+    messages = request.messages
+    texts = [message.text for message in messages]
+    texts += [_as_json(message.tool_calls) for message in messages if message.tool_calls]
     tools = _as_json(request.tools) if request.tools else ""
-    images = [image for message in request.messages for image in message.images]
-    asked = [message.text for message in request.messages if message.role == "user"] or texts[:1]
-    last = Sample(asked[-1])
-    sample, words, unique_words = last.text, last.words, len(last.unique)
-    size = max(len(sample), 1)
-    scale = len(asked[-1]) / size
+    images = [image for message in messages for image in message.images]
+    asked = next((message.text for message in reversed(messages) if message.role == "user"), texts[0])
+    answered = next((message for message in reversed(messages) if message.role in ("assistant", "tool")), None)
+    sample = Sample(asked)
+    text, words = sample.text, max(len(sample.words), 1)
+    size = max(len(text), 1)
+    scale = len(asked) / size
+    plain = text.encode("ascii", "ignore")
+    non_ascii_share = (len(text) - len(plain)) / size
+    kind, start = _conversation_kind(sample, request), text[:_READABILITY_CHARS]
     return Features(
-        version=1,
-        kind=_conversation_kind(last, request),
-        messages=len(request.messages),
+        version=FEATURE_VERSION,
+        kind=kind,
+        messages=len(messages),
         images=len(images),
         tools=len(request.tools),
         prompt_bytes=sum(map(_size_bytes, [*texts, tools, *images])),
         prompt_tokens=count_tokens(texts),
-        tool_tokens=count_tokens([tools]),
-        chars=len(asked[-1]),
-        words=round(len(words) * scale),
-        sentences=round(textstat.sentence_count(sample) * scale),
-        unique_words=unique_words,
-        lexical_diversity=round(unique_words / max(len(words), 1), 4),
-        word_length=round(sum(map(len, words)) / max(len(words), 1), 2),
-        digit_share=round(len(_DIGIT.findall(sample)) / size, 4),
-        symbol_share=round(len(_SYMBOL.findall(sample)) / size, 4),
-        non_ascii_share=round((len(sample) - len(sample.encode("ascii", "ignore"))) / size, 4),
+        tool_tokens=count_tokens([tools]) if tools else 0,
+        chars=len(asked),
+        words=round(len(sample.words) * scale),
+        sentences=round(max(len(_SENTENCE_END.findall(text)), 1) * scale),
+        lines=round(text.count("\n") * scale) + 1,
+        unique_words=len(sample.unique),
+        lexical_diversity=round(len(sample.unique) / words, 4),
+        word_length=round(sum(map(len, sample.words)) / words, 2),
+        digit_share=round(_count(plain, string.digits) / size, 4),
+        symbol_share=round(_count(plain, string.punctuation) / size, 4),
+        non_ascii_share=round(non_ascii_share, 4),
         # textstat's other scores count syllables, for which it tries to download a dictionary.
-        ari=round(textstat.automated_readability_index(sample), 2),
-        coleman_liau=round(textstat.coleman_liau_index(sample), 2),
-        lix=round(textstat.lix(sample), 2),
-        rix=round(textstat.rix(sample), 2),
+        ari=round(textstat.automated_readability_index(start), 2),
+        coleman_liau=round(textstat.coleman_liau_index(start), 2),
+        lix=round(textstat.lix(start), 2),
+        rix=round(textstat.rix(start), 2),
+        numbers=sample.numbers,
+        longest_number=max(map(len, sample.numerals), default=0),
+        notation=len(_NOTATION.findall(text)) if kind != "code" else 0,
+        jargon=len(sample.unique & MATHEMATICS),
+        choices=sample.choices,
+        structured="json" in sample.unique or request.format is not None,
+        light=kind in ("writing", "knowledge") and not sample.choices and is_light(sample),
+        foreign=kind != "code" and sample.is_foreign,
+        asked_words=asked_words(sample),
+        prompt_hash=text_hash(text),
+        opening_hash=text_hash((tools or texts[0])[:_OPENING_CHARS]),
+        reply_to_hash=text_hash(f"{answered.role} {answered.text[:_OPENING_CHARS]}") if answered else "",
+        word_hashes=word_hashes(sample.unique.union(_SYMBOLS.findall(text))),
     )
 
 
@@ -89,6 +132,10 @@ def _conversation_kind(last: Sample, request: ChatRequest) -> Kind:
             if earlier_kind in ("maths", "code", "reasoning") or (kind == "chat" and earlier_kind != "chat"):
                 return earlier_kind
     return kind
+
+
+def _count(text: bytes, characters: str) -> int:
+    return len(text) - len(text.translate(None, characters.encode()))
 
 
 def _as_json(value: object) -> str:

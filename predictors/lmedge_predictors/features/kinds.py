@@ -21,7 +21,8 @@ _SMALL_TALK = vocabulary(
     "hi hello hey hiya yo howdy greetings good morning afternoon evening night bye goodbye see later thanks thank thx"
     " cheers ok okay yes no sure great cool nice fine please there so very much a lot again today how are you u who"
     " what whats s is it going doing up your name can do i m am me tell say joke to meet test testing ping friend"
-    " hola gracias buenos días buenas bonjour salut merci hallo danke guten morgen tag ciao grazie olá oi obrigado hej"
+    " hola gracias buenos días buenas cómo estás bonjour comment ça va wie geht es dir"
+    " salut merci hallo danke guten morgen tag ciao grazie olá oi obrigado hej"
     " привет спасибо здравствуйте مرحبا شكرا 你好 您好 谢谢 こん んに にち ちは あり りが がと とう 안녕하세요"
 )
 _PROGRAMMING = vocabulary(
@@ -34,7 +35,7 @@ _CODE_TASK = re.compile(
     r"|\b(source|this|my|following) code\b|\bin (rust|java)\b|\bfunction ?\w*\(\w*[,)].*\{"
 )
 # A fence with no language, or a format for the answer, is no sign of programming.
-_SOURCE = re.compile(r"def \w+\(|```(?!json|text|markdown|csv|yaml)[a-z]|#include|c\+\+|\);\n|\) \{\n")
+_SOURCE = re.compile(r"def \w+\(|```(?!json|text|markdown|csv|yaml)[a-z]|#include|c\+\+|\) \{\n")
 _COMPOSING = vocabulary("write compose draft craft create tell give suggest generate")
 _COMPOSITIONS = vocabulary(
     "story poem essay email letter blog song haiku article speech paragraph review headline slogan limerick title"
@@ -43,9 +44,10 @@ _COMPOSITIONS = vocabulary(
 _COMPOSITION = re.compile(rf"\b({'|'.join(_COMPOSING)})\b.{{0,50}}\b({'|'.join(_COMPOSITIONS)})\b")
 REWORDING = vocabulary("rewrite rephrase reword paraphrase proofread summarize summarise shorten")
 _OTHER_WRITING = vocabulary("translate pretend roleplay")
-_MATHEMATICS = vocabulary(
+MATHEMATICS = vocabulary(
     "equation equations integral derivative polynomial theorem probability remainder integer integers inequality"
-    " triangle divisible sqrt frac cdot boxed"
+    " triangle divisible sqrt frac cdot boxed digits primes divisors quadratic vertices hexagon polygon radius"
+    " coefficient logarithm modulo eigenvalue eigenvalues permutations"
 )
 _FORMULA = re.compile(r"\d ?[+*×÷^=] ?\(?\d|\d [-/x] \d|\d[a-z] ?[-+=]|\^[\d{]|\$[\\a-z(]|\\\[")
 _AMOUNT = vocabulary(
@@ -66,10 +68,13 @@ def prompt_kind(sample: Sample) -> Kind:
     if words & _PROGRAMMING or _SOURCE.search(text) or (words & _PROGRAMS and _CODE_TASK.search(text)):
         return "code"
     if sample.choices:
-        return "maths" if words & _MATHEMATICS or sample.numeric_choices else "knowledge"
+        return "maths" if words & MATHEMATICS or sample.numeric_choices else "knowledge"
     if words & REWORDING or words & _OTHER_WRITING or _asks_for_a_composition(sample):
         return "writing"
-    if words & _MATHEMATICS or (sample.numbers >= 2 and words & _AMOUNT) or _FORMULA.search(text):
+    if words & MATHEMATICS or (sample.numbers >= 2 and words & _AMOUNT) or _FORMULA.search(text):
+        return "maths"
+    # A word problem in a language whose words are not known here.
+    if len(sample.numerals) >= 3 and text.endswith(("?", "？", "؟")) and sample.is_foreign:
         return "maths"
     if words & _REASONING or any(phrase in text for phrase in _REASONING_PHRASES):
         return "reasoning"

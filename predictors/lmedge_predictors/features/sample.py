@@ -19,6 +19,7 @@ _NUMBER_WORDS = vocabulary(
     "two three four five six seven eight nine ten eleven twelve fifteen twenty thirty forty fifty hundred twice half"
     " double triple dozen third quarter"
 )
+_ENGLISH = vocabulary("the of and to is what how you for that with this are it")
 
 
 class Sample:
@@ -38,3 +39,10 @@ class Sample:
         openings = _CHOICE.findall(self.lowered)
         self.choices = len(openings) if len(openings) > 1 else 0
         self.numeric_choices = 2 * sum(first in "0123456789$-.\\" for first in openings) > len(openings)
+
+    @property
+    def is_foreign(self) -> bool:
+        """Not English: mostly another script, or a sentence with none of the commonest words."""
+        if 10 * len(self.text.encode("ascii", "ignore")) < 7 * len(self.text):
+            return True
+        return len(self.words) > 11 and not self.unique & _ENGLISH

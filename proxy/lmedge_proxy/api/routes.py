@@ -3,6 +3,7 @@
 from importlib.metadata import version
 from typing import Annotated, Any
 
+import msgspec
 from litestar import Request, Response, get, post
 from litestar.types import ASGIApp, Receive, Scope, Send
 from msgspec import Meta, Struct
@@ -18,7 +19,7 @@ from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.explanation import Explanation, explain
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.errors import RequestError, invalid, shown
-from lmedge_proxy.registry.trace import Outcome
+from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status, node_statuses
 
 AnyRequest = Request[Any, Any, Any]
@@ -103,6 +104,8 @@ async def feedback(request: AnyRequest) -> _Feedback:
     if found["outcome"] != "ok":
         raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
     await proxy.recorder.read(lambda store: store.label(given.id, given.correct))
+    if found.get("correct") != given.correct:
+        proxy.dispatcher.learner.observe_label(msgspec.convert(found | {"correct": given.correct}, Trace))
     return _Feedback(found["id"], given.correct)
 
 
@@ -119,6 +122,7 @@ async def status(request: AnyRequest) -> Status:
     proxy, caller = _admit(request)
     caller.require_admin("read the status")
     cluster, scheduler = proxy.dispatcher.cluster, proxy.dispatcher.scheduler
+    learner = proxy.dispatcher.learner
     waiting, running = scheduler.backlog
     return Status(
         version=version("lmedge"),
@@ -128,7 +132,8 @@ async def status(request: AnyRequest) -> Status:
         buffer=scheduler.buffer.kind,
         waiting=len(waiting),
         running=len(running),
-        faults=[fault for fault in (scheduler.fault, proxy.recorder.fault) if fault],
+        faults=[fault for fault in (scheduler.fault, proxy.recorder.fault, *learner.faults.values()) if fault],
+        trained={str(target): library for target, library in learner.trained.items()},
         nodes=node_statuses(cluster, running),
     )
 

@@ -8,17 +8,18 @@ from dataclasses import dataclass
 import aiohttp
 
 from lmedge_config.schema import Routing
-from lmedge_predictors.predictor import Predictor
-from lmedge_predictors.request import ChatRequest
+from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.learning import Lessons
 from lmedge_proxy.dispatch.scheduler import Scheduler, Turn
 from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.events import Done, Event, Started
+from lmedge_proxy.events import Delta, Done, Event, Finished, Started
+from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.ollama.chat_body import chat_body
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Overflow, TagMissing, Unreachable
@@ -33,7 +34,8 @@ _MAX_RETRIES = 3
 class Dispatcher:
     routing: Routing
     cluster: Cluster
-    predictor: Predictor
+    learner: Learner
+    cache: AnswerCache
     admission: Admission
     scheduler: Scheduler
     discovery: Discovery
@@ -46,6 +48,25 @@ class Dispatcher:
         """
         job = Job(tracer.trace.id, tracer.trace.owner or "", self.scheduler.buffer.now(), request)
         tracer.admitted(job)
+        key = self.cache.key(job)
+        if key and (events := self.cache.get(key)):
+            yield [self._replayed(job, event, tracer) for event in events]
+            return
+        kept: list[Event] = []
+        async with aclosing(self._attempts(job, tracer)) as batches:
+            async for batch in batches:
+                if key:
+                    kept += batch
+                yield batch
+        if key and tracer.trace.tag:
+            self.cache.put(key, kept, tracer.trace.tag)
+
+    def _replayed(self, job: Job, event: Event, tracer: Tracer) -> Event:
+        if isinstance(event, Delta | ToolCall):
+            tracer.answered(event)
+        return tracer.replayed(job, event) if isinstance(event, Finished) else event
+
+    async def _attempts(self, job: Job, tracer: Tracer) -> AsyncGenerator[list[Event]]:
         while True:
             ticket, assessment = self.admission.admit(job)
             if not assessment.allowed.any():
@@ -83,7 +104,7 @@ class Dispatcher:
         if node is None or (tag := node.tags.get(placement.tag)) is None:
             raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
         tracer.placed(job, ticket, placement, tag, self.routing.policy)
-        lessons = Lessons(self.cluster, self.predictor, self.discovery, job, placement, node, tag)
+        lessons = Lessons(self.cluster, self.learner.predictor, self.discovery, job, placement, node, tag)
         lessons.dispatched()
         rules = ToolCallRules(job.request, node.name)
         body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
@@ -94,9 +115,8 @@ class Dispatcher:
                     lessons.streamed(len(read))
                     for event in (kept for raw in read for kept in rules.apply(raw)):
                         if isinstance(event, Done):
-                            lessons.finished(event)
-                            window = placement.window if placement.pin_window else node.default_window(tag)
-                            batch.append(tracer.finished(job, placement, window, event))
+                            batch.append(tracer.finished(job, placement, node, tag, event))
+                            self.learner.observe(tracer.trace)
                         else:
                             tracer.answered(event)
                             batch.append(event)

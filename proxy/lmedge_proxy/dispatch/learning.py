@@ -1,19 +1,16 @@
-"""Feeds what one attempt shows back to the predictors and to the picture of its node."""
+"""What an attempt shows before it has a trace: that a model loaded, how fast it goes, that a node is gone."""
 
 import time
 
-from lmedge_predictors.observation import Observation
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
-from lmedge_proxy.events import Done
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import NodeFault, Overflow, TagMissing, Unreachable
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
 
-_OPENING_CHARS = 200
 # By then a stream's own pace is a better guide than a guess.
 _PACE_TOKENS = 16
 _PACE_S = 1.0
@@ -55,22 +52,9 @@ class Lessons:
             self._paced = True
             tokens_s = self._tokens / (now - self._first_token_at)
             # A slow reader also slows a stream, so this only ever stands in for a missing measurement.
-            if not self._node.speed.has_measured(self._tag):
+            if not self._node.speed.decode.knows(self._tag):
                 self._node.speed.observe_pace(self._tag, tokens_s, self._placement.other_streams, _PACE_WEIGHT)
                 self._cluster.refresh(self._node)
-
-    def finished(self, done: Done) -> None:
-        request = self._job.request
-        observation = Observation(
-            done.timings,
-            cold=self._placement.cold,
-            other_streams=self._placement.other_streams,
-            cut_short=done.reason == "length",
-            opening=hash(request.tools[0].name if request.tools else request.messages[0].text[:_OPENING_CHARS]),
-        )
-        self._node.speed.observe(self._tag, observation)
-        self._predictor.observe(request, self._job.features, self._tag, observation)
-        self._cluster.refresh(self._node)
 
     def failed(self, fault: NodeFault) -> None:
         if isinstance(fault, Unreachable):

@@ -12,6 +12,7 @@ from lmedge_proxy.dispatch.notes import answer_notes, placement_notes
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Finished, Report
 from lmedge_proxy.registry.trace import Decision, Failure, Trace
+from lmedge_router.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _MAX_NAME_CHARS = 200
@@ -76,7 +77,8 @@ class Tracer:
         if self._store_text:
             self._kept.append(event)
 
-    def finished(self, job: Job, placement: Placement, window: int, done: Done) -> Finished:
+    def finished(self, job: Job, placement: Placement, node: Node, tag: Tag, done: Done) -> Finished:
+        window = placement.window if placement.pin_window else node.default_window(tag)
         trace, observed, timings = self.trace, self.trace.observations, done.timings
         trace.outcome = "ok"
         observed.time_s = _since(self._placed_at or self._arrived_at)
@@ -84,6 +86,8 @@ class Tracer:
         observed.prompt_tokens, observed.response_tokens = timings.prompt_tokens, timings.answer_tokens
         observed.load_s, observed.prefill_s, observed.decode_s = (timings.load_s, timings.prefill_s, timings.decode_s)
         observed.node_total_s = timings.total_s
+        if (resident := node.resident.get(tag.weights)) and resident.window == window:
+            observed.memory_bytes, observed.gpu_bytes = resident.memory_bytes, resident.gpu_bytes
         trace.notes += answer_notes(window, timings)
         report = Report(
             id=trace.id,
@@ -96,6 +100,13 @@ class Tracer:
             dropped_messages=job.dropped_messages,
         )
         return Finished(done.reason, timings, report)
+
+    def replayed(self, job: Job, original: Finished) -> Finished:
+        trace = self.trace
+        trace.outcome, trace.source, trace.model = "ok", "cache", original.report.model
+        trace.observations.finish_reason = original.reason
+        report = replace(original.report, id=job.id, wait_s=0.0, predicted_s=0.0, actual_s=0.0, cached=True)
+        return replace(original, report=report)
 
     def failed(self, error: RequestError) -> None:
         self.trace.outcome = "refused" if error.status < 500 else "error"

@@ -8,11 +8,10 @@ from msgspec import Struct, field
 
 from lmedge_config.model_names import parameters_in, tag_key
 from lmedge_predictors.tag import Tag
+from lmedge_predictors.traits import UNKNOWN_CONTEXT_LIMIT, typical_kv_bytes
 from lmedge_router.node import Loaded
 
-_UNKNOWN_CONTEXT_LIMIT = 131_072
 _TYPICAL_BYTES_PER_PARAMETER = 0.6
-_KV_BYTES_PER_TOKEN_AT_8B = 131_072
 
 
 class Details(Struct, frozen=True):
@@ -82,7 +81,7 @@ def describe(entry: Entry, shown: Shown) -> Tag:
     # A key and a value, of two bytes each. Sliding windows need less, which /api/ps then shows.
     kv_bytes = 4 * number("block_count") * (number("attention.head_count_kv") or heads) * head_size
     experts = number("expert_count")
-    context_limit = int(number("context_length")) or entry.details.context_length or _UNKNOWN_CONTEXT_LIMIT
+    context_limit = int(number("context_length")) or entry.details.context_length or UNKNOWN_CONTEXT_LIMIT
     window = re.search(r"^num_ctx\s+([1-9]\d*)", shown.parameters, re.MULTILINE)
     return Tag(
         key=tag_key(entry.name),
@@ -93,7 +92,7 @@ def describe(entry: Entry, shown: Shown) -> Tag:
         quantization=entry.details.quantization_level,
         file_bytes=file_bytes,
         context_limit=context_limit,
-        kv_bytes_per_token=kv_bytes or _KV_BYTES_PER_TOKEN_AT_8B * (parameters / 8e9) ** 0.5,
+        kv_bytes_per_token=kv_bytes or typical_kv_bytes(parameters),
         capabilities=_capabilities(entry, shown, pools=f"{prefix}pooling_type" in info),
         # Attention and embeddings, about a tenth of the weights, are read whichever experts are chosen.
         active_share=0.1 + 0.9 * min(number("expert_used_count") / experts, 1) if experts else 1.0,

@@ -1,6 +1,7 @@
 """The registry's SQLite file. Every call blocks. docs/storage.md gives the format."""
 
 import contextlib
+import secrets
 import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -26,6 +27,7 @@ _MIGRATIONS = (
             outcome TEXT NOT NULL,
             source TEXT NOT NULL,
             correct INTEGER,
+            writer INTEGER NOT NULL,
             body TEXT NOT NULL
         )""",
         "CREATE INDEX traces_by_created ON traces (created)",
@@ -46,6 +48,7 @@ class TraceStore:
 
     def __init__(self, data_dir: Path) -> None:
         self.path = data_dir / FILE_NAME
+        self.writer = secrets.randbits(31)  # tells this process's rows from those that others add
         with self._reporting_faults():
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._db = sqlite3.connect(self.path, timeout=5, isolation_level=None, check_same_thread=False)
@@ -67,9 +70,9 @@ class TraceStore:
         with self._transaction():
             # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
             return self._db.executemany(
-                "INSERT INTO traces (id, created, model, node, outcome, source, correct, body)"
-                " SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8 WHERE NOT EXISTS (SELECT 1 FROM traces WHERE id = ?1)",
-                rows,
+                "INSERT INTO traces (id, created, model, node, outcome, source, correct, body, writer)"
+                " SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9 WHERE NOT EXISTS (SELECT 1 FROM traces WHERE id = ?1)",
+                [(*row, self.writer) for row in rows],
             ).rowcount
 
     def label(self, any_id: str, correct: bool) -> None:

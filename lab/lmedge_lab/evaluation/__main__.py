@@ -1,0 +1,68 @@
+"""python -m lmedge_lab.evaluation"""
+
+from collections.abc import Iterable
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from lmedge_lab.evaluation import prior_fitting
+from lmedge_lab.evaluation.cost_check import check_cost
+from lmedge_lab.evaluation.prior_check import check_prior
+from lmedge_lab.evaluation.timings_check import check_timings
+from lmedge_lab.evaluation.trained_check import check_reuse, check_trained
+from lmedge_predictors.training.measures import Measures
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+Folder = Annotated[Path, typer.Argument(exists=True, file_okay=False, help="The folder of public outcomes.")]
+
+
+@app.command("fit-prior")
+def fit_prior(folder: Folder) -> None:
+    """Fit the shipped prior again, and write it in place."""
+    quantization = prior_fitting.fit_quantization(prior_fitting.read_ladders(folder))
+    prior = prior_fitting.fit_prior(prior_fitting.fitting_answers(folder), quantization)
+    path = Path(str(files("lmedge_predictors") / "quality_prior.json"))
+    path.write_bytes(msgspec.json.format(msgspec.json.encode(prior)) + b"\n")
+    print(f"Wrote {path}")
+
+
+@app.command()
+def prior(folder: Folder) -> None:
+    """The prior alone, on families and tasks left out of its fit."""
+    _print(check_prior(folder))
+
+
+@app.command()
+def trained(folder: Folder) -> None:
+    """Trained accuracy and length on ZeroEval, cross-validated."""
+    _print(check_trained(folder))
+
+
+@app.command()
+def reuse(folder: Folder) -> None:
+    """What near-duplicate prompts add."""
+    _print(check_reuse(folder))
+
+
+@app.command()
+def timings(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False)]) -> None:
+    """Time, memory and compute on measured requests."""
+    _print(check_timings(file))
+
+
+@app.command()
+def cost() -> None:
+    """The time and memory that predicting and training take. Needs no data."""
+    _print(check_cost())
+
+
+def _print(lines: Iterable[tuple[str, Measures]]) -> None:
+    for name, found in lines:
+        print(f"{name:<48}", "  ".join(f"{measure} {value:.3f}" for measure, value in found.items()), flush=True)
+
+
+if __name__ == "__main__":
+    app()

@@ -1,0 +1,71 @@
+"""The parts that reports are made of. Whatever is passed as text is escaped."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+
+_STYLE = """
+:root { color-scheme: light dark; --line: #8884; --mark: #2f7ed8; }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h2 { margin: 2.5rem 0 0; } h3 { font-size: 1rem; margin: 1.5rem 0 .4rem; }
+.scrolls { overflow-x: auto; } .beside { display: flex; flex-wrap: wrap; gap: 0 3rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid var(--line); }
+tr > :first-child { text-align: left; padding-left: 0; } .marked { font-weight: 700; }
+.bars td { border: 0; padding-block: .05rem; } .bars td:nth-child(2) { width: 12rem; padding: 0; }
+.bar { height: .8rem; background: var(--mark); }
+svg { width: 300px; font-size: 12px; } svg text { fill: currentColor; } circle { fill: var(--mark); }
+"""
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>{text('h1', title)}{''.join(parts)}</html>\n"
+    )
+
+
+def text(element: str, content: str) -> str:
+    return f"<{element}>{escape(content)}</{element}>"
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[str]], marked: str | None = None) -> str:
+    body = "".join(
+        f"<tr{' class=marked' * (row[0] == marked)}>{''.join(text('td', cell) for cell in row)}</tr>" for row in rows
+    )
+    return f"<div class=scrolls><table><tr>{''.join(text('th', name) for name in headers)}</tr>{body}</table></div>"
+
+
+def beside(parts: Iterable[str]) -> str:
+    return f"<div class=beside>{''.join(f'<div>{part}</div>' for part in parts)}</div>"
+
+
+def share_bars(shares: Mapping[str, float]) -> str:
+    largest = max(shares.values())
+    rows = "".join(
+        f'<tr>{text("td", name)}<td><div class=bar style="width:{share / largest:.0%}"></div></td>'
+        f"<td>{share:.1%}</td></tr>"
+        for name, share in shares.items()
+    )
+    return f"<table class=bars>{rows}</table>"
+
+
+def against_diagonal(points: Sequence[tuple[float, float, int]], across: str, up: str) -> str:
+    """Points between 0 and 1 on both axes, each with the count that gives its area."""
+    most = max(count for *_, count in points)
+    dots = "".join(
+        f'<circle cx="{50 + 240 * x:.1f}" cy="{250 - 240 * y:.1f}" r="{2 + 6 * (count / most) ** 0.5:.1f}">'
+        f"<title>{x:.2f}, {y:.2f}: {count} rows</title></circle>"
+        for x, y, count in points
+    )
+    ticks = "".join(
+        f'<text x="{50 + 240 * at}" y="267" text-anchor="middle">{at:g}</text>'
+        f'<text x="43" y="{254 - 240 * at}" text-anchor="end">{at:g}</text>'
+        for at in (0, 0.5, 1)
+    )
+    return (
+        f'<svg viewBox="0 0 300 290" role="img" aria-label="{escape(up)} against {escape(across)}">'
+        f'<path d="M50 10V250H290M50 250L290 10" fill="none" stroke="#888"/>{dots}{ticks}'
+        f'<text x="170" y="285" text-anchor="middle">{escape(across)}</text>'
+        f'<text transform="translate(12 130) rotate(-90)" text-anchor="middle">{escape(up)}</text></svg>'
+    )

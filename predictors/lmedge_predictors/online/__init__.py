@@ -1,0 +1,1 @@
+"""Layer 2: estimates that move with every reply."""

@@ -1,0 +1,132 @@
+"""Finds earlier prompts that are near-duplicates of a new one, and says what their answers suggest.
+
+Prompts are compared by the overlap (weighted Jaccard) of their word hashes. MinHash bands find the few worth
+comparing, so the cost does not grow with the number remembered.
+"""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.features.signature import BUCKETS, buckets_of
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.outcomes import LENGTH, Outcome
+from lmedge_predictors.tag import Tag
+
+_BANDS, _HASHES_PER_BAND = 6, 4
+_RANKS = np.random.default_rng(0).integers(2**16, size=(BUCKETS, _BANDS * _HASHES_PER_BAND), dtype=np.uint16)
+_PROMPTS_PER_BAND = 3
+_LEAST_OVERLAP, _SAME = 0.7, 0.9
+# Or one misspelt word would outweigh a sentence.
+_MOST_RARITY = 3.0
+_MAX_PROMPTS = 10_000
+# The latest few answers to one prompt count; an outcome can change.
+_MAX_WEIGHT = 8.0
+
+# By target, tag, digest and thinking: the number of answers and their mean outcome.
+_Results = dict[tuple[str, str, str, bool], tuple[float, float]]
+
+
+@dataclass(slots=True, eq=False)
+class _Prompt:
+    buckets: NDArray[np.uint16]
+    bands: list[int]
+    results: _Results = field(default_factory=dict)
+
+
+Match = tuple[float, _Results]
+
+
+class Neighbours:
+    def __init__(self) -> None:
+        self._prompts: OrderedDict[tuple[str, str], _Prompt] = OrderedDict()
+        self._by_band: dict[int, tuple[_Prompt, ...]] = {}
+        self._prompts_with = np.zeros(BUCKETS)
+        self._weights: NDArray[np.float64] | None = None
+
+    def observe(self, outcome: Outcome, observation: Observation) -> None:
+        observed = outcome.observed(observation)
+        if observed is None or not observation.features.word_hashes or (outcome is LENGTH and observation.cut_short):
+            return
+        results = self._remember(observation.features).results
+        key = (outcome.target, observation.tag.key, observation.tag.digest, observation.thinks)
+        weight, mean = results.get(key, (0.0, 0.0))
+        results[key] = (min(weight + 1, _MAX_WEIGHT), mean + (observed - mean) / (weight + 1))
+
+    def matches(self, features: Features) -> list[Match]:
+        """What is known of each near-duplicate, weighted from 0 at the least overlap to 1 for nearly the same words."""
+        if not self._prompts or not features.word_hashes:
+            return []
+        rivals = {prompt: None for band in _bands(features) for prompt in self._by_band.get(band, ())}
+        if same := self._prompts.get((features.prompt_hash, features.reply_to_hash)):
+            rivals[same] = None
+        own, everyones = buckets_of(features.word_hashes), self._rarity()
+        weights = np.zeros(BUCKETS)
+        weights[own] = own_weights = everyones.take(own)
+        own_total, found = own_weights.sum(), []
+        for prompt in rivals:
+            shared = weights.take(prompt.buckets).sum()
+            if shared > _LEAST_OVERLAP * own_total:
+                overlap = shared / (own_total + everyones.take(prompt.buckets).sum() - shared)
+                if overlap > _LEAST_OVERLAP:
+                    found.append((min(float(overlap - _LEAST_OVERLAP) / (_SAME - _LEAST_OVERLAP), 1.0), prompt.results))
+        return found
+
+    def _rarity(self) -> NDArray[np.float64]:
+        """Words that many prompts have count for little: two questions in one template are not duplicates."""
+        if self._weights is None:
+            self._weights = np.minimum(np.log((len(self._prompts) + 11) / (self._prompts_with + 10)), _MOST_RARITY) ** 2
+        return self._weights
+
+    def _remember(self, features: Features) -> _Prompt:
+        key = (features.prompt_hash, features.reply_to_hash)
+        if prompt := self._prompts.get(key):
+            self._prompts.move_to_end(key)
+            return prompt
+        prompt = self._prompts[key] = _Prompt(buckets_of(features.word_hashes), _bands(features))
+        self._prompts_with[prompt.buckets] += 1
+        self._weights = None
+        for band in prompt.bands:
+            self._by_band[band] = (prompt, *self._by_band.get(band, ()))[:_PROMPTS_PER_BAND]
+        if len(self._prompts) > _MAX_PROMPTS:
+            _, oldest = self._prompts.popitem(last=False)
+            self._prompts_with[oldest.buckets] -= 1
+            for band in oldest.bands:
+                if others := tuple(other for other in self._by_band.pop(band, ()) if other is not oldest):
+                    self._by_band[band] = others
+        return prompt
+
+
+def sharpen(
+    outcome: Outcome, predicted: list[float], tags: Sequence[tuple[Tag, bool]], matches: list[Match]
+) -> list[float]:
+    """Moves every tag by what the prompt's surprises have in common, and each tag by what is left of its own."""
+    if not matches:
+        return predicted
+    index = {(tag.key, digest, thinks): i for i, (tag, thinks) in enumerate(tags) for digest in (tag.digest, "")}
+    slopes, curvatures = [0.0] * len(tags), [0.0] * len(tags)
+    for closeness, results in matches:
+        for (target, key, digest, thinks), (weight, mean) in results.items():
+            if target == outcome.target and (i := index.get((key, digest, thinks))) is not None:
+                slope, curvature = outcome.evidence(mean, predicted[i])
+                slopes[i] += closeness * weight * slope
+                # At long odds the curvature is so slight that one step would overshoot.
+                curvatures[i] += closeness * weight * max(curvature, 0.15)
+    damping = [1 + outcome.tag_prompt_variance * curvature for curvature in curvatures]
+    common = sum(s / d for s, d in zip(slopes, damping, strict=True)) / (
+        1 / outcome.prompt_variance + sum(c / d for c, d in zip(curvatures, damping, strict=True))
+    )
+    return [
+        value + common + outcome.tag_prompt_variance * (slope - curvature * common) / d
+        for value, slope, curvature, d in zip(predicted, slopes, curvatures, damping, strict=True)
+    ]
+
+
+def _bands(features: Features) -> list[int]:
+    """ "Go on" is the same prompt only after the same answer."""
+    least = _RANKS.take(buckets_of(features.word_hashes), axis=0).min(axis=0)
+    return [hash((band, features.reply_to_hash)) for band in least.view(np.uint64).tolist()]

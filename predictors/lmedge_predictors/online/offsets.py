@@ -1,0 +1,57 @@
+"""Running corrections to accuracy or length, by tag and by kind of prompt.
+
+A surprise is shared among three offsets in proportion to how unsure each still is. The one that all
+tags share takes what is due to this site's prompts, so that a tag never tried does not keep looking
+better or worse than the rest. A tag's own offsets are kept under its digest, and so end with it.
+Imported traces name no digest, and what they show holds for any.
+"""
+
+from collections.abc import Hashable, Sequence
+
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.outcomes import LENGTH, Outcome
+from lmedge_predictors.tag import Tag
+
+# An offset never grows surer than this share of its first doubt, so it can follow a change.
+_LEAST_DOUBT = 0.02
+
+
+class Offsets:
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+        self._means: dict[Hashable, float] = {}
+        self._variances: dict[Hashable, float] = {}
+
+    def correct(
+        self, base: Sequence[float], kind: str, tags: Sequence[tuple[Tag, bool]], profiling: bool = False
+    ) -> list[float]:
+        """`base` is the layer below's prediction for each tag, given with whether it will think."""
+        mean = self._means.get
+        shared = [mean((kind, thinks, profiling), 0.0) for thinks in (False, True)]
+        corrected = []
+        for value, (tag, thinks) in zip(base, tags, strict=True):
+            for digest in {tag.digest, ""}:
+                if (own := mean((tag.key, digest))) is not None:
+                    value += own + mean((tag.key, digest, kind, thinks), 0.0)
+            corrected.append(value + shared[thinks])
+        return corrected
+
+    def observe(self, observation: Observation, base: float) -> None:
+        outcome, tag, kind, thinks = self._outcome, observation.tag, observation.features.kind, observation.thinks
+        if (observed := outcome.observed(observation)) is None:
+            return
+        [predicted] = self.correct([base], kind, [(tag, thinks)], observation.profiling)
+        # An answer that was cut short says only that it would have been longer.
+        if outcome is LENGTH and observation.cut_short and observed < predicted:
+            return
+        first_doubts: dict[Hashable, float] = {
+            (kind, thinks, observation.profiling): outcome.kind_variance,
+            (tag.key, tag.digest): outcome.tag_variance,
+            (tag.key, tag.digest, kind, thinks): outcome.tag_kind_variance,
+        }
+        variances = {key: self._variances.get(key, first) for key, first in first_doubts.items()}
+        slope, curvature = outcome.evidence(observed, predicted)
+        damping = 1 + curvature * sum(variances.values())
+        for key, variance in variances.items():
+            self._means[key] = self._means.get(key, 0.0) + variance * slope / damping
+            self._variances[key] = max(variance - variance**2 * curvature / damping, _LEAST_DOUBT * first_doubts[key])

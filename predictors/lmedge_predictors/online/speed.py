@@ -1,0 +1,69 @@
+"""One node's speed, learned from the timings of its replies."""
+
+from collections import deque
+from typing import NamedTuple
+
+from lmedge_predictors import priors
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.online.rate import Rate
+from lmedge_predictors.tag import Tag
+
+# Below these, fixed overheads colour a sample, and it counts for less.
+_FULL_DECODE_TOKENS = 32
+_FULL_PREFILL_TOKENS = 128
+# Ollama's load_duration is not zero for a warm model: it includes a health check.
+_SURE_LOAD_S = 1.0
+_FASTEST_LOAD_GB_S = 30.0
+_CACHE_HIT_SPEEDUP = 4.0
+
+
+class Rates(NamedTuple):
+    load_s: float
+    prefill_tokens_s: float
+    decode_tokens_s: float
+
+
+class NodeSpeed:
+    def __init__(self) -> None:
+        self.decode = Rate(priors.DECODE_GB_S)
+        self._prefill = Rate(priors.PREFILL_RATE)
+        self._load = Rate(priors.LOAD_GB_S)
+        self._openings: deque[tuple[str, str]] = deque(maxlen=64)
+
+    def rates(self, tag: Tag) -> Rates:
+        return Rates(
+            load_s=tag.file_bytes / 1e9 / self._load.of(tag),
+            prefill_tokens_s=self._prefill.of(tag) / (tag.billions * tag.active_share),
+            decode_tokens_s=self.decode.of(tag) / tag.read_gb,
+        )
+
+    def forget_if_replaced(self, tag: Tag) -> None:
+        for rate in (self.decode, self._prefill, self._load):
+            rate.forget_if_replaced(tag)
+
+    def observe(self, observation: Observation) -> None:
+        tag, timings = observation.tag, observation.timings
+        file_gb = tag.file_bytes / 1e9
+        loaded = timings.load_s > (file_gb / _FASTEST_LOAD_GB_S if observation.cold else _SURE_LOAD_S)
+        if loaded:
+            self._load.add(tag, file_gb / timings.load_s)
+        # The first token comes out of prefill, so an answer of one token has no pace.
+        if timings.answer_tokens > 1 and timings.decode_s > 0:
+            weight = min(timings.answer_tokens / _FULL_DECODE_TOKENS, 1)
+            self.observe_pace(tag, timings.answer_tokens / timings.decode_s, observation.other_streams, weight)
+        opening = (tag.key, observation.features.opening_hash)
+        if timings.prompt_tokens > 0 and timings.prefill_s > 0:
+            rate = timings.prompt_tokens / timings.prefill_s * tag.billions * tag.active_share
+            if loaded or not self._may_be_cached(tag, opening, rate):
+                self._prefill.add(tag, rate, min(timings.prompt_tokens / _FULL_PREFILL_TOKENS, 1))
+        self._openings.append(opening)
+
+    def observe_pace(self, tag: Tag, tokens_s: float, other_streams: int, weight: float) -> None:
+        self.decode.add(tag, tokens_s * priors.stream_slowdown(other_streams) * tag.read_gb, weight)
+
+    def _may_be_cached(self, tag: Tag, opening: tuple[str, str], rate: float) -> bool:
+        """Ollama counts cached tokens but not their time, and does not say how many there were."""
+        if not self._prefill.knows(tag):
+            return opening in self._openings
+        # A cache can only make prefill look faster, so a slow sample is always true.
+        return rate > self._prefill.of(tag) * (1 if opening in self._openings else _CACHE_HIT_SPEEDUP)

@@ -1,0 +1,55 @@
+"""Stacks the layers for accuracy or for length."""
+
+from collections.abc import Sequence
+
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.online.offsets import Offsets
+from lmedge_predictors.outcomes import Outcome
+from lmedge_predictors.quality_prior import QualityPrior
+from lmedge_predictors.tag import Tag
+from lmedge_predictors.trained.outcome_model import OutcomeModel
+from lmedge_predictors.traits import traits_of
+
+
+class OutcomePredictor:
+    """The prior, or a trained model in its place, with running offsets for what has happened since."""
+
+    def __init__(
+        self, outcome: Outcome, prior: QualityPrior, model: OutcomeModel | None = None, last_seq: int = 0
+    ) -> None:
+        self.outcome = outcome
+        self._prior = prior
+        self._model = model
+        self._last_seq = last_seq
+        self._offsets = Offsets(outcome)
+
+    def predict(self, features: Features, tags: Sequence[tuple[Tag, bool]], profiling: bool = False) -> list[float]:
+        base = (
+            self._model.predict(features, tags, self._from_prior) if self._model else self._from_prior(features, tags)
+        )
+        return self._offsets.correct(base, features.kind, tags, profiling)
+
+    def predict_each(self, rows: Sequence[Observation]) -> list[float]:
+        return [
+            self._offsets.correct([base], row.features.kind, [(row.tag, row.thinks)], row.profiling)[0]
+            for row, base in zip(rows, self._base_of_each(rows), strict=True)
+        ]
+
+    def observe(self, rows: Sequence[Observation]) -> None:
+        news = [row for row in rows if self.outcome.observed(row) is not None and self._is_news(row)]
+        for row, base in zip(news, self._base_of_each(news), strict=True):
+            self._offsets.observe(row, base)
+
+    def _is_news(self, row: Observation) -> bool:
+        if self._model is None or row.seq is None or row.seq > self._last_seq:
+            return True
+        return self._model.inputs.position(row.tag, row.thinks) is None
+
+    def _base_of_each(self, rows: Sequence[Observation]) -> list[float]:
+        if self._model:
+            return list(self._model.predict_each(rows, self._from_prior).tolist())
+        return [self._from_prior(row.features, [(row.tag, row.thinks)])[0] for row in rows]
+
+    def _from_prior(self, features: Features, tags: Sequence[tuple[Tag, bool]]) -> list[float]:
+        return self.outcome.prior(self._prior, features, [(traits_of(tag), thinks) for tag, thinks in tags])

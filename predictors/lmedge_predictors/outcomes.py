@@ -1,0 +1,79 @@
+"""The two predictions that belong to a prompt and a tag, each on the scale where effects add up."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal
+
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.quality_prior import QualityPrior
+from lmedge_predictors.traits import Traits
+
+Target = Literal["time", "accuracy", "compute", "memory", "response_size"]
+TARGETS: tuple[Target, ...] = ("time", "accuracy", "compute", "memory", "response_size")
+
+
+def probability(log_odds: float) -> float:
+    return 1 / (1 + math.exp(-min(max(log_odds, -12), 12)))
+
+
+class Outcome(ABC):
+    target: ClassVar[Target]
+    # How far off the layer below may be, as variances: for all tags on one kind of prompt, for one tag,
+    # for one tag on one kind, for all tags on one prompt, and for one tag on one prompt.
+    kind_variance: ClassVar[float]
+    tag_variance: ClassVar[float]
+    tag_kind_variance: ClassVar[float]
+    prompt_variance: ClassVar[float]
+    tag_prompt_variance: ClassVar[float]
+
+    @abstractmethod
+    def prior(self, prior: QualityPrior, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]: ...
+
+    @abstractmethod
+    def observed(self, observation: Observation) -> float | None: ...
+
+    @abstractmethod
+    def evidence(self, observed: float, predicted: float) -> tuple[float, float]:
+        """The slope and the curvature of the log-likelihood at the prediction."""
+
+
+class Accuracy(Outcome):
+    """Log-odds of a right answer."""
+
+    target = "accuracy"
+    kind_variance, tag_variance, tag_kind_variance = 0.3, 0.5, 0.3
+    prompt_variance, tag_prompt_variance = 3.5, 2.0
+
+    def prior(self, prior: QualityPrior, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]:
+        return prior.log_odds(features, tags)
+
+    def observed(self, observation: Observation) -> float | None:
+        return None if observation.correct is None else float(observation.correct)
+
+    def evidence(self, observed: float, predicted: float) -> tuple[float, float]:
+        chance = probability(predicted)
+        return observed - chance, chance * (1 - chance)
+
+
+class Length(Outcome):
+    """The logarithm of the answer's tokens."""
+
+    target = "response_size"
+    kind_variance, tag_variance, tag_kind_variance = 0.4, 0.15, 0.1
+    prompt_variance, tag_prompt_variance = 0.2, 0.4
+    _NOISE_VARIANCE = 0.25
+
+    def prior(self, prior: QualityPrior, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]:
+        return prior.log_tokens(features, tags)
+
+    def observed(self, observation: Observation) -> float | None:
+        tokens = observation.timings.answer_tokens
+        return math.log(tokens) if tokens > 0 else None
+
+    def evidence(self, observed: float, predicted: float) -> tuple[float, float]:
+        return (observed - predicted) / self._NOISE_VARIANCE, 1 / self._NOISE_VARIANCE
+
+
+ACCURACY: Outcome = Accuracy()
+LENGTH: Outcome = Length()

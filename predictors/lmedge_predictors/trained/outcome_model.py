@@ -1,0 +1,161 @@
+"""A trained model of accuracy or length: the prior, an offset for each tag, and trees on top of both."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.features.signature import buckets_of
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.outcomes import ACCURACY, Outcome
+from lmedge_predictors.quality_prior import QualityPrior
+from lmedge_predictors.tag import Tag
+from lmedge_predictors.trained.forest import Forest, Matrix, Vector
+from lmedge_predictors.trained.inputs import PROMPT_COLUMNS, prompt_values
+from lmedge_predictors.traits import Traits
+
+_OWN_COLUMNS = (
+    "word score: accuracy",
+    "word score: length",
+    "word score: this tag",
+    "prior and word score",
+    "parameters",
+    "bits",
+)
+# So many tags are enough to tell what a prompt means for one that the model has not met.
+_WITNESSES = 4
+# Keeps one word of a very short prompt from counting for much.
+LEAST_RARITY = 10.0
+_LOG_ODDS_PER_CHANCE = 4.5
+
+Prior = Callable[[Features, Sequence[tuple[Tag, bool]]], list[float]]
+
+
+class KnownTag(Struct, frozen=True):
+    key: str
+    thinks: bool
+    digests: frozenset[str]  # empty if it was only ever named, by imported traces
+    traits: Traits
+    offsets: dict[str, float]  # by kind of prompt; "" is for the other kinds
+
+
+class Linear(Struct, frozen=True):
+    """All of a model but its trees and word weights. It has its own prior, which no upgrade can change."""
+
+    prior: QualityPrior
+    tags: tuple[KnownTag, ...]  # the most observed first
+    slope: float = 1.0
+    intercept: float = 0.0
+
+
+class OutcomeInputs:
+    """Turns prompts and known tags into the margin that the trees start from, and their columns."""
+
+    def __init__(self, outcome: Outcome, linear: Linear, word_weights: Matrix) -> None:
+        self._outcome = outcome
+        self.linear = linear
+        self.word_weights = word_weights
+        self._index = {(tag.key, tag.thinks): i for i, tag in enumerate(linear.tags)}
+        self._tag_columns = np.array([tag.traits[:2] for tag in linear.tags], dtype=np.float32)
+        self._one_hot = np.eye(len(linear.tags), dtype=np.float32)
+
+    @property
+    def columns(self) -> list[str]:
+        tags = [f"tag: {tag.key}{' (thinking)' * tag.thinks}" for tag in self.linear.tags]
+        return [*PROMPT_COLUMNS, *_OWN_COLUMNS, *tags]
+
+    def position(self, tag: Tag, thinks: bool) -> int | None:
+        """None for a tag that the model has not met, or has met only under another digest."""
+        index = self._index.get((tag.key, thinks))
+        if index is None:
+            # An imported trace does not say whether its model thought: it did as it does by default.
+            index = self._index.get((tag.key, False)) if thinks else None
+            return index if index is not None and not self.linear.tags[index].digests else None
+        digests = self.linear.tags[index].digests
+        return index if not digests or not tag.digest or tag.digest in digests else None
+
+    def margins(self, features: Features, positions: Sequence[int]) -> tuple[list[float], list[float]]:
+        """The prior's predictions, and the same with the tags' offsets."""
+        tags = [self.linear.tags[position] for position in positions]
+        prior = self._outcome.prior(self.linear.prior, features, [(tag.traits, tag.thinks) for tag in tags])
+        offsets = (tag.offsets.get(features.kind, tag.offsets[""]) for tag in tags)
+        return prior, [value + offset for value, offset in zip(prior, offsets, strict=True)]
+
+    def word_scores(self, features: Features, positions: Sequence[int]) -> Matrix:
+        """For each position: the scores of accuracy and of length for all tags, and the tag's own.
+
+        The weights' columns are those two, then one for each tag, then the buckets' rarity. As for
+        TF-IDF, a sum is divided by the prompt's length, in which rare words count for more.
+        """
+        sums = self.word_weights.take(buckets_of(features.word_hashes), axis=0).sum(axis=0)
+        scores = np.empty((len(positions), 3), dtype=np.float32)
+        scores[:, :2], scores[:, 2] = sums[:2], sums[2:].take(positions)
+        scores /= math.sqrt(sums[-1] + LEAST_RARITY)
+        return scores
+
+    def worded(self, margins: Sequence[float], scores: Matrix) -> Vector:
+        """The margins with the outcome's own word score added. Trees would only make a staircase of it."""
+        own = scores[..., 0] * _LOG_ODDS_PER_CHANCE if self._outcome is ACCURACY else scores[..., 1]
+        worded: Vector = np.add(margins, own, dtype=float)
+        return worded
+
+    def matrix(self, prompts: Matrix, scores: Matrix, margins: Vector, positions: Sequence[int]) -> Matrix:
+        """`prompts` has a row for each position, or one for all."""
+        split = len(PROMPT_COLUMNS)
+        inputs = np.empty((len(positions), split + len(_OWN_COLUMNS) + len(self._one_hot)), dtype=np.float32)
+        inputs[:, :split] = prompts
+        inputs[:, split : split + 3] = scores
+        inputs[:, split + 3] = margins
+        inputs[:, split + 4 : split + 6] = self._tag_columns.take(positions, axis=0)
+        inputs[:, split + 6 :] = self._one_hot.take(positions, axis=0)
+        return inputs
+
+
+class OutcomeModel:
+    def __init__(self, inputs: OutcomeInputs, forest: Forest) -> None:
+        self.inputs = inputs
+        self._forest = forest
+
+    def predict(self, features: Features, tags: Sequence[tuple[Tag, bool]], prior: Prior) -> list[float]:
+        """A tag that the model has not met keeps `prior`, moved by what known tags have in common on this prompt."""
+        inputs = self.inputs
+        positions = [inputs.position(tag, thinks) for tag, thinks in tags]
+        witnesses = range(min(_WITNESSES, len(inputs.linear.tags)) if None in positions else 0)
+        known = [position for position in positions if position is not None]
+        rows = [*witnesses, *known]
+        own_prior, margins = inputs.margins(features, rows)
+        prompt = np.array(prompt_values(features), dtype=np.float32)
+        values = self._finish(prompt, inputs.word_scores(features, rows), margins, rows).tolist()
+        if not witnesses:
+            return list(values)
+        # With few witnesses, much of their surprise is their own.
+        common = sum(values[i] - own_prior[i] for i in witnesses) / (len(witnesses) + 1)
+        by_position = dict(zip(rows, values, strict=True))
+        return [
+            value + common if position is None else by_position[position]
+            for value, position in zip(prior(features, tags), positions, strict=True)
+        ]
+
+    def predict_each(self, rows: Sequence[Observation], prior: Prior) -> Vector:
+        """As `predict`, for many prompts with one tag each."""
+        inputs, predicted = self.inputs, np.empty(len(rows))
+        known = {}
+        for i, row in enumerate(rows):
+            if (position := inputs.position(row.tag, row.thinks)) is None:
+                [predicted[i]] = self.predict(row.features, [(row.tag, row.thinks)], prior)
+            else:
+                known[i] = position
+        if known:
+            margins = [inputs.margins(rows[i].features, [position])[1][0] for i, position in known.items()]
+            prompts = np.array([prompt_values(rows[i].features) for i in known], dtype=np.float32)
+            scores = np.concatenate([inputs.word_scores(rows[i].features, [position]) for i, position in known.items()])
+            predicted[list(known)] = self._finish(prompts, scores, margins, list(known.values()))
+        return predicted
+
+    def _finish(self, prompts: Matrix, scores: Matrix, margins: Sequence[float], positions: Sequence[int]) -> Vector:
+        inputs = self.inputs
+        worded = inputs.worded(margins, scores)
+        trees = self._forest.predict(inputs.matrix(prompts, scores, worded, positions))
+        return (worded + trees) * inputs.linear.slope + inputs.linear.intercept

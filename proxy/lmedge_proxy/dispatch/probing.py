@@ -1,0 +1,95 @@
+"""Measures a slow node again while it is idle. It gets no traffic, so nothing else would show it has recovered."""
+
+import asyncio
+import contextlib
+import time
+from dataclasses import dataclass
+
+from lmedge_predictors.request import ChatRequest, Message, Preferences
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.dispatcher import Dispatcher
+from lmedge_proxy.dispatch.tracing import Tracer, new_request_id
+from lmedge_proxy.errors import RequestError
+from lmedge_proxy.registry.recorder import Recorder
+from lmedge_router.node import Node
+
+_PROMPT = (Message("user", "Name the months of the year, and say something about each."),)
+_TOKENS = 40
+# Below this share of its own best, a node has slowed down. Below this share of the fastest, it is slow.
+_SLOWED, _SLOW = 0.7, 0.5
+# A node that has always been slow most likely still is, and is asked this many times less often.
+_SLOW_PATIENCE = 16
+# Each probe that finds no change doubles the next wait, up to this many times. So a model is not kept loaded.
+_MOST_DOUBLINGS = 6
+_GAINED = 1.1
+_YIELD_CHECK_S = 0.02
+
+
+@dataclass(slots=True)
+class _Watch:
+    quiet_since: float
+    samples: int = -1
+    doublings: int = 0
+
+
+class Prober:
+    def __init__(self, dispatcher: Dispatcher, recorder: Recorder, first_wait_s: float) -> None:
+        self._dispatcher = dispatcher
+        self._recorder = recorder
+        self._first_wait_s = first_wait_s
+        self._watches = {name: _Watch(time.monotonic()) for name in dispatcher.cluster.nodes}
+
+    async def run(self) -> None:
+        nodes = self._dispatcher.cluster.nodes.values()
+        # With one node there is no choice to improve.
+        while self._first_wait_s and len(nodes) > 1:
+            await asyncio.sleep(self._first_wait_s / 5)
+            fastest = max(node.speed.decode.typical or 0 for node in nodes)
+            for node in nodes:
+                if tag := self._due(node, fastest):
+                    await self._probe(node, tag)
+
+    def _due(self, node: Node, fastest_gb_s: float) -> Tag | None:
+        watch, decode, now = self._watches[node.name], node.speed.decode, time.monotonic()
+        if decode.samples != watch.samples:
+            watch.quiet_since, watch.samples, watch.doublings = now, decode.samples, 0
+        waiting, running = self._dispatcher.scheduler.backlog
+        if waiting or not node.healthy or not decode.typical or any(p.node == node.name for p in running):
+            return None
+        slowed = decode.share_of_best < _SLOWED
+        wait_s = self._first_wait_s * 2**watch.doublings * (1 if slowed else _SLOW_PATIENCE)
+        if now - watch.quiet_since < wait_s or not (slowed or decode.typical < _SLOW * fastest_gb_s):
+            return None
+        measured = [tag for tag in node.tags.values() if decode.knows(tag)]
+        # Loading a model is worth it only for a node that has been better, and only where it evicts nothing.
+        usable = measured if slowed and not node.resident else [t for t in measured if t.weights in node.resident]
+        return min(usable, key=lambda tag: tag.file_bytes, default=None)
+
+    async def _probe(self, node: Node, tag: Tag) -> None:
+        watch, decode = self._watches[node.name], node.speed.decode
+        before = decode.of(tag)
+        asking = asyncio.create_task(self._ask(node, tag))
+        try:
+            while not asking.done() and not self._someone_waits():
+                await asyncio.wait([asking], timeout=_YIELD_CHECK_S)
+        finally:
+            asking.cancel()
+            await asyncio.wait([asking])
+        doublings = 0 if decode.of(tag) > before * _GAINED else min(watch.doublings + 1, _MOST_DOUBLINGS)
+        watch.quiet_since, watch.samples, watch.doublings = time.monotonic(), decode.samples, doublings
+
+    def _someone_waits(self) -> bool:
+        return any(ticket.priority == "interactive" for ticket in self._dispatcher.scheduler.backlog.waiting)
+
+    async def _ask(self, node: Node, tag: Tag) -> None:
+        preferences = Preferences(priority="background", node=node.name, profiling=True)
+        request = ChatRequest(tag.key, _PROMPT, max_tokens=_TOKENS, preferences=preferences)
+        tracer = Tracer(new_request_id(), "probe", None, store_text=False)
+        try:
+            async with contextlib.aclosing(self._dispatcher.answer(request, tracer)) as batches:
+                async for _ in batches:
+                    pass
+        except RequestError as error:
+            tracer.failed(error)
+        finally:
+            self._recorder.record(tracer.close())

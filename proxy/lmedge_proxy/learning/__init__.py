@@ -1,0 +1,1 @@
+"""Closes the loop: from traces back to the predictors."""
