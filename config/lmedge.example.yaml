@@ -28,6 +28,9 @@ registry:
   store_text: false                 # true keeps prompts and answers in traces
   max_traces: 200000
 
+cache:
+  enabled: false                    # true answers a repeated request at temperature 0 from memory
+
 # To serve other machines, listen on every address and require a key.
 # host: 0.0.0.0
 # keys:

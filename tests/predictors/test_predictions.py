@@ -145,6 +145,12 @@ def test_what_imports_show_holds_for_any_digest():
     assert wrong < 0.5 * untried
 
 
+def test_a_sorted_import_counts_as_a_whole():
+    predictor, named = Predictor(reuse=False), make_tag("a", digest="")
+    predictor.observe([seen(named, HARD, correct=i < 1_000) for i in range(2_000)])
+    assert 0.3 < predict(predictor).accuracy[0] < 0.7
+
+
 def test_length_is_learned_but_not_from_answers_cut_short():
     predictor = Predictor()
     for _ in range(30):

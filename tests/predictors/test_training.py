@@ -100,6 +100,13 @@ def test_the_models_tell_a_hard_prompt_from_an_easy_one_even_for_a_tag_never_see
     assert all(a < b for a, b in zip(easy.time_factor, hard.time_factor, strict=True))
 
 
+def test_a_kind_of_prompt_that_training_never_saw_still_follows_the_prior(trained):
+    predictor = Predictor()
+    predictor.install("accuracy", predictor.prepare("accuracy", trained[1]["accuracy"], []))
+    small, large = predictor.predict(request_of("hi"), features_of("hi"), TAGS).accuracy
+    assert 0.9 * large < small < large
+
+
 def test_each_tag_can_have_its_own_good_subject():
     chance, rows = random.Random(0), []
     for i in range(300):

@@ -51,7 +51,9 @@ class Offsets:
         }
         variances = {key: self._variances.get(key, first) for key, first in first_doubts.items()}
         slope, curvature = outcome.evidence(observed, predicted)
+        # The order of a file's rows is not the order of time, so its last rows count no more than its first.
+        least_doubt = _LEAST_DOUBT if tag.digest else 0.0
         damping = 1 + curvature * sum(variances.values())
         for key, variance in variances.items():
             self._means[key] = self._means.get(key, 0.0) + variance * slope / damping
-            self._variances[key] = max(variance - variance**2 * curvature / damping, _LEAST_DOUBT * first_doubts[key])
+            self._variances[key] = max(variance - variance**2 * curvature / damping, least_doubt * first_doubts[key])

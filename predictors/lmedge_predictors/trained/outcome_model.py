@@ -46,6 +46,7 @@ class Linear(Struct, frozen=True):
 
     prior: QualityPrior
     tags: tuple[KnownTag, ...]  # the most observed first
+    kinds: frozenset[str]  # of prompt. On any other the trees would only guess, and are not asked.
     slope: float = 1.0
     intercept: float = 0.0
 
@@ -126,10 +127,12 @@ class OutcomeModel:
         known = [position for position in positions if position is not None]
         rows = [*witnesses, *known]
         own_prior, margins = inputs.margins(features, rows)
-        prompt = np.array(prompt_values(features), dtype=np.float32)
-        values = self._finish(prompt, inputs.word_scores(features, rows), margins, rows).tolist()
+        values = margins
+        if features.kind in inputs.linear.kinds:
+            prompt = np.array(prompt_values(features), dtype=np.float32)
+            values = self._finish(prompt, inputs.word_scores(features, rows), margins, rows).tolist()
         if not witnesses:
-            return list(values)
+            return values
         # With few witnesses, much of their surprise is their own.
         common = sum(values[i] - own_prior[i] for i in witnesses) / (len(witnesses) + 1)
         by_position = dict(zip(rows, values, strict=True))
@@ -143,7 +146,9 @@ class OutcomeModel:
         inputs, predicted = self.inputs, np.empty(len(rows))
         known = {}
         for i, row in enumerate(rows):
-            if (position := inputs.position(row.tag, row.thinks)) is None:
+            if (
+                position := inputs.position(row.tag, row.thinks)
+            ) is None or row.features.kind not in inputs.linear.kinds:
                 [predicted[i]] = self.predict(row.features, [(row.tag, row.thinks)], prior)
             else:
                 known[i] = position

@@ -1,7 +1,7 @@
 """Accuracy and length as training problems."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from lmedge_predictors.traits import traits_of
 _LEAST_TAG_ROWS = 20
 _MOST_TAGS = 64
 _NEWTON_STEPS = 8
+_LEAST_EXPLAINED = 0.05
 
 
 def _value(outcome: Outcome, row: Observation) -> float:
@@ -66,8 +67,10 @@ class Groundwork:
         for position in range(len(layer.linear.tags)):
             own = layer.positions == position
             tag_weights, tag_scores = self._words.fit(np.where(own, left, np.nan))
-            weights.append(tag_weights)
-            own_scores[own] = tag_scores[own]
+            # A weak score mostly adds noise to the gaps between tags, and those gaps are what decides a route.
+            telling = measures.r_squared(left[own], tag_scores[own]) > _LEAST_EXPLAINED
+            weights.append(tag_weights * telling)
+            own_scores[own] = tag_scores[own] * telling
         word_weights = np.column_stack([*weights, self._words.rarity]).astype(np.float32)
         row_scores = np.column_stack([*scores, own_scores])[used].astype(np.float32)
 
@@ -145,7 +148,9 @@ def _fit_tags(outcome: Outcome, rows: Sequence[Observation], prior: QualityPrior
         positions[group], margins[group] = position, base + [offsets[kind] for kind in kinds.tolist()]
         digests = frozenset(rows[i].tag.digest for i in group) - {""}
         tags.append(KnownTag(latest.tag.key, latest.thinks, digests, traits, offsets))
-    return _TagLayer(Linear(prior, tuple(tags)), positions, np.where(positions >= 0, values, np.nan), margins)
+    counts = Counter(row.features.kind for row in chosen(rows, positions >= 0))
+    linear = Linear(prior, tuple(tags), frozenset(kind for kind, count in counts.items() if count >= _LEAST_TAG_ROWS))
+    return _TagLayer(linear, positions, np.where(positions >= 0, values, np.nan), margins)
 
 
 def _offset(outcome: Outcome, observed: Vector, base: Vector, variance: float) -> float:
