@@ -138,7 +138,7 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     await learner.restored(_RESTORE_S)
     await enter(in_background(Prober(dispatcher, recorder, settings.learning.probe_s).run()))
     training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
-    await enter(in_background(retrain(training, data_dir, settings.learning.retrain_traces, recorder, learner)))
+    await enter(in_background(retrain(training, data_dir, settings.learning.retrain_traces, recorder)))
     return Proxy(settings, dispatcher, recorder, metrics, simulated)
 
 

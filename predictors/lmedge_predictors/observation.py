@@ -1,5 +1,8 @@
 """What one finished generation showed. Every layer learns from these alone."""
 
+import zlib
+from collections.abc import Iterable
+
 from msgspec import Struct, field
 
 from lmedge_predictors.features.extraction import Features
@@ -23,6 +26,7 @@ class Observation(Struct, frozen=True):
     timings: Timings = field(default_factory=Timings)
     node: str | None = None
     seq: int | None = None  # its place in the registry, or None if it has only just happened
+    label_seq: int = 0  # the same for a label that came later
     thinks: bool = False
     profiling: bool = False
     correct: bool | None = None
@@ -33,3 +37,10 @@ class Observation(Struct, frozen=True):
     memory_bytes: int | None = None
     gpu_bytes: int | None = None
     compute_cores: float | None = None
+
+
+def in_learning_order(rows: Iterable[Observation]) -> list[Observation]:
+    """Imported rows first, and mixed. Files are often sorted, and a running estimate would follow their tail."""
+    return sorted(
+        rows, key=lambda row: 2**32 if row.tag.digest else zlib.crc32(f"{row.seq} {row.features.prompt_hash}".encode())
+    )

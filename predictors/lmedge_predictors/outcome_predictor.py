@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from lmedge_predictors.features.extraction import Features
-from lmedge_predictors.observation import Observation
+from lmedge_predictors.observation import Observation, in_learning_order
 from lmedge_predictors.online.offsets import Offsets
-from lmedge_predictors.outcomes import Outcome
+from lmedge_predictors.outcomes import ACCURACY, Outcome
 from lmedge_predictors.quality_prior import QualityPrior
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.outcome_model import OutcomeModel
@@ -37,12 +37,17 @@ class OutcomePredictor:
         ]
 
     def observe(self, rows: Sequence[Observation]) -> None:
-        news = [row for row in rows if self.outcome.observed(row) is not None and self._is_news(row)]
+        news = [row for row in in_learning_order(rows) if self.outcome.observed(row) is not None and self._is_news(row)]
         for row, base in zip(news, self._base_of_each(news), strict=True):
             self._offsets.observe(row, base)
 
+    def forget(self) -> None:
+        self._offsets = Offsets(self.outcome)
+
     def _is_news(self, row: Observation) -> bool:
         if self._model is None or row.seq is None or row.seq > self._last_seq:
+            return True
+        if self.outcome is ACCURACY and row.label_seq > self._last_seq:
             return True
         return self._model.inputs.position(row.tag, row.thinks) is None
 

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
 from msgspec import Struct
 
 from lmedge_predictors import priors
@@ -17,8 +16,8 @@ from lmedge_predictors.outcomes import ACCURACY, LENGTH, Target, probability
 from lmedge_predictors.quality_prior import QualityPrior, shipped_prior
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
-from lmedge_predictors.trained.forest import Forest
 from lmedge_predictors.trained.inputs import run_inputs
+from lmedge_predictors.trained.run_model import RunModel
 from lmedge_predictors.trained.store import Trained
 
 # In a shorter prompt the chat template, whose size is not known, outweighs the tokenizer.
@@ -45,7 +44,7 @@ class Predictor:
         self._reuse = reuse
         self._prior = prior or shipped_prior()
         self._outcomes = {outcome.target: OutcomePredictor(outcome, self._prior) for outcome in (ACCURACY, LENGTH)}
-        self._forests: dict[Target, Forest] = {}
+        self._run_models: dict[Target, RunModel] = {}
         self._neighbours = Neighbours()
         # Slow to move: a page of digits counts double in some tokenizers, and says little of the next prompt.
         self._token_ratio: dict[tuple[str, str], RunningMean] = defaultdict(lambda: RunningMean(1, 8, 3))
@@ -63,9 +62,9 @@ class Predictor:
             _counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags
         )
         factors = {}
-        if self._forests:
+        if self._run_models:
             inputs = run_inputs(prompt_tokens, answer_tokens, tags)
-            factors = {name: tuple(np.exp(forest.predict(inputs)).tolist()) for name, forest in self._forests.items()}
+            factors = {target: model.factors(inputs, tags) for target, model in self._run_models.items()}
         return Predictions(
             tuple(tag.key for tag in tags),
             tuple(map(probability, log_odds)),
@@ -85,6 +84,11 @@ class Predictor:
             for row in rows:
                 self.observe_prompt(row.features, row.tag, row.timings.prompt_tokens)
 
+    def forget_labels(self) -> None:
+        """What a label taught cannot be taken back alone. When one changes, all are observed again."""
+        self._outcomes["accuracy"].forget()
+        self._neighbours.forget("accuracy")
+
     def observe_prompt(self, features: Features, tag: Tag, true_tokens: int) -> None:
         counted = _counted_tokens(features, tag)
         if counted >= _RATIO_SAMPLE_TOKENS and not features.images and true_tokens:
@@ -96,7 +100,7 @@ class Predictor:
     def prepare(self, target: Target, model: Trained | None, rows: Sequence[Observation]) -> "Layers":
         """The target's layers with this model, caught up on `rows`. It changes nothing, so a thread can do it."""
         if target not in self._outcomes:
-            return model.full.forest() if model else None
+            return model.full.run_model() if model else None
         outcome = self._outcomes[target].outcome
         if model:
             stack = OutcomePredictor(outcome, self._prior, model.full.outcome_model(target), model.last_seq)
@@ -109,12 +113,12 @@ class Predictor:
         if isinstance(layers, OutcomePredictor):
             self._outcomes[target] = layers
         elif layers:
-            self._forests[target] = layers
+            self._run_models[target] = layers
         else:
-            self._forests.pop(target, None)
+            self._run_models.pop(target, None)
 
 
-Layers = OutcomePredictor | Forest | None
+Layers = OutcomePredictor | RunModel | None
 
 
 def _counted_tokens(features: Features, tag: Tag) -> int:

@@ -54,7 +54,10 @@ class Assessment:
         self.demands = demands = Demands(tickets, candidates)
         self.windows = choose_windows(demands, candidates, occupancy, cluster.routing.max_context)
         loaded_bytes = candidates.fixed_bytes + candidates.bytes_per_token * self.windows.size
-        self.memory_bytes = (loaded_bytes + candidates.grown_bytes * ~self.windows.load) * demands.memory_factor
+        # What is loaded already has been measured, which beats any trees.
+        self.memory_bytes = np.where(
+            self.windows.load, loaded_bytes * demands.memory_factor, loaded_bytes + candidates.grown_bytes
+        )
 
         node = candidates.node
         slots = candidates.slots[node]

@@ -147,8 +147,14 @@ def test_what_imports_show_holds_for_any_digest():
 
 def test_a_sorted_import_counts_as_a_whole():
     predictor, named = Predictor(reuse=False), make_tag("a", digest="")
-    predictor.observe([seen(named, HARD, correct=i < 1_000) for i in range(2_000)])
+    predictor.observe([seen(named, HARD, correct=i < 1_000, seq=i) for i in range(2_000)])
     assert 0.3 < predict(predictor).accuracy[0] < 0.7
+
+
+def test_one_freak_length_does_not_move_every_prediction():
+    predictor = Predictor()
+    predictor.observe([seen(tokens=10**9)])
+    assert predict(predictor).answer_tokens[0] < 4 * predict(Predictor()).answer_tokens[0]
 
 
 def test_length_is_learned_but_not_from_answers_cut_short():

@@ -97,7 +97,8 @@ def test_the_models_tell_a_hard_prompt_from_an_easy_one_even_for_a_tag_never_see
     easy, hard = predictions(trained[1], [*TAGS, tag_from_name("stranger:3b")])
     assert all(a > b + 0.2 for a, b in zip(easy.accuracy, hard.accuracy, strict=True))
     assert all(2 * a < b for a, b in zip(easy.answer_tokens, hard.answer_tokens, strict=True))
-    assert all(a < b for a, b in zip(easy.time_factor, hard.time_factor, strict=True))
+    assert [np.sign(b - a) for a, b in zip(easy.time_factor, hard.time_factor, strict=True)] == [1, 1, 0]
+    assert hard.time_factor[2] == hard.memory_factor[2] == 1
 
 
 def test_a_kind_of_prompt_that_training_never_saw_still_follows_the_prior(trained):
@@ -182,6 +183,7 @@ def test_stored_models_predict_the_same_and_replace_their_old_files(trained, tmp
             lambda raw: json.dumps(json.loads(raw) | {"feature_version": 0}).encode(),
             "feature version 0",
         ),
+        ("accuracy.json", lambda raw: raw.replace(b'"words"', b'"wordr"'), "not as it was written"),
         ("accuracy-*.npy", lambda raw: raw[:-1] + b"x", "not as it was written"),
         ("accuracy-*.[xl]*", lambda raw: b"", "not as it was written"),
     ],

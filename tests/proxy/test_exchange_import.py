@@ -154,7 +154,7 @@ def test_order_is_kept_across_batches_and_bad_rows_are_counted(store):
     rows = "".join(f"a,m,{n}\n" for n in range(-30, 1100))
     tally = import_rows(store, table(f"prompt,model,response_tokens\n{rows}"), lambda _: None)
     assert (tally.bad, [bad.line for bad in tally.first_bad]) == (30, list(range(2, 22)))
-    assert [json.loads(body)["observations"]["response_tokens"] for _, body in store.scan()] == list(range(1100))
+    assert [json.loads(body)["observations"]["response_tokens"] for *_, body in store.scan()] == list(range(1100))
 
 
 @pytest.mark.parametrize(("limits", "count"), [({}, 0), ({"max_traces": 3}, 5), ({"max_age_days": 1}, 4)])

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from lmedge.commands.train import run_train
 from lmedge_lab import devices
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.evaluation.synthetic import HARD_WORD, synthetic_traces
@@ -43,6 +44,45 @@ async def test_feedback_labels_the_trace_and_moves_the_choice(node, proxy):
     before = await predicted(rig)
     await label(rig, reply, False)
     assert await predicted(rig) == before, "the same label was counted twice"
+
+
+@pytest.mark.parametrize("by_import", [False, True])
+async def test_a_label_that_is_corrected_counts_only_as_corrected(node, proxy, tmp_path, by_import):
+    rig = await proxy(await node(*TAGS))
+    reply = await rig.chat(HARD, "llama3.1:8b")
+    await label(rig, reply, True)
+    right = (await predicted(rig))["accuracy"]
+
+    async def relabel(correct, check):
+        if by_import:
+            with contextlib.closing(TraceStore(tmp_path / "data")) as store:
+                store.label(reply.id, correct)
+        else:
+            await label(rig, reply, correct)
+
+        async def holds():
+            return check((await predicted(rig))["accuracy"])
+
+        return await until(holds)
+
+    assert await relabel(False, lambda accuracy: accuracy < 0.6 * right)
+    assert await relabel(True, lambda accuracy: accuracy == right)
+
+
+async def test_a_label_on_a_trace_that_a_model_has_passed_survives_a_restart(node, tmp_path):
+    ollama, settings = await node(*TAGS), {"learning": {"retrain_traces": 0}}
+    add_traces(tmp_path, synthetic_traces({"a": TAGS}, 1_000, 400))
+    async with running_rig(tmp_path, [ollama], settings) as rig:
+        replies = [await rig.chat(f"What is {i} * 17?", "llama3.1:8b") for i in range(10)]
+        await rig.traces()
+        await asyncio.to_thread(run_train, tmp_path / "data", None, as_json=True)
+        await rig.until_status(lambda status: len(status["trained"]) == 5)
+        before = (await predicted(rig))["accuracy"]
+        for reply in replies:
+            await label(rig, reply, False)
+        after = (await predicted(rig))["accuracy"]
+    async with running_rig(tmp_path, [ollama], settings) as rig:
+        assert (await predicted(rig))["accuracy"] == after < 0.7 * before
 
 
 async def test_feedback_that_cannot_be_taken(rig):

@@ -50,9 +50,8 @@ def check_timings(path: Path) -> Iterator[tuple[str, measures.Measures]]:
         yield f"{target}: running estimates, last 30%", measures.regression(observed[late], estimated[late])
         if model := models[target]:
             counts = zip(*((e.row.timings.prompt_tokens, e.row.timings.answer_tokens) for e in own), strict=True)
-            factors = np.exp(
-                model.full.forest().predict(run_inputs(next(counts), next(counts), [e.row.tag for e in own]))
-            )
+            tags = [estimate.row.tag for estimate in own]
+            factors = model.full.run_model().factors(run_inputs(next(counts), next(counts), tags), tags)
             yield f"{target}: with trees, last 30%", measures.regression(observed[late], (estimated * factors)[late])
         if target == "time":
             guessed = np.array([np.sum(np.divide(lengths[e.row.seq or 0], e.rates[1:])) for e in own])

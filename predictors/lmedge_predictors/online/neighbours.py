@@ -57,6 +57,10 @@ class Neighbours:
         weight, mean = results.get(key, (0.0, 0.0))
         results[key] = (min(weight + 1, _MAX_WEIGHT), mean + (observed - mean) / (weight + 1))
 
+    def forget(self, target: str) -> None:
+        for prompt in self._prompts.values():
+            prompt.results = {key: result for key, result in prompt.results.items() if key[0] != target}
+
     def matches(self, features: Features) -> list[Match]:
         """What is known of each near-duplicate, weighted from 0 at the least overlap to 1 for nearly the same words."""
         if not self._prompts or not features.word_hashes:

@@ -14,6 +14,7 @@ from lmedge_predictors.tag import Tag
 
 # An offset never grows surer than this share of its first doubt, so it can follow a change.
 _LEAST_DOUBT = 0.02
+_LARGEST_SURPRISE = 1.5
 
 
 class Offsets:
@@ -44,6 +45,9 @@ class Offsets:
         # An answer that was cut short says only that it would have been longer.
         if outcome is LENGTH and observation.cut_short and observed < predicted:
             return
+        # One answer of a freak length says little about the next.
+        if outcome is LENGTH:
+            observed = min(max(observed, predicted - _LARGEST_SURPRISE), predicted + _LARGEST_SURPRISE)
         first_doubts: dict[Hashable, float] = {
             (kind, thinks, observation.profiling): outcome.kind_variance,
             (tag.key, tag.digest): outcome.tag_variance,

@@ -15,6 +15,7 @@ from lmedge_predictors.features.extraction import FEATURE_VERSION
 from lmedge_predictors.outcomes import ACCURACY, LENGTH, TARGETS, Target
 from lmedge_predictors.trained.forest import Forest, Library, Matrix
 from lmedge_predictors.trained.outcome_model import Linear, OutcomeInputs, OutcomeModel
+from lmedge_predictors.trained.run_model import MetTags, RunModel
 
 FOLDER = "models"
 FORMAT = 1
@@ -32,15 +33,16 @@ class Fit(NamedTuple):
     trees: bytes
     linear: Linear | None = None
     word_weights: Matrix | None = None
+    met: MetTags = frozenset()
 
-    def forest(self) -> Forest:
-        return Forest(self.library, self.trees)
+    def run_model(self) -> RunModel:
+        return RunModel(Forest(self.library, self.trees), self.met)
 
     def outcome_model(self, target: Target) -> OutcomeModel:
         if self.linear is None or self.word_weights is None:
             raise ValueError(f"a model of {target} needs its tags and word weights")
         outcome = ACCURACY if target == "accuracy" else LENGTH
-        return OutcomeModel(OutcomeInputs(outcome, self.linear, self.word_weights), self.forest())
+        return OutcomeModel(OutcomeInputs(outcome, self.linear, self.word_weights), Forest(self.library, self.trees))
 
 
 class Trained(NamedTuple):
@@ -62,6 +64,7 @@ class _Part(Struct):
     trees: _File
     word_weights: _File | None
     linear: Linear | None
+    met: MetTags
 
 
 class _Versions(Struct):
@@ -70,6 +73,11 @@ class _Versions(Struct):
 
 
 class _Manifest(_Versions):
+    sha256: str
+    model: msgspec.Raw
+
+
+class _Model(Struct):
     trained_at: float
     last_seq: int
     full: _Part
@@ -104,17 +112,19 @@ class ModelStore:
                     f"where this LMEdge uses {FORMAT} and {FEATURE_VERSION}."
                 )
             manifest = msgspec.json.decode(raw, type=_Manifest)
-            fits = self._read(manifest.full), self._read(manifest.rehearsal)
+            model = msgspec.json.decode(_checked(bytes(manifest.model), manifest.sha256, path.name), type=_Model)
+            fits = self._read(model.full), self._read(model.rehearsal)
         except (OSError, ValueError, msgspec.DecodeError) as error:
             raise ModelError(f"The model {path} is damaged: {error}.") from None
-        return Trained(target, manifest.trained_at, manifest.last_seq, *fits)
+        return Trained(target, model.trained_at, model.last_seq, *fits)
 
     def save(self, model: Trained) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         stem = f"{model.target}-{secrets.token_hex(4)}"
         parts = self._write(model.full, stem), self._write(model.rehearsal, f"{stem}-rehearsal")
-        manifest = _Manifest(FORMAT, FEATURE_VERSION, model.trained_at, model.last_seq, *parts)
-        draft = self._write_file(f"{stem}.draft", msgspec.json.format(msgspec.json.encode(manifest)))
+        body = msgspec.json.format(msgspec.json.encode(_Model(model.trained_at, model.last_seq, *parts)))
+        manifest = _Manifest(FORMAT, FEATURE_VERSION, hashlib.sha256(body).hexdigest(), msgspec.Raw(body))
+        draft = self._write_file(f"{stem}.draft", msgspec.json.encode(manifest))
         (self.folder / draft.name).replace(self._path(model.target))
         self._remove_files(model.target, but=stem)
 
@@ -137,13 +147,10 @@ class ModelStore:
         weights = None
         if part.word_weights:
             weights = np.load(io.BytesIO(self._read_file(part.word_weights)), allow_pickle=False)
-        return Fit(part.library, self._read_file(part.trees), part.linear, weights)
+        return Fit(part.library, self._read_file(part.trees), part.linear, weights, part.met)
 
     def _read_file(self, file: _File) -> bytes:
-        content = (self.folder / Path(file.name).name).read_bytes()
-        if hashlib.sha256(content).hexdigest() != file.sha256:
-            raise ValueError(f"{file.name} is not as it was written")
-        return content
+        return _checked((self.folder / Path(file.name).name).read_bytes(), file.sha256, file.name)
 
     def _write(self, fit: Fit, stem: str) -> _Part:
         weights = None
@@ -151,7 +158,7 @@ class ModelStore:
             np.save(packed := io.BytesIO(), fit.word_weights, allow_pickle=False)
             weights = self._write_file(f"{stem}.words.npy", packed.getvalue())
         trees = self._write_file(f"{stem}.{_TREE_SUFFIXES[fit.library]}", fit.trees)
-        return _Part(fit.library, trees, weights, fit.linear)
+        return _Part(fit.library, trees, weights, fit.linear, fit.met)
 
     def _write_file(self, name: str, content: bytes) -> _File:
         with (self.folder / name).open("wb") as file:
@@ -159,3 +166,9 @@ class ModelStore:
             file.flush()
             os.fsync(file.fileno())
         return _File(name, hashlib.sha256(content).hexdigest())
+
+
+def _checked(content: bytes, sha256: str, name: str) -> bytes:
+    if hashlib.sha256(content).hexdigest() != sha256:
+        raise ValueError(f"{name} is not as it was written")
+    return content

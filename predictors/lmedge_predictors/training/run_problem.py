@@ -85,7 +85,10 @@ class RunProblem(Problem):
         return Prepared(chosen(self.rows, used), table.subset(used), RUN_COLUMNS)
 
     def predict_held_out(self, fit: Fit | None, last_seq: int) -> Vector:
-        return self._estimated[self._apart] + (fit.forest().predict(self._inputs[self._apart]) if fit else 0.0)
+        tags = [row.tag for row in chosen(self.rows, self._apart)]
+        factors = fit.run_model().factors(self._inputs[self._apart], tags) if fit else 1.0
+        predicted: Vector = self._estimated[self._apart] + np.log(factors)
+        return predicted
 
     def measures(self, predicted: Vector) -> measures.Measures:
         return measures.regression(np.exp(self.held_out_observed), np.exp(predicted))

@@ -54,7 +54,7 @@ class _Tuned(NamedTuple):
 def train(rows: Sequence[Observation], in_use: Mapping[Target, Trained]) -> Iterator[tuple[Result, Trained | None]]:
     """For each target, the result and the model to use from now on. `rows` are in the registry's order."""
     rows = _of_current_digests(rows)
-    last_seq = max((row.seq or 0 for row in rows), default=0)
+    last_seq = max((max(row.seq or 0, row.label_seq) for row in rows), default=0)
     groundwork, estimates = SharedGroundwork(rows, shipped_prior()), list(replay(rows))
     for target in TARGETS:
         outcome = {"accuracy": ACCURACY, "response_size": LENGTH}.get(target)
@@ -123,7 +123,8 @@ def _fit(tuned: _Tuned, prepared: Prepared) -> tuple[Fit, dict[str, float]]:
     linear = prepared.linear and replace(prepared.linear, slope=tuned.slope, intercept=tuned.intercept)
     shares = boosted.gains / (boosted.gains.sum() or 1)
     importances = {prepared.columns[i]: float(shares[i]) for i in np.argsort(-shares).tolist() if shares[i] > 0}
-    return Fit(tuned.library, boosted.saved, linear, prepared.word_weights), importances
+    met = frozenset(() if linear else ((row.tag.key, row.tag.digest) for row in prepared.rows))
+    return Fit(tuned.library, boosted.saved, linear, prepared.word_weights, met), importances
 
 
 def _calibration(observed: Vector, log_odds: Vector) -> tuple[float, float]:

@@ -104,8 +104,7 @@ async def feedback(request: AnyRequest) -> _Feedback:
     if found["outcome"] != "ok":
         raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
     await proxy.recorder.read(lambda store: store.label(given.id, given.correct))
-    if found.get("correct") != given.correct:
-        proxy.dispatcher.learner.observe_label(msgspec.convert(found | {"correct": given.correct}, Trace))
+    proxy.dispatcher.learner.observe_label(msgspec.convert(found, Trace), given.correct)
     return _Feedback(found["id"], given.correct)
 
 

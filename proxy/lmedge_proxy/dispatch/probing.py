@@ -16,7 +16,7 @@ from lmedge_router.node import Node
 _PROMPT = (Message("user", "Name the months of the year, and say something about each."),)
 _TOKENS = 40
 # Below this share of its own best, a node has slowed down. Below this share of the fastest, it is slow.
-_SLOWED, _SLOW = 0.7, 0.5
+_SLOWED, _SLOW = 0.7, 0.95
 # A node that has always been slow most likely still is, and is asked this many times less often.
 _SLOW_PATIENCE = 16
 # Each probe that finds no change doubles the next wait, up to this many times. So a model is not kept loaded.

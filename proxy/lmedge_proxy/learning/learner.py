@@ -7,16 +7,19 @@ played back at start-up.
 import asyncio
 import contextlib
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
-from lmedge_predictors.observation import Observation
+from msgspec.structs import replace
+
+from lmedge_predictors.observation import Observation, in_learning_order
 from lmedge_predictors.outcomes import TARGETS, Target
 from lmedge_predictors.predictor import Layers, Predictor
 from lmedge_predictors.trained.store import ModelError, ModelStore, Trained
 from lmedge_proxy.learning.observations import TEACHING, decode, observation_of
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_proxy.registry.store import RegistryError, TraceStore
+from lmedge_proxy.registry.store import RegistryError, Stored, TraceStore
 from lmedge_proxy.registry.trace import Trace
 from lmedge_router.cluster import Cluster
 
@@ -41,22 +44,25 @@ class Learner:
         self.predictor = Predictor()
         self.trained: dict[Target, str] = {}  # the library of each model in use
         self.faults: dict[Target, str] = {}
-        self.late_labels = 0
         self._cluster = cluster
         self._recorder = recorder
         self._models = ModelStore(data_dir)
         self._stamps: dict[Target, object] = dict.fromkeys(TARGETS)
         self._seen_seq = 0
+        self._labels_changed = False
         self._restored = asyncio.Event()
 
     def observe(self, trace: Trace) -> None:
         if row := observation_of(trace, {}):
-            self._learn([row])
+            self.predictor.observe([row])
+            self._teach_nodes([row])
 
-    def observe_label(self, trace: Trace) -> None:
-        if trace.source != "cache" and (row := observation_of(trace, self._cluster.tags)):
-            self.predictor.observe([row], only="accuracy")
-            self.late_labels += 1
+    def observe_label(self, trace: Trace, correct: bool) -> None:
+        """`trace` is as it was before this label."""
+        if trace.correct is not None:
+            self._labels_changed |= trace.correct != correct
+        elif trace.source != "cache" and (row := observation_of(trace, self._cluster.tags)):
+            self.predictor.observe([replace(row, correct=correct)], only="accuracy")
 
     async def restored(self, timeout_s: float) -> None:
         """A long history goes on being played back while requests are served."""
@@ -79,18 +85,37 @@ class Learner:
     async def _catch_up(self) -> None:
         """With what other processes wrote: earlier runs of the server, and imports."""
 
-        def news(store: TraceStore) -> tuple[int, list[tuple[int, str]]]:
-            foreign, values = "seq > ? AND seq <= ? AND writer != ?", (self._seen_seq, store.last_seq(), store.writer)
-            any_news = next(store.scan(foreign, values), None)
-            return values[1], list(store.scan(f"{foreign} AND {_WORTH_REPLAYING}", values)) if any_news else []
+        def news(store: TraceStore) -> tuple[int, list[Stored], bool]:
+            values = (self._seen_seq, store.last_seq(), store.writer)
+            added = "seq > ?1 AND seq <= ?2 AND writer != ?3"
+            labelled = "seq IN (SELECT seq FROM traces WHERE label_seq > ?1 AND label_seq <= ?2 AND label_writer != ?3)"
+            learned_from = "(seq <= ?1 OR writer = ?3)"
+            stored = (
+                list(store.scan(f"{added} AND {_WORTH_REPLAYING}", values)) if any(store.scan(added, values)) else []
+            )
+            return values[1], stored, any(store.scan(f"{labelled} AND {learned_from}", values))
 
-        self._seen_seq, stored = await self._recorder.read(news)
-        for start in range(0, len(stored), _BATCH_ROWS):
-            self._learn(list(decode(stored[start : start + _BATCH_ROWS], self._cluster.tags)))
-            await asyncio.sleep(0)
+        self._seen_seq, stored, relabelled = await self._recorder.read(news)
+        rows = await self._decoded(stored)
+        await _in_batches(self._teach_nodes, rows)
+        await _in_batches(self.predictor.observe, in_learning_order(rows))
+        if relabelled or self._labels_changed:
+            self._labels_changed = False
+            rows = await self._history()
+            self.predictor.forget_labels()
+            await _in_batches(partial(self.predictor.observe, only="accuracy"), in_learning_order(rows))
 
-    def _learn(self, rows: Sequence[Observation]) -> None:
-        self.predictor.observe(rows)
+    async def _history(self) -> list[Observation]:
+        """What has been learned from so far."""
+        condition = f"(seq <= ? OR writer = ?) AND {_WORTH_REPLAYING}"
+        return await self._decoded(
+            await self._recorder.read(lambda store: list(store.scan(condition, (self._seen_seq, store.writer))))
+        )
+
+    async def _decoded(self, stored: Sequence[Stored]) -> list[Observation]:
+        return await asyncio.to_thread(list, decode(stored, self._cluster.tags)) if stored else []
+
+    def _teach_nodes(self, rows: Sequence[Observation]) -> None:
         for name in {row.node for row in rows}:
             if node := self._cluster.nodes.get(name or ""):
                 node.observe([row for row in rows if row.node == name])
@@ -101,11 +126,8 @@ class Learner:
             if stamp == self._stamps[target]:
                 continue
             # The running offsets were relative to the old model, so they are learned again on top of the new.
-            stored = []
-            if self._restored.is_set() and target in ("accuracy", "response_size"):
-                stored = await self._recorder.read(self._history)
+            rows = await self._history() if target in ("accuracy", "response_size") else []
             self._stamps[target] = stamp
-            rows = decode(stored, self._cluster.tags)
             model, layers = await asyncio.to_thread(self._prepare, target, rows)
             self.predictor.install(target, layers)
             self.trained.pop(target, None)
@@ -113,11 +135,7 @@ class Learner:
                 self.trained[target] = model.full.library
                 logger.info("Predicting %s with trained %s trees", target, model.full.library)
 
-    def _history(self, store: TraceStore) -> list[tuple[int, str]]:
-        return list(store.scan(f"(seq <= ? OR writer = ?) AND {_WORTH_REPLAYING}", (self._seen_seq, store.writer)))
-
-    def _prepare(self, target: Target, stored: Iterable[Observation]) -> tuple[Trained | None, Layers]:
-        rows = list(stored)
+    def _prepare(self, target: Target, rows: Sequence[Observation]) -> tuple[Trained | None, Layers]:
         try:
             model = self._models.load(target)
             self.faults.pop(target, None)
@@ -126,3 +144,10 @@ class Learner:
             self.faults[target] = f"{error} Predicting {target} without it until `lmedge train` replaces it."
             logger.warning("%s", self.faults[target])
             return None, self.predictor.prepare(target, None, rows)
+
+
+async def _in_batches(learn: Callable[[Sequence[Observation]], None], rows: Sequence[Observation]) -> None:
+    """So that no stream waits for a long history."""
+    for start in range(0, len(rows), _BATCH_ROWS):
+        learn(rows[start : start + _BATCH_ROWS])
+        await asyncio.sleep(0)

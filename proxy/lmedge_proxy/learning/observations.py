@@ -11,7 +11,7 @@ from lmedge_predictors.features.extraction import FEATURE_VERSION, Features
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.traits import tag_from_name
-from lmedge_proxy.registry.store import TraceStore
+from lmedge_proxy.registry.store import Stored, TraceStore
 from lmedge_proxy.registry.trace import Observations, Trace
 
 # An answer from the cache was not generated, and shows nothing new.
@@ -76,18 +76,17 @@ def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | 
     )
 
 
-def decode(stored: Iterable[tuple[int, str]], known: Mapping[str, Tag]) -> Iterator[Observation]:
+def decode(stored: Iterable[Stored], known: Mapping[str, Tag]) -> Iterator[Observation]:
     """Equal tags and features become one object, which is most of the memory that training needs."""
     shared: dict[object, object] = {}
-    for seq, body in stored:
+    for seq, label_seq, body in stored:
         try:
             trace = _DECODER.decode(body)
         except msgspec.DecodeError:
             continue
         if row := observation_of(trace, known, seq):
-            yield replace(
-                row, tag=shared.setdefault(row.tag, row.tag), features=shared.setdefault(row.features, row.features)
-            )
+            tag, features = shared.setdefault(row.tag, row.tag), shared.setdefault(row.features, row.features)
+            yield replace(row, tag=tag, features=features, label_seq=label_seq or 0)
 
 
 def described_tags(store: TraceStore) -> dict[str, Tag]:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 
-from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.training_record import last_trained
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError, TraceStore
@@ -23,21 +22,19 @@ _DUTY = 0.05
 _GROWTH = 0.1
 
 
-async def retrain(
-    command: Sequence[str], data_dir: Path, after_traces: int, recorder: Recorder, learner: Learner
-) -> None:
+async def retrain(command: Sequence[str], data_dir: Path, after_traces: int, recorder: Recorder) -> None:
     """The learner notices a new model by its file, as it does one from `lmedge train`."""
-    tried_seq, tried_labels, seen_seq = 0, 0, 0
+    tried_seq = seen_seq = 0
     while after_traces:
         await asyncio.sleep(_POLL_S)
         with contextlib.suppress(RegistryError):
             last_seq, record = await recorder.read(TraceStore.last_seq), last_trained(data_dir)
             # More than a batch in so short a time is an import under way, and its end is worth waiting for.
             importing, seen_seq = last_seq - seen_seq > 1_000, last_seq
-            news = last_seq - max(record.last_seq, tried_seq) + learner.late_labels - tried_labels
+            news = last_seq - max(record.last_seq, tried_seq)
             if importing or news < max(after_traces, _GROWTH * record.rows):
                 continue
-            tried_seq, tried_labels, began = last_seq, learner.late_labels, time.monotonic()
+            tried_seq, began = last_seq, time.monotonic()
             await _run(command)
             await asyncio.sleep((time.monotonic() - began) * (1 / _DUTY - 1))
 

@@ -5,7 +5,7 @@ import secrets
 import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -28,11 +28,14 @@ _MIGRATIONS = (
             source TEXT NOT NULL,
             correct INTEGER,
             writer INTEGER NOT NULL,
+            label_seq INTEGER,
+            label_writer INTEGER,
             body TEXT NOT NULL
         )""",
         "CREATE INDEX traces_by_created ON traces (created)",
         "CREATE INDEX answers_by_candidate ON traces (node, model) WHERE outcome = 'ok'",
         "CREATE INDEX labelled ON traces (seq) WHERE correct IS NOT NULL",
+        "CREATE INDEX late_labels ON traces (label_seq) WHERE label_seq IS NOT NULL",
         "CREATE INDEX unlabelled ON traces (seq) WHERE correct IS NULL",
     ),
 )
@@ -41,6 +44,12 @@ VERSION = len(_MIGRATIONS)
 
 class RegistryError(Exception):
     pass
+
+
+class Stored(NamedTuple):
+    seq: int
+    label_seq: int | None
+    body: str
 
 
 class TraceStore:
@@ -76,11 +85,14 @@ class TraceStore:
             ).rowcount
 
     def label(self, any_id: str, correct: bool) -> None:
+        """A label takes the next number, as a trace does, so that it counts as news however old its trace is."""
         with self._transaction():
-            self._db.execute(
-                "UPDATE traces SET correct = ?, body = json_set(body, '$.correct', json(?)) WHERE id = ?",
-                [correct, "true" if correct else "false", trace_id(any_id)],
-            )
+            changed = self._db.execute(
+                "UPDATE traces SET correct = ?1, body = json_set(body, '$.correct', json(?2)), label_seq = ?3,"
+                " label_writer = ?4 WHERE id = ?5 AND correct IS NOT ?1",
+                [correct, "true" if correct else "false", self.last_seq() + 1, self.writer, trace_id(any_id)],
+            ).rowcount
+            self._db.execute("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'traces'", [changed])
 
     def prune(self, limits: RegistrySettings, now: float) -> None:
         """Labels are scarce, so labelled traces have a count of their own, and ordinary traffic displaces none."""
@@ -96,14 +108,15 @@ class TraceStore:
                 self._db.execute("DELETE FROM traces WHERE created < ?", [now - limits.max_age_days * 86_400])
 
     def last_seq(self) -> int:
-        """Traces are numbered as they are written, and a number is never used again."""
+        """Traces and later labels are numbered as they are written, and a number is never used again."""
         with self._reporting_faults():
-            return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM traces").fetchone()[0])
+            return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0])
 
-    def scan(self, condition: str = "1", values: Sequence[object] = ()) -> Iterator[tuple[int, str]]:
-        """The seq and JSON of each trace that meets an SQL condition, oldest first."""
+    def scan(self, condition: str = "1", values: Sequence[object] = ()) -> Iterator[Stored]:
+        """Each trace that meets an SQL condition, oldest first."""
         with self._reporting_faults():
-            yield from self._db.execute(f"SELECT seq, body FROM traces WHERE {condition} ORDER BY seq", values)
+            query = f"SELECT seq, label_seq, body FROM traces WHERE {condition} ORDER BY seq"
+            yield from map(Stored._make, self._db.execute(query, values))
 
     def get(self, any_id: str) -> dict[str, Any] | None:
         return next(iter(self._select("WHERE id = ?", [trace_id(any_id)])), None)

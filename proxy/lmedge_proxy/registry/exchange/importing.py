@@ -45,7 +45,7 @@ def import_rows(store: TraceStore, rows: Iterable[Row | BadRow], advance: Callab
 
 def _write(store: TraceStore, rows: list[Row], tally: Tally) -> None:
     found = store.scan(f"id IN ({','.join('?' * len(rows))})", [row.trace.id for row in rows])
-    labels = {label.id: label.correct for label in (msgspec.json.decode(body, type=_Label) for _, body in found)}
+    labels = {label.id: label.correct for label in (msgspec.json.decode(body, type=_Label) for *_, body in found)}
     added = store.add([row.trace for row in rows if row.trace.id not in labels])
     tally.added += added
     tally.present += len(rows) - added
