@@ -43,7 +43,9 @@ async def ask(client, prompt, stream):
 
 async def test_all_are_answered_and_traced_and_no_node_is_ever_over_its_slots(lmedge, stack, redis_url, prompts):
     nodes = await stack.enter_async_context(demo_cluster(time_scale=0.02))
-    Path("lmedge.yaml").write_bytes(msgspec.json.encode({"nodes": list(nodes), "redis": redis_url}))
+    # A probe would be one request more than was sent.
+    settings = {"nodes": list(nodes), "redis": redis_url, "learning": {"probe_s": 0}}
+    Path("lmedge.yaml").write_bytes(msgspec.json.encode(settings))
     server = await lmedge.start("serve")
     async with openai.AsyncOpenAI(base_url=f"{server.url}/v1", api_key="any", max_retries=0) as client:
         answers = await asyncio.gather(*(ask(client, prompt, i % 2 == 0) for i, prompt in enumerate(prompts)))

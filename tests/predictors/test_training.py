@@ -147,6 +147,12 @@ def test_a_model_in_use_stays_until_it_is_beaten(rows, trained):
     assert easy.accuracy[0] < hard.accuracy[0]
 
 
+def test_trees_that_have_become_worse_than_no_trees_are_retired(rows, trained):
+    chance = random.Random(0)
+    results, models = train([replace(row, correct=chance.random() < 0.5) for row in rows], trained[1])
+    assert (results["accuracy"].decision, "accuracy" in models) == ("retired trees", False)
+
+
 def test_what_a_model_knows_of_a_tag_ends_with_its_digest():
     rows = rows_of(3_000, 1_500)
 

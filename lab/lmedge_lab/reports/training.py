@@ -27,6 +27,8 @@ def decision(result: Result) -> str:
             return f"{result.library} beats what was in use, and takes its place"
         case "kept trees":
             return f"{result.library} does not beat the trees in use, which are kept"
+        case "retired trees":
+            return "the trees in use now do worse than the prior and running estimates, which take their place"
         case "kept lower layers":
             return f"{result.library} does not clearly beat the prior and running estimates, which are kept"
 

@@ -35,7 +35,7 @@ class Result(Struct):
     unit: str
     rows: int
     prompts: int
-    decision: Literal["too few", "adopted", "kept trees", "kept lower layers"] = "too few"
+    decision: Literal["too few", "adopted", "kept trees", "kept lower layers", "retired trees"] = "too few"
     library: Library | None = None
     held_out_rows: int = 0
     measures: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -96,7 +96,7 @@ def _train(problem: Problem, in_use: Trained | None, last_seq: int) -> tuple[Res
     if wins and (whole := problem.prepare(everything=True)):
         result.decision = "adopted"
         return result, Trained(problem.target, time.time(), last_seq, _fit(winner, whole)[0], rehearsal)
-    result.decision = "kept trees" if in_use else "kept lower layers"
+    result.decision = "kept trees" if in_use else "retired trees" if IN_USE in loss else "kept lower layers"
     return result, in_use
 
 
