@@ -10,19 +10,20 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from lmedge.failure import CommandError
+from lmedge.registry_file import open_registry
 from lmedge.terminal import say
 from lmedge_config.schema import Settings
 from lmedge_config.tables import TableError
 from lmedge_proxy.registry.exchange.exporting import replacing, stored_traces, write_csv, write_jsonl
 from lmedge_proxy.registry.exchange.importing import Tally, count_past_retention, import_rows
 from lmedge_proxy.registry.exchange.reading import TraceFile
-from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
+from lmedge_proxy.registry.store import FILE_NAME
 from lmedge_proxy.registry.trace import Trace
 
 
 def import_files(settings: Settings, paths: Sequence[Path], encoding: str | None, store_text: bool) -> None:
     bad_rows = unread_files = 0
-    with _registry(settings) as store:
+    with open_registry(Path(settings.data_dir)) as store:
         last_before = store.last_seq()
         for path in paths:
             file = TraceFile(path, encoding=encoding, store_text=store_text or settings.registry.store_text)
@@ -88,7 +89,7 @@ def export_traces(settings: Settings, path: Path | None, file_format: str | None
             advance(1)
             yield trace
 
-    with _registry(settings) as store, contextlib.closing(stored_traces(store)) as traces:
+    with open_registry(Path(settings.data_dir)) as store, contextlib.closing(stored_traces(store)) as traces:
         try:
             if path is None:
                 write(traces, sys.stdout.buffer)
@@ -104,15 +105,6 @@ def export_traces(settings: Settings, path: Path | None, file_format: str | None
     # A pipe such as /dev/stdout must carry nothing but the traces.
     if path.is_file():
         say(f"Exported {_some(written, 'trace')} to {path}.")
-
-
-@contextlib.contextmanager
-def _registry(settings: Settings) -> Iterator[TraceStore]:
-    try:
-        with contextlib.closing(TraceStore(Path(settings.data_dir))) as store:
-            yield store
-    except RegistryError as error:
-        raise CommandError(str(error)) from None
 
 
 @contextlib.contextmanager

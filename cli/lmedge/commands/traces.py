@@ -1,17 +1,17 @@
 """`lmedge traces list` and `lmedge traces show`. They read the registry's file, so no server need run."""
 
 import contextlib
-from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
 import msgspec
 
 from lmedge.failure import CommandError
+from lmedge.registry_file import open_registry
 from lmedge.terminal import print_json, print_table, say, seconds
 from lmedge.views import print_candidates
 from lmedge_config.schema import Settings
-from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
+from lmedge_proxy.registry.store import FILE_NAME, TraceStore
 from lmedge_proxy.registry.trace import Trace
 
 
@@ -84,19 +84,10 @@ def _print_trace(trace: Trace) -> None:
         say("\n".join(filter(None, [message.text, *(f"{c.name}({c.arguments})" for c in message.tool_calls)])))
 
 
-@contextlib.contextmanager
-def _registry(settings: Settings) -> Iterator[TraceStore | None]:
+def _registry(settings: Settings) -> contextlib.AbstractContextManager[TraceStore | None]:
     """None where there is no registry: looking must not make one."""
     data_dir = Path(settings.data_dir)
-    try:
-        with (
-            contextlib.closing(TraceStore(data_dir))
-            if (data_dir / FILE_NAME).exists()
-            else contextlib.nullcontext() as store
-        ):
-            yield store
-    except RegistryError as error:
-        raise CommandError(str(error)) from None
+    return open_registry(data_dir) if (data_dir / FILE_NAME).exists() else contextlib.nullcontext()
 
 
 def _local_time(trace: Trace) -> str:

@@ -101,10 +101,8 @@ def _shorten(job: Job, assessment: Assessment) -> bool:
     too_long = np.flatnonzero(assessment.rejection[0] == Rejection.CONTEXT)
     if assessment.allowed.any() or not too_long.size:
         return False
-    windows = assessment.windows
-    excess = (assessment.demands.prompt_tokens + windows.room - windows.largest)[0] / assessment.demands.prompt_tokens[
-        0
-    ]
+    windows, prompt_tokens = assessment.windows, assessment.demands.prompt_tokens[0]
+    excess = (prompt_tokens + windows.room[0] - windows.largest) / prompt_tokens
     kept = drop_oldest(job.request.messages, excess[too_long].min())
     if len(kept) == len(job.request.messages):
         return False

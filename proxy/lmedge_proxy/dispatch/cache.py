@@ -1,18 +1,17 @@
 """The opt-in answer cache. It is kept in memory only, since answers stay out of storage."""
 
 import hashlib
-import secrets
 import time
 from collections import OrderedDict
 from typing import NamedTuple
 
 import msgspec
-from msgspec.structs import replace
 
 from lmedge_config.schema import CacheSettings
 from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.tool_calls import with_new_id
 from lmedge_proxy.events import Event
 from lmedge_router.cluster import Cluster
 
@@ -50,16 +49,11 @@ class AnswerCache:
             return None
         self._entries.move_to_end(key)
         # A client that asks twice in one conversation must not get two calls with one id.
-        return [
-            replace(event, id=f"call_{secrets.token_hex(8)}") if isinstance(event, ToolCall) else event
-            for event in entry.events
-        ]
+        return [with_new_id(event) if isinstance(event, ToolCall) else event for event in entry.events]
 
     def put(self, key: bytes, events: list[Event], tag: Tag) -> None:
-        size_bytes, limit_bytes = (
-            len(msgspec.json.encode(events)) + _EVENT_BYTES * len(events),
-            self._settings.max_mb * 1e6,
-        )
+        size_bytes = len(msgspec.json.encode(events)) + _EVENT_BYTES * len(events)
+        limit_bytes = self._settings.max_mb * 1e6
         if size_bytes > limit_bytes:
             return
         self._remove(key)

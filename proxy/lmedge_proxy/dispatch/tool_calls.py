@@ -16,6 +16,10 @@ class _WrittenCall(msgspec.Struct):
     arguments: dict[str, object] = {}
 
 
+def with_new_id(call: ToolCall) -> ToolCall:
+    return replace(call, id=f"call_{secrets.token_hex(8)}")
+
+
 class ToolCallRules:
     def __init__(self, request: ChatRequest, node: str) -> None:
         self._request = request
@@ -42,7 +46,7 @@ class ToolCallRules:
         if self._ids and not self._request.parallel_tool_calls:
             return
         if not call.id or call.id in self._ids:
-            call = replace(call, id=f"call_{secrets.token_hex(8)}")
+            call = with_new_id(call)
         self._ids.add(call.id)
         yield call
 

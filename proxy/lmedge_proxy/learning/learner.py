@@ -126,7 +126,9 @@ class Learner:
             if stamp == self._stamps[target]:
                 continue
             # The running offsets were relative to the old model, so they are learned again on top of the new.
-            rows = await self._history() if target in ("accuracy", "response_size") else []
+            # At start-up there are none yet, and the first catch-up follows.
+            has_offsets = self._restored.is_set() and target in ("accuracy", "response_size")
+            rows = await self._history() if has_offsets else []
             self._stamps[target] = stamp
             model, layers = await asyncio.to_thread(self._prepare, target, rows)
             self.predictor.install(target, layers)

@@ -95,17 +95,23 @@ class TraceStore:
             self._db.execute("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'traces'", [changed])
 
     def prune(self, limits: RegistrySettings, now: float) -> None:
-        """Labels are scarce, so labelled traces have a count of their own, and ordinary traffic displaces none."""
         with self._transaction():
-            if (last_to_go := self.last_seq() - limits.max_traces) > 0:
-                self._db.execute("DELETE FROM traces WHERE correct IS NULL AND seq <= ?", [last_to_go])
-                self._db.execute(
-                    "DELETE FROM traces WHERE correct IS NOT NULL AND seq <="
-                    " (SELECT seq FROM traces WHERE correct IS NOT NULL ORDER BY seq DESC LIMIT 1 OFFSET ?)",
-                    [limits.max_traces],
-                )
-            if limits.max_age_days:
-                self._db.execute("DELETE FROM traces WHERE created < ?", [now - limits.max_age_days * 86_400])
+            for condition, value in self.past_retention(limits, now).items():
+                self._db.execute(f"DELETE FROM traces WHERE {condition}", [value])
+
+    def past_retention(self, limits: RegistrySettings, now: float) -> dict[str, float]:
+        """SQL conditions, each with its value. A trace that meets any of them goes.
+
+        Labels are scarce, so labelled traces have a count of their own, and ordinary traffic displaces none.
+        """
+        conditions: dict[str, float] = {}
+        if (last_to_go := self.last_seq() - limits.max_traces) > 0:
+            last_labelled = "(SELECT seq FROM traces WHERE correct IS NOT NULL ORDER BY seq DESC LIMIT 1 OFFSET ?)"
+            conditions["correct IS NULL AND seq <= ?"] = last_to_go
+            conditions[f"correct IS NOT NULL AND seq <= {last_labelled}"] = limits.max_traces
+        if limits.max_age_days:
+            conditions["created < ?"] = now - limits.max_age_days * 86_400
+        return conditions
 
     def last_seq(self) -> int:
         """Traces and later labels are numbered as they are written, and a number is never used again."""

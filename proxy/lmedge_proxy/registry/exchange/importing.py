@@ -65,14 +65,6 @@ def _write(store: TraceStore, rows: list[Row], tally: Tally) -> None:
 
 def count_past_retention(store: TraceStore, after_seq: int, limits: RegistrySettings, now: float) -> int:
     """How many of the traces written since `after_seq` the next `TraceStore.prune` would delete."""
-    doomed = store.scan(
-        "seq > ?1 AND (created < ?2 OR (correct IS NULL AND seq <= ?3) OR (correct IS NOT NULL AND seq <="
-        " (SELECT seq FROM traces WHERE correct IS NOT NULL ORDER BY seq DESC LIMIT 1 OFFSET ?4)))",
-        [
-            after_seq,
-            now - limits.max_age_days * 86_400 if limits.max_age_days else 0,
-            store.last_seq() - limits.max_traces,
-            limits.max_traces,
-        ],
-    )
+    conditions = store.past_retention(limits, now)
+    doomed = store.scan(f"seq > ? AND ({' OR '.join(conditions) or 0})", [after_seq, *conditions.values()])
     return sum(1 for _ in doomed)
