@@ -7,8 +7,8 @@ import pytest
 
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.devices import INSTANT
+from lmedge_lab.prompt_text import Prompt, PromptCache
 from lmedge_lab.standin import Answer, StandIn
-from lmedge_lab.standin.prompts import Prompt, PromptCache
 from tests.lab.standin_client import SMALL, chat, exchange, stream, user
 
 TOOLS = [{"type": "function", "function": {"name": "tide", "description": "When the water is high"}}]

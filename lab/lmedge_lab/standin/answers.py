@@ -6,8 +6,8 @@ from typing import Any
 
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
+from lmedge_lab.prompt_text import Prompt
 from lmedge_lab.standin.bodies import ChatBody
-from lmedge_lab.standin.prompts import Prompt
 from lmedge_lab.standin.schemas import make_instance
 from lmedge_lab.standin.script import Answer
 from lmedge_lab.standin.wire import RefusalError, runner_refusal, to_json

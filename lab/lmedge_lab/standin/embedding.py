@@ -8,9 +8,9 @@ import time
 from aiohttp import web
 
 from lmedge_lab.catalog import SimulatedTag
+from lmedge_lab.prompt_text import count_tokens
 from lmedge_lab.standin.bodies import EmbedBody, as_shape, read_object
 from lmedge_lab.standin.node import Node
-from lmedge_lab.standin.prompts import count_tokens
 from lmedge_lab.standin.wire import RefusalError, json_response, unless_empty
 
 

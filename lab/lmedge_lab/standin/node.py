@@ -7,6 +7,7 @@ from typing import Any
 
 from lmedge_lab.catalog import CATALOG, SimulatedTag
 from lmedge_lab.devices import Device
+from lmedge_lab.prompt_text import CHARS_PER_TOKEN
 from lmedge_lab.standin.bodies import ModelBody
 from lmedge_lab.standin.library import Library
 from lmedge_lab.standin.options import read_keep_alive_s, read_options
@@ -21,7 +22,7 @@ class Node:
         self.device = device
         self.time_scale = time_scale
         """Multiplies load, prefill and decode times. Keep-alive stays on the wall clock."""
-        self.chars_per_token = 3.6
+        self.chars_per_token = CHARS_PER_TOKEN
 
         self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
         """The latest bodies sent to /api/chat, oldest first."""

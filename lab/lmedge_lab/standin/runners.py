@@ -14,14 +14,12 @@ from typing import Any
 
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
+from lmedge_lab.prompt_text import PromptCache
+from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, window_for
 from lmedge_lab.standin.options import Options
-from lmedge_lab.standin.prompts import PromptCache
 from lmedge_lab.standin.wire import RefusalError
 
-_DEFAULT_KEEP_ALIVE_S = 300.0
 _FOREVER_S = 2**63 / 1e9
-_USABLE_SHARE_OF_FREE_VRAM = 0.8
-_SMALLEST_VISION_WINDOW = 2048
 _OUT_OF_MEMORY = "llama-server process has terminated: out of memory: failed to allocate {} bytes"
 
 
@@ -36,11 +34,8 @@ class Setup:
 
 
 def choose_setup(device: Device, tag: SimulatedTag, options: Options, shift: bool = True) -> Setup:
-    window = options.num_ctx if options.num_ctx > 0 else tag.modelfile_window or device.default_window
-    if "vision" in tag.capabilities:
-        window = max(window, _SMALLEST_VISION_WINDOW)
     slots = device.slots if "completion" in tag.capabilities else 1
-    return Setup(min(window, tag.context_limit), slots, shift, options.load_time)
+    return Setup(window_for(device, tag, options.num_ctx), slots, shift, options.load_time)
 
 
 class Runner:
@@ -50,7 +45,7 @@ class Runner:
         self.memory_bytes = tag.memory_bytes(setup.window, setup.slots)
         self.slots = asyncio.Semaphore(setup.slots)
         self.cache = PromptCache(setup.slots)
-        self.keep_alive_s = _DEFAULT_KEEP_ALIVE_S
+        self.keep_alive_s = DEFAULT_KEEP_ALIVE_S
         self.idle_since = datetime.now(UTC)
         self.users = 0
         self.idle = asyncio.Event()
@@ -114,7 +109,7 @@ class Runners:
         return runner if runner and runner.setup == setup else None
 
     async def _load(self, device: Device, runner: Runner, time_scale: float) -> Runner:
-        while victim := self._in_the_way(device, runner):
+        while victim := in_the_way(device, self.resident(), runner):
             if victim.users:
                 await victim.idle.wait()
             else:
@@ -126,19 +121,3 @@ class Runners:
         self._by_weights[runner.tag.weights_name] = runner
         self.loads.append((runner.tag.name, runner.setup.window))
         return runner
-
-    def _in_the_way(self, device: Device, newcomer: Runner) -> Runner | None:
-        resident = self.resident()
-        if same_weights := self._by_weights.get(newcomer.tag.weights_name):
-            return same_weights
-        free_bytes = device.memory_bytes - sum(runner.memory_bytes for runner in resident)
-        if device.gpu:
-            free_bytes *= _USABLE_SHARE_OF_FREE_VRAM
-        if len(resident) < device.max_resident and newcomer.memory_bytes <= free_bytes:
-            return None
-        return min(resident, key=_eviction_order, default=None)
-
-
-def _eviction_order(runner: Runner) -> tuple[bool, float, str]:
-    """Recent use counts for nothing."""
-    return runner.users > 0, runner.keep_alive_s, runner.tag.weights_name

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
+from lmedge_lab.prompt_text import count_tokens
 from lmedge_lab.standin.bodies import ChatBody
-from lmedge_lab.standin.prompts import count_tokens
 from lmedge_lab.standin.script import Answer
 from lmedge_lab.standin.wire import to_json, unless_empty
 
