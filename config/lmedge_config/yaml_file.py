@@ -8,7 +8,7 @@ stays text.
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
 import yaml
@@ -17,6 +17,8 @@ from lmedge_config import values
 from lmedge_config.addresses import base_url
 from lmedge_config.schema import NodeSettings, Settings, SettingsError
 from lmedge_config.textfile import read_text
+
+_Root = TypeVar("_Root", bound=msgspec.Struct)
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _SYNTAX_HINTS = {
@@ -28,6 +30,11 @@ _SYNTAX_HINTS = {
 
 def read_settings(path: Path, environ: Mapping[str, str], serving: bool) -> Settings:
     """Unless `serving`, a secret's variable that is not set stands for itself: only the server needs it."""
+    return read_over(Settings(), path, environ, serving)
+
+
+def read_over(base: _Root, path: Path, environ: Mapping[str, str], serving: bool = False) -> _Root:
+    """`base`, with whatever the file gives. A section keeps the values that the file leaves out."""
     try:
         # Text pasted from a web page is often indented with no-break spaces.
         root = yaml.compose(read_text(path).replace("\xa0", " "), yaml.SafeLoader)
@@ -42,9 +49,9 @@ def read_settings(path: Path, environ: Mapping[str, str], serving: bool) -> Sett
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise SettingsError(f"{path}: {error}") from None
     if root is None or _is_null(root):
-        return Settings()
-    settings: Settings = _Walk(path, environ, serving).read(root, Settings, "")
-    return settings
+        return base
+    found: _Root = _Walk(path, environ, serving, type(base)).read(root, type(base), "", base)
+    return found
 
 
 def _is_null(node: yaml.Node) -> bool:
@@ -63,16 +70,17 @@ def all_keys(struct: type[msgspec.Struct], prefix: str = "") -> Iterator[str]:
 
 
 class _Walk:
-    def __init__(self, path: Path, environ: Mapping[str, str], serving: bool) -> None:
+    def __init__(self, path: Path, environ: Mapping[str, str], serving: bool, root: type[msgspec.Struct]) -> None:
+        self._root = root
         self._serving = serving
         self._path = path
         self._environ = environ
 
-    def read(self, node: yaml.Node, annotation: Any, key: str) -> Any:
+    def read(self, node: yaml.Node, annotation: Any, key: str, base: Any = None) -> Any:
         if annotation is NodeSettings:
             return self._node(node, key)
         if _is_struct(annotation):
-            return self._struct(node, annotation, key)
+            return self._struct(node, annotation, key, base)
         if get_origin(annotation) is tuple:
             items = node.value if isinstance(node, yaml.SequenceNode) else [node]
             item_type = get_args(annotation)[0]
@@ -98,15 +106,18 @@ class _Walk:
         except ValueError as error:
             raise self._mistake(node, f"{key}: {error}") from None
 
-    def _struct(self, node: yaml.Node, struct: type[msgspec.Struct], key: str) -> Any:
+    def _struct(self, node: yaml.Node, struct: type[msgspec.Struct], key: str, base: Any = None) -> Any:
         fields = {field.encode_name: field for field in msgspec.structs.fields(struct)}
         prefix = f"{key}." if key else ""
         given = {}
         for name, (name_node, item) in self._entries(node, key).items():
             if name not in fields:
-                raise self._mistake(name_node, f"unknown key {prefix}{name}. {_suggestion(name, fields)}")
+                raise self._mistake(name_node, f"unknown key {prefix}{name}. {_suggestion(name, fields, self._root)}")
             if not _is_null(item):
-                given[fields[name].name] = self.read(item, fields[name].type, prefix + name)
+                field = fields[name]
+                given[field.name] = self.read(item, field.type, prefix + name, getattr(base, field.name, None))
+        if base is not None:
+            return msgspec.structs.replace(base, **given)
         for name, field in fields.items():
             if field.required and field.name not in given:
                 raise self._mistake(node, f"{prefix}{name} is missing")
@@ -146,10 +157,10 @@ class _Walk:
         return SettingsError(f"{self._path}, line {node.start_mark.line + 1}: {message}")
 
 
-def _suggestion(name: str, valid: Mapping[str, object]) -> str:
+def _suggestion(name: str, valid: Mapping[str, object], root: type[msgspec.Struct]) -> str:
     """The valid key beside `name` that is most like it, or the place where `name` belongs."""
     # Only what belongs in a section is likely to be misplaced. A node's `host` is not the server's.
-    misplaced = (key for key in all_keys(Settings) if key.partition(".")[2] == name)
+    misplaced = (key for key in all_keys(root) if key.partition(".")[2] == name)
     elsewhere = next(misplaced, None)
     longer = next((key for key in valid if key.startswith(name.lower())), None)
     close = elsewhere or longer or values.nearest(name, valid)

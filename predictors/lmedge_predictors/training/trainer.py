@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import ACCURACY, LENGTH, TARGETS, Target
-from lmedge_predictors.quality_prior import shipped_prior
+from lmedge_predictors.quality_prior import QualityPrior, shipped_prior
 from lmedge_predictors.trained.forest import Forest, Library, Vector
 from lmedge_predictors.trained.store import Fit, Trained
 from lmedge_predictors.training import measures
@@ -51,11 +51,13 @@ class _Tuned(NamedTuple):
     intercept: float
 
 
-def train(rows: Sequence[Observation], in_use: Mapping[Target, Trained]) -> Iterator[tuple[Result, Trained | None]]:
+def train(
+    rows: Sequence[Observation], in_use: Mapping[Target, Trained], prior: QualityPrior | None = None
+) -> Iterator[tuple[Result, Trained | None]]:
     """For each target, the result and the model to use from now on. `rows` are in the registry's order."""
     rows = _of_current_digests(rows)
     last_seq = max((max(row.seq or 0, row.label_seq) for row in rows), default=0)
-    groundwork, estimates = SharedGroundwork(rows, shipped_prior()), list(replay(rows))
+    groundwork, estimates = SharedGroundwork(rows, prior or shipped_prior()), list(replay(rows))
     for target in TARGETS:
         outcome = {"accuracy": ACCURACY, "response_size": LENGTH}.get(target)
         problem = OutcomeProblem(outcome, groundwork) if outcome else RunProblem(target, estimates)

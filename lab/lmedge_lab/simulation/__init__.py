@@ -1,0 +1,1 @@
+"""A seeded discrete-event simulation of a cluster, routed by the product's own policies and predictors."""

@@ -1,0 +1,167 @@
+"""Runs one workload on one cluster under one policy, until every request has ended."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from msgspec.structs import replace
+
+from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S
+from lmedge_lab.simulation.attempt import Attempt
+from lmedge_lab.simulation.clock import Clock, Timer
+from lmedge_lab.simulation.host import Host
+from lmedge_lab.simulation.network import Trace, link_of
+from lmedge_lab.simulation.records import Record, Run
+from lmedge_lab.simulation.routing import Refusal, Router
+from lmedge_lab.simulation.scenario import Scenario
+from lmedge_lab.simulation.tags import listed
+from lmedge_lab.simulation.workload import Workload
+from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.request import ChatRequest, Message, Preferences
+
+# After the warm-up. Every model unloads, so that each policy starts from the same idle cluster.
+_REST_S = 4 * DEFAULT_KEEP_ALIVE_S
+# A request that an idle cluster has left waiting for this many times max_wait_s would never be placed.
+_PATIENCE = 10
+
+
+@dataclass(slots=True)
+class _Open:
+    record: Record
+    then: Callable[[], None] | None
+    queued_at: float
+
+
+class Engine:
+    def __init__(self, scenario: Scenario, workload: Workload, predictor: Predictor, lte: Sequence[Trace] = ()) -> None:
+        self._scenario, self._workload = scenario, workload
+        self.clock = Clock()
+        links = {machine.name: link_of(machine, lte, workload.seed) for machine in scenario.machines}
+        nodes = [
+            replace(m.settings, bandwidth_mbps=links[m.name].mean_mbps) if m.lte and lte else m.settings
+            for m in scenario.machines
+        ]
+        tags = {machine.name: list(map(listed, machine.tags)) for machine in scenario.machines}
+        self.router = Router(nodes, tags, scenario.routing, predictor, workload.seed)
+        self._hosts = {m.name: Host(m, links[m.name], self.router, self.clock, self._wake) for m in scenario.machines}
+        self._records: list[Record] = []
+        self._open: dict[str, _Open] = {}
+        self._attempts: dict[str, Attempt] = {}
+        self._unended = 0
+        self._origin = self._active_at = 0.0
+        self._next_epoch = Timer()
+        self._woken = False
+
+    def warm_up(self) -> None:
+        """One request at a time, so that what is learned, and in which order, does not depend on the policy."""
+        clock, epoch_s = self.clock, self._scenario.routing.epoch_s
+        for number, (node, tag, question) in enumerate(self._workload.warm_up, 1):
+            preferences = Preferences(node=node, profiling=True)
+            request = ChatRequest(tag, (Message("user", question.text),), preferences=preferences)
+            self._unended += 1
+            self._admit(Record(-number, "warm-up", request, question, clock.now), None)
+            self._drain()
+        # On an epoch's boundary, so that fixed epochs fall alike among the arrivals however long this took.
+        rested = clock.at(math.ceil((clock.now + _REST_S) / epoch_s) * epoch_s, lambda: None)
+        clock.run_while(lambda: rested.action)
+        self._origin = clock.now
+        self.router.planning_s.clear()
+
+    def run(self) -> Run:
+        self.warm_up()
+        for host in self._hosts.values():
+            host.begin()
+        for index, conversation in enumerate(self._workload.conversations):
+            self._unended += len(conversation.turns)
+            self.clock.after(conversation.start_s, partial(self._ask, index, 0, ()))
+        self._drain()
+        busy_s = {name: host.busy_s for name, host in self._hosts.items()}
+        loads = {name: host.ollama.loads for name, host in self._hosts.items()}
+        span_s = self.clock.now - self._origin
+        return Run(self._scenario, self._records, span_s, busy_s, loads, self.router.planning_s)
+
+    def _drain(self) -> None:
+        self.clock.run_while(lambda: self._unended)
+
+    def _ask(self, index: int, turn: int, history: tuple[Message, ...]) -> None:
+        conversation = self._workload.conversations[index]
+        question = conversation.turns[turn].question
+        request = ChatRequest(self._scenario.model, (*history, Message("user", question.text)))
+        arrival_s = self.clock.now - self._origin if turn else conversation.start_s
+        record = Record(len(self._records), conversation.owner, request, question, arrival_s, index, turn)
+        self._records.append(record)
+        self._admit(record, partial(self._follow, record))
+
+    def _follow(self, record: Record) -> None:
+        """A user whose request failed goes on to the next question, so that every policy is asked the same."""
+        index, turn, messages = record.conversation, record.turn + 1, record.request.messages
+        conversation = self._workload.conversations[index]
+        if conversation.title_tokens and not record.turn and not record.failure:
+            question = conversation.title(record.answer)
+            request = ChatRequest(self._scenario.model, (Message("user", question.text),))
+            title = Record(len(self._records), record.owner, request, question, record.end_s, index, background=True)
+            self._records.append(title)
+            self._unended += 1
+            self.clock.after(0, partial(self._admit, title, None))
+        if turn < len(conversation.turns):
+            history = messages[:-1] if record.failure else (*messages, Message("assistant", record.answer))
+            self.clock.after(conversation.turns[turn].think_s, partial(self._ask, index, turn, history))
+
+    def _admit(self, record: Record, then: Callable[[], None] | None) -> None:
+        now = self._active_at = self.clock.now
+        entry, admitted = _Open(record, then, now), self.router.admit(record.request, record.owner, now)
+        if isinstance(admitted, Refusal):
+            self._end(entry, admitted)
+        else:
+            self._open[admitted] = entry
+            self._wake()
+
+    def _wake(self) -> None:
+        """Whatever else happens at this moment happens first."""
+        if not self._woken:
+            self._woken = True
+            self._next_epoch.cancel()
+            self._next_epoch = self.clock.after(0, self._epoch)
+
+    def _epoch(self) -> None:
+        now, self._woken = self.clock.now, False
+        epoch = self.router.epoch(now)
+        for id in epoch.preempted:
+            self._attempts[id].cancel()
+            self._open[id].record.preemptions += 1
+            self._attempt_ended(id, None)
+        for id, refusal in epoch.refused:
+            self._give_up(id, refusal)
+        for start in epoch.starts:
+            entry, on_end = self._open[start.id], partial(self._attempt_ended, start.id)
+            entry.record.wait_s += now - entry.queued_at
+            host = self._hosts[start.node]
+            self._attempts[start.id] = Attempt(start, entry.record, host, self.router, self.clock, on_end)
+        routing = self._scenario.routing
+        if not self._attempts and now - self._active_at > _PATIENCE * max(routing.max_wait_s, routing.epoch_s):
+            for id in list(self._open):
+                self.router.abandon(id, now)
+                self._give_up(id, Refusal("never_placed"))
+        if not self._woken and math.isfinite(due := self.router.next_epoch_at(now)):
+            self._next_epoch = self.clock.at(max(due, math.nextafter(now, math.inf)), self._epoch)
+
+    def _give_up(self, id: str, refusal: Refusal) -> None:
+        entry = self._open.pop(id)
+        entry.record.wait_s += self.clock.now - entry.queued_at
+        self._end(entry, refusal)
+
+    def _attempt_ended(self, id: str, refusal: Refusal | None) -> None:
+        del self._attempts[id]
+        entry = self._open[id]
+        entry.queued_at = self._active_at = self.clock.now
+        if refusal or entry.record.timings:
+            self._end(self._open.pop(id), refusal)
+        self._wake()
+
+    def _end(self, entry: _Open, refusal: Refusal | None) -> None:
+        entry.record.end_s = self.clock.now - self._origin
+        entry.record.failure = refusal.reason if refusal else None
+        self._unended -= 1
+        if entry.then:
+            entry.then()

@@ -1,0 +1,51 @@
+"""What a run leaves behind. Times are seconds from the end of the warm-up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lmedge_lab.simulation.outcomes import Question
+from lmedge_lab.simulation.scenario import Scenario
+from lmedge_predictors.observation import Timings
+from lmedge_predictors.request import ChatRequest
+
+
+@dataclass(slots=True)
+class Record:
+    """One request. The node, the tag and all that follows them are those of its last attempt."""
+
+    number: int
+    owner: str
+    request: ChatRequest
+    question: Question
+    arrival_s: float
+    conversation: int = 0
+    turn: int = 0
+    background: bool = False
+    attempts: int = 0
+    preemptions: int = 0
+    wait_s: float = 0.0  # in the epoch buffer, over all attempts
+    node: str | None = None
+    tag: str | None = None
+    window: int = 0
+    loaded: bool = False
+    cached_tokens: int = 0
+    first_token_at_s: float | None = None
+    end_s: float = 0.0
+    timings: Timings | None = None
+    answer: str = ""
+    correct: bool = False
+    failure: str | None = None
+
+    @property
+    def response_s(self) -> float:
+        return self.end_s - self.arrival_s
+
+
+@dataclass(frozen=True)
+class Run:
+    scenario: Scenario
+    records: Sequence[Record]  # in order of arrival
+    span_s: float
+    busy_s: dict[str, float]  # by node: the time in which it had at least one request
+    loads: dict[str, int]  # by node
+    planning_s: Sequence[float]  # on the wall clock, so the one part that a seed does not fix

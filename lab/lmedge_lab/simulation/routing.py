@@ -1,0 +1,264 @@
+"""The proxy's part in a simulation. It is told only what the proxy would see, and only when it would see it.
+
+A request keeps the id that `admit` gives it through every attempt. Whenever a method returns a Refusal, the
+request is over. After a failure that returns None, and after a preemption, it is waiting again.
+"""
+
+import functools
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, get_args, get_type_hints
+
+from msgspec.structs import replace
+
+from lmedge_config.schema import NodeSettings, Routing, Settings, SettingsError
+from lmedge_predictors.features.extraction import Features, extract_features
+from lmedge_predictors.observation import Observation, Timings
+from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.request import ChatRequest, Message
+from lmedge_predictors.tag import Tag
+from lmedge_router.assessment import Rejection
+from lmedge_router.cluster import Cluster, ClusterView
+from lmedge_router.node import Loaded, Node
+from lmedge_router.plan import assess, hopeless, plan
+from lmedge_router.ticket import Placement, Ticket
+
+POLICIES: tuple[str, ...] = get_args(get_type_hints(Routing)["policy"])
+PACE_TOKENS, PACE_S = 16, 1.0
+_PACE_WEIGHT = 0.25
+_MAX_RETRIES = 3
+_ESTIMATE_DOUBT = 0.75
+
+
+class Refusal(NamedTuple):
+    reason: str
+
+
+class Start(NamedTuple):
+    """What the proxy sends to a node."""
+
+    id: str
+    node: str
+    tag: str
+    num_ctx: int  # 0 leaves the window to the node
+    max_tokens: int | None
+
+
+class Epoch(NamedTuple):
+    """The engine cancels the preempted before it starts anything."""
+
+    starts: Sequence[Start] = ()
+    preempted: Sequence[str] = ()
+    refused: Sequence[tuple[str, Refusal]] = ()
+
+
+@dataclass(slots=True)
+class _Job:
+    id: str
+    owner: str
+    arrival: float
+    request: ChatRequest
+    features: Features
+    retries: int = 0
+    counted_tokens: int = 0
+
+
+def with_policy(routing: Routing, name: str) -> Routing:
+    """`name` is a policy, with `:events` or `:fixed` after it to choose its epochs."""
+    policy, colon, epochs = name.strip().lower().partition(":")
+    if policy not in POLICIES or (colon and epochs not in ("events", "fixed")):
+        raise SettingsError(f"--policy must be {' or '.join(POLICIES)}, with :events or :fixed if wanted, not {name!r}")
+    return replace(routing, policy=policy, **({"epochs": epochs} if epochs else {}))
+
+
+@functools.lru_cache(maxsize=8_192)
+def _features(messages: tuple[Message, ...]) -> Features:
+    return extract_features(ChatRequest("", messages))
+
+
+class Router:
+    def __init__(
+        self,
+        nodes: Sequence[NodeSettings],
+        tags: Mapping[str, Sequence[Tag]],
+        routing: Routing,
+        predictor: Predictor,
+        seed: int,
+    ) -> None:
+        """Every node starts up, with nothing loaded. `seed` is for a policy that draws lots."""
+        settings = Settings(tuple(nodes), routing=routing)
+        self.poll_s = settings.discovery_s
+        self.planning_s: list[float] = []  # on the wall clock, for each call of `plan`
+        self._routing, self._predictor, self._cluster = routing, predictor, Cluster(settings)
+        self._jobs: dict[str, _Job] = {}
+        self._waiting: dict[str, Ticket] = {}
+        self._running: dict[str, Placement] = {}
+        self._refused: list[tuple[str, Refusal]] = []
+        self._admitted = 0
+        self._next_sweep = 0.0
+        for name, node in self._cluster.nodes.items():
+            node.fault = None
+            self._cluster.set_tags(node, tags[name])
+
+    def admit(self, request: ChatRequest, owner: str, now: float) -> str | Refusal:
+        self._admitted += 1
+        job = _Job(str(self._admitted), owner, now, request, _features(request.messages))
+        self._jobs[job.id] = job
+        return self._queue(job, now) or job.id
+
+    def epoch(self, now: float) -> Epoch:
+        placements = []
+        if self._waiting:
+            began = time.perf_counter()
+            placements = plan(self.tickets(), self.view(), now)
+            self.planning_s.append(time.perf_counter() - began)
+            if not placements and (not self._running or now >= self._next_sweep):
+                self._next_sweep = now + self._routing.epoch_s
+                self._reconsider([t.id for t in hopeless(self.tickets(), self.view(), now)], now)
+        starts = []
+        for placed in placements:
+            max_tokens = self._waiting.pop(placed.ticket_id).max_tokens
+            self._running[placed.ticket_id] = placed
+            starts.append(
+                Start(placed.ticket_id, placed.node, placed.tag, placed.window * placed.pin_window, max_tokens)
+            )
+        refused, self._refused = self._refused, []
+        return Epoch(starts, (), refused)
+
+    def next_epoch_at(self, now: float) -> float:
+        """When `epoch` is to be called if nothing happens first. Later than `now`, or infinite."""
+        return now + self._routing.epoch_s if self._waiting else math.inf
+
+    def dispatched(self, id: str, now: float) -> None:
+        placement, node, tag = self._placed(id)
+        if placement.cold:
+            node.note_loading(tag)
+            self._cluster.refresh(node)
+
+    def first_token(self, id: str, now: float) -> None:
+        """A listing of the node follows at once if its models have changed."""
+        self._loaded(id, self._running[id].window)
+
+    def pace(self, id: str, tokens: int, elapsed_s: float, now: float) -> None:
+        """Both count from the first token."""
+        placement, node, tag = self._placed(id)
+        if not node.speed.decode.knows(tag):
+            node.speed.observe_pace(tag, tokens / elapsed_s, placement.other_streams, _PACE_WEIGHT)
+            self._cluster.refresh(node)
+
+    def finished(self, id: str, timings: Timings, answer: str, cut_short: bool, now: float) -> None:
+        placement, node, tag = self._placed(id)
+        job = self._jobs.pop(id)
+        del self._running[id]
+        window = placement.window if placement.pin_window else node.default_window(tag)
+        resident = node.resident.get(tag.weights)
+        resident = resident if resident and resident.window == window else None
+        row = Observation(
+            job.features, tag, timings, node.name,
+            thinks=tag.thinks(job.request.think), profiling=job.request.preferences.profiling,
+            cold=placement.cold, other_streams=placement.other_streams, cut_short=cut_short, window=window,
+            memory_bytes=resident.memory_bytes if resident else None,
+            gpu_bytes=resident.gpu_bytes if resident else None,
+        )  # fmt: skip
+        self._predictor.observe([row])
+        node.observe([row])
+        self._cluster.refresh(node)
+
+    def listing(self, name: str, rows: Iterable[tuple[str, int, int, int]], now: float) -> None:
+        """/api/ps, each row as the fields of Loaded."""
+        node = self._cluster.nodes[name]
+        node.note_listing(map(Loaded._make, rows))
+        self._cluster.refresh(node)
+
+    def out_of_memory(self, id: str, now: float) -> Refusal | None:
+        self.abandon(id, now)
+        return Refusal("out_of_memory")
+
+    def overflowed(self, id: str, prompt_tokens: int, window: int, now: float) -> Refusal | None:
+        (placement, node, tag), job = self._placed(id), self._jobs[id]
+        if not placement.pin_window:
+            node.note_default_window(tag, window)
+        self._loaded(id, window)
+        self._predictor.observe_prompt(job.features, tag, prompt_tokens)
+        first_time, job.counted_tokens = not job.counted_tokens, prompt_tokens
+        return self._retry(job, first_time, "context", now)
+
+    def connection_lost(self, id: str, begun: bool, now: float) -> Refusal | None:
+        """Follows `node_down`, for each request that ran there. `begun`: the client has part of the answer."""
+        return self._retry(self._jobs[id], not begun, "connection_lost", now)
+
+    def node_down(self, name: str, now: float) -> None:
+        node = self._cluster.nodes[name]
+        node.note_fault("is switched off")
+        self._cluster.refresh(node)
+        self._reconsider(list(self._waiting), now)
+
+    def node_up(self, name: str, now: float) -> None:
+        node = self._cluster.nodes[name]
+        node.fault = None
+        self._cluster.refresh(node)
+        self._reconsider(list(self._waiting), now)
+
+    def abandon(self, id: str, now: float) -> None:
+        """The request is over, whether it waits or runs."""
+        del self._jobs[id]
+        self._waiting.pop(id, None)
+        self._running.pop(id, None)
+
+    def tickets(self) -> list[Ticket]:
+        return list(self._waiting.values())
+
+    def view(self) -> ClusterView:
+        return self._cluster.view(list(self._running.values()))
+
+    def _placed(self, id: str) -> tuple[Placement, Node, Tag]:
+        placement = self._running[id]
+        node = self._cluster.nodes[placement.node]
+        return placement, node, node.tags[placement.tag]
+
+    def _loaded(self, id: str, window: int) -> None:
+        placement, node, tag = self._placed(id)
+        resident = node.resident.get(tag.weights)
+        if resident is None or resident.window != window:
+            node.note_running(tag, window, placement.pin_window)
+            self._cluster.refresh(node)
+
+    def _retry(self, job: _Job, allowed: bool, reason: str, now: float) -> Refusal | None:
+        job.retries += 1
+        if not allowed or job.retries > _MAX_RETRIES:
+            self.abandon(job.id, now)
+            return Refusal(reason)
+        del self._running[job.id]
+        return self._queue(job, now)
+
+    def _reconsider(self, ids: Sequence[str], now: float) -> None:
+        self._refused += [(id, refusal) for id in ids if (refusal := self._queue(self._jobs[id], now))]
+
+    def _queue(self, job: _Job, now: float) -> Refusal | None:
+        request, preferences = job.request, job.request.preferences
+        selection = self._cluster.names.resolve(request.model)
+        assert selection, "a scenario's model is checked when it is read"
+        predictions = self._predictor.predict(request, job.features, [self._cluster.tags[k] for k in selection.tags])
+        least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
+        if job.counted_tokens:
+            counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
+            predictions = replace(predictions, prompt_tokens=counts)
+        ticket = self._waiting[job.id] = Ticket(
+            id=job.id,
+            arrival=job.arrival,
+            predictions=predictions,
+            theta=self._routing.theta if selection.theta is None else selection.theta,
+            prompt_bytes=job.features.prompt_bytes,
+            priority=preferences.priority or ("background" if job.features.kind == "background" else "interactive"),
+            owner=job.owner,
+            max_tokens=request.max_tokens,
+            least_tokens=job.counted_tokens or least_tokens,
+            node=preferences.node,
+        )
+        assessment = assess(ticket, self.view(), now)
+        if assessment.allowed.any():
+            return None
+        self.abandon(job.id, now)
+        return Refusal(Rejection(int(assessment.rejection.max())).name.lower())
