@@ -11,6 +11,7 @@ from lmedge.exchange_options import traces_export, traces_import
 from lmedge.failure import CommandError
 from lmedge.options import ApiKey, AsJson, Config, DataDir, Host, Nodes, Policy, Port, Redis, Slots, Url, load
 from lmedge.profile_options import profile
+from lmedge.simulate_options import simulate
 from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
@@ -137,6 +138,7 @@ def train(
 
 
 app.command()(profile)
+app.command()(simulate)
 
 
 @traces_app.command("list")

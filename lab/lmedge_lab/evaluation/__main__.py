@@ -10,6 +10,7 @@ import typer
 
 from lmedge_lab.evaluation import prior_fitting
 from lmedge_lab.evaluation.cost_check import check_cost
+from lmedge_lab.evaluation.devices_check import check_devices
 from lmedge_lab.evaluation.prior_check import check_prior
 from lmedge_lab.evaluation.timings_check import check_timings
 from lmedge_lab.evaluation.trained_check import check_reuse, check_trained
@@ -51,6 +52,15 @@ def reuse(folder: Folder) -> None:
 def timings(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False)]) -> None:
     """Time, memory and compute on measured requests."""
     _print(check_timings(file))
+
+
+@app.command()
+def devices(folder: Annotated[Path, typer.Argument(exists=True, file_okay=False)]) -> None:
+    """The simulator's device presets against published speeds."""
+    try:
+        _print(check_devices(folder))
+    except OSError as error:
+        raise typer.BadParameter(f"{error.filename} cannot be read: {error.strerror}") from None
 
 
 @app.command()

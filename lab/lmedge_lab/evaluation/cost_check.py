@@ -15,6 +15,7 @@ import numpy as np
 from lmedge_config.schema import NodeSettings, Settings
 from lmedge_lab.evaluation.outcomes import request_of
 from lmedge_lab.evaluation.synthetic import synthetic_prompt, synthetic_traces
+from lmedge_lab.simulation.loading import load_scenario
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.outcomes import TARGETS
 from lmedge_predictors.predictor import Predictor
@@ -29,25 +30,15 @@ from lmedge_router.ticket import Ticket
 
 _ROWS = 59_000
 _REQUESTS = 2_000
-_TINYLLAMA = [f"tinyllama:1.1b-{q}" for q in ("q2_K", "q3_K_S", "q3_K_M", "q4_K_S", "q4_K_M", "q4_0", "q8_0")]
-_GEMMA_1B = [f"gemma3:1b-{q}" for q in ("q3_K_S", "q3_K_M", "q4_K_S", "q4_K_M")]
-_ON_VMS = [
-    *_GEMMA_1B,
-    *(f"llama3.2:3b-{q}" for q in ("q2_K", "q3_K_S", "q3_K_M", "q4_K_S", "q4_K_M", "q4_0")),
-    *(f"qwen3:0.6b-{q}" for q in ("q4_K_S", "q4_K_M", "q8_0", "bf16")),
-    *("gemma2:2b-q4_0", "gemma3:12b", "llama3.1:8b-q8_0", "llama3.1:8b-fp16"),
-    *("llama3.2:1b", "llama3.2:1b-q8_0", "qwen3:1.7b", "mistral:7b-q8_0"),
-]
-_TESTBED = {
-    **{f"vm{i}": _ON_VMS for i in range(12)},
-    **{f"nano{i}": [*_GEMMA_1B, "llama3.2:1b-q8_0", *_TINYLLAMA] for i in range(6)},
-    **{f"pi{i}": _TINYLLAMA for i in range(37)},
-}
+
+
+def _testbed() -> dict[str, list[str]]:
+    return {machine.name: [tag.name for tag in machine.tags] for machine in load_scenario("testbed-29").machines}
 
 
 def check_cost() -> Iterator[tuple[str, Measures]]:
     with tempfile.TemporaryDirectory() as scratch, contextlib.closing(TraceStore(Path(scratch))) as store:
-        store.add(synthetic_traces(_TESTBED, _ROWS, prompts=_ROWS // 10))
+        store.add(synthetic_traces(_testbed(), _ROWS, prompts=_ROWS // 10))
         began = time.perf_counter()
         training = subprocess.Popen(
             [sys.executable, "-m", "lmedge", "train", "--data-dir", scratch], stdout=subprocess.DEVNULL
@@ -70,10 +61,11 @@ def check_cost() -> Iterator[tuple[str, Measures]]:
 
 def _request_cost(predictor: Predictor) -> Measures:
     """Medians. Each prompt is new, so that no cache helps."""
-    cluster = Cluster(Settings(tuple(NodeSettings("", name) for name in _TESTBED)))
+    testbed = _testbed()
+    cluster = Cluster(Settings(tuple(NodeSettings("", name) for name in testbed)))
     for name, node in cluster.nodes.items():
         node.fault = None
-        cluster.set_tags(node, map(tag_from_name, _TESTBED[name]))
+        cluster.set_tags(node, map(tag_from_name, testbed[name]))
     tags, view, chance = list(cluster.tags.values()), cluster.view(), random.Random(1)
     clock, marks = time.perf_counter, []
     for _ in range(_REQUESTS):

@@ -18,11 +18,11 @@ PRESETS = {
     "vm-medium": devices.VM_MEDIUM,
     "vm-small": devices.VM_SMALL,
 }
-LEAST_RATE, MOST_RATE, MOST_REQUESTS = 0.0001, 10_000, 1_000_000
 
 # The bounds keep a slip of the keyboard from becoming a run that never ends.
 Figure = Annotated[float, Meta(ge=0.001, le=1_000_000)]
 Seconds = Annotated[float, Meta(ge=0, le=100_000_000)]
+Rate = Annotated[float, Meta(ge=0.0001, le=10_000)]
 Few = Annotated[int, Meta(ge=1, le=1_000)]
 Window = Annotated[int, Meta(ge=256, le=10_000_000)]
 
@@ -79,8 +79,8 @@ class ScenarioFile(Struct, frozen=True):
     tags: dict[str, TagFigures] = field(default_factory=dict)
     memory: Literal["known", "unknown", "unlimited"] = "known"
     model: Text = "auto"
-    rates: tuple[Annotated[float, Meta(ge=LEAST_RATE, le=MOST_RATE)], ...] = (0.1,)
-    requests: Annotated[int, Meta(ge=1, le=MOST_REQUESTS)] = 1_000
+    rates: tuple[Rate, ...] = (0.1,)
+    requests: Annotated[int, Meta(ge=1, le=1_000_000)] = 1_000
     warm_up: Annotated[int, Meta(ge=0, le=100)] = 3
     workload: Traffic = field(default_factory=Traffic)
     routing: Routing = field(default_factory=Routing)
