@@ -45,7 +45,7 @@ def load_scenario(name: str | Path) -> Scenario:
 
 
 def _find(name: str, folder: Path, where: str) -> Path:
-    path = BUILT_IN.get(name) or _beside(folder, name)
+    path = BUILT_IN.get(name.lower()) or _beside(folder, name)
     if not os.path.exists(path):  # noqa: PTH110 - Path's raises for a name that is too long
         raise SettingsError(f"{where}{name!r} is neither a file nor a built-in scenario ({', '.join(BUILT_IN)})")
     return path
