@@ -22,7 +22,7 @@ from lmedge_lab.simulation.scenario import Scenario
 from lmedge_lab.simulation.schema import Rate
 from lmedge_lab.simulation.study import SWEEP, check_study, prepare_study
 
-_SHORT_RUN_REQUESTS = 200
+_SHORT_RUN_REQUESTS = 120
 
 
 class Wishes(NamedTuple):

@@ -15,8 +15,8 @@ STYLE = """<style>
 }
 .chart { width: 28rem; max-width: 100%; } .key { width: 14px; vertical-align: -2px; margin-right: .3rem; }
 .legend span { margin-right: 1.1rem; white-space: nowrap; display: inline-block; }
-th, td { padding-inline: .55rem; } td { white-space: nowrap; } .heat td + td { text-align: center; min-width: 2.6rem; }
-.heat th + th { text-align: center; }
+th, td { padding-inline: .55rem; } td { white-space: nowrap; } .heat td + td { text-align: center; min-width: 1.9rem; }
+.heat { font-size: 13px; } .heat th + th { text-align: center; padding-inline: .25rem; font-weight: 400; }
 </style>"""
 _COLOURS = 7
 # Each series has a shape too, for those who cannot tell the colours apart.
