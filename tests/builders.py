@@ -4,6 +4,7 @@ from lmedge_config.schema import NodeSettings, Routing, Settings
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.tag import Tag
 from lmedge_router.cluster import Cluster
+from lmedge_router.plan import plan
 from lmedge_router.ticket import Ticket
 
 
@@ -40,3 +41,13 @@ def make_ticket(id="t", accuracy=None, prompt_tokens=100, answer_tokens=100, **m
         tuple(accuracy), tuple(accuracy.values()), (float(prompt_tokens),) * count, (float(answer_tokens),) * count
     )
     return Ticket(id=id, predictions=predictions, **{"arrival": 0.0, "theta": 0.1, "prompt_bytes": 400} | more)
+
+
+def placed(tickets, cluster, running=(), now=0.0):
+    return {p.ticket_id: (p.tag, p.node) for p in plan(tickets, cluster.view(running), now)}
+
+
+def running(cluster, *tickets, now=0.0):
+    placements = plan(tickets, cluster.view(), now)
+    assert len(placements) == len(tickets)
+    return placements

@@ -23,7 +23,10 @@ Host = Annotated[str | None, typer.Option(help="The address to listen on. Defaul
 Port = Annotated[int | None, typer.Option(help="The port to listen on. Default: 11500.")]
 DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the registry.")]
 Redis = Annotated[str | None, typer.Option(metavar="URL", help="Keep the epoch buffer in this Redis.")]
-Policy = Annotated[str | None, typer.Option(metavar="NAME", help="The routing policy. Default: lmedge.")]
+Policy = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="lmedge (the default), paper, bilp, random, load-aware or least-connections."),
+]
 Url = Annotated[
     str | None, typer.Option(envvar="LMEDGE_URL", help="The running LMEdge. Default: where the settings serve.")
 ]

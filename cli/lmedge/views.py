@@ -33,12 +33,13 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
 def print_candidates(candidates: Sequence[Verdict]) -> None:
     """The first is the chosen one, unless it was rejected."""
     headers = ("tag", "node", ">accuracy", ">tokens", ">GB", ">cores")
-    costs = (">wait", ">load", ">prefill", ">decode", ">network", ">total s")
+    costs = (">wait", ">load", ">prefill", ">decode", ">network", ">others", ">total s")
     rows = []
     for rank, candidate in enumerate(candidates):
         predicted, cost = candidate.predictions, candidate.cost
-        parts = (cost.wait_s, cost.load_s, cost.prefill_s, cost.decode_s, cost.network_s, cost.total_s)
-        standing = ", but ".join(filter(None, ("chosen" if rank == 0 else None, candidate.blocked))) or "no sooner"
+        parts: tuple[float, ...] = (cost.wait_s, cost.load_s, cost.prefill_s, cost.decode_s, cost.network_s)
+        parts += (cost.others_s + cost.energy_s, cost.total_s)
+        standing = ", but ".join(filter(None, ("chosen" if rank == 0 else None, candidate.blocked))) or "passed over"
         rows.append(
             (
                 candidate.model,

@@ -123,7 +123,7 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
         cluster=cluster,
         learner=learner,
         cache=AnswerCache(settings.cache, cluster),
-        admission=Admission(settings.routing, cluster, learner.predictor, scheduler),
+        admission=Admission(settings.routing, cluster, learner.predictor),
         scheduler=scheduler,
         discovery=discovery,
         session=await enter(open_session()),

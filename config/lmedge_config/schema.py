@@ -46,11 +46,18 @@ class Profile(Struct, frozen=True):
 DEFAULT_PROFILES = {"best": Profile(theta=0.0), "fast": Profile(theta=0.3)}
 
 
+PolicyName = Literal["lmedge", "paper", "bilp", "random", "load-aware", "least-connections"]
+
+
 class Routing(Struct, frozen=True):
-    policy: Literal["lmedge"] = "lmedge"
+    policy: PolicyName = "lmedge"
     theta: Share = 0.1
     lambda_: Annotated[float, Meta(ge=0)] = field(default=0.5, name="lambda")
     epoch_s: Positive = 10.0
+    epochs: Literal["events", "fixed"] | None = None
+    solver_s: Positive = 5.0
+    energy_weight: Annotated[float, Meta(ge=0)] = 0.0
+    task_tokens: Count = 512
     max_wait_s: Positive = 300.0
     max_context: Annotated[int, Meta(ge=256)] = 32_768
     overflow: Literal["error", "drop_oldest"] = "error"

@@ -36,7 +36,10 @@ class Preferences(Struct, frozen=True):
 
     theta: float | None = None
     deadline_s: float | None = None
+    max_theta: float | None = None
     priority: Priority | None = None
+    task: str | None = None  # the chore that a chat application is doing, such as making a title
+    user: str | None = None
     node: str | None = None
     profiling: bool = False  # a test question, which says nothing of what this site's users ask
 

@@ -4,6 +4,8 @@
 class RequestError(Exception):
     """Why a request gets no complete answer. The message is for the client, and never quotes a prompt."""
 
+    expected_wait_s: float | None = None  # for a deadline that cannot be met
+
     def __init__(
         self, status: int, code: str, message: str, *, param: str | None = None, retry_after_s: int | None = None
     ) -> None:

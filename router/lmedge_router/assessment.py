@@ -1,29 +1,29 @@
-"""Judges every candidate for a batch of tickets: what it would cost, and whether it may be used.
+"""Which candidates a batch of tickets may use, and how long each would take with the node to itself.
 
-    time = load + prefill + decode + (prompt bytes + answer bytes) / bandwidth x (1 + λ x streams / slots)
-
-A rejection rules a candidate out for a ticket. A block only keeps it from starting now. Where several
-apply, the first in its list is the one reported.
+Nothing here depends on the order in which tickets are placed, so it is worked out once an epoch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import IntEnum, auto
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lmedge_predictors.priors import stream_slowdown
-from lmedge_router.candidates import CAPABILITIES, Flags, Floats, Ints
+from lmedge_router.candidates import Flags, Floats
 from lmedge_router.cluster import ClusterView
 from lmedge_router.demands import Demands
-from lmedge_router.occupancy import Occupancy
 from lmedge_router.ticket import Ticket
 from lmedge_router.windows import choose_windows
 
 # A tag slower than this on every node does not set the accuracy floor while a quicker one exists.
 PRACTICAL_S = 180.0
+# The arrays of this many tickets stay in the processor's cache.
+_BATCH = 48
 
 
 class Rejection(IntEnum):
+    """Why a candidate is ruled out. Where several reasons apply, the first is the one reported."""
+
     NONE = 0
     NOT_ASKED = auto()
     TOOLS = auto()
@@ -32,109 +32,88 @@ class Rejection(IntEnum):
     NODE_DOWN = auto()
     MEMORY = auto()
     CONTEXT = auto()
+    FAILED_TO_LOAD = auto()
+    ROUND_TRIP = auto()
     ACCURACY = auto()
+    UNLOADED = auto()
     DEADLINE = auto()
-
-
-class Block(IntEnum):
-    NONE = 0
-    SLOTS = auto()
-    WINDOW = auto()
-    MEMORY = auto()
-    COMPUTE = auto()
-    BANDWIDTH = auto()
 
 
 class Assessment:
     """Arrays with a row for each ticket and a column for each candidate."""
 
-    def __init__(self, tickets: Sequence[Ticket], cluster: ClusterView, occupancy: Occupancy, now: float) -> None:
-        self.cluster = cluster
+    def __init__(self, tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> None:
+        self.tickets, self.cluster = tickets, cluster
         self.candidates = candidates = cluster.candidates
         self.demands = demands = Demands(tickets, candidates)
-        self.windows = choose_windows(demands, candidates, occupancy, cluster.routing.max_context)
-        loaded_bytes = candidates.fixed_bytes + candidates.bytes_per_token * self.windows.size
-        # What is loaded already has been measured, which beats any trees.
-        self.memory_bytes = np.where(
-            self.windows.load, loaded_bytes * demands.memory_factor, loaded_bytes + candidates.grown_bytes
-        )
+        self.windows = windows = choose_windows(demands, candidates, resident_window, cluster.routing.max_context)
+        self.accuracy = demands.by_row(demands.accuracy)
+        self.transfer_bytes = demands.by_row(demands.transfer_bytes)
+        self.prefill_s = demands.by_row(demands.prompt_tokens * demands.time_factor) / candidates.prefill_tokens_s
+        self.decode_s = demands.by_row(demands.answer_tokens * demands.time_factor) / candidates.decode_tokens_s
+        self.network_s = self.transfer_bytes / candidates.bandwidth_bytes_s[candidates.node]
+        self.run_s = self.prefill_s + self.decode_s
+        self.load = resident_window < windows.keep_at
 
-        node = candidates.node
-        slots = candidates.slots[node]
-        self.streams = occupancy.streams[node]
-        # A ticket that has to wait starts when a stream has ended.
-        others = np.minimum(self.streams, slots - 1)
-        congestion = 1 + cluster.routing.lambda_ * others / slots
-        alone_s = demands.answer_tokens / candidates.decode_tokens_s * demands.time_factor
-        self.load_s = self.windows.load * candidates.load_s
-        self.prefill_s = demands.prompt_tokens / candidates.prefill_tokens_s * demands.time_factor
-        self.decode_s = alone_s * stream_slowdown(others)
-        self.network_s = demands.transfer_bytes / candidates.bandwidth_bytes_s[node] * congestion
-        self.time_s = self.load_s + self.prefill_s + self.decode_s + self.network_s
+        listed_bytes = candidates.fixed_bytes + candidates.bytes_per_token * windows.fresh
+        self.fresh_bytes = listed_bytes * demands.by_row(demands.memory_factor)
+        self.doubted = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
+        too_large = self.fresh_bytes > candidates.memory_bytes[candidates.node]
+        # These fit only as they are loaded now.
+        self.no_reload = too_large | ((windows.needed > windows.ceiling) & (windows.largest > windows.ceiling))
 
-        self.block = self._blocks(occupancy)
-        self.wait_s = np.where(self.block == Block.NONE, 0, occupancy.next_end_s[node])
-        self.rejection = self._inabilities()
-        self.floor = self._accuracy_floor(self.prefill_s + alone_s)
-        self._reject(demands.accuracy < self.floor, Rejection.ACCURACY)
-        self._reject(now + self.wait_s + self.time_s > demands.deadline, Rejection.DEADLINE)
-
-    @property
-    def allowed(self) -> Flags:
-        return np.equal(self.rejection, Rejection.NONE)
+        self.allowed = np.ones(self.accuracy.shape, dtype=bool)
+        self._reasons: list[tuple[Rejection, Flags]] = []
+        self._reject_the_unable(too_large)
+        practical = self.allowed & (self.run_s <= PRACTICAL_S)
+        counts = practical | (self.allowed & ~practical.any(axis=1, keepdims=True))
+        self.best: Floats = (self.accuracy * counts).max(axis=1, initial=0)
+        self.floor: Floats = (1 - demands.theta[:, 0]) * self.best
+        self.able = self.allowed
+        self._keep(self.accuracy >= self.floor[:, None], Rejection.ACCURACY)
 
     @property
-    def ready(self) -> Flags:
-        return self.allowed & np.equal(self.block, Block.NONE)
+    def has_undoubted(self) -> bool:
+        """Whether some candidate is allowed whose size has not just failed to load."""
+        return bool((self.allowed & ~self.doubted).any())
 
-    def _blocks(self, occupancy: Occupancy) -> Ints:
-        candidates, node = self.candidates, self.candidates.node
-        busy = self.streams > 0
-        another_model = busy & ~occupancy.in_use
-        epoch_bytes = candidates.bandwidth_bytes_s * self.cluster.routing.epoch_s
-        return _first_that_holds(
-            self.time_s.shape,
-            {
-                Block.SLOTS: occupancy.full[node],
-                # The reload would wait inside Ollama, where the request could no longer be moved.
-                Block.WINDOW: occupancy.in_use & self.windows.load,
-                Block.MEMORY: another_model
-                & (self.memory_bytes > (candidates.memory_bytes - occupancy.memory_bytes)[node]),
-                Block.COMPUTE: another_model & (candidates.compute_cores > (candidates.cores - occupancy.cores)[node]),
-                Block.BANDWIDTH: busy & (self.demands.transfer_bytes > (epoch_bytes - occupancy.transfer_bytes)[node]),
-            },
-        )
+    def rejection(self, i: int) -> NDArray[np.int8]:
+        codes = np.zeros(len(self.candidates.pairs), dtype=np.int8)
+        for reason, left in reversed(self._reasons):
+            codes[~left[i]] = int(reason)
+        return codes
 
-    def _inabilities(self) -> Ints:
-        candidates, demands, windows = self.candidates, self.demands, self.windows
-        rejection = _first_that_holds(
-            self.time_s.shape,
-            {
-                Rejection.NOT_ASKED: ~demands.asked,
-                **{Rejection[name.upper()]: demands.needs[name] & ~candidates.can[name] for name in CAPABILITIES},
-                Rejection.NODE_DOWN: ~candidates.healthy,
-                Rejection.MEMORY: windows.load & (self.memory_bytes > candidates.memory_bytes[candidates.node]),
-                Rejection.CONTEXT: ~windows.holds_prompt,
-            },
-        )
+    def _reject_the_unable(self, too_large: Flags) -> None:
+        candidates, demands, windows, tickets = self.candidates, self.demands, self.windows, self.tickets
+        asked = self.accuracy >= 0
+        for i, ticket in enumerate(tickets):
+            if ticket.node:
+                asked[i] &= candidates.node == candidates.node_index.get(ticket.node, -1)
+        self._keep(asked, Rejection.NOT_ASKED)
+        for name, needed in demands.needs.items():
+            self._keep(~needed | candidates.can[name], Rejection[name.upper()])
+        self._keep(candidates.healthy, Rejection.NODE_DOWN)
+        self._keep(~(self.load & too_large), Rejection.MEMORY)
+        self._keep(demands.least_tokens < windows.largest, Rejection.CONTEXT)
+        if self.doubted.any():
+            self._prefer(~self.doubted, Rejection.FAILED_TO_LOAD)
+        if any(ticket.tag for ticket in tickets):
+            called = np.array([[candidates.tag_index.get(ticket.tag or "", -1)] for ticket in tickets])
+            self._prefer(candidates.tag == called, Rejection.ROUND_TRIP)
         # A window that the answer may outgrow will do only when there is no other.
-        able, roomy = rejection == Rejection.NONE, windows.needed <= windows.largest
-        rejection[able & ~roomy & (able & roomy).any(axis=1, keepdims=True)] = Rejection.CONTEXT
-        return rejection
+        self._prefer(windows.needed <= windows.largest, Rejection.CONTEXT)
 
-    def _accuracy_floor(self, idle_s: Floats) -> Floats:
-        able = self.allowed
-        practical = able & (idle_s <= PRACTICAL_S)
-        counts = np.where(practical.any(axis=1, keepdims=True), practical, able)
-        best: Floats = np.max(self.demands.accuracy, axis=1, keepdims=True, where=counts, initial=0)
-        return (1 - self.demands.theta) * best
+    def _keep(self, kept: Flags, otherwise: Rejection) -> None:
+        self.allowed = self.allowed & kept
+        self._reasons.append((otherwise, self.allowed))
 
-    def _reject(self, where: Flags, reason: Rejection) -> None:
-        self.rejection[where & self.allowed] = reason
+    def _prefer(self, kept: Flags, otherwise: Rejection) -> None:
+        """As `_keep`, but for a ticket that would have nothing left."""
+        self._keep(kept | ~(self.allowed & kept).any(axis=1, keepdims=True), otherwise)
 
 
-def _first_that_holds(shape: tuple[int, ...], conditions: dict[int, Flags]) -> Ints:
-    codes = np.zeros(shape, dtype=np.intp)
-    for code, holds in reversed(conditions.items()):
-        np.copyto(codes, int(code), where=holds)
-    return codes
+def in_batches(tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> Iterator[Assessment]:
+    """All against the windows that are resident now, even if some tickets are placed before the rest are read."""
+    resident_window = resident_window.copy()
+    starts = range(0, len(tickets), _BATCH)
+    return (Assessment(tickets[start : start + _BATCH], cluster, resident_window) for start in starts)

@@ -1,5 +1,6 @@
 """Every (tag, node) pair as one row of parallel arrays, so that planning needs no loop over them."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -31,6 +32,14 @@ class Candidates:
         self.memory_bytes = np.array([(limit.memory_gb or np.inf) * 1e9 for limit in limits])
         self.cores = np.array([limit.cores or np.inf for limit in limits])
         self.bandwidth_bytes_s = np.array([(limit.bandwidth_mbps or np.inf) * 1e6 / 8 for limit in limits])
+        # A node that names no power must not look free.
+        known_watts = [limit.watts for limit in limits if limit.watts]
+        usual_watts = sum(known_watts) / max(len(known_watts), 1)
+        self.watts = np.array([limit.watts or usual_watts for limit in limits])
+        self.measured = np.zeros(len(nodes), dtype=bool)
+        self.most_models, self.room_bytes, self.too_large_bytes = np.zeros((3, len(nodes)))
+        ends = np.cumsum([0, *(sum("completion" in t.capabilities for t in n.tags.values()) for n in nodes)]).tolist()
+        self.rows_of = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
 
         # One entry for each row.
         self.node = np.array([self.node_index[node.name] for node, _ in self.pairs], dtype=np.intp)
@@ -45,16 +54,21 @@ class Candidates:
         self.fixed_bytes, self.bytes_per_token, self.grown_bytes, self.compute_cores = np.zeros((4, size))
         self.default_window, self.resident_window = np.zeros((2, size))
 
-        self._node_rows: dict[str, list[int]] = defaultdict(list)
-        self._runner_rows: dict[tuple[str, str], list[int]] = defaultdict(list)
+        runner_rows: dict[tuple[str, str], list[int]] = defaultdict(list)
         for row, (node, tag) in enumerate(self.pairs):
-            self._node_rows[node.name].append(row)
-            self._runner_rows[node.name, tag.weights].append(row)
+            runner_rows[node.name, tag.weights].append(row)
+        # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
+        self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
+        self.leads_runner = np.array([rows[0] == row for row, rows in enumerate(self.sharing_runner)], dtype=bool)
         for node in nodes:
             self.refresh(node)
 
     def refresh(self, node: Node) -> None:
-        for row in self._node_rows[node.name]:
+        i = self.node_index[node.name]
+        self.measured[i] = node.speed.decode.typical is not None
+        self.most_models[i], self.too_large_bytes[i] = node.capacity.most_models, node.capacity.too_large_bytes
+        self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i])
+        for row in range(self.rows_of[i].start, self.rows_of[i].stop):
             tag = self.pairs[row][1]
             resident = node.resident.get(tag.weights)
             self.healthy[row] = node.healthy
@@ -66,7 +80,8 @@ class Candidates:
             demand = node.footprint.demand(tag)
             self.fixed_bytes[row], self.bytes_per_token[row], self.grown_bytes[row], self.compute_cores[row] = demand
 
-    def sharing_runner(self, row: int) -> list[int]:
-        """The rows that are loaded whenever this one is, itself included."""
-        node, tag = self.pairs[row]
-        return self._runner_rows[node.name, tag.weights]
+    def snapshot(self) -> "Candidates":
+        """A copy that later refreshes leave alone."""
+        kept = copy.copy(self)
+        vars(kept).update({name: value.copy() for name, value in vars(self).items() if isinstance(value, np.ndarray)})
+        return kept

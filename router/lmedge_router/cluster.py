@@ -1,5 +1,6 @@
 """The nodes as a whole, and the view of them that a plan is made from."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ from lmedge_config.model_names import ModelNames
 from lmedge_config.schema import Routing, Settings
 from lmedge_predictors.tag import Tag
 from lmedge_router.candidates import Candidates
+from lmedge_router.history import History
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
 
@@ -15,6 +17,11 @@ class ClusterView(NamedTuple):
     candidates: Candidates
     running: Sequence[Placement]
     routing: Routing
+    history: History
+
+    def snapshot(self) -> "ClusterView":
+        """For a plan that is made in another thread."""
+        return ClusterView(self.candidates.snapshot(), tuple(self.running), self.routing, copy.copy(self.history))
 
 
 class Cluster:
@@ -23,6 +30,7 @@ class Cluster:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.nodes = {node.name: Node(node) for node in settings.nodes}
+        self.history = History(self.nodes)
         self._stale = True
 
     def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
@@ -49,7 +57,7 @@ class Cluster:
 
     def view(self, running: Sequence[Placement] = ()) -> ClusterView:
         self._rebuild()
-        return ClusterView(self._candidates, running, self._settings.routing)
+        return ClusterView(self._candidates, running, self._settings.routing, self.history)
 
     def _rebuild(self) -> None:
         """Put off until needed, since at start-up every node reports its tags at about the same time."""

@@ -9,6 +9,7 @@ from lmedge_predictors.online.footprint import NodeFootprint
 from lmedge_predictors.online.speed import NodeSpeed
 from lmedge_predictors.priors import DEFAULT_WINDOW
 from lmedge_predictors.tag import Tag
+from lmedge_router.capacity import Capacity
 
 
 class Loaded(NamedTuple):
@@ -41,6 +42,7 @@ class Node:
         self.load_events = 0  # a listing asked for before the latest of these is out of date
         self.speed = NodeSpeed()
         self.footprint = NodeFootprint(self.slots, settings.cores)
+        self.capacity = Capacity()
         self._default_windows: dict[str, int] = {}  # by digest
         self._server_window = DEFAULT_WINDOW
 
@@ -73,12 +75,18 @@ class Node:
         """The node may come back with other settings, and will come back with nothing loaded."""
         self.fault = fault
         self.resident = {}
+        self.capacity.note_restart()
         self._default_windows = {}
         self._server_window = DEFAULT_WINDOW
 
     def note_loading(self, tag: Tag) -> None:
         self.load_events += 1
         self.resident.pop(tag.weights, None)
+        self.capacity.note_loading(tag.weights, self.resident)
+
+    def note_out_of_memory(self, tag: Tag, window: int, now: float) -> None:
+        demand = self.footprint.demand(tag)
+        self.capacity.note_too_large(demand.fixed_bytes + demand.bytes_per_token * window, now)
 
     def note_running(self, tag: Tag, window: int, pinned: bool) -> None:
         """The tag is answering one of our requests, so it is loaded."""
@@ -98,6 +106,7 @@ class Node:
             resident[tag.weights] = Resident(tag.key, window, pinned, False, loaded.memory_bytes, loaded.gpu_bytes)
             self.footprint.observe_memory(tag, window, loaded.memory_bytes, loaded.gpu_bytes, fresh=True)
         self.resident = resident
+        self.capacity.note_listing({weights: entry.memory_bytes or 0 for weights, entry in resident.items()})
 
     def note_default_window(self, tag: Tag, window: int) -> None:
         self._default_windows[tag.digest] = window

@@ -1,58 +1,122 @@
-"""What running and just-planned requests take from each node."""
+"""What running requests, and those planned so far in this epoch, take from each node, and until when."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from lmedge_predictors.priors import stream_slowdown
 from lmedge_router.cluster import ClusterView
+from lmedge_router.remaining import remaining_s
+from lmedge_router.residency import Residency
 from lmedge_router.ticket import Placement
 
-# An answer that overruns its prediction is expected to go on for this share of its time so far.
-_OVERRUN_SHARE = 0.25
+
+@dataclass(slots=True)
+class _Taken:
+    ends_s: list[float] = field(default_factory=list)  # of each slot's last request, soonest first
+    runners: set[int] = field(default_factory=set)
+    memory_bytes: float = 0.0
+    cores: float = 0.0
+    transfer_bytes: float = 0.0
+    queued: bool = False
 
 
 class Occupancy:
-    """Memory and compute are charged once for each running model, whose streams share both.
+    """Its arrays have an entry for each candidate.
 
-    A resident model with no stream is charged nothing, since Ollama evicts it to make room.
+    Memory and compute are charged once for each running model, whose streams share both, or for each request
+    if `per_request`, as in the paper. A resident model with no stream is charged nothing: Ollama evicts it.
     """
 
-    def __init__(self, cluster: ClusterView, now: float) -> None:
+    def __init__(
+        self, cluster: ClusterView, now: float, running: Iterable[Placement], per_request: bool = False
+    ) -> None:
+        self.cluster, self.now, self.per_request = cluster, now, per_request
         self._candidates = candidates = cluster.candidates
-        self._now = now
-        self.streams, self.memory_bytes, self.cores, self.transfer_bytes = np.zeros((4, len(candidates.nodes)))
-        self.next_end_s = np.full(len(candidates.nodes), np.inf)
-        self.full = np.zeros(len(candidates.nodes), dtype=bool)
-        self.in_use = np.zeros(len(candidates.pairs), dtype=bool)
-        self.resident_window = candidates.resident_window.copy()
-        self.pinned = candidates.pinned.copy()
-        for placement in cluster.running:
-            self.take(placement)
+        self.residency = Residency(cluster, now)
+        self.shared = bool((candidates.slots > 1).any())
+        self.planned: Counter[int] = Counter()  # by row
+        size = len(candidates.pairs)
+        self.streams, self.wait_s, self.next_end_s, self.drain_s = np.zeros((4, size))
+        self.slowdown, self.congestion = np.ones((2, size))
+        self.full, self.in_use = np.zeros((2, size), dtype=bool)
+        # Compute and bandwidth never keep a request off an idle node.
+        self.free_bytes, self.room_bytes, self.free_cores, self.free_transfer_bytes = np.full((4, size), np.inf)
+        self._taken = [_Taken() for _ in candidates.nodes]
+        self.add_running(running)
 
-    def reserve(self, node: int) -> None:
-        """Lets nothing more start on the node in this epoch."""
-        self.full[node] = True
+    def add_running(self, running: Iterable[Placement]) -> None:
+        candidates, spread, changed = self._candidates, self.cluster.history.spread, set()
+        for placement in running:
+            if (node := candidates.node_index.get(placement.node)) is None:
+                continue
+            row = candidates.row_index.get((placement.node, placement.tag))
+            pace = placement.decode_tokens_s if row is None else candidates.decode_tokens_s.item(row)
+            self._take(placement, node, row, remaining_s(placement, self.now, pace, spread))
+            changed.add(node)
+        for node in changed:
+            self._spread(node)
 
-    def take(self, placement: Placement) -> None:
-        node = self._candidates.node_index.get(placement.node)
-        if node is None:
+    def start(self, placement: Placement) -> None:
+        row = self._candidates.row_index[placement.node, placement.tag]
+        node = self._candidates.node.item(row)
+        self._take(placement, node, row, placement.chosen.predictions.time_s)
+        self.planned[row] += 1
+        self._spread(node)
+
+    def queue(self, row: int, wait_s: float, time_s: float) -> None:
+        """A deferred ticket will start here after `wait_s`, and no later ticket may start before it."""
+        node = self._candidates.node.item(row)
+        taken, slots = self._taken[node], self._candidates.slots.item(node)
+        ends_s = [*[wait_s] * (slots - len(taken.ends_s)), *taken.ends_s]
+        taken.ends_s = sorted([wait_s + time_s, *(max(end_s, wait_s) for end_s in ends_s[1:])])
+        rows = self._candidates.rows_of[node]
+        if not taken.queued:
+            taken.queued = self.full[rows] = True
+        self.planned[row] += 1
+        self.wait_s[rows] = taken.ends_s[0]
+
+    def taken_from(self, node: int) -> tuple[int, float, float, float]:
+        taken = self._taken[node]
+        return len(taken.ends_s), taken.memory_bytes, taken.cores, taken.transfer_bytes
+
+    def _take(self, placement: Placement, node: int, row: int | None, left_s: float) -> None:
+        candidates, taken, predicted = self._candidates, self._taken[node], placement.chosen.predictions
+        taken.ends_s = sorted([*taken.ends_s, left_s])
+        taken.transfer_bytes += placement.transfer_bytes
+        if self.per_request or row is None or not self.in_use[row]:
+            taken.memory_bytes += predicted.memory_bytes
+            # At its peak, not on average: the prediction counts a load, which takes little.
+            taken.cores += predicted.compute_cores if row is None else candidates.compute_cores.item(row)
+        if row is None or self.in_use[row]:
             return
-        predicted = placement.chosen.predictions
-        elapsed_s = self._now - placement.at
-        left_s = max(predicted.time_s - elapsed_s, _OVERRUN_SHARE * elapsed_s)
-        self.next_end_s[node] = min(self.next_end_s[node], left_s)
-        self.streams[node] += 1
-        self.full[node] |= self.streams[node] >= self._candidates.slots[node]
-        self.transfer_bytes[node] += placement.transfer_bytes
-        row = self._candidates.row_index.get((placement.node, placement.tag))
-        if row is not None and self.in_use[row]:
+        rows, residency = candidates.sharing_runner[row], self.residency
+        # A model that is still loading is absent from /api/ps, but its window is already settled.
+        window = placement.window if placement.pin_window else candidates.default_window.item(row)
+        if residency.window[row] != window:
+            residency.load(row, window, placement.pin_window, predicted.memory_bytes, taken.runners)
+        taken.runners.add(rows[0])
+        for each in rows:
+            self.in_use[each], residency.pinned[each] = True, placement.pin_window
+
+    def _spread(self, node: int) -> None:
+        candidates, routing, taken = self._candidates, self.cluster.routing, self._taken[node]
+        rows, slots, streams = candidates.rows_of[node], candidates.slots.item(node), len(taken.ends_s)
+        self.streams[rows] = streams
+        if streams >= slots:
+            self.full[rows], self.wait_s[rows] = True, taken.ends_s[streams - slots]
+        if slots == 1:
             return
-        self.memory_bytes[node] += predicted.memory_bytes
-        # At its peak, not on average: the prediction counts a load, which takes little.
-        self.cores[node] += predicted.compute_cores if row is None else self._candidates.compute_cores[row]
-        if row is not None:
-            # A model that is still loading is absent from /api/ps, but its window is already settled.
-            rows = self._candidates.sharing_runner(row)
-            self.in_use[rows] = True
-            self.pinned[rows] = placement.pin_window
-            self.resident_window[rows] = (
-                placement.window if placement.pin_window else self._candidates.default_window[row]
-            )
+        # A ticket that has to wait starts when a stream has ended.
+        others = min(streams, slots - 1)
+        self.slowdown[rows], self.congestion[rows] = stream_slowdown(others), 1 + routing.lambda_ * others / slots
+        self.next_end_s[rows], self.drain_s[rows] = taken.ends_s[0], taken.ends_s[-1]
+        self.free_bytes[rows] = candidates.memory_bytes.item(node) - taken.memory_bytes
+        crowded = len(taken.runners) >= candidates.most_models.item(node)
+        self.room_bytes[rows] = -math.inf if crowded else candidates.room_bytes.item(node) - taken.memory_bytes
+        self.free_cores[rows] = candidates.cores.item(node) - taken.cores
+        epoch_bytes = candidates.bandwidth_bytes_s.item(node) * routing.epoch_s
+        self.free_transfer_bytes[rows] = epoch_bytes - taken.transfer_bytes

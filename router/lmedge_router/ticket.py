@@ -5,6 +5,7 @@ Both are stored in Redis: a change here needs a new format version there.
 
 from msgspec import Struct
 
+from lmedge_predictors.features.prefixes import Prefix
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.request import Priority
 
@@ -16,13 +17,18 @@ class Ticket(Struct, frozen=True):
     theta: float
     prompt_bytes: int
     priority: Priority = "interactive"
-    owner: str = ""
+    owner: str = ""  # the key's name
+    user: str = ""  # a hash that tells the users of one key apart
     needs: frozenset[str] = frozenset()  # capabilities, by Ollama's names
     max_tokens: int | None = None
     min_window: int = 0
     least_tokens: float = 0  # the prompt is surely this long, though its estimates may be too high
     deadline: float | None = None
+    max_theta: float = 0.0  # how far θ may widen to meet the deadline
     node: str | None = None
+    tag: str | None = None  # the tag whose tool call this request answers
+    prefixes: tuple[Prefix, ...] = ()
+    preemptible: bool = False
 
 
 class Prediction(Struct, frozen=True):
@@ -42,6 +48,8 @@ class Cost(Struct, frozen=True):
     decode_s: float
     network_s: float
     total_s: float
+    others_s: float = 0.0  # the delay to later requests; below 0 for a load that they will gain from
+    energy_s: float = 0.0
 
 
 class Verdict(Struct, frozen=True):
@@ -68,6 +76,16 @@ class Placement(Struct, frozen=True):
     transfer_bytes: float
     accuracy_floor: float
     candidates: tuple[Verdict, ...]  # the chosen one, then its closest rivals
+    prompt_tokens: float
+    decode_tokens_s: float  # the pace that its time assumes, alone on the node
+    priority: Priority = "interactive"
+    owner: str = ""
+    user: str = ""
+    prefixes: tuple[Prefix, ...] = ()
+    preemptible: bool = False
+    below_theta: bool = False  # the floor was lowered for a deadline
+    # A running ticket that must be cancelled first. Such a placement is not started, but made again next epoch.
+    displaces: str | None = None
 
     @property
     def chosen(self) -> Verdict:

@@ -1,72 +1,148 @@
-"""Puts one ticket's assessment into words and plain numbers."""
+"""Puts a quote into words and plain numbers, and makes the placement that keeps them."""
+
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lmedge_predictors.online.footprint import mean_cores
-from lmedge_router.assessment import Assessment, Block, Rejection
-from lmedge_router.ticket import Cost, Prediction, Verdict
+from lmedge_router.assessment import Rejection
+from lmedge_router.quote import Block, Quote
+from lmedge_router.ticket import Cost, Placement, Prediction, Verdict
 
-_BLOCKS: dict[int, str] = {
+_RIVALS_KEPT = 7
+_BLOCKS = {
     Block.SLOTS: "no slot is free",
     Block.WINDOW: "the model is in use with a smaller window",
     Block.MEMORY: "running models leave too little memory",
     Block.COMPUTE: "running models leave too few cores",
     Block.BANDWIDTH: "running requests leave too little bandwidth",
 }
+_REJECTIONS: dict[int, str] = {
+    Rejection.TOOLS: "does not support tools",
+    Rejection.VISION: "does not support images (vision)",
+    Rejection.THINKING: "does not support thinking",
+    Rejection.FAILED_TO_LOAD: "the node ran out of memory loading a model of this size",
+    Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
+    Rejection.DEADLINE: "would miss the deadline",
+}
 
 
-def ranked_rows(assessment: Assessment) -> list[int]:
-    """The first ticket's candidates: those that can start now, then the blocked, then the rejected."""
-    total_s = assessment.wait_s[0] + assessment.time_s[0]
-    order = np.lexsort((total_s, ~assessment.ready[0], ~assessment.allowed[0]))
-    rows: list[int] = order[assessment.demands.asked[0][order]].tolist()
-    return rows
+def all_verdicts(quote: Quote) -> list[Verdict]:
+    """In the policy's order of preference, then the rejected."""
+    rejection = quote.rejection()
+    return _verdicts(quote, _ranked(quote, rejection).tolist(), rejection)
 
 
-def verdict(assessment: Assessment, row: int) -> Verdict:
-    node, tag = assessment.candidates.pairs[row]
-    parts = (assessment.wait_s, assessment.load_s, assessment.prefill_s, assessment.decode_s, assessment.network_s)
-    seconds = [round(part.item(row), 6) for part in parts]
-    seconds.append(round(sum(seconds), 6))
-    load_s, running_s = assessment.load_s.item(row), assessment.prefill_s.item(row) + assessment.decode_s.item(row)
-    cores = mean_cores(assessment.candidates.compute_cores.item(row), load_s, running_s)
-    return Verdict(
+def verdict(quote: Quote, row: int) -> Verdict:
+    return _verdicts(quote, [row], quote.rejection())[0]
+
+
+def placement(quote: Quote, row: int, displaces: str | None = None) -> Placement:
+    ticket, candidates, demands = quote.ticket, quote.candidates, quote.assessment.demands
+    node, tag = candidates.pairs[row]
+    rejection = quote.rejection()
+    verdicts = _verdicts(quote, _with_rivals(quote, row, rejection), rejection)
+    return Placement(
+        ticket_id=ticket.id,
+        at=quote.occupancy.now,
         node=node.name,
-        model=tag.name,
-        predictions=Prediction(
-            time_s=round(assessment.time_s.item(row), 6),
-            accuracy=round(assessment.demands.accuracy.item(row), 6),
-            compute_cores=round(cores * assessment.demands.compute_factor.item(row), 2),
-            memory_bytes=round(assessment.memory_bytes.item(row)),
-            response_tokens=round(assessment.demands.answer_tokens.item(row)),
-        ),
-        cost=Cost(*seconds),
-        window=int(assessment.windows.size.item(row)),
-        rejected=_rejection(assessment, row),
-        blocked=_BLOCKS.get(assessment.block.item(row)),
+        tag=tag.key,
+        window=verdicts[0].window,
+        pin_window=quote.pins_window(row),
+        cold=quote.load.item(row),
+        other_streams=int(quote.occupancy.streams.item(row)),
+        transfer_bytes=quote.assessment.transfer_bytes.item(quote.i, row),
+        accuracy_floor=round(quote.floor, 6),
+        candidates=tuple(verdicts),
+        prompt_tokens=demands.prompt_tokens.item(quote.i, candidates.tag.item(row)),
+        decode_tokens_s=candidates.decode_tokens_s.item(row),
+        priority=ticket.priority,
+        owner=ticket.owner,
+        user=ticket.user,
+        prefixes=ticket.prefixes,
+        preemptible=ticket.preemptible,
+        below_theta=quote.floor < quote.assessment.floor.item(quote.i),
+        displaces=displaces,
     )
 
 
-def _rejection(assessment: Assessment, row: int) -> str | None:
-    node, _ = assessment.candidates.pairs[row]
-    match Rejection(assessment.rejection.item(row)):
-        case Rejection.TOOLS:
-            return "does not support tools"
-        case Rejection.VISION:
-            return "does not support images (vision)"
-        case Rejection.THINKING:
-            return "does not support thinking"
+def _ranked(quote: Quote, rejection: NDArray[np.int8]) -> NDArray[np.intp]:
+    asked = np.flatnonzero(rejection != Rejection.NOT_ASKED.value)
+    return asked[np.lexsort((quote.rank[asked], rejection[asked] > 0))]
+
+
+def _with_rivals(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
+    """The runner-up is always kept. After it, each tag's best comes before any tag's second best."""
+    ranked = _ranked(quote, rejection)
+    rows = [chosen, *ranked[ranked != chosen].tolist()]
+    if len(rows) <= _RIVALS_KEPT + 1:
+        return rows
+    tag_of = quote.candidates.tag.item
+    kept, tags = [0, 1], {tag_of(rows[0]), tag_of(rows[1])}
+    for place, row in enumerate(rows):
+        if len(kept) <= _RIVALS_KEPT and (tag := tag_of(row)) not in tags:
+            tags.add(tag)
+            kept.append(place)
+        elif len(kept) > _RIVALS_KEPT:
+            break
+    spare = [place for place in range(2, 2 * _RIVALS_KEPT) if place not in kept]
+    return [rows[place] for place in sorted([*kept, *spare][: _RIVALS_KEPT + 1])]
+
+
+def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) -> list[Verdict]:
+    candidates, demands, i = quote.candidates, quote.assessment.demands, quote.i
+    picked = np.array(rows, dtype=np.intp)
+    parts = (quote.wait_s, quote.load_s, quote.prefill_s, quote.decode_s, quote.network_s)
+    seconds = np.zeros((7, len(rows)))
+    for place, part in enumerate((*parts, quote.others_s, quote.energy_s)):
+        if part is not None:
+            seconds[place] = part[picked]
+    tags = candidates.tag[picked]
+    cores = mean_cores(candidates.compute_cores[picked], seconds[1], seconds[2] + seconds[3])
+    seconds = seconds.round(6)
+    columns = (
+        seconds.T,
+        seconds.sum(axis=0).round(6),
+        quote.time_s[picked].round(6),
+        demands.accuracy[i, tags].round(6),
+        (cores * demands.compute_factor[i, tags]).round(2),
+        quote.memory_bytes[picked],
+        demands.answer_tokens[i, tags],
+        quote.window[picked],
+        rejection[picked],
+        quote.blocked[picked],
+    )
+    verdicts = []
+    for row, *values in zip(rows, *(column.tolist() for column in columns), strict=True):
+        cost, total_s, time_s, accuracy, used_cores, memory_bytes, tokens, window, reason, blocked = values
+        node, tag = candidates.pairs[row]
+        verdicts.append(
+            Verdict(
+                node=node.name,
+                model=tag.name,
+                predictions=Prediction(time_s, accuracy, used_cores, round(memory_bytes), round(tokens)),
+                cost=Cost(cost[0], cost[1], cost[2], cost[3], cost[4], total_s, cost[5], cost[6]),
+                window=int(window),
+                rejected=_in_words(quote, row, reason, memory_bytes) if reason else None,
+                blocked=_BLOCKS[quote.block(row)] if blocked else None,
+            )
+        )
+    return verdicts
+
+
+def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
+    node, assessment = quote.candidates.pairs[row][0], quote.assessment
+    match reason:
+        case Rejection.ACCURACY:
+            return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor of {quote.floor:.3f}"
         case Rejection.NODE_DOWN:
             return f"the node is down: it {node.fault}"
         case Rejection.MEMORY:
-            needed_gb = assessment.memory_bytes.item(row) / 1e9
-            return f"needs {needed_gb:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"
+            return f"needs {memory_bytes / 1e9:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"
         case Rejection.CONTEXT:
-            wanted, largest = assessment.windows.needed.item(row), assessment.windows.largest.item(row)
+            wanted, largest = assessment.windows.needed.item(quote.i, row), assessment.windows.largest.item(row)
             return f"needs a context window of {wanted:.0f} tokens, and the largest is {largest:.0f}"
-        case Rejection.ACCURACY:
-            accuracy = assessment.demands.accuracy.item(row)
-            return f"accuracy {accuracy:.3f} is below the floor of {assessment.floor.item(0):.3f}"
-        case Rejection.DEADLINE:
-            return "would miss the deadline"
-    return None
+        case Rejection.ROUND_TRIP:
+            return f"the tool call that this answers came from {quote.ticket.tag}"
+    return _REJECTIONS[reason]

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmedge_router.candidates import Candidates, Flags, Floats
+from lmedge_router.candidates import Candidates, Floats
 from lmedge_router.demands import Demands
-from lmedge_router.occupancy import Occupancy
 
 _LEAST_ROOM_TOKENS = 512
 # Many clients send a huge max_tokens to mean "no limit". This much of one is worth a reload,
@@ -22,17 +21,16 @@ _WINDOW_STEP = 1_024
 
 
 class Windows(NamedTuple):
-    size: Floats
-    pin: Flags  # the node must be told the size
-    load: Flags  # the model must be loaded or reloaded
-    largest: Floats
-    room: Floats  # what is set aside for the answer
+    keep_at: Floats  # a resident window of this size or more is kept
+    fresh: Floats  # the size to load otherwise
+    ceiling: Floats  # the largest that a load may ask for
+    largest: Floats  # the same, or the resident window
     needed: Floats  # the prompt and its predicted answer, or the client's num_ctx
-    holds_prompt: Flags
+    room: Floats  # what is set aside for the answer, by tag
 
 
-def choose_windows(demands: Demands, candidates: Candidates, occupancy: Occupancy, max_context: int) -> Windows:
-    default, resident = candidates.default_window, occupancy.resident_window
+def choose_windows(demands: Demands, candidates: Candidates, resident: Floats, max_context: int) -> Windows:
+    default = candidates.default_window
     spare_bytes = candidates.memory_bytes[candidates.node] - candidates.fixed_bytes
     by_memory = np.floor(spare_bytes / candidates.bytes_per_token / _WINDOW_STEP) * _WINDOW_STEP
     ceiling = np.maximum(default, np.minimum(np.minimum(candidates.context_limit, max_context), by_memory))
@@ -46,11 +44,13 @@ def choose_windows(demands: Demands, candidates: Candidates, occupancy: Occupanc
     )
     wanted = np.maximum(demands.prompt_tokens + room, demands.min_window)
     needed = np.maximum(demands.prompt_tokens + demands.answer_tokens, np.minimum(demands.min_window, max_context))
-    keep = resident >= np.minimum(wanted, largest)
+    keep_at = np.minimum(demands.by_row(wanted), largest)
 
     promised = np.where(demands.max_tokens <= _WORTH_MEMORY_TOKENS, demands.max_tokens, 0)
-    doublings = np.ceil(np.log2(np.maximum(np.maximum(wanted, demands.prompt_tokens + promised) / default, 1)))
-    size = np.where(keep, resident, np.minimum(default * np.exp2(doublings), ceiling))
-    unsure = (demands.min_window > 0) & ~candidates.default_known
-    pin = (size != default) | np.where(keep, occupancy.pinned, unsure)
-    return Windows(size, pin, ~keep, largest, room, needed, demands.least_tokens < largest)
+    at_best = np.maximum(wanted, demands.prompt_tokens + promised)
+    fresh = np.broadcast_to(default, keep_at.shape)
+    if (long := at_best.max(axis=1) > default.min(initial=np.inf)).any():
+        doublings = np.ceil(np.log2(np.maximum(demands.by_row(at_best[long]) / default, 1)))
+        fresh = fresh.copy()
+        fresh[long] = np.minimum(default * np.exp2(doublings), ceiling)
+    return Windows(keep_at, fresh, ceiling, largest, demands.by_row(needed), room)

@@ -88,7 +88,7 @@ def test_anchors_and_merges():
         ("registry: {zzz: 1}", "valid keys here are store_text"),
         ("routing: {theta: 2}", "routing.theta must be a number from 0 to 1, not '2'"),
         ("routing: {epoch_s: inf}", "routing.epoch_s must be a number above 0"),
-        ("routing: {policy: best}", "routing.policy must be lmedge"),
+        ("routing: {policy: best}", "routing.policy must be bilp or least-connections or lmedge or"),
         ("nodes: [{url: pi, slots: 0}]", "nodes[0].slots must be a whole number of at least 1"),
         ("nodes: [{name: pi}]", "nodes[0].url is missing"),
         ("nodes: [a, 'pi:port']", "nodes[1]: 'pi:port' is not an address"),

@@ -75,7 +75,7 @@ def _request_cost(predictor: Predictor) -> Measures:
         extracted = clock()
         predictions = predictor.predict(request, features, tags)
         predicted = clock()
-        assess(Ticket("", 0.0, predictions, 0.1, features.prompt_bytes), view, 0.0)
+        assess(Ticket("", 0.0, predictions, 0.1, features.prompt_bytes), view)
         marks.append((extracted - began, predicted - extracted, clock() - predicted, clock() - began))
     names = ("features ms", f"{len(tags)} tags ms", f"{len(view.candidates.pairs)} candidates ms", "total ms")
     return dict(zip(names, (np.median(marks, axis=0) * 1e3).tolist(), strict=True))

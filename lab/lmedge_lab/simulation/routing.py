@@ -4,32 +4,33 @@ A request keeps the id that `admit` gives it through every attempt. Whenever a m
 request is over. After a failure that returns None, and after a preemption, it is waiting again.
 """
 
-import functools
 import math
 import time
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, get_args, get_type_hints
+from typing import NamedTuple, get_args
 
 from msgspec.structs import replace
 
-from lmedge_config.schema import NodeSettings, Routing, Settings, SettingsError
-from lmedge_predictors.features.extraction import Features, extract_features
+from lmedge_config.schema import NodeSettings, PolicyName, Routing, Settings, SettingsError
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictor
-from lmedge_predictors.request import ChatRequest, Message
+from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.learning import PACE_S, PACE_TOKENS, PACE_WEIGHT
 from lmedge_router.assessment import Rejection
 from lmedge_router.cluster import Cluster, ClusterView
+from lmedge_router.epochs import Epochs
 from lmedge_router.node import Loaded, Node
-from lmedge_router.plan import assess, hopeless, plan
+from lmedge_router.plan import plan
 from lmedge_router.ticket import Placement, Ticket
 
-POLICIES: tuple[str, ...] = get_args(get_type_hints(Routing)["policy"])
-PACE_TOKENS, PACE_S = 16, 1.0
-_PACE_WEIGHT = 0.25
+__all__ = ["PACE_S", "PACE_TOKENS", "POLICIES", "Epoch", "Refusal", "Router", "Start", "with_policy"]
+
+POLICIES: tuple[str, ...] = get_args(PolicyName)
 _MAX_RETRIES = 3
-_ESTIMATE_DOUBT = 0.75
 
 
 class Refusal(NamedTuple):
@@ -54,28 +55,12 @@ class Epoch(NamedTuple):
     refused: Sequence[tuple[str, Refusal]] = ()
 
 
-@dataclass(slots=True)
-class _Job:
-    id: str
-    owner: str
-    arrival: float
-    request: ChatRequest
-    features: Features
-    retries: int = 0
-    counted_tokens: int = 0
-
-
 def with_policy(routing: Routing, name: str) -> Routing:
     """`name` is a policy, with `:events` or `:fixed` after it to choose its epochs."""
     policy, colon, epochs = name.strip().lower().partition(":")
     if policy not in POLICIES or (colon and epochs not in ("events", "fixed")):
         raise SettingsError(f"--policy must be {' or '.join(POLICIES)}, with :events or :fixed if wanted, not {name!r}")
     return replace(routing, policy=policy, **({"epochs": epochs} if epochs else {}))
-
-
-@functools.lru_cache(maxsize=8_192)
-def _features(messages: tuple[Message, ...]) -> Features:
-    return extract_features(ChatRequest("", messages))
 
 
 class Router:
@@ -91,45 +76,51 @@ class Router:
         settings = Settings(tuple(nodes), routing=routing)
         self.poll_s = settings.discovery_s
         self.planning_s: list[float] = []  # on the wall clock, for each call of `plan`
-        self._routing, self._predictor, self._cluster = routing, predictor, Cluster(settings)
-        self._jobs: dict[str, _Job] = {}
+        self._predictor, self._cluster, self._epochs = predictor, Cluster(settings), Epochs(routing)
+        self._admission = Admission(routing, self._cluster, predictor)
+        self._jobs: dict[str, Job] = {}
+        self._retries: Counter[str] = Counter()
         self._waiting: dict[str, Ticket] = {}
         self._running: dict[str, Placement] = {}
         self._refused: list[tuple[str, Refusal]] = []
-        self._admitted = 0
-        self._next_sweep = 0.0
+        self._seed, self._admitted = seed, 0
         for name, node in self._cluster.nodes.items():
             node.fault = None
             self._cluster.set_tags(node, tags[name])
 
     def admit(self, request: ChatRequest, owner: str, now: float) -> str | Refusal:
         self._admitted += 1
-        job = _Job(str(self._admitted), owner, now, request, _features(request.messages))
+        job = Job(f"{self._seed}-{self._admitted}", "", now, request, address=owner, streamed=True)
         self._jobs[job.id] = job
         return self._queue(job, now) or job.id
 
     def epoch(self, now: float) -> Epoch:
         placements = []
-        if self._waiting:
+        if tickets := self._epochs.due(self.tickets(), self.view(), now):
             began = time.perf_counter()
-            placements = plan(self.tickets(), self.view(), now)
+            placements = plan(tickets, self.view(), now)
             self.planning_s.append(time.perf_counter() - began)
-            if not placements and (not self._running or now >= self._next_sweep):
-                self._next_sweep = now + self._routing.epoch_s
-                self._reconsider([t.id for t in hopeless(self.tickets(), self.view(), now)], now)
-        starts = []
+        starts, preempted = [], []
         for placed in placements:
-            max_tokens = self._waiting.pop(placed.ticket_id).max_tokens
-            self._running[placed.ticket_id] = placed
-            starts.append(
-                Start(placed.ticket_id, placed.node, placed.tag, placed.window * placed.pin_window, max_tokens)
-            )
+            if placed.displaces:
+                job = self._jobs[_job_id(placed.displaces)]
+                job.preempted = True
+                preempted.append(job.id)
+                del self._running[job.id]
+                self._reconsider([job.id], now)
+                continue
+            id = _job_id(placed.ticket_id)
+            self._running[id], ticket = placed, self._waiting.pop(id)
+            starts.append(Start(id, placed.node, placed.tag, placed.window * placed.pin_window, ticket.max_tokens))
+        view = self.view()
+        view.history.observe(view.running, now)
+        self._reconsider([_job_id(quote.ticket.id) for quote in self._epochs.sweep(self.tickets(), view, now)], now)
         refused, self._refused = self._refused, []
-        return Epoch(starts, (), refused)
+        return Epoch(starts, preempted, refused)
 
     def next_epoch_at(self, now: float) -> float:
         """When `epoch` is to be called if nothing happens first. Later than `now`, or infinite."""
-        return now + self._routing.epoch_s if self._waiting else math.inf
+        return self._epochs.next_at(self.tickets(), self.view(), now) if self._waiting else math.inf
 
     def dispatched(self, id: str, now: float) -> None:
         placement, node, tag = self._placed(id)
@@ -145,7 +136,7 @@ class Router:
         """Both count from the first token."""
         placement, node, tag = self._placed(id)
         if not node.speed.decode.knows(tag):
-            node.speed.observe_pace(tag, tokens / elapsed_s, placement.other_streams, _PACE_WEIGHT)
+            node.speed.observe_pace(tag, tokens / elapsed_s, placement.other_streams, PACE_WEIGHT)
             self._cluster.refresh(node)
 
     def finished(self, id: str, timings: Timings, answer: str, cut_short: bool, now: float) -> None:
@@ -170,11 +161,15 @@ class Router:
         """/api/ps, each row as the fields of Loaded."""
         node = self._cluster.nodes[name]
         node.note_listing(map(Loaded._make, rows))
+        node.capacity.note_time(now)
         self._cluster.refresh(node)
 
     def out_of_memory(self, id: str, now: float) -> Refusal | None:
-        self.abandon(id, now)
-        return Refusal("out_of_memory")
+        placement, node, tag = self._placed(id)
+        node.note_out_of_memory(tag, placement.window, now)
+        self._cluster.refresh(node)
+        assessment = self._admission.admit(self._jobs[id]).assessment
+        return self._retry(self._jobs[id], assessment.has_undoubted, "out_of_memory", now)
 
     def overflowed(self, id: str, prompt_tokens: int, window: int, now: float) -> Refusal | None:
         (placement, node, tag), job = self._placed(id), self._jobs[id]
@@ -225,9 +220,9 @@ class Router:
             node.note_running(tag, window, placement.pin_window)
             self._cluster.refresh(node)
 
-    def _retry(self, job: _Job, allowed: bool, reason: str, now: float) -> Refusal | None:
-        job.retries += 1
-        if not allowed or job.retries > _MAX_RETRIES:
+    def _retry(self, job: Job, allowed: bool, reason: str, now: float) -> Refusal | None:
+        self._retries[job.id] += 1
+        if not allowed or self._retries[job.id] > _MAX_RETRIES:
             self.abandon(job.id, now)
             return Refusal(reason)
         del self._running[job.id]
@@ -236,29 +231,13 @@ class Router:
     def _reconsider(self, ids: Sequence[str], now: float) -> None:
         self._refused += [(id, refusal) for id in ids if (refusal := self._queue(self._jobs[id], now))]
 
-    def _queue(self, job: _Job, now: float) -> Refusal | None:
-        request, preferences = job.request, job.request.preferences
-        selection = self._cluster.names.resolve(request.model)
-        assert selection, "a scenario's model is checked when it is read"
-        predictions = self._predictor.predict(request, job.features, [self._cluster.tags[k] for k in selection.tags])
-        least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
-        if job.counted_tokens:
-            counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
-            predictions = replace(predictions, prompt_tokens=counts)
-        ticket = self._waiting[job.id] = Ticket(
-            id=job.id,
-            arrival=job.arrival,
-            predictions=predictions,
-            theta=self._routing.theta if selection.theta is None else selection.theta,
-            prompt_bytes=job.features.prompt_bytes,
-            priority=preferences.priority or ("background" if job.features.kind == "background" else "interactive"),
-            owner=job.owner,
-            max_tokens=request.max_tokens,
-            least_tokens=job.counted_tokens or least_tokens,
-            node=preferences.node,
-        )
-        assessment = assess(ticket, self.view(), now)
+    def _queue(self, job: Job, now: float) -> Refusal | None:
+        self._waiting[job.id], assessment = self._admission.admit(job)
         if assessment.allowed.any():
             return None
         self.abandon(job.id, now)
-        return Refusal(Rejection(int(assessment.rejection.max())).name.lower())
+        return Refusal(Rejection(int(assessment.rejection(0).max())).name.lower())
+
+
+def _job_id(ticket_id: str) -> str:
+    return ticket_id.partition("/")[0]

@@ -11,6 +11,7 @@ from lmedge_proxy.errors import RequestError
 class Caller(NamedTuple):
     name: str | None
     admin: bool
+    address: str = ""
 
     def require_admin(self, purpose: str) -> None:
         if not self.admin:

@@ -33,7 +33,7 @@ async def serve_chat(
         tracer.trace.stream = call.stream
         if call.request.preferences.node:
             caller.require_admin("pin a node")
-        await connection.while_connected(_answer(proxy, connection, call, tracer))
+        await connection.while_connected(_answer(proxy, connection, call, caller, tracer))
     except ClientLeft:
         pass
     except RequestError as error:
@@ -48,9 +48,9 @@ async def serve_chat(
         _log(trace)
 
 
-async def _answer(proxy: Proxy, connection: Connection, call: ChatCall, tracer: Tracer) -> None:
+async def _answer(proxy: Proxy, connection: Connection, call: ChatCall, caller: Caller, tracer: Tracer) -> None:
     trace = tracer.trace
-    async with aclosing(proxy.dispatcher.answer(call.request, tracer)) as batches:
+    async with aclosing(proxy.dispatcher.answer(call.request, tracer, caller.address)) as batches:
         if call.stream:
             await _stream(connection, StreamedReply(trace.id, trace.created, call.include_usage), batches, trace)
             return

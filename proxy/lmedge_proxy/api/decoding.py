@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Mapping
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -17,7 +17,10 @@ _Decoded = TypeVar("_Decoded")
 class PreferenceFields(Struct):
     theta: Annotated[float, Meta(ge=0, le=1)] | None = None
     deadline_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    max_theta: Annotated[float, Meta(ge=0, le=1)] | None = None
     priority: Priority | None = None
+    task: str | None = None
+    user: str | None = None
     node: str | None = None
     profiling: bool | None = None
 
@@ -41,9 +44,11 @@ def convert(value: object, shape: type[_Decoded], param: str) -> _Decoded:
         raise _named(error, param) from None
 
 
-def read_preferences(in_body: PreferenceFields | None, headers: Mapping[str, str]) -> Preferences:
-    """The body's `lmedge` object beats the x-lmedge-* headers."""
-    given = {}
+def read_preferences(in_body: PreferenceFields | None, headers: Mapping[str, str], user: object) -> Preferences:
+    """The body's `lmedge` object beats the x-lmedge-* headers. `user` is the dialect's own field for that."""
+    # Open WebUI sends an object there.
+    user = user.get("id") if isinstance(user, dict) else user
+    given: dict[str, Any] = {"user": str(user) if user else headers.get("x-openwebui-user-id")}
     for name in PreferenceFields.__struct_fields__:
         header = f"x-lmedge-{name.replace('_', '-')}"
         if (value := getattr(in_body, name, None)) is not None:

@@ -43,7 +43,8 @@ _MAX_PAGE = 10_000
 
 def _admit(request: AnyRequest) -> tuple[Proxy, Caller]:
     proxy: Proxy = request.app.state.proxy
-    return proxy, identify(proxy.settings.keys, request.headers)
+    caller = identify(proxy.settings.keys, request.headers)
+    return proxy, caller._replace(address=request.client.host if request.client else "")
 
 
 @post("/v1/chat/completions")
@@ -72,8 +73,9 @@ async def model(request: AnyRequest) -> dict[str, Any]:
 async def explain_request(request: AnyRequest) -> Explanation:
     proxy, caller = _admit(request)
     call = read_chat(await request.body(), request.headers, default_model="auto")
-    job = Job("explain", caller.name or "", proxy.dispatcher.scheduler.buffer.now(), call.request)
-    return explain(job, proxy.dispatcher.admission)
+    scheduler = proxy.dispatcher.scheduler
+    job = Job("explain", caller.name or "", scheduler.buffer.now(), call.request, caller.address)
+    return explain(job, proxy.dispatcher.admission, scheduler)
 
 
 @get("/lmedge/v1/traces")

@@ -8,12 +8,14 @@ from msgspec.structs import replace
 from lmedge_config.model_names import Selection, tag_key
 from lmedge_config.schema import Routing
 from lmedge_predictors.features.extraction import extract_features
+from lmedge_predictors.features.prefixes import Prefix, prefixes_of
+from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.dispatch import refusals
+from lmedge_proxy.dispatch.chores import trim_if_chore
 from lmedge_proxy.dispatch.history import drop_oldest
 from lmedge_proxy.dispatch.job import Job
-from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.errors import invalid, shown
 from lmedge_router.assessment import Assessment, Rejection
 from lmedge_router.cluster import Cluster
@@ -31,19 +33,19 @@ class Admitted(NamedTuple):
 
 
 class Admission:
-    def __init__(self, routing: Routing, cluster: Cluster, predictor: Predictor, scheduler: Scheduler) -> None:
+    def __init__(self, routing: Routing, cluster: Cluster, predictor: Predictor) -> None:
         self._routing = routing
         self._cluster = cluster
         self._predictor = predictor
-        self._scheduler = scheduler
         self._optional_tools = frozenset(routing.optional_tools)
 
     def admit(self, job: Job) -> Admitted:
         """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
         selection = self._selection(job.request)
+        trim_if_chore(job, self._routing.task_tokens)
         for _ in range(_MAX_SHORTENINGS):
             ticket = self._ticket(job, selection)
-            assessment = assess(ticket, self._scheduler.view(), self._scheduler.buffer.now())
+            assessment = assess(ticket, self._cluster.view())
             if self._routing.overflow == "error" or not _shorten(job, assessment):
                 break
         return Admitted(ticket, assessment)
@@ -73,6 +75,7 @@ class Admission:
             "vision": job.features.images,
             "thinking": request.think and request.must_think and can_think,
         }
+        prefixes, background = prefixes_of(request), preferences.priority == "background"
         job.tickets += 1
         return Ticket(
             id=f"{job.id}/{job.tickets}",
@@ -80,15 +83,27 @@ class Admission:
             predictions=predictions,
             theta=next(t for t in (preferences.theta, selection.theta, self._routing.theta) if t is not None),
             prompt_bytes=job.features.prompt_bytes,
-            priority=preferences.priority or ("background" if job.features.kind == "background" else "interactive"),
+            priority=preferences.priority or "interactive",
             owner=job.owner,
+            user=text_hash(preferences.user or job.address),
             needs=frozenset(name for name, needed in needs.items() if needed),
             max_tokens=request.max_tokens,
             min_window=request.min_window or 0,
             least_tokens=least_tokens,
             deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
+            max_theta=preferences.max_theta or 0.0,
             node=preferences.node,
+            tag=self._tag_that_called(request, prefixes),
+            prefixes=prefixes,
+            # Its answer is held back until it is whole, which a long one that is streamed should not be.
+            preemptible=background and not job.preempted and (job.is_chore or not job.streamed),
         )
+
+    def _tag_that_called(self, request: ChatRequest, prefixes: tuple[Prefix, ...]) -> str | None:
+        last = next((message for message in reversed(request.messages) if message.role == "assistant"), None)
+        if last is None or not last.tool_calls:
+            return None
+        return self._cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
 
     def _needs_tools(self, request: ChatRequest) -> bool:
         """Optional tools come with every chat, so they count only once they are demanded or in use."""
@@ -98,11 +113,12 @@ class Admission:
 
 def _shorten(job: Job, assessment: Assessment) -> bool:
     """Drops the oldest turns if length is all that stands in the way. Returns whether any went."""
-    too_long = np.flatnonzero(assessment.rejection[0] == Rejection.CONTEXT)
+    too_long = np.flatnonzero(assessment.rejection(0) == Rejection.CONTEXT)
     if assessment.allowed.any() or not too_long.size:
         return False
-    windows, prompt_tokens = assessment.windows, assessment.demands.prompt_tokens[0]
-    excess = (prompt_tokens + windows.room[0] - windows.largest) / prompt_tokens
+    windows, demands = assessment.windows, assessment.demands
+    prompt_tokens = demands.by_row(demands.prompt_tokens[0])
+    excess = (prompt_tokens + demands.by_row(windows.room[0]) - windows.largest) / prompt_tokens
     kept = drop_oldest(job.request.messages, excess[too_long].min())
     if len(kept) == len(job.request.messages):
         return False

@@ -6,6 +6,7 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from lmedge_config.schema import CacheSettings
 from lmedge_predictors.request import ToolCall
@@ -38,6 +39,7 @@ class AnswerCache:
         request = job.request
         if not self._settings.enabled or request.options.get("temperature") != 0 or request.preferences.profiling:
             return None
+        request = replace(request, preferences=replace(request.preferences, user=None))
         return hashlib.sha256(msgspec.json.encode((job.owner, request))).digest()
 
     def get(self, key: bytes) -> list[Event] | None:

@@ -22,12 +22,17 @@ from lmedge_proxy.events import Delta, Done, Event, Finished, Started
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.ollama.chat_body import chat_body
 from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Overflow, TagMissing, Unreachable
+from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow, TagMissing, Unreachable
 from lmedge_proxy.ollama.generation import generate
 from lmedge_router.cluster import Cluster
+from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
 
 _MAX_RETRIES = 3
+
+
+class _Preempted(RequestError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,13 @@ class Dispatcher:
     discovery: Discovery
     session: aiohttp.ClientSession
 
-    async def answer(self, request: ChatRequest, tracer: Tracer) -> AsyncGenerator[list[Event]]:
+    async def answer(self, request: ChatRequest, tracer: Tracer, address: str = "") -> AsyncGenerator[list[Event]]:
         """Nothing is yielded before the node's first line, so an earlier failure can have its own status.
 
         Closing the generator frees the ticket and the node.
         """
-        job = Job(tracer.trace.id, tracer.trace.owner or "", self.scheduler.buffer.now(), request)
+        trace = tracer.trace
+        job = Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, address, trace.stream)
         tracer.admitted(job)
         key = self.cache.key(job)
         if key and (events := self.cache.get(key)):
@@ -70,22 +76,37 @@ class Dispatcher:
         while True:
             ticket, assessment = self.admission.admit(job)
             if not assessment.allowed.any():
-                raise refusals.refusal(job.request, assessment)
+                raise refusals.refusal(job.request, Quote.alone(assessment))
+            if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
+                raise refusals.refusal(job.request, quote)
             tracer.queued()
             with self.scheduler.holding(ticket) as turn:
                 if (placement := await self._wait(ticket, turn)) is None:
                     continue
-                begun = False
+                begun, run = False, self._run(job, ticket, placement, tracer)
                 try:
-                    async with aclosing(self._run(job, ticket, placement, tracer)) as batches:
+                    async with aclosing(self._giving_way(ticket, run) if ticket.preemptible else run) as batches:
                         async for batch in batches:
                             begun = True
                             yield batch
                     return
                 except NodeFault as fault:
-                    if begun or not self._may_retry(fault, tracer):
+                    if begun or not self._may_retry(job, fault, tracer):
                         raise
                     tracer.retried(fault)
+                except _Preempted as preempted:
+                    job.preempted = True
+                    tracer.retried(preempted)
+
+    async def _giving_way(self, ticket: Ticket, run: AsyncGenerator[list[Event]]) -> AsyncGenerator[list[Event]]:
+        """Holds the answer back until it is whole, so that it can be dropped and begun again."""
+        events: list[Event] = []
+        async with self.scheduler.preemptible(ticket.id), aclosing(run):
+            async for batch in run:
+                events += batch
+        if not (events and isinstance(events[-1], Finished)):
+            raise _Preempted(503, "preempted", "A chat needed the slot.")
+        yield events
 
     async def _wait(self, ticket: Ticket, turn: asyncio.Future[Turn]) -> Placement | None:
         now = self.scheduler.buffer.now
@@ -118,6 +139,8 @@ class Dispatcher:
                             batch.append(tracer.finished(job, placement, node, tag, event))
                             self.learner.observe(tracer.trace)
                         else:
+                            if isinstance(event, ToolCall):
+                                lessons.called(event)
                             tracer.answered(event)
                             batch.append(event)
                     if batch:
@@ -127,11 +150,13 @@ class Dispatcher:
             lessons.failed(fault)
             raise
 
-    def _may_retry(self, fault: NodeFault, tracer: Tracer) -> bool:
+    def _may_retry(self, job: Job, fault: NodeFault, tracer: Tracer) -> bool:
         earlier = tracer.trace.retried
         if len(earlier) >= _MAX_RETRIES:
             return False
         if isinstance(fault, Overflow):
             # One try with the true count settles it, unless turns are dropped, which is by estimate again.
             return self.routing.overflow != "error" or all(failure.code != fault.code for failure in earlier)
+        if isinstance(fault, OutOfMemory):
+            return self.admission.admit(job).assessment.has_undoubted
         return isinstance(fault, Unreachable | ConnectionLost | TagMissing)

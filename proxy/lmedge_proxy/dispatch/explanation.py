@@ -6,8 +6,9 @@ from lmedge_predictors.features.extraction import Features
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_router.ticket import Verdict
-from lmedge_router.verdicts import ranked_rows, verdict
+from lmedge_router.verdicts import all_verdicts
 
 
 class Choice(Struct):
@@ -24,15 +25,15 @@ class Explanation(Struct):
     candidates: list[Verdict]
 
 
-def explain(job: Job, admission: Admission) -> Explanation:
-    ticket, assessment = admission.admit(job)
-    candidates = [verdict(assessment, row) for row in ranked_rows(assessment)]
-    possible = assessment.allowed.any()
+def explain(job: Job, admission: Admission, scheduler: Scheduler) -> Explanation:
+    ticket, _ = admission.admit(job)
+    quote = scheduler.forecast(ticket)
+    candidates, possible = all_verdicts(quote), quote.allowed.any()
     return Explanation(
         chosen=Choice(candidates[0].node, candidates[0].model) if possible else None,
-        refusal=None if possible else refusals.refusal(job.request, assessment).message,
+        refusal=None if possible else refusals.refusal(job.request, quote).message,
         theta=ticket.theta,
-        accuracy_floor=round(assessment.floor.item(0), 6),
+        accuracy_floor=round(quote.floor, 6),
         features=job.features,
         candidates=candidates,
     )

@@ -14,10 +14,14 @@ class Job:
     owner: str
     arrival: float
     request: ChatRequest
+    address: str = ""  # the client's, which stands for the user where the request names none
+    streamed: bool = False
     features: Features = field(init=False)
     tickets: int = 0
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
+    is_chore: bool = False
+    preempted: bool = False
 
     def __post_init__(self) -> None:
         self.features = extract_features(self.request)

@@ -3,18 +3,19 @@
 import time
 
 from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import NodeFault, Overflow, TagMissing, Unreachable
+from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, Overflow, TagMissing, Unreachable
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
 
 # By then a stream's own pace is a better guide than a guess.
-_PACE_TOKENS = 16
-_PACE_S = 1.0
-_PACE_WEIGHT = 0.25
+PACE_TOKENS = 16
+PACE_S = 1.0
+PACE_WEIGHT = 0.25
 
 
 class Lessons:
@@ -48,13 +49,16 @@ class Lessons:
             self._loaded(self._placement.window)
             return
         self._tokens += tokens
-        if self._tokens >= _PACE_TOKENS and now - self._first_token_at >= _PACE_S:
+        if self._tokens >= PACE_TOKENS and now - self._first_token_at >= PACE_S:
             self._paced = True
             tokens_s = self._tokens / (now - self._first_token_at)
             # A slow reader also slows a stream, so this only ever stands in for a missing measurement.
             if not self._node.speed.decode.knows(self._tag):
-                self._node.speed.observe_pace(self._tag, tokens_s, self._placement.other_streams, _PACE_WEIGHT)
+                self._node.speed.observe_pace(self._tag, tokens_s, self._placement.other_streams, PACE_WEIGHT)
                 self._cluster.refresh(self._node)
+
+    def called(self, call: ToolCall) -> None:
+        self._cluster.history.conversations.note_call(call.id, self._tag.key)
 
     def failed(self, fault: NodeFault) -> None:
         if isinstance(fault, Unreachable):
@@ -64,6 +68,9 @@ class Lessons:
         elif isinstance(fault, Overflow):
             self._overflowed(fault)
         else:
+            if isinstance(fault, OutOfMemory) and self._placement.cold and self._first_token_at is None:
+                self._node.note_out_of_memory(self._tag, self._placement.window, time.monotonic())
+                self._cluster.refresh(self._node)
             self._discovery.ask_now(self._node)
 
     def _overflowed(self, fault: Overflow) -> None:

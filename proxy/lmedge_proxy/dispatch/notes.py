@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from lmedge_predictors.observation import Timings
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
-from lmedge_router.ticket import Placement
+from lmedge_proxy.events import Done
+from lmedge_router.ticket import Placement, Ticket
 
 
-def placement_notes(job: Job, placement: Placement, tag: Tag) -> Iterator[str]:
+def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) -> Iterator[str]:
     request = job.request
     if job.dropped_messages:
         yield f"The {job.dropped_messages} oldest messages were dropped to fit the context window."
@@ -18,9 +18,16 @@ def placement_notes(job: Job, placement: Placement, tag: Tag) -> Iterator[str]:
         yield f"The reasoning effort was dropped, because {tag.name} does not support thinking."
     if (request.min_window or 0) > placement.window:
         yield f"num_ctx was lowered to {placement.window}, the largest window for {tag.name} on this node."
+    if ticket.tag not in (None, tag.key) and ticket.tag in ticket.predictions.tags:
+        yield f"The tool call came from {ticket.tag}, which no node can run for this request now."
+    if placement.below_theta:
+        yield "Accuracy was lowered beyond theta, within max_theta, to meet the deadline."
 
 
-def answer_notes(window: int, timings: Timings) -> Iterator[str]:
+def answer_notes(job: Job, window: int, done: Done) -> Iterator[str]:
+    timings = done.timings
+    if job.is_chore and done.reason == "length":
+        yield f"This background task was limited to {job.request.max_tokens} tokens (see routing.task_tokens)."
     if timings.prompt_tokens + timings.answer_tokens > window:
         yield (
             f"The answer outgrew the window of {window} tokens, so its end was written without the start of the "

@@ -85,6 +85,8 @@ class Prober:
         preferences = Preferences(priority="background", node=node.name, profiling=True)
         request = ChatRequest(tag.key, _PROMPT, max_tokens=_TOKENS, preferences=preferences)
         tracer = Tracer(new_request_id(), "probe", None, store_text=False)
+        # It is given up for a chat, where one that is not streamed would be queued again.
+        tracer.trace.stream = True
         try:
             async with contextlib.aclosing(self._dispatcher.answer(request, tracer)) as batches:
                 async for _ in batches:

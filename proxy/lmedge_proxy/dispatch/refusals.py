@@ -8,8 +8,9 @@ from lmedge_config.model_names import Selection
 from lmedge_config.values import nearest
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_router.assessment import Assessment, Rejection
+from lmedge_router.assessment import Rejection
 from lmedge_router.cluster import Cluster
+from lmedge_router.quote import Quote
 from lmedge_router.verdicts import verdict
 
 _RETRY_S = 3
@@ -38,9 +39,9 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
     return RequestError(404, "model_not_found", message.strip(), param="model")
 
 
-def refusal(request: ChatRequest, assessment: Assessment) -> RequestError:
-    """For an assessment that allows no candidate. The one that got furthest gives the reason."""
-    name, reasons = shown(request.model), assessment.rejection[0]
+def refusal(request: ChatRequest, quote: Quote) -> RequestError:
+    """For a quote that allows no candidate. The one that got furthest gives the reason."""
+    name, reasons = shown(request.model), quote.rejection()
     reason = Rejection(reasons.max(initial=Rejection.NOT_ASKED))
     if reason is Rejection.NOT_ASKED:
         where = f" on node {request.preferences.node}" if request.preferences.node else ""
@@ -51,17 +52,29 @@ def refusal(request: ChatRequest, assessment: Assessment) -> RequestError:
         message = f"{name} does not support {ability}: no installed tag of that name can take this request."
         return RequestError(400, "unsupported_by_model", message, param=param)
     if reason is Rejection.CONTEXT:
-        return _too_long(request, assessment, int(rows[assessment.windows.largest[rows].argmax()]))
+        return _too_long(request, quote, int(rows[quote.assessment.windows.largest[rows].argmax()]))
     if reason is Rejection.DEADLINE:
-        soonest_s = (assessment.wait_s + assessment.time_s)[0, rows].min()
-        message = f"The deadline cannot be met: the soonest answer is expected in {soonest_s:.1f} s."
-        return RequestError(503, "deadline_unreachable", message, param="lmedge.deadline_s")
+        return too_late(quote)
     down = np.flatnonzero(reasons == Rejection.NODE_DOWN)
-    example = verdict(assessment, int(down[0] if down.size else rows[0]))
+    example = verdict(quote, int(down[0] if down.size else rows[0]))
     message = f"No node can run {name}. {example.model} on {example.node}: {example.rejected}."
     if down.size:
         return RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
     return RequestError(400, "model_too_large", message, param="model")
+
+
+def too_late(quote: Quote) -> RequestError:
+    rows = np.flatnonzero(quote.rejection() == Rejection.DEADLINE)
+    row = rows[(quote.wait_s + quote.time_s)[rows].argmin()]
+    wait_s, time_s = quote.wait_s.item(row), quote.time_s.item(row)
+    message = (
+        f"The deadline cannot be met: the expected wait is {wait_s:.1f} s, "
+        f"and the soonest answer is expected in {wait_s + time_s:.1f} s."
+    )
+    retry_after_s = math.ceil(wait_s) or None
+    error = RequestError(503, "deadline_unreachable", message, param="lmedge.deadline_s", retry_after_s=retry_after_s)
+    error.expected_wait_s = round(wait_s, 3)
+    return error
 
 
 def waited_too_long(waited_s: float, for_deadline: bool) -> RequestError:
@@ -72,7 +85,8 @@ def waited_too_long(waited_s: float, for_deadline: bool) -> RequestError:
     return RequestError(503, "wait_exceeded", message, retry_after_s=min(math.ceil(waited_s / 10), 30))
 
 
-def _too_long(request: ChatRequest, assessment: Assessment, row: int) -> RequestError:
+def _too_long(request: ChatRequest, quote: Quote, row: int) -> RequestError:
+    assessment = quote.assessment
     largest = int(assessment.windows.largest[row])
     if largest >= assessment.candidates.context_limit[row]:
         limit = "the model's own limit"
@@ -80,7 +94,7 @@ def _too_long(request: ChatRequest, assessment: Assessment, row: int) -> Request
         limit = "set by routing.max_context"
     else:
         limit = "set by the node's memory_gb"
-    prompt_tokens = round(assessment.demands.prompt_tokens.item(row))
+    prompt_tokens = round(assessment.demands.prompt_tokens.item(quote.i, quote.candidates.tag.item(row)))
     message = (
         f"The maximum context length for {shown(request.model)} is {largest} tokens ({limit}), "
         f"but the messages come to about {prompt_tokens} tokens."

@@ -3,13 +3,17 @@
 import asyncio
 import contextlib
 import logging
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 
+from lmedge_proxy.dispatch import refusals
+from lmedge_proxy.dispatch.planner import Planner
 from lmedge_proxy.errors import RequestError, internal
+from lmedge_router.assessment import Rejection
 from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer
 from lmedge_router.cluster import Cluster, ClusterView
-from lmedge_router.plan import hopeless, plan
+from lmedge_router.epochs import Epochs
+from lmedge_router.plan import forecast
+from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
 
 logger = logging.getLogger(__name__)
@@ -19,20 +23,23 @@ Turn = Placement | RequestError | None
 
 
 class Scheduler:
-    """An epoch ends when a ticket arrives, a slot frees or a node changes, and after `epoch_s` at the latest."""
-
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
         self._cluster = cluster
-        self._on_planned = on_planned
+        self._epochs = Epochs(cluster.view().routing)
+        self._planner = Planner(self._epochs.policy.slow, buffer.wake, on_planned)
         self._slots = {name: node.slots for name, node in cluster.nodes.items()}
         self._turns: dict[str, asyncio.Future[Turn]] = {}
-        self._next_sweep = 0.0
+        self._preemptible: dict[str, asyncio.Timeout] = {}
         self.buffer = buffer
         self.backlog = Backlog((), ())
         self.fault: str | None = None
 
     def view(self) -> ClusterView:
         return self._cluster.view(self.backlog.running)
+
+    def forecast(self, ticket: Ticket) -> Quote:
+        view, now = self.view(), self.buffer.now()
+        return forecast(ticket, self._epochs.visible(self.backlog.waiting, view, now), view, now)
 
     @contextlib.contextmanager
     def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[Turn]]:
@@ -47,6 +54,21 @@ class Scheduler:
             # Until the next epoch, a request that arrives must not take this slot for busy.
             running = [placement for placement in self.backlog.running if placement.ticket_id != ticket.id]
             self.backlog = Backlog(self.backlog.waiting, running)
+
+    @contextlib.asynccontextmanager
+    async def preemptible(self, ticket_id: str) -> AsyncIterator[None]:
+        """The block ends early, and quietly, if a plan gives the ticket's slot to another."""
+        scope = asyncio.timeout(None)
+        try:
+            async with scope:
+                self._preemptible[ticket_id] = scope
+                self.buffer.wake()
+                yield
+        except TimeoutError:
+            if not scope.expired():
+                raise
+        finally:
+            self._preemptible.pop(ticket_id, None)
 
     def reconsider(self) -> None:
         self._end_waits(self._turns, None)
@@ -66,31 +88,34 @@ class Scheduler:
             except Exception:
                 logger.exception("An epoch failed")
                 self._end_waits(self._turns, internal())
-            await self.buffer.changed(self.view().routing.epoch_s)
+            now = self.buffer.now()
+            await self.buffer.changed(self._epochs.next_at(self.backlog.waiting, self.view(), now) - now)
 
     async def _epoch(self) -> None:
         self.backlog = await self.buffer.read()
-        waiting, running = self.backlog
         # Another process on the same buffer may have placed a ticket of ours.
-        self._deliver(running)
-        if not waiting:
+        self._deliver(self.backlog.running)
+        view, now = self.view(), self.buffer.now()
+        if placements := self._planner.plan(self._epochs.due(self.backlog.waiting, view, now), view, now):
+            await self._start(placements)
+        self._sweep()
+
+    async def _start(self, placements: Sequence[Placement]) -> None:
+        for placement in placements:
+            if (scope := self._preemptible.pop(placement.displaces or "", None)) is not None:
+                scope.reschedule(0)
+        if not (ready := [placement for placement in placements if not placement.displaces]):
             return
-        began = time.perf_counter()
-        placements = plan(waiting, self.view(), self.buffer.now())
-        self._on_planned(time.perf_counter() - began)
-        if placements:
-            started = await self.buffer.commit(placements, self._slots)
-            ids = {placement.ticket_id for placement in started}
-            self.backlog = Backlog([t for t in waiting if t.id not in ids], [*self.backlog.running, *started])
-            self._deliver(started)
-        elif not running or self.buffer.now() >= self._next_sweep:
-            self._sweep()
+        started = await self.buffer.commit(ready, self._slots)
+        ids = {placement.ticket_id for placement in started}
+        self.backlog = Backlog([t for t in self.backlog.waiting if t.id not in ids], [*self.backlog.running, *started])
+        self._cluster.history.observe(self.backlog.running, self.buffer.now())
+        self._deliver(started)
 
     def _sweep(self) -> None:
-        """What has been learned since a ticket was made, such as a model's true size, can leave it no candidate."""
-        now, view = self.buffer.now(), self.view()
-        self._next_sweep = now + view.routing.epoch_s
-        self._end_waits([ticket.id for ticket in hopeless(self.backlog.waiting, view, now)], None)
+        for quote in self._epochs.sweep(self.backlog.waiting, self.view(), self.buffer.now()):
+            late = (quote.rejection() == Rejection.DEADLINE).any()
+            self._end_waits([quote.ticket.id], refusals.too_late(quote) if late else None)
 
     def _deliver(self, placements: Iterable[Placement]) -> None:
         for placement in placements:

@@ -60,10 +60,11 @@ class Tracer:
             other_streams=placement.other_streams,
             candidates=placement.candidates,
         )
-        trace.notes = list(placement_notes(job, placement, tag))
+        trace.notes = list(placement_notes(job, ticket, placement, tag))
 
     def retried(self, error: RequestError) -> None:
         self.trace.retried.append(self._failure(error))
+        self.trace.observations.first_token_s, self.trace.observations.response_bytes, self._kept = None, 0, []
         self.trace.tag = self.trace.model = self.trace.node = self.trace.predictions = self.trace.placement = (
             self._placed_at
         ) = None
@@ -88,7 +89,7 @@ class Tracer:
         observed.node_total_s = timings.total_s
         if (resident := node.resident.get(tag.weights)) and resident.window == window:
             observed.memory_bytes, observed.gpu_bytes = resident.memory_bytes, resident.gpu_bytes
-        trace.notes += answer_notes(window, timings)
+        trace.notes += answer_notes(job, window, done)
         report = Report(
             id=trace.id,
             node=placement.node,

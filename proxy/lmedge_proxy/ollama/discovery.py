@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Callable
 
 from lmedge_predictors.tag import Tag
@@ -102,6 +103,7 @@ class Discovery:
             self._cluster.set_tags(node, tags)
         if loaded is not None and load_events == node.load_events:
             node.note_listing(loaded)
+        node.capacity.note_time(time.monotonic())
         self._cluster.refresh(node)
         if came_up or tags_changed:
             if self._announcing:

@@ -8,6 +8,11 @@ from lmedge_proxy.errors import RequestError
 
 _CALLERS_MISTAKE = re.compile(r"invalid format|must be of type|does not support|is not supported|invalid JSON schema")
 _OVERFLOW = re.compile(r"exceeds? the available context size|longer than the context length|exceeds .*context length")
+_OUT_OF_MEMORY = re.compile(
+    r"out.of.memory|failed to allocate|unable to allocate|cudaMalloc failed|model requires .*(memory|but only)"
+    r"|terminated: signal: killed",
+    re.IGNORECASE,
+)
 _MAX_MESSAGE_CHARS = 500
 
 
@@ -29,6 +34,10 @@ class TagMissing(NodeFault):
     """The tag was removed after the node last listed it."""
 
 
+class OutOfMemory(NodeFault):
+    pass
+
+
 class Overflow(NodeFault):
     """The prompt did not fit the window. Most versions of Ollama give both sizes."""
 
@@ -47,6 +56,8 @@ def classify(node: str, status: int, body: bytes | str) -> NodeFault:
         return TagMissing(node, f"no longer has the model: {text}")
     if status == 400 or _CALLERS_MISTAKE.search(text):
         return NodeFault(node, f"refused the request: {text}", 400, "refused_by_node")
+    if _OUT_OF_MEMORY.search(text):
+        return OutOfMemory(node, f"failed: {text}")
     return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
 
 

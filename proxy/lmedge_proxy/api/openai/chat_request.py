@@ -62,6 +62,8 @@ class _Body(OllamaOptions, kw_only=True):
     format: str | dict[str, Any] | None = None
     think: bool | str | None = None
     keep_alive: float | str | None = None
+    user: Any = None
+    safety_identifier: Any = None
     n: int | None = None
     modalities: list[str] | None = None
     logit_bias: Any = None
@@ -99,7 +101,7 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
         top_logprobs=(body.top_logprobs or 0) if body.logprobs else None,
         options=options,
         keep_alive=read_keep_alive(body.keep_alive),
-        preferences=read_preferences(body.lmedge, headers),
+        preferences=read_preferences(body.lmedge, headers, body.safety_identifier or body.user),
     )
     return ChatCall(request, bool(body.stream), bool(body.stream_options and body.stream_options.include_usage))
 

@@ -9,12 +9,15 @@ _TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit
 
 def error_body(error: RequestError) -> bytes:
     kind = "server_error" if error.status >= 500 else _TYPES.get(error.status, "invalid_request_error")
+    more = {} if error.expected_wait_s is None else {"expected_wait_s": error.expected_wait_s}
     return msgspec.json.encode(
-        {"error": {"message": error.message, "type": kind, "param": error.param, "code": error.code}}
+        {"error": {"message": error.message, "type": kind, "param": error.param, "code": error.code, **more}}
     )
 
 
 def error_headers(error: RequestError) -> dict[str, str]:
     if error.status == 401:
         return {"www-authenticate": "Bearer"}
-    return {"retry-after": str(error.retry_after_s)} if error.retry_after_s else {}
+    headers = {"retry-after": str(error.retry_after_s)} if error.retry_after_s else {}
+    # The SDK would otherwise sleep through the deadline before it reported the refusal.
+    return headers | ({"x-should-retry": "false"} if error.code == "deadline_unreachable" else {})

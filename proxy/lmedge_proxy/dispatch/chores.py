@@ -1,0 +1,40 @@
+"""The chores that Open WebUI sends beside each chat: titles, tags, follow-ups and the like."""
+
+import re
+
+from msgspec.structs import replace
+
+from lmedge_proxy.dispatch.job import Job
+
+# The values of Open WebUI's {{TASK}}. The chat cannot go on until these are answered,
+_AWAITED = ("query_generation", "image_prompt_generation")
+# and nobody waits for these. Its other tasks are real answers.
+_UNAWAITED = (
+    "title_generation",
+    "tags_generation",
+    "follow_up_generation",
+    "autocomplete_generation",
+    "emoji_generation",
+)
+_AWAITED_PROMPT = re.compile("generating search queries|image generation task")
+_OPENING_CHARS = 300
+
+
+def trim_if_chore(job: Job, most_tokens: int) -> None:
+    """A chore needs no thinking and few tokens, and most can wait. `priority: interactive` says that it is none."""
+    request, preferences = job.request, job.request.preferences
+    if job.is_chore or preferences.priority == "interactive":
+        return
+    if preferences.task in (*_AWAITED, *_UNAWAITED):
+        awaited = preferences.task in _AWAITED
+    elif job.features.kind == "background":
+        awaited = bool(_AWAITED_PROMPT.search(request.messages[-1].text[:_OPENING_CHARS]))
+    else:
+        return
+    job.is_chore, job.features = True, replace(job.features, kind="background")
+    job.request = replace(
+        request,
+        think=False,
+        max_tokens=min(request.max_tokens or most_tokens, most_tokens),
+        preferences=replace(preferences, priority=preferences.priority or (None if awaited else "background")),
+    )

@@ -1,0 +1,54 @@
+"""How much a node can keep loaded. Ollama's API does not say, so it is learned from evictions and failed loads."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+# OLLAMA_MAX_LOADED_MODELS, with one GPU or none.
+_DEFAULT_MODELS = 3
+# Estimates of a model's memory are off by about this much.
+_SLACK = 1.02
+# Memory may be short only for a while, as when a game holds the GPU. Each further failure waits four times as long.
+_FIRST_DOUBT_S, _LONGEST_DOUBT_S = 300.0, 86_400.0
+
+
+class Capacity:
+    def __init__(self) -> None:
+        self.too_large_bytes = math.inf
+        self._doubt_s = 0.0
+        self._doubt_until = 0.0
+        self._has_evicted = False
+        self._models_seen, self._bytes_seen = 1, 0
+        self._loads: dict[str, frozenset[str]] = {}  # what was resident when each began
+
+    @property
+    def most_models(self) -> int:
+        """Once a node has evicted, it is trusted with no more than it has been seen to hold."""
+        return self._models_seen if self._has_evicted else max(self._models_seen, _DEFAULT_MODELS)
+
+    @property
+    def room_bytes(self) -> float:
+        return self._bytes_seen * _SLACK if self._has_evicted and self._bytes_seen else math.inf
+
+    def note_loading(self, weights: str, resident: Iterable[str]) -> None:
+        self._loads[weights] = frozenset(resident)
+
+    def note_listing(self, memory_bytes: Mapping[str, int]) -> None:
+        self._models_seen = max(self._models_seen, len(memory_bytes))
+        self._bytes_seen = max(self._bytes_seen, sum(memory_bytes.values()))
+        for weights in self._loads.keys() & memory_bytes.keys():
+            self._has_evicted |= not self._loads.pop(weights) <= memory_bytes.keys()
+        if max(memory_bytes.values(), default=0) * _SLACK >= self.too_large_bytes:
+            self.too_large_bytes, self._doubt_s = math.inf, 0.0
+
+    def note_too_large(self, memory_bytes: float, now: float) -> None:
+        self.too_large_bytes = min(self.too_large_bytes, math.floor(memory_bytes))
+        self._doubt_s = min(4 * self._doubt_s or _FIRST_DOUBT_S, _LONGEST_DOUBT_S)
+        self._doubt_until = now + self._doubt_s
+        self._loads.clear()
+
+    def note_time(self, now: float) -> None:
+        if now >= self._doubt_until:
+            self.too_large_bytes = math.inf
+
+    def note_restart(self) -> None:
+        self._loads.clear()

@@ -1,0 +1,62 @@
+"""When to plan, and which tickets. The proxy and the simulator both ask here, each with its own clock."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from lmedge_config.schema import Routing
+from lmedge_router.cluster import ClusterView
+from lmedge_router.plan import POLICIES, hopeless
+from lmedge_router.quote import Quote
+from lmedge_router.shortlist import Shortlist
+from lmedge_router.ticket import Ticket
+
+_SOONEST_LOOK_S = 0.1
+_LOOK_AGAIN = 1.3
+
+
+class Epochs:
+    def __init__(self, routing: Routing) -> None:
+        self.policy = POLICIES[routing.policy]
+        self.fixed = routing.epochs == "fixed" if routing.epochs else self.policy.fixed_epochs
+        self._epoch_s = routing.epoch_s
+        self._shortlist = Shortlist()
+        self._ends_at: float | None = None
+        self._next_sweep = 0.0
+        self._deadlines: set[str] = set()
+
+    def due(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Sequence[Ticket]:
+        """The tickets to plan now. To be asked after every event, and at `next_at`."""
+        cluster.history.observe(cluster.running, now)
+        if self.fixed:
+            ends_at, self._ends_at = self._ends_at, self._boundary_after(now) if waiting else None
+            if ends_at is None or now < ends_at:
+                return ()
+        return self.visible(waiting, cluster, now)
+
+    def visible(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Sequence[Ticket]:
+        return self._shortlist.of(waiting, cluster, now) if self.policy.looks_ahead else waiting
+
+    def next_at(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> float:
+        """When to ask again if nothing happens."""
+        if self.fixed:
+            return self._ends_at or self._boundary_after(now)
+        if not (self.policy.looks_ahead and waiting and cluster.running):
+            return now + self._epoch_s
+        # A ticket may be passing up a free slot for one whose answer goes on and on.
+        look_at = min(p.at + max(p.chosen.predictions.time_s, _LOOK_AGAIN * (now - p.at)) for p in cluster.running)
+        return min(max(look_at, now + _SOONEST_LOOK_S), now + self._epoch_s)
+
+    def sweep(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
+        """The tickets that waiting cannot help. To be asked after each epoch, with its placements running.
+
+        A deadline is checked at once. Otherwise it takes something newly learned, such as a model's true size,
+        to leave a ticket no candidate, so the check is rare.
+        """
+        known, self._deadlines = self._deadlines, {ticket.id for ticket in waiting if ticket.deadline is not None}
+        if waiting and (self._deadlines - known or now >= self._next_sweep or not (cluster.running or self.fixed)):
+            self._next_sweep = now + self._epoch_s
+            yield from hopeless(self.visible(waiting, cluster, now), cluster, now)
+
+    def _boundary_after(self, now: float) -> float:
+        boundary = (math.floor(now / self._epoch_s) + 1) * self._epoch_s
+        return boundary if boundary > now else boundary + self._epoch_s

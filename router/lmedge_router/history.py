@@ -1,0 +1,101 @@
+"""What the placements of the last few minutes say about the next few.
+
+It is drawn from the buffer's list of running placements alone, which every process on one buffer sees.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from lmedge_router.conversations import Conversations
+from lmedge_router.node import Node
+from lmedge_router.ticket import Placement
+
+_BUSY_S = 120.0
+_USAGE_S = 60.0
+# As long as Ollama keeps an idle model.
+_DEMAND_S = 300.0
+_FIRST_SPREAD, _LARGEST_MISS, _MISSES_KEPT = 0.5, 1.5, 24
+_PRUNED_ABOVE = 1_024
+
+
+class Fading:
+    """Sums whose terms fade by a factor of e in `life_s`."""
+
+    def __init__(self, life_s: float) -> None:
+        self._life_s = life_s
+        self._sums: dict[Hashable, tuple[float, float]] = {}
+        self._prune_at = _PRUNED_ABOVE
+
+    def of(self, key: Hashable, now: float) -> float:
+        value, at = self._sums.get(key, (0.0, now))
+        return value * math.exp(min(at - now, 0) / self._life_s)
+
+    def add(self, key: Hashable, amount: float, now: float) -> None:
+        self._sums[key] = (max(self.of(key, now) + amount, 0), now)
+        if len(self._sums) > self._prune_at:
+            self._sums = {kept: entry for kept, entry in self._sums.items() if now - entry[1] < 10 * self._life_s}
+            self._prune_at = max(2 * len(self._sums), _PRUNED_ABOVE)
+
+
+class History:
+    def __init__(self, nodes: Mapping[str, Node]) -> None:
+        self.conversations = Conversations()
+        self.busy = np.zeros(len(nodes))  # each node's recent share of slots in use
+        self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
+        self.requests = Fading(_DEMAND_S)  # by (node, tag), and all of them under None
+        self._nodes = nodes
+        self._index = {name: i for i, name in enumerate(nodes)}
+        self._slots = np.array([node.slots for node in nodes.values()])
+        self._streams = np.zeros(len(nodes))
+        self._squared_miss = _FIRST_SPREAD**2
+        self._misses = 1
+        self._running: dict[str, Placement] = {}
+        self._at: float | None = None
+
+    @property
+    def spread(self) -> float:
+        """How far decoding times have been from their predictions: the deviation of the ratio's logarithm."""
+        return math.sqrt(self._squared_miss)
+
+    def observe(self, running: Sequence[Placement], now: float) -> None:
+        """To be called whenever a placement starts or ends."""
+        if self._at is not None and now > self._at:
+            self.busy = self.busy + (self._streams / self._slots - self.busy) * -math.expm1((self._at - now) / _BUSY_S)
+        self._at = now
+        before, self._running = self._running, {p.ticket_id: p for p in running if p.node in self._nodes}
+        for ticket_id, placement in before.items():
+            if ticket_id not in self._running:
+                self._ended(placement, now)
+        for ticket_id, placement in self._running.items():
+            if ticket_id not in before:
+                self._started(placement, now)
+
+    def _started(self, placement: Placement, now: float) -> None:
+        node, predicted = self._nodes[placement.node], placement.chosen.predictions
+        self._streams[self._index[node.name]] += 1
+        tag = node.tags.get(placement.tag)
+        tokens = placement.prompt_tokens + predicted.response_tokens
+        self.conversations.note_start(placement, node.slots, tokens / node.speed.rates(tag)[1] if tag else 0)
+        if placement.priority == "interactive":
+            self._charge(placement, predicted.time_s, now)
+            self.requests.add(None, 1, now)
+            self.requests.add((node.name, placement.tag), 1, now)
+
+    def _ended(self, placement: Placement, now: float) -> None:
+        self._streams[self._index[placement.node]] -= 1
+        self.conversations.note_end(placement, now)
+        if placement.priority != "interactive":
+            return
+        took_s, cost = now - placement.at, placement.chosen.cost
+        overrun_s = took_s - placement.chosen.predictions.time_s
+        self._charge(placement, overrun_s * (1 if overrun_s > 0 else math.exp(-took_s / _USAGE_S)), now)
+        if not placement.cold and cost.decode_s > 0:
+            ratio = max(1 + overrun_s / cost.decode_s, math.exp(-_LARGEST_MISS))
+            self._misses = min(self._misses + 1, _MISSES_KEPT)
+            self._squared_miss += (min(math.log(ratio), _LARGEST_MISS) ** 2 - self._squared_miss) / self._misses
+
+    def _charge(self, placement: Placement, seconds: float, now: float) -> None:
+        self.usage_s.add(placement.owner, seconds, now)
+        self.usage_s.add((placement.owner, placement.user), seconds, now)

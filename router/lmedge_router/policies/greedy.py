@@ -1,0 +1,60 @@
+"""The frame of every baseline: tickets go in some order, and each takes its first choice if that can start now."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from lmedge_router.assessment import Assessment, in_batches
+from lmedge_router.candidates import Floats
+from lmedge_router.cluster import ClusterView
+from lmedge_router.occupancy import Occupancy
+from lmedge_router.policies.interface import Policy
+from lmedge_router.quote import Quote
+from lmedge_router.ticket import Placement, Ticket
+from lmedge_router.verdicts import placement
+
+# Added to a rank, it puts a candidate behind all that lack it.
+BEHIND = 1e9
+
+
+class Greedy(Policy):
+    per_request: ClassVar[bool] = False
+
+    @abstractmethod
+    def rank(self, quote: Quote) -> Floats:
+        """The least is the first choice."""
+
+    def order(self, batches: Iterable[Assessment]) -> Iterable[tuple[Assessment, int]]:
+        """The batches come in order of arrival."""
+        return ((batch, i) for batch in batches for i in range(len(batch.tickets)))
+
+    def plan(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]:
+        occupancy = Occupancy(cluster, now, cluster.running, self.per_request)
+        placements: list[Placement] = []
+        if not (has_slot := ~occupancy.full & cluster.candidates.healthy).any():
+            return placements
+        by_arrival = sorted(tickets, key=lambda ticket: ticket.arrival)
+        for batch, i in self.order(in_batches(by_arrival, cluster, occupancy.residency.window)):
+            if not ((batch.able if batch.tickets[i].max_theta else batch.allowed)[i] & has_slot).any():
+                continue
+            quote = self._quote(batch, i, occupancy)
+            row = int(np.where(quote.allowed, quote.rank, np.inf).argmin())
+            if quote.ready[row]:
+                placements.append(placement(quote, row))
+                occupancy.start(placements[-1])
+                if not (has_slot := has_slot & ~occupancy.full).any():
+                    break
+        return placements
+
+    def quotes(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
+        occupancy = Occupancy(cluster, now, cluster.running, self.per_request)
+        for batch in in_batches(tickets, cluster, occupancy.residency.window):
+            for i in range(len(batch.tickets)):
+                yield self._quote(batch, i, occupancy)
+
+    def _quote(self, batch: Assessment, i: int, occupancy: Occupancy) -> Quote:
+        quote = Quote(batch, i, occupancy)
+        quote.rank = self.rank(quote)
+        return quote

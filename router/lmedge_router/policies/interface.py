@@ -1,0 +1,22 @@
+"""What a policy is. None does I/O, reads a clock or changes its arguments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+from lmedge_router.cluster import ClusterView
+from lmedge_router.quote import Quote
+from lmedge_router.ticket import Placement, Ticket
+
+
+class Policy(ABC):
+    fixed_epochs: ClassVar[bool] = False  # unless routing.epochs says otherwise
+    slow: ClassVar[bool] = False  # it must not run on an event loop
+    looks_ahead: ClassVar[bool] = False  # it may leave a slot idle, to wait for a better one
+
+    @abstractmethod
+    def plan(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]: ...
+
+    @abstractmethod
+    def quotes(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
+        """Each ticket's ranked candidates. A quote is valid only until the next is taken."""

@@ -1,0 +1,34 @@
+"""The paper's heuristic, Algorithm 1. It knows nothing of loads, caches, waiting, priorities or users."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lmedge_router.assessment import Assessment
+from lmedge_router.candidates import Floats
+from lmedge_router.policies.greedy import BEHIND, Greedy
+from lmedge_router.quote import Quote
+
+
+def paper_time_s(quote: Quote) -> Floats:
+    """The paper's T: inference time, and transfer time on a link that other streams share."""
+    time_s: Floats = quote.assessment.run_s[quote.i] + quote.network_s
+    return time_s
+
+
+class Paper(Greedy):
+    fixed_epochs = True
+    per_request = True
+
+    def rank(self, quote: Quote) -> Floats:
+        return paper_time_s(quote) + BEHIND * quote.blocked
+
+    def order(self, batches: Iterable[Assessment]) -> Iterable[tuple[Assessment, int]]:
+        turns = [
+            (least_s, batch, i)
+            for batch in batches
+            for i, least_s in enumerate(
+                np.where(batch.allowed, batch.run_s + batch.network_s, np.inf).min(axis=1, initial=np.inf).tolist()
+            )
+        ]
+        return [(batch, i) for _, batch, i in sorted(turns, key=lambda turn: turn[0])]

@@ -1,0 +1,91 @@
+"""What a placement costs beyond its own wait and time, in seconds. docs/routing.md gives the reasons."""
+
+import numpy as np
+
+from lmedge_router.candidates import Floats
+from lmedge_router.occupancy import Occupancy
+from lmedge_router.quote import Quote
+
+_MOST_BUSY = 0.9
+_WAIT_PRICE = 1.0
+_TIME_PRICE = 0.0
+_EVICTION_WEIGHT = 1.0
+# A load pays off over the requests that follow: about as many as there have been of late, within these bounds.
+_FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
+# Estimates of speed differ by this much between nodes that are alike.
+_CLEARLY_FASTER = 1.25
+# A node's first request may take any time, so waiting for it is charged this, and as much for each second so far.
+_UNMEASURED_S = 3.0
+# Nobody waits for background work, so the harm that it does outweighs its own time.
+_HARM_S, _HARM_WEIGHT = 30.0, 10.0
+# A conversation is live for as long as Ollama keeps an idle model.
+_LIVE_S = 300.0
+
+
+class Prices:
+    def __init__(self, occupancy: Occupancy) -> None:
+        self._occupancy, cluster = occupancy, occupancy.cluster
+        self._candidates = candidates = cluster.candidates
+        busy = np.minimum(cluster.history.busy, _MOST_BUSY)[candidates.node]
+        self._crowding = cluster.routing.lambda_ * busy / (1 - busy) / candidates.slots[candidates.node]
+        self._wait_price, self._time_price = _WAIT_PRICE * self._crowding, _TIME_PRICE * self._crowding
+        self._s_per_s = cluster.routing.energy_weight * candidates.watts[candidates.node]
+        self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of(None, occupancy.now), _MOST_TO_FOLLOW)
+        self._doubt_s: Floats | None = None
+        if not candidates.measured.all():
+            doubt_s = np.full(len(candidates.nodes), _UNMEASURED_S)
+            for placement in cluster.running:
+                if (node := candidates.node_index.get(placement.node)) is not None:
+                    doubt_s[node] = _UNMEASURED_S * (1 + occupancy.now - placement.at)
+            self._doubt_s = (doubt_s * ~candidates.measured)[candidates.node]
+        self._wipe_s: Floats | None = None
+        self.surcharge_s = np.zeros(len(candidates.pairs))
+
+    def swap_s(self) -> Floats:
+        return self._candidates.load_s + _EVICTION_WEIGHT * self._occupancy.residency.eviction_s
+
+    def choose(self, quote: Quote) -> int | None:
+        """Prices the quote, and returns its cheapest allowed row."""
+        eviction_s = quote.load * self._occupancy.residency.eviction_s
+        others_s = quote.wait_s * self._wait_price + quote.time_s * self._time_price
+        others_s += _EVICTION_WEIGHT * eviction_s + self.surcharge_s
+        if self._doubt_s is not None:
+            others_s += quote.blocked * self._doubt_s
+        background = quote.ticket.priority == "background"
+        if background:
+            others_s += np.where(quote.load, _HARM_S + _HARM_WEIGHT * (quote.load_s + eviction_s), self._wipes())
+        quote.others_s, quote.rank = others_s, quote.wait_s + quote.time_s + others_s
+        if self._occupancy.cluster.routing.energy_weight:
+            quote.energy_s = quote.time_s * self._s_per_s
+            quote.rank += quote.energy_s
+        if not quote.allowed.any():
+            return None
+        row = int(np.where(quote.allowed, quote.rank, np.inf).argmin())
+        return row if background else self._invest(quote, others_s, row)
+
+    def _invest(self, quote: Quote, others_s: Floats, row: int) -> int:
+        """Judged by one request alone, a fast node that is cold would never be worth warming."""
+        run_s = quote.assessment.run_s[quote.i] * (1 + self._s_per_s)
+        faster = quote.allowed & quote.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
+        if not faster.any():
+            return row
+        gain_s = self._to_follow * (run_s.item(row) - _CLEARLY_FASTER * run_s)
+        # A load that evicts a model in use will itself be evicted before it has paid off.
+        lasting = np.maximum(1 - self._occupancy.residency.eviction_s / self._candidates.load_s * 2, 0)
+        credit_s = faster * np.minimum(gain_s * lasting, quote.load_s * lasting)
+        others_s -= credit_s
+        quote.rank -= credit_s
+        return int(np.where(quote.allowed, quote.rank, np.inf).argmin())
+
+    def _wipes(self) -> Floats:
+        """The harm of taking a slot whose cache holds a live conversation."""
+        if self._wipe_s is None:
+            candidates, occupancy = self._candidates, self._occupancy
+            self._wipe_s = np.zeros(len(candidates.pairs))
+            for where, held in occupancy.cluster.history.conversations.caches.items():
+                row, oldest = candidates.row_index.get(where), held[0]
+                if row is None or len(held) < candidates.slots[candidates.node[row]]:
+                    continue
+                if oldest.interactive and occupancy.now - oldest.used_at < _LIVE_S:
+                    self._wipe_s[candidates.sharing_runner[row]] = _HARM_S + _HARM_WEIGHT * oldest.prefill_s
+        return self._wipe_s

@@ -1,0 +1,127 @@
+"""One ticket on every candidate, given what runs and what has been planned before it.
+
+    time = load + uncached prefill + decode + (prompt bytes + answer bytes) / bandwidth x (1 + λ x streams / slots)
+
+A rejection rules a candidate out. A block only keeps it from starting now.
+"""
+
+from enum import IntEnum, auto
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmedge_router.assessment import Assessment, Rejection
+from lmedge_router.candidates import Flags, Floats
+from lmedge_router.occupancy import Occupancy
+
+
+class Block(IntEnum):
+    NONE = 0
+    SLOTS = auto()
+    WINDOW = auto()
+    MEMORY = auto()
+    COMPUTE = auto()
+    BANDWIDTH = auto()
+
+
+class Quote:
+    """It is valid until the occupancy changes. A policy adds its prices, and says how it ranks the candidates."""
+
+    others_s: Floats | None = None
+    energy_s: Floats | None = None
+    rank: Floats
+
+    def __init__(
+        self, assessment: Assessment, i: int, occupancy: Occupancy, cached: dict[int, float] | None = None
+    ) -> None:
+        """`cached` is the share of the prompt that some rows have in their cache."""
+        self.assessment, self.i, self.occupancy = assessment, i, occupancy
+        self.ticket, self.candidates = assessment.tickets[i], assessment.candidates
+        self.floor = assessment.floor.item(i)
+        self.load: Flags = occupancy.residency.window < assessment.windows.keep_at[i]
+        self.load_s: Floats = self.load * self.candidates.load_s
+        self.prefill_s, self.decode_s = assessment.prefill_s[i], assessment.decode_s[i]
+        self.network_s = assessment.network_s[i]
+        if cached:
+            self.prefill_s = self.prefill_s.copy()
+            for row, share in cached.items():
+                self.prefill_s[row] *= 1 if self.load[row] else 1 - share
+        self.wait_s, self.blocked = occupancy.wait_s, occupancy.full
+        self._blocks = {Block.SLOTS: occupancy.full}
+        if occupancy.shared:
+            self._share_nodes()
+        self.time_s: Floats = self.load_s + self.prefill_s + self.decode_s + self.network_s
+        self._unloaded = self.load & assessment.no_reload[i]
+        self.allowed: Flags = assessment.allowed[i] & ~self._unloaded
+        self._late: Flags | None = None
+        if self.ticket.deadline is not None:
+            self._meet_deadline(self.ticket.deadline - occupancy.now)
+
+    @classmethod
+    def alone(cls, assessment: Assessment) -> "Quote":
+        """The first ticket on an idle cluster."""
+        return cls(assessment, 0, Occupancy(assessment.cluster, assessment.tickets[0].arrival, ()))
+
+    @property
+    def ready(self) -> Flags:
+        return self.allowed & ~self.blocked
+
+    @property
+    def hopeless(self) -> bool:
+        """A candidate that is ruled out by a load that is only planned is still a hope."""
+        return not (self.allowed | (self.assessment.allowed[self.i] & self._unloaded)).any()
+
+    @property
+    def memory_bytes(self) -> Floats:
+        """What is loaded already has been measured, which beats any trees."""
+        return np.where(self.load, self.assessment.fresh_bytes[self.i], self.occupancy.residency.memory_bytes)
+
+    @property
+    def window(self) -> Floats:
+        return np.where(self.load, self.assessment.windows.fresh[self.i], self.occupancy.residency.window)
+
+    def pins_window(self, row: int) -> bool:
+        """Whether the node must be told the window."""
+        candidates, residency = self.candidates, self.occupancy.residency
+        if not self.load[row]:
+            return bool(residency.window[row] != candidates.default_window[row] or residency.pinned[row])
+        unsure = self.ticket.min_window > 0 and not candidates.default_known[row]
+        return bool(self.assessment.windows.fresh[self.i, row] != candidates.default_window[row] or unsure)
+
+    def rejection(self) -> NDArray[np.int8]:
+        codes = self.assessment.rejection(self.i)
+        if self._late is not None:
+            codes[(codes == Rejection.ACCURACY.value) & (self.assessment.accuracy[self.i] >= self.floor)] = 0
+            codes[(codes == 0) & self._late] = Rejection.DEADLINE.value
+        codes[(codes == 0) & self._unloaded] = Rejection.UNLOADED.value
+        return codes
+
+    def block(self, row: int) -> Block:
+        return next((block for block, holds in self._blocks.items() if holds[row]), Block.NONE)
+
+    def _share_nodes(self) -> None:
+        """What only matters on a node with more than one slot."""
+        occupancy, memory_bytes = self.occupancy, self.memory_bytes
+        self.decode_s = self.decode_s * occupancy.slowdown
+        self.network_s = self.network_s * occupancy.congestion
+        charged = occupancy.per_request | ~occupancy.in_use
+        # A load that needs a busy model gone would wait inside Ollama, where it could no longer be moved.
+        window = occupancy.in_use & self.load
+        memory = charged & ((memory_bytes > occupancy.free_bytes) | (self.load & (memory_bytes > occupancy.room_bytes)))
+        compute = charged & (self.candidates.compute_cores > occupancy.free_cores)
+        bandwidth = self.assessment.transfer_bytes[self.i] > occupancy.free_transfer_bytes
+        self._blocks |= {Block.WINDOW: window, Block.MEMORY: memory, Block.COMPUTE: compute, Block.BANDWIDTH: bandwidth}
+        drains = window | memory | compute
+        self.wait_s = np.maximum(self.wait_s, np.where(drains, occupancy.drain_s, bandwidth * occupancy.next_end_s))
+        self.blocked = self.blocked | drains | bandwidth
+
+    def _meet_deadline(self, left_s: float) -> None:
+        """If nothing within θ is in time, the floor drops as far as it must and may, and no further."""
+        assessment, i = self.assessment, self.i
+        self._late = self.wait_s + self.time_s > left_s
+        if not (self.allowed & ~self._late).any() and self.ticket.max_theta > self.ticket.theta:
+            accuracy, able = assessment.accuracy[i], assessment.able[i] & ~self._unloaded
+            lowest = (1 - self.ticket.max_theta) * assessment.best.item(i)
+            self.floor = min(self.floor, float(accuracy.max(where=able & ~self._late, initial=lowest)))
+            self.allowed = able & (accuracy >= self.floor)
+        self.allowed &= ~self._late

@@ -1,0 +1,97 @@
+"""The part of a deep backlog that an epoch needs to see, so that planning does not grow with the queue."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmedge_router.assessment import in_batches
+from lmedge_router.candidates import Candidates, Flags
+from lmedge_router.cluster import ClusterView
+from lmedge_router.policies.order import order
+from lmedge_router.ticket import Ticket
+
+# The head of the queue is always seen. It is what makes a slow node worth using.
+_HEAD = 64
+_REFRESHED_AT_ONCE = 48
+
+
+class _Summary(NamedTuple):
+    least_s: float
+    rows: int  # one bit for each candidate that the ticket may use
+    made_at: float
+
+
+class Shortlist:
+    """The head of the queue, and for each free slot the first tickets that can use it, or its loaded models.
+
+    A ticket is assessed once, and again now and then, as speeds are learned.
+    """
+
+    def __init__(self) -> None:
+        self._summaries: dict[str, _Summary] = {}
+        self._candidates: Candidates | None = None
+
+    def of(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Sequence[Ticket]:
+        if len(waiting) <= _HEAD:
+            self._summaries = {}
+            return waiting
+        summaries = self._summarise(waiting, cluster, now)
+        turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now)
+        openings = _openings(cluster)
+        wanted, chosen = _any_of(openings), turns[:_HEAD]
+        for place, i in enumerate(turns):
+            if not wanted:
+                break
+            if rows := summaries[i].rows & wanted:
+                if place >= _HEAD:
+                    chosen.append(i)
+                opening = next(opening for opening in openings if opening & rows)
+                openings[opening] -= 1
+                if not openings[opening]:
+                    del openings[opening]
+                    wanted = _any_of(openings)
+        return [waiting[i] for i in chosen]
+
+    def _summarise(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> list[_Summary]:
+        known = self._summaries if cluster.candidates is self._candidates else {}
+        self._candidates = cluster.candidates
+        self._summaries = known = {ticket.id: known[ticket.id] for ticket in waiting if ticket.id in known}
+        stale_at = now - cluster.routing.epoch_s
+        stale = sorted(
+            (t for t in waiting if t.id in known and known[t.id].made_at < stale_at), key=lambda t: known[t.id].made_at
+        )
+        due = [*(ticket for ticket in waiting if ticket.id not in known), *stale[:_REFRESHED_AT_ONCE]]
+        for batch in in_batches(due, cluster, cluster.candidates.resident_window):
+            least_s = np.where(batch.allowed, batch.run_s, np.inf).min(axis=1, initial=np.inf)
+            for ticket, least, allowed in zip(
+                batch.tickets, np.nan_to_num(least_s, posinf=0).tolist(), batch.allowed, strict=True
+            ):
+                known[ticket.id] = _Summary(least, _bits(allowed), now)
+        return [known[ticket.id] for ticket in waiting]
+
+
+def _openings(cluster: ClusterView) -> dict[int, int]:
+    """Sets of rows, and how many tickets are wanted for each: loaded models first, then whole nodes."""
+    candidates = cluster.candidates
+    streams = Counter(placement.node for placement in cluster.running)
+    resident = _bits(candidates.resident_window > 0)
+    loaded, whole = {}, {}
+    for node, rows in zip(candidates.nodes, candidates.rows_of, strict=True):
+        if node.healthy and (free := node.slots - streams[node.name]) > 0:
+            bits = (1 << rows.stop) - (1 << rows.start)
+            loaded[bits & resident] = whole[bits] = free + 1
+    return {bits: count for bits, count in itertools.chain(loaded.items(), whole.items()) if bits}
+
+
+def _any_of(openings: dict[int, int]) -> int:
+    wanted = 0
+    for bits in openings:
+        wanted |= bits
+    return wanted
+
+
+def _bits(flags: Flags) -> int:
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
