@@ -13,6 +13,7 @@ from lmedge_lab.simulation.measures import summarise
 from lmedge_lab.simulation.outcomes import Outcome, Question, Source
 from lmedge_lab.simulation.routing import POLICIES, Epoch
 from lmedge_lab.simulation.running import simulate
+from lmedge_lab.simulation.solver_gap import compare
 from lmedge_lab.simulation.workload import Conversation, Turn, Workload, make_workload
 from lmedge_predictors.predictor import Predictor
 
@@ -155,3 +156,21 @@ def test_the_router_is_not_shown_which_answers_are_right():
         run = Engine(home, make_workload(home, source, 0.3, 0), source.predictor()).run()
         placed.append([(record.node, record.tag, record.end_s) for record in run.records])
     assert placed[0] == placed[1]
+
+
+def test_the_papers_heuristic_loses_to_the_exact_program_by_giving_the_fast_node_the_short_answer(scenario):
+    own = scenario("", "")
+    fast, slow = own.machines
+    slow = dataclasses.replace(slow, device=dataclasses.replace(slow.device, decode_gb_s=1))
+    own = dataclasses.replace(own, machines=(fast, slow))
+    asked = [question(text=f"Write a story of {words} words.") for words in (100, 1000)]
+    source = Source("", asked, [question()], Predictor())
+    [one, two] = compare(own, source, sizes=(1, 2))
+    assert (one.gap, one.proved, two.paper_served, two.bilp_served, two.proved) == (0, True, 2, 2, True)
+    short, long = 10 + 135, 10 + 1350
+    assert two.gap == pytest.approx((short + 10 * long) / (10 * short + long) - 1, rel=0.1)
+
+
+def test_fixed_epochs_wait_for_the_boundary(scenario):
+    [record] = engine(scenario(rest="routing: {policy: paper}"), 3).run().records
+    assert (record.wait_s, record.end_s) == pytest.approx((7, 17), abs=0.001)

@@ -51,7 +51,10 @@ def run_simulate(names: Sequence[str], wishes: Wishes, report: Path | None, as_j
 
     console = Console(stderr=True)
     with console.status("Preparing prompts and predictors"):
-        studies = [prepare_study(s, policies, wishes.seeds, sweep, wishes.data, wishes.split_seed) for s in scenarios]
+        studies = [
+            prepare_study(s, policies, wishes.seeds, sweep, wishes.data, wishes.split_seed, bool(report))
+            for s in scenarios
+        ]
     steps = [step for study in studies for step in study.steps]
     for step in track(steps, "Simulating", console=console, transient=True, disable=not console.is_terminal):
         step()

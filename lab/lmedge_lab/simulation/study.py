@@ -11,9 +11,10 @@ from msgspec.structs import replace
 from lmedge_lab.simulation.arrivals import read_trace
 from lmedge_lab.simulation.measures import summarise
 from lmedge_lab.simulation.results import Cell, Findings
-from lmedge_lab.simulation.routing import POLICIES, with_policy
+from lmedge_lab.simulation.routing import with_policy
 from lmedge_lab.simulation.running import lte_for, simulate, source_for
 from lmedge_lab.simulation.scenario import Scenario
+from lmedge_lab.simulation.solver_gap import compare
 
 # Without bilp, which solves a program in every epoch and is slow on any cluster.
 _USUAL = ("lmedge", "paper", "paper:events", "least-connections", "load-aware", "random")
@@ -30,7 +31,7 @@ class Study:
 
 def _usual_policies(scenario: Scenario) -> tuple[str, ...]:
     """The scenario's own comes first."""
-    return tuple(dict.fromkeys([scenario.routing.policy, *(n for n in _USUAL if n.partition(":")[0] in POLICIES)]))
+    return tuple(dict.fromkeys([scenario.routing.policy, *_USUAL]))
 
 
 def check_study(scenario: Scenario, policies: tuple[str, ...]) -> None:
@@ -48,6 +49,7 @@ def prepare_study(
     sweep: tuple[float, ...] = (),
     data: Path | None = None,
     split_seed: int = 0,
+    time_solver: bool = False,
 ) -> Study:
     """With no policies named, the usual ones run. θ is swept for the first policy, at the middle rate."""
     policies = policies or _usual_policies(scenario)
@@ -68,7 +70,10 @@ def prepare_study(
         varied = dataclasses.replace(scenario, routing=replace(scenario.routing, theta=cell.theta))
         cell.runs.append(summarise(simulate(varied, cell.policy, cell.rate, seed, data, split_seed)))
 
-    return Study(findings, [partial(run, cell, seed) for cell in cells.values() for seed in seeds])
+    steps: list[Callable[[], None]] = [partial(run, cell, seed) for cell in cells.values() for seed in seeds]
+    if time_solver:
+        steps.append(lambda: findings.solver.extend(compare(scenario, source, seed=seeds[0])))
+    return Study(findings, steps)
 
 
 def _network(scenario: Scenario, data: Path | None) -> str:
