@@ -39,7 +39,7 @@ class Shortlist:
             self._summaries = {}
             return waiting
         summaries = self._summarise(waiting, cluster, now)
-        turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now)
+        turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now).turns
         openings = _openings(cluster)
         wanted, chosen = _any_of(openings), turns[:_HEAD]
         for place, i in enumerate(turns):

@@ -38,7 +38,7 @@ def verdict(quote: Quote, row: int) -> Verdict:
     return _verdicts(quote, [row], quote.rejection())[0]
 
 
-def placement(quote: Quote, row: int, displaces: str | None = None) -> Placement:
+def placement(quote: Quote, row: int, displaces: str | None = None, promoted: bool = False) -> Placement:
     ticket, candidates, demands = quote.ticket, quote.candidates, quote.assessment.demands
     node, tag = candidates.pairs[row]
     rejection = quote.rejection()
@@ -62,6 +62,7 @@ def placement(quote: Quote, row: int, displaces: str | None = None) -> Placement
         user=ticket.user,
         prefixes=ticket.prefixes,
         preemptible=ticket.preemptible,
+        promoted=promoted,
         below_theta=quote.floor < quote.assessment.floor.item(quote.i),
         displaces=displaces,
     )

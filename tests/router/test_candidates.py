@@ -1,4 +1,3 @@
-
 import pytest
 
 from lmedge_router.node import Loaded

@@ -41,6 +41,7 @@ class _Epoch:
         self._preemption = Preemption(cluster, now)
         self.occupancy = Occupancy(cluster, now, self._preemption.staying)
         self.placements: list[Placement] = []
+        self._promoted: set[str] = set()
         # For each prefix, the rows that have it cached, and how many more requests there it would outlast.
         self._cached: dict[str, dict[int, int]] = defaultdict(dict)
 
@@ -72,7 +73,8 @@ class _Epoch:
     def _take(self, quote: Quote, row: int) -> None:
         occupancy = self.occupancy
         if not quote.blocked[row]:
-            self.placements.append(placement(quote, row, self._preemption.displace(row)))
+            promoted = quote.ticket.id in self._promoted
+            self.placements.append(placement(quote, row, self._preemption.displace(row), promoted))
             occupancy.start(self.placements[-1])
             return
         if quote.load[row]:
@@ -96,7 +98,9 @@ class _Epoch:
             cheapest = np.arange(len(costs)), costs.argmin(axis=1)
             least_s += np.nan_to_num(costs[cheapest], posinf=0).tolist()
             swap_s += (swaps[cheapest] * batch.allowed[cheapest]).tolist()
-        return [turns[i] for i in order(tickets, least_s, swap_s, self._cluster, self._now)]
+        ordered = order(tickets, least_s, swap_s, self._cluster, self._now)
+        self._promoted = {tickets[i].id for i in ordered.promoted}
+        return [turns[i] for i in ordered.turns]
 
     def _index_caches(self) -> None:
         candidates = self._candidates

@@ -1,38 +1,39 @@
 """Whose turn it is, under the default policy.
 
-Chats go before background work. Among one user's tickets the shortest goes first, but waiting makes up for length,
-and a ticket that is running out of time goes before the rest. Users take turns by the node time that they have
-had of late, and so do keys, so that a key gains nothing by claiming many users.
+Chats go before background work. Among one user's tickets, a near deadline goes first, then a ticket that has
+waited too long, then the shortest. Users take turns by the node time that they have had of late, and so do keys,
+so that a key gains nothing by claiming many users.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 from lmedge_router.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
-# Seconds of predicted time that a ticket is forgiven for each second that it has waited.
-_AGEING = 0.1
+# A ticket has waited long at this many times its own cost, and is overdue at half of max_wait_s.
+_LONG_WAIT = 10.0
+# Only so many of them go first: a share of all recent requests, and for the overdue a few more. Under overload
+# all tickets grow old, and serving them by age would make every short request wait as long as the longest.
+_PROMOTED_SHARE, _MORE_IF_OVERDUE = 0.02, 3
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
 
+class Order(NamedTuple):
+    turns: list[int]
+    promoted: set[int]  # put before shorter tickets, for their age
+
+
 def order(
     tickets: Sequence[Ticket], least_s: Sequence[float], swap_s: Sequence[float], cluster: ClusterView, now: float
-) -> list[int]:
+) -> Order:
     """`least_s` is each ticket's least cost on an idle cluster, and `swap_s` the part of it that is for loading."""
-    max_wait_s, usage_s = cluster.routing.max_wait_s, cluster.history.usage_s
-    keys = []
-    for ticket, least, swap in zip(tickets, least_s, swap_s, strict=True):
-        left_s = ticket.arrival + max_wait_s - now
-        if ticket.deadline is not None:
-            left_s = min(left_s, ticket.deadline - now)
-        if left_s < max_wait_s / 2:
-            # Strictly by age, a backlog for several models would swap at every request, and never clear.
-            keys.append((False, left_s + min(swap, max_wait_s / 4), ticket.arrival))
-        else:
-            keys.append((True, least - _AGEING * (now - ticket.arrival), ticket.arrival))
-    own_s = [max(key, 0) if patient else 0 for patient, key, _ in keys]
+    result, usage_s = Order([], set()), cluster.history.usage_s
+    near = now + cluster.routing.max_wait_s / 2
+    by_length = sorted(range(len(tickets)), key=lambda i: (least_s[i], tickets[i].arrival))
+    first: set[int] = set()
 
     def take_turns(queue: list[int], group_of: Callable[[Ticket], Hashable]) -> list[int]:
         groups = [group_of(tickets[i]) for i in queue]
@@ -42,14 +43,39 @@ def order(
         turns: dict[int, float] = {}
         last: dict[Hashable, float] = defaultdict(float)
         for i, group in zip(queue, groups, strict=True):
-            turns[i] = last[group] = max(last[group], _FAIRNESS * had_s[group] + own_s[i])
+            turns[i] = last[group] = max(last[group], _FAIRNESS * had_s[group] + (0 if i in first else least_s[i]))
             had_s[group] += least_s[i] - swap_s[i]
         return sorted(queue, key=turns.__getitem__)
 
-    ordered: list[int] = []
-    by_key = sorted(range(len(tickets)), key=keys.__getitem__)
     for priority in ("interactive", "background"):
-        queue = [i for i in by_key if tickets[i].priority == priority]
+        queue = [i for i in by_length if tickets[i].priority == priority]
+        deadlines = {i: deadline for i in queue if (deadline := tickets[i].deadline) is not None and deadline < near}
+        promoted = _promoted(tickets, [i for i in queue if i not in deadlines], least_s, cluster, now)
+        result.promoted.update(i for place, i in enumerate(promoted) if queue[place] != i)
+        ahead = [*sorted(deadlines, key=deadlines.__getitem__), *promoted]
+        first.update(ahead)
+        queue = [*ahead, *(i for i in queue if i not in first)]
         queue = take_turns(queue, lambda ticket: (ticket.owner, ticket.user))
-        ordered += take_turns(queue, lambda ticket: ticket.owner)
-    return ordered
+        result.turns.extend(take_turns(queue, lambda ticket: ticket.owner))
+    return result
+
+
+def _promoted(
+    tickets: Sequence[Ticket], queue: Sequence[int], least_s: Sequence[float], cluster: ClusterView, now: float
+) -> list[int]:
+    """The oldest first, but each user's oldest before anyone's second."""
+    requests, overdue_at = cluster.history.requests, now - cluster.routing.max_wait_s / 2
+    room = _PROMOTED_SHARE * requests.of("all", now) - requests.of("promoted", now)
+    if room + _MORE_IF_OVERDUE <= 0:
+        return []
+    old = [i for i in queue if tickets[i].arrival < max(overdue_at, now - _LONG_WAIT * least_s[i])]
+    seen: Counter[tuple[str, str]] = Counter()
+    places = {}
+    for i in sorted(old, key=lambda i: tickets[i].arrival):
+        user = tickets[i].owner, tickets[i].user
+        seen[user] = places[i] = seen[user] + 1
+    promoted: list[int] = []
+    for i in sorted(places, key=places.__getitem__):
+        if len(promoted) < room + _MORE_IF_OVERDUE * (tickets[i].arrival < overdue_at):
+            promoted.append(i)
+    return promoted

@@ -7,9 +7,7 @@ from lmedge_router.occupancy import Occupancy
 from lmedge_router.quote import Quote
 
 _MOST_BUSY = 0.9
-_WAIT_PRICE = 1.0
-_TIME_PRICE = 0.0
-_EVICTION_WEIGHT = 1.0
+_CROWDING = 1.5
 # A load pays off over the requests that follow: about as many as there have been of late, within these bounds.
 _FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
 # Estimates of speed differ by this much between nodes that are alike.
@@ -27,10 +25,10 @@ class Prices:
         self._occupancy, cluster = occupancy, occupancy.cluster
         self._candidates = candidates = cluster.candidates
         busy = np.minimum(cluster.history.busy, _MOST_BUSY)[candidates.node]
-        self._crowding = cluster.routing.lambda_ * busy / (1 - busy) / candidates.slots[candidates.node]
-        self._wait_price, self._time_price = _WAIT_PRICE * self._crowding, _TIME_PRICE * self._crowding
+        # To wait for a busy node is to make those who come later wait as well.
+        self._wait_price = _CROWDING * cluster.routing.lambda_ * busy / (1 - busy)
         self._s_per_s = cluster.routing.energy_weight * candidates.watts[candidates.node]
-        self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of(None, occupancy.now), _MOST_TO_FOLLOW)
+        self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
         self._doubt_s: Floats | None = None
         if not candidates.measured.all():
             doubt_s = np.full(len(candidates.nodes), _UNMEASURED_S)
@@ -42,13 +40,12 @@ class Prices:
         self.surcharge_s = np.zeros(len(candidates.pairs))
 
     def swap_s(self) -> Floats:
-        return self._candidates.load_s + _EVICTION_WEIGHT * self._occupancy.residency.eviction_s
+        return self._candidates.load_s + self._occupancy.residency.eviction_s
 
     def choose(self, quote: Quote) -> int | None:
         """Prices the quote, and returns its cheapest allowed row."""
         eviction_s = quote.load * self._occupancy.residency.eviction_s
-        others_s = quote.wait_s * self._wait_price + quote.time_s * self._time_price
-        others_s += _EVICTION_WEIGHT * eviction_s + self.surcharge_s
+        others_s = quote.wait_s * self._wait_price + eviction_s + self.surcharge_s
         if self._doubt_s is not None:
             others_s += quote.blocked * self._doubt_s
         background = quote.ticket.priority == "background"
@@ -72,7 +69,7 @@ class Prices:
         gain_s = self._to_follow * (run_s.item(row) - _CLEARLY_FASTER * run_s)
         # A load that evicts a model in use will itself be evicted before it has paid off.
         lasting = np.maximum(1 - self._occupancy.residency.eviction_s / self._candidates.load_s * 2, 0)
-        credit_s = faster * np.minimum(gain_s * lasting, quote.load_s * lasting)
+        credit_s = faster * lasting * np.minimum(gain_s, quote.load_s)
         others_s -= credit_s
         quote.rank -= credit_s
         return int(np.where(quote.allowed, quote.rank, np.inf).argmin())
