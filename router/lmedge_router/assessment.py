@@ -5,6 +5,7 @@ Nothing here depends on the order in which tickets are placed, so it is worked o
 
 from collections.abc import Iterator, Sequence
 from enum import IntEnum, auto
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +18,8 @@ from lmedge_router.windows import choose_windows
 
 # A tag slower than this on every node does not set the accuracy floor while a quicker one exists.
 PRACTICAL_S = 180.0
-# The arrays of this many tickets stay in the processor's cache.
-_BATCH = 48
+# Arrays of this many entries stay in the processor's cache.
+_BATCH_CELLS = 30_000
 
 
 class Rejection(IntEnum):
@@ -48,10 +49,8 @@ class Assessment:
         self.demands = demands = Demands(tickets, candidates)
         self.windows = windows = choose_windows(demands, candidates, resident_window, cluster.routing.max_context)
         self.accuracy = demands.by_row(demands.accuracy)
-        self.transfer_bytes = demands.by_row(demands.transfer_bytes)
         self.prefill_s = demands.by_row(demands.prompt_tokens * demands.time_factor) / candidates.prefill_tokens_s
         self.decode_s = demands.by_row(demands.answer_tokens * demands.time_factor) / candidates.decode_tokens_s
-        self.network_s = self.transfer_bytes / candidates.bandwidth_bytes_s[candidates.node]
         self.run_s = self.prefill_s + self.decode_s
         self.load = resident_window < windows.keep_at
 
@@ -60,7 +59,9 @@ class Assessment:
         self.doubted = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
         too_large = self.fresh_bytes > candidates.memory_bytes[candidates.node]
         # These fit only as they are loaded now.
-        self.no_reload = too_large | ((windows.needed > windows.ceiling) & (windows.largest > windows.ceiling))
+        self.no_reload = too_large
+        if (oversized := windows.largest > windows.ceiling).any():
+            self.no_reload = too_large | (oversized & (windows.needed > windows.ceiling))
 
         self.allowed = np.ones(self.accuracy.shape, dtype=bool)
         self._reasons: list[tuple[Rejection, Flags]] = []
@@ -72,16 +73,23 @@ class Assessment:
         self.able = self.allowed
         self._keep(self.accuracy >= self.floor[:, None], Rejection.ACCURACY)
 
+    @cached_property
+    def transfer_bytes(self) -> Floats:
+        return self.demands.by_row(self.demands.transfer_bytes)
+
+    @cached_property
+    def network_s(self) -> Floats:
+        network_s: Floats = self.transfer_bytes / self.candidates.bandwidth_bytes_s[self.candidates.node]
+        return network_s
+
     @property
     def has_undoubted(self) -> bool:
         """Whether some candidate is allowed whose size has not just failed to load."""
         return bool((self.allowed & ~self.doubted).any())
 
     def rejection(self, i: int) -> NDArray[np.int8]:
-        codes = np.zeros(len(self.candidates.pairs), dtype=np.int8)
-        for reason, left in reversed(self._reasons):
-            codes[~left[i]] = int(reason)
-        return codes
+        passed: NDArray[np.int8] = np.add.reduce([left[i] for _, left in self._reasons], dtype=np.int8)
+        return np.array([*(reason for reason, _ in self._reasons), Rejection.NONE], dtype=np.int8).take(passed)
 
     def _reject_the_unable(self, too_large: Flags) -> None:
         candidates, demands, windows, tickets = self.candidates, self.demands, self.windows, self.tickets
@@ -115,5 +123,5 @@ class Assessment:
 def in_batches(tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> Iterator[Assessment]:
     """All against the windows that are resident now, even if some tickets are placed before the rest are read."""
     resident_window = resident_window.copy()
-    starts = range(0, len(tickets), _BATCH)
-    return (Assessment(tickets[start : start + _BATCH], cluster, resident_window) for start in starts)
+    size = 1 + _BATCH_CELLS // max(len(resident_window), 64)
+    return (Assessment(tickets[i : i + size], cluster, resident_window) for i in range(0, len(tickets), size))

@@ -20,7 +20,7 @@ class ClusterView(NamedTuple):
     history: History
 
     def snapshot(self) -> "ClusterView":
-        """For a plan that is made in another thread."""
+        """For a plan that is made in another thread, by a policy that reads only the history's numbers."""
         return ClusterView(self.candidates.snapshot(), tuple(self.running), self.routing, copy.copy(self.history))
 
 

@@ -21,29 +21,35 @@ class Cached(NamedTuple):
 
 
 class Conversations:
-    """Each slot of a runner keeps the last prompt that it worked on, and a load empties them all.
-
-    `caches` is replaced and never changed, so that a plan in another thread can go on reading it.
-    """
+    """Each slot of a runner keeps the last prompt that it worked on, and a load empties them all."""
 
     def __init__(self) -> None:
         self.caches: dict[Where, tuple[Cached, ...]] = {}
+        # For each prefix, where it is cached, and how many more requests there it would outlast.
+        self.holders: dict[str, dict[Where, int]] = {}
         self._tags: OrderedDict[str, str] = OrderedDict()
 
     def note_start(self, placement: Placement, slots: int, prefill_s: float) -> None:
         where, hashes = (placement.node, placement.tag), frozenset(prefix.hash for prefix in placement.prefixes)
-        before = () if placement.cold else self.caches.get(where, ())
+        before = self.caches.get(where, ())
+        for prefix in {prefix for cached in before for prefix in cached.hashes}:
+            del self.holders[prefix][where]
+            if not self.holders[prefix]:
+                del self.holders[prefix]
         new = Cached(hashes, prefill_s, placement.at, placement.ticket_id, placement.priority == "interactive")
-        self.caches = self.caches | {where: (*before, new)[-slots:]}
+        held = self.caches[where] = (new,) if placement.cold else (*before, new)[-slots:]
+        for outlasts, cached in enumerate(held, slots - len(held)):
+            for prefix in cached.hashes:
+                self.holders.setdefault(prefix, {})[where] = outlasts
         if placement.prefixes:
             self._remember(placement.prefixes[-1].hash, placement.tag)
 
     def note_end(self, placement: Placement, now: float) -> None:
         where = (placement.node, placement.tag)
-        held = self.caches.get(where, ())
-        self.caches = self.caches | {
-            where: tuple(c._replace(used_at=now) if c.ticket_id == placement.ticket_id else c for c in held)
-        }
+        self.caches[where] = tuple(
+            cached._replace(used_at=now) if cached.ticket_id == placement.ticket_id else cached
+            for cached in self.caches[where]
+        )
 
     def note_call(self, call_id: str, tag: str) -> None:
         self._remember(f"call {call_id}", tag)

@@ -1,7 +1,8 @@
 """A batch of tickets as arrays: one row for each ticket, and one column for each tag."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from msgspec.structs import astuple
@@ -19,29 +20,27 @@ class Demands:
         # The spare last column takes the tags that have left the cluster since a ticket was made.
         by_tag = np.ones((6, len(tickets), len(candidates.tag_index) + 1))
         by_tag[0] = -1
-        alike: dict[tuple[tuple[str, ...], int], list[int]] = defaultdict(list)
-        predicted = [astuple(ticket.predictions) for ticket in tickets]
-        for i, (tags, *layers) in enumerate(predicted):
-            for layer, values in enumerate(layers):
-                if values:
-                    alike[tags, layer].append(i)
-        columns = {tags: [candidates.tag_index.get(tag, -1) for tag in tags] for tags in {tags for tags, _ in alike}}
-        for (tags, layer), members in alike.items():
-            by_tag[layer, np.array(members)[:, None], columns[tags]] = [predicted[i][layer + 1] for i in members]
+        alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
+        for i, ticket in enumerate(tickets):
+            alike[ticket.predictions.tags].append(i)
+        for tags, members in alike.items():
+            cells = np.array(members)[:, None], np.array([candidates.tag_index.get(tag, -1) for tag in tags], np.intp)
+            _, *layers = zip(*(astuple(tickets[i].predictions) for i in members), strict=True)
+            ones = (1.0,) * len(tags)
+            for layer, values in zip(by_tag, layers, strict=True):
+                if any(values):
+                    flat = np.fromiter(chain.from_iterable([each or ones for each in values]), dtype=float)
+                    layer[cells] = flat.reshape(len(members), -1)
         self.accuracy, self.prompt_tokens, self.answer_tokens = by_tag[:3]
         self.time_factor, self.compute_factor, self.memory_factor = by_tag[3:]
 
-        self.theta = _column(ticket.theta for ticket in tickets)
-        self.max_tokens = _column(ticket.max_tokens or np.nan for ticket in tickets)
-        self.min_window = _column(ticket.min_window for ticket in tickets)
-        self.least_tokens = _column(ticket.least_tokens for ticket in tickets)
-        wanted = [name for name in CAPABILITIES if any(name in ticket.needs for ticket in tickets)]
-        self.needs = {name: _column(name in t.needs for t in tickets) > 0 for name in wanted}
-        self.transfer_bytes = _column(t.prompt_bytes for t in tickets) + self.answer_tokens * BYTES_PER_TOKEN
+        own = np.array(
+            [(t.theta, t.max_tokens or np.nan, t.min_window, t.least_tokens, t.prompt_bytes) for t in tickets]
+        )
+        self.theta, self.max_tokens, self.min_window, self.least_tokens, prompt_bytes = own.T[:, :, None]
+        wanted = frozenset().union(*(ticket.needs for ticket in tickets))
+        self.needs = {name: np.array([[name in t.needs] for t in tickets]) for name in CAPABILITIES if name in wanted}
+        self.transfer_bytes: Floats = prompt_bytes + self.answer_tokens * BYTES_PER_TOKEN
 
     def by_row(self, by_tag: Floats) -> Floats:
         return by_tag.take(self._tag_of_row, axis=-1)
-
-
-def _column(values: Iterable[float]) -> Floats:
-    return np.fromiter(values, dtype=float).reshape(-1, 1)

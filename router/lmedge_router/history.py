@@ -44,7 +44,7 @@ class History:
         self.conversations = Conversations()
         self.busy = np.zeros(len(nodes))  # each node's recent share of slots in use
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
-        self.requests = Fading(_DEMAND_S)  # by (node, tag), and under "all" and "promoted"
+        self.requests = Fading(_DEMAND_S)  # by (node, tag), and under "all" and "passed"
         self._nodes = nodes
         self._index = {name: i for i, name in enumerate(nodes)}
         self._slots = np.array([node.slots for node in nodes.values()])
@@ -81,7 +81,7 @@ class History:
         if placement.priority == "interactive":
             self._charge(placement, predicted.time_s, now)
             self.requests.add("all", 1, now)
-            self.requests.add("promoted", placement.promoted, now)
+            self.requests.add("passed", placement.passed, now)
             self.requests.add((node.name, placement.tag), 1, now)
 
     def _ended(self, placement: Placement, now: float) -> None:

@@ -6,6 +6,7 @@ A rejection rules a candidate out. A block only keeps it from starting now.
 """
 
 from enum import IntEnum, auto
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,7 +72,7 @@ class Quote:
         """A candidate that is ruled out by a load that is only planned is still a hope."""
         return not (self.allowed | (self.assessment.allowed[self.i] & self._unloaded)).any()
 
-    @property
+    @cached_property
     def memory_bytes(self) -> Floats:
         """What is loaded already has been measured, which beats any trees."""
         return np.where(self.load, self.assessment.fresh_bytes[self.i], self.occupancy.residency.memory_bytes)
@@ -79,6 +80,12 @@ class Quote:
     @property
     def window(self) -> Floats:
         return np.where(self.load, self.assessment.windows.fresh[self.i], self.occupancy.residency.window)
+
+    def first_choice(self) -> int | None:
+        if not len(self.allowed):
+            return None
+        row = int(np.where(self.allowed, self.rank, np.inf).argmin())
+        return row if self.allowed.item(row) else None
 
     def pins_window(self, row: int) -> bool:
         """Whether the node must be told the window."""

@@ -83,7 +83,7 @@ class Placement(Struct, frozen=True):
     user: str = ""
     prefixes: tuple[Prefix, ...] = ()
     preemptible: bool = False
-    promoted: bool = False  # it went before shorter tickets, for its age
+    passed: int = 0  # the shorter tickets that it went before, for its age
     below_theta: bool = False  # the floor was lowered for a deadline
     # A running ticket that must be cancelled first. Such a placement is not started, but made again next epoch.
     displaces: str | None = None

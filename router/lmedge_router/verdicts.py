@@ -38,7 +38,7 @@ def verdict(quote: Quote, row: int) -> Verdict:
     return _verdicts(quote, [row], quote.rejection())[0]
 
 
-def placement(quote: Quote, row: int, displaces: str | None = None, promoted: bool = False) -> Placement:
+def placement(quote: Quote, row: int, displaces: str | None = None, passed: int = 0) -> Placement:
     ticket, candidates, demands = quote.ticket, quote.candidates, quote.assessment.demands
     node, tag = candidates.pairs[row]
     rejection = quote.rejection()
@@ -62,7 +62,7 @@ def placement(quote: Quote, row: int, displaces: str | None = None, promoted: bo
         user=ticket.user,
         prefixes=ticket.prefixes,
         preemptible=ticket.preemptible,
-        promoted=promoted,
+        passed=passed,
         below_theta=quote.floor < quote.assessment.floor.item(quote.i),
         displaces=displaces,
     )
@@ -76,19 +76,14 @@ def _ranked(quote: Quote, rejection: NDArray[np.int8]) -> NDArray[np.intp]:
 def _with_rivals(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
     """The runner-up is always kept. After it, each tag's best comes before any tag's second best."""
     ranked = _ranked(quote, rejection)
-    rows = [chosen, *ranked[ranked != chosen].tolist()]
-    if len(rows) <= _RIVALS_KEPT + 1:
-        return rows
-    tag_of = quote.candidates.tag.item
-    kept, tags = [0, 1], {tag_of(rows[0]), tag_of(rows[1])}
-    for place, row in enumerate(rows):
-        if len(kept) <= _RIVALS_KEPT and (tag := tag_of(row)) not in tags:
-            tags.add(tag)
-            kept.append(place)
-        elif len(kept) > _RIVALS_KEPT:
-            break
-    spare = [place for place in range(2, 2 * _RIVALS_KEPT) if place not in kept]
-    return [rows[place] for place in sorted([*kept, *spare][: _RIVALS_KEPT + 1])]
+    rows = np.concatenate(([chosen], ranked[ranked != chosen]))
+    if len(rows) > _RIVALS_KEPT + 1:
+        first_place = np.zeros(len(quote.candidates.tag_index), dtype=np.intp)
+        first_place[quote.candidates.tag[rows[::-1]]] = np.arange(len(rows) - 1, -1, -1)
+        places = dict.fromkeys([0, 1, *sorted(first_place.tolist()), *range(_RIVALS_KEPT + 1)])
+        rows = rows[sorted(list(places)[: _RIVALS_KEPT + 1])]
+    kept: list[int] = rows.tolist()
+    return kept
 
 
 def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) -> list[Verdict]:

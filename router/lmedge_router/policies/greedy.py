@@ -4,8 +4,6 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar
 
-import numpy as np
-
 from lmedge_router.assessment import Assessment, in_batches
 from lmedge_router.candidates import Floats
 from lmedge_router.cluster import ClusterView
@@ -40,8 +38,7 @@ class Greedy(Policy):
             if not ((batch.able if batch.tickets[i].max_theta else batch.allowed)[i] & has_slot).any():
                 continue
             quote = self._quote(batch, i, occupancy)
-            row = int(np.where(quote.allowed, quote.rank, np.inf).argmin())
-            if quote.ready[row]:
+            if (row := quote.first_choice()) is not None and not quote.blocked[row]:
                 placements.append(placement(quote, row))
                 occupancy.start(placements[-1])
                 if not (has_slot := has_slot & ~occupancy.full).any():

@@ -9,30 +9,32 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from lmedge_router.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 # A ticket has waited long at this many times its own cost, and is overdue at half of max_wait_s.
 _LONG_WAIT = 10.0
-# Only so many of them go first: a share of all recent requests, and for the overdue a few more. Under overload
-# all tickets grow old, and serving them by age would make every short request wait as long as the longest.
-_PROMOTED_SHARE, _MORE_IF_OVERDUE = 0.02, 3
+# Such tickets may pass only so many shorter ones: a share of all recent requests, and if overdue some more. Under
+# overload all tickets grow old, and serving them by age would make every short request wait as long as the longest.
+_PASSED_SHARE, _MORE_IF_OVERDUE = 0.1, 20
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
 
 class Order(NamedTuple):
     turns: list[int]
-    promoted: set[int]  # put before shorter tickets, for their age
+    passed: dict[int, int]  # for those put first for their age, how many shorter tickets that passes
 
 
 def order(
     tickets: Sequence[Ticket], least_s: Sequence[float], swap_s: Sequence[float], cluster: ClusterView, now: float
 ) -> Order:
     """`least_s` is each ticket's least cost on an idle cluster, and `swap_s` the part of it that is for loading."""
-    result, usage_s = Order([], set()), cluster.history.usage_s
+    result, usage_s = Order([], {}), cluster.history.usage_s
     near = now + cluster.routing.max_wait_s / 2
-    by_length = sorted(range(len(tickets)), key=lambda i: (least_s[i], tickets[i].arrival))
+    by_length = np.lexsort(([ticket.arrival for ticket in tickets], least_s)).tolist()
     first: set[int] = set()
 
     def take_turns(queue: list[int], group_of: Callable[[Ticket], Hashable]) -> list[int]:
@@ -51,7 +53,7 @@ def order(
         queue = [i for i in by_length if tickets[i].priority == priority]
         deadlines = {i: deadline for i in queue if (deadline := tickets[i].deadline) is not None and deadline < near}
         promoted = _promoted(tickets, [i for i in queue if i not in deadlines], least_s, cluster, now)
-        result.promoted.update(i for place, i in enumerate(promoted) if queue[place] != i)
+        result.passed.update(promoted)
         ahead = [*sorted(deadlines, key=deadlines.__getitem__), *promoted]
         first.update(ahead)
         queue = [*ahead, *(i for i in queue if i not in first)]
@@ -62,20 +64,23 @@ def order(
 
 def _promoted(
     tickets: Sequence[Ticket], queue: Sequence[int], least_s: Sequence[float], cluster: ClusterView, now: float
-) -> list[int]:
-    """The oldest first, but each user's oldest before anyone's second."""
+) -> dict[int, int]:
+    """The oldest first, but each user's oldest before anyone's second. `queue` has the shortest first."""
     requests, overdue_at = cluster.history.requests, now - cluster.routing.max_wait_s / 2
-    room = _PROMOTED_SHARE * requests.of("all", now) - requests.of("promoted", now)
+    room = _PASSED_SHARE * requests.of("all", now) - requests.of("passed", now)
     if room + _MORE_IF_OVERDUE <= 0:
-        return []
-    old = [i for i in queue if tickets[i].arrival < max(overdue_at, now - _LONG_WAIT * least_s[i])]
+        return {}
+    old = {
+        i: place for place, i in enumerate(queue) if tickets[i].arrival < max(overdue_at, now - _LONG_WAIT * least_s[i])
+    }
     seen: Counter[tuple[str, str]] = Counter()
-    places = {}
+    rounds = {}
     for i in sorted(old, key=lambda i: tickets[i].arrival):
         user = tickets[i].owner, tickets[i].user
-        seen[user] = places[i] = seen[user] + 1
-    promoted: list[int] = []
-    for i in sorted(places, key=places.__getitem__):
-        if len(promoted) < room + _MORE_IF_OVERDUE * (tickets[i].arrival < overdue_at):
-            promoted.append(i)
+        seen[user] = rounds[i] = seen[user] + 1
+    promoted = {}
+    for i in sorted(rounds, key=rounds.__getitem__):
+        if room + _MORE_IF_OVERDUE * (tickets[i].arrival < overdue_at) > 0:
+            promoted[i] = min(old[i], _MORE_IF_OVERDUE)
+            room -= promoted[i]
     return promoted

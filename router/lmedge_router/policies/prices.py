@@ -7,7 +7,9 @@ from lmedge_router.occupancy import Occupancy
 from lmedge_router.quote import Quote
 
 _MOST_BUSY = 0.9
-_CROWDING = 1.5
+# On a node that is mostly busy, a queue outlasts those now in it. These weigh what that adds to a ticket's own
+# wait, and to the delay that it causes the tickets behind it. Both were tuned in the simulator.
+_WAIT_WEIGHT, _DELAY_WEIGHT = 1.5, 3.0
 # A load pays off over the requests that follow: about as many as there have been of late, within these bounds.
 _FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
 # Estimates of speed differ by this much between nodes that are alike.
@@ -25,8 +27,9 @@ class Prices:
         self._occupancy, cluster = occupancy, occupancy.cluster
         self._candidates = candidates = cluster.candidates
         busy = np.minimum(cluster.history.busy, _MOST_BUSY)[candidates.node]
-        # To wait for a busy node is to make those who come later wait as well.
-        self._wait_price = _CROWDING * cluster.routing.lambda_ * busy / (1 - busy)
+        crowding = cluster.routing.lambda_ * busy / (1 - busy)
+        self._wait_price = _WAIT_WEIGHT * crowding
+        self._delay_price = (1 + _DELAY_WEIGHT * crowding) / candidates.slots[candidates.node]
         self._s_per_s = cluster.routing.energy_weight * candidates.watts[candidates.node]
         self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
         self._doubt_s: Floats | None = None
@@ -42,10 +45,12 @@ class Prices:
     def swap_s(self) -> Floats:
         return self._candidates.load_s + self._occupancy.residency.eviction_s
 
-    def choose(self, quote: Quote) -> int | None:
-        """Prices the quote, and returns its cheapest allowed row."""
+    def choose(self, quote: Quote, behind: Floats | None) -> int | None:
+        """Prices the quote, and returns its cheapest allowed row. `behind` counts each node's later tickets."""
         eviction_s = quote.load * self._occupancy.residency.eviction_s
         others_s = quote.wait_s * self._wait_price + eviction_s + self.surcharge_s
+        if behind is not None:
+            others_s += quote.time_s * behind.take(self._candidates.node) * self._delay_price
         if self._doubt_s is not None:
             others_s += quote.blocked * self._doubt_s
         background = quote.ticket.priority == "background"
@@ -55,12 +60,11 @@ class Prices:
         if self._occupancy.cluster.routing.energy_weight:
             quote.energy_s = quote.time_s * self._s_per_s
             quote.rank += quote.energy_s
-        if not quote.allowed.any():
+        if (row := quote.first_choice()) is None:
             return None
-        row = int(np.where(quote.allowed, quote.rank, np.inf).argmin())
         return row if background else self._invest(quote, others_s, row)
 
-    def _invest(self, quote: Quote, others_s: Floats, row: int) -> int:
+    def _invest(self, quote: Quote, others_s: Floats, row: int) -> int | None:
         """Judged by one request alone, a fast node that is cold would never be worth warming."""
         run_s = quote.assessment.run_s[quote.i] * (1 + self._s_per_s)
         faster = quote.allowed & quote.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
@@ -72,7 +76,7 @@ class Prices:
         credit_s = faster * lasting * np.minimum(gain_s, quote.load_s)
         others_s -= credit_s
         quote.rank -= credit_s
-        return int(np.where(quote.allowed, quote.rank, np.inf).argmin())
+        return quote.first_choice()
 
     def _wipes(self) -> Floats:
         """The harm of taking a slot whose cache holds a live conversation."""

@@ -1,0 +1,67 @@
+"""An epoch's tickets, assessed and in order."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from lmedge_router.assessment import Assessment, in_batches
+from lmedge_router.candidates import Flags, Floats
+from lmedge_router.occupancy import Occupancy
+from lmedge_router.policies.order import order
+from lmedge_router.ticket import Ticket
+
+SharesCached = Callable[[Ticket], dict[int, float]]
+
+
+class Turns:
+    def __init__(self, tickets: Sequence[Ticket], occupancy: Occupancy, shares_cached: SharesCached) -> None:
+        cluster, residency = occupancy.cluster, occupancy.residency
+        batches = list(in_batches(tickets, cluster, residency.window))
+        self.tickets = [(batch, i) for batch in batches for i in range(len(batch.tickets))]
+        self.usable: Flags = np.concatenate([_usable(batch) for batch in batches])
+        self.passed: dict[str, int] = {}
+        # For each turn and node: how many later tickets are expected to want the node.
+        self.behind: Floats | None = None
+        if len(tickets) < 2 or not self.usable.any():
+            return
+
+        swap_s = cluster.candidates.load_s + residency.eviction_s
+        least, swaps, shares = zip(*(_summary(batch, swap_s, shares_cached) for batch in batches), strict=True)
+        turns, passed = order(
+            tickets, np.concatenate(least).tolist(), np.concatenate(swaps).tolist(), cluster, occupancy.now
+        )
+        self.tickets, self.usable = [self.tickets[i] for i in turns], self.usable[turns]
+        self.passed = {tickets[i].id: count for i, count in passed.items()}
+        # To delay background work is no harm.
+        chats = np.array([[ticket.priority == "interactive"] for ticket in tickets])
+        share = (np.concatenate(shares) * chats)[turns]
+        self.behind = np.maximum(share.sum(axis=0) - share.cumsum(axis=0), 0)
+
+
+def _usable(batch: Assessment) -> Flags:
+    if not any(ticket.max_theta for ticket in batch.tickets):
+        return batch.allowed
+    return np.where([[ticket.max_theta > 0] for ticket in batch.tickets], batch.able, batch.allowed)
+
+
+def _summary(batch: Assessment, swap_s: Floats, shares_cached: SharesCached) -> tuple[Floats, Floats, Floats]:
+    """Each ticket's least cost, the part of that for loading, and its chance of each node, which goes by speed."""
+    candidates, count = batch.candidates, len(batch.tickets)
+    rows = np.flatnonzero(batch.allowed.any(axis=0))
+    shares = np.zeros((count, len(candidates.nodes)))
+    if not rows.size:
+        return np.zeros(count), np.zeros(count), shares
+    run_s = np.where(batch.allowed[:, rows], batch.run_s[:, rows], np.inf)
+    nodes, starts = np.unique(candidates.node[rows], return_index=True)
+    shares[:, nodes] = 1 / np.minimum.reduceat(run_s, starts, axis=1)
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+
+    swaps = batch.load[:, rows] * swap_s[rows]
+    costs = run_s + swaps
+    for i, ticket in enumerate(batch.tickets):
+        for row, share in shares_cached(ticket).items():
+            if batch.allowed[i, row] and not batch.load[i, row]:
+                costs[i, rows.searchsorted(row)] -= share * batch.prefill_s[i, row]
+    cheapest = np.arange(count), costs.argmin(axis=1)
+    possible = batch.allowed.any(axis=1)
+    return np.where(possible, costs[cheapest], 0), swaps[cheapest] * possible, shares
