@@ -1,11 +1,17 @@
 """Tags, clusters and tickets for the tests that need no server."""
 
+import math
+
 from lmedge_config.schema import NodeSettings, Routing, Settings
+from lmedge_lab.evaluation.outcomes import features_of
+from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.tag import Tag
 from lmedge_router.cluster import Cluster
 from lmedge_router.plan import plan
 from lmedge_router.ticket import Ticket
+
+_LEARNED = ("tags", "gb_s", "load_gb_s", "prefill_tokens_s", "resident")
 
 
 def make_tag(name="m", gb=2.0, billions=3.0, quantization="Q4_K_M", can=(), **more):
@@ -22,8 +28,11 @@ def make_tag(name="m", gb=2.0, billions=3.0, quantization="Q4_K_M", can=(), **mo
 
 
 def make_cluster(*nodes, **routing):
-    """A node is a dict of its settings, with `tags` and, if it has been measured, `gb_s`."""
-    listed = [{key: value for key, value in node.items() if key not in ("tags", "gb_s")} for node in nodes]
+    """A node is a dict of its settings, with `tags` and, if it has been measured, `gb_s`.
+
+    A measured node may also give `load_gb_s`, `prefill_tokens_s` (of its first tag) and its `resident` tags.
+    """
+    listed = [{key: value for key, value in node.items() if key not in _LEARNED} for node in nodes]
     cluster = Cluster(Settings(tuple(NodeSettings("http://unused", **n) for n in listed), routing=Routing(**routing)))
     for given, node in zip(nodes, cluster.nodes.values(), strict=True):
         node.fault = None
@@ -31,6 +40,11 @@ def make_cluster(*nodes, **routing):
         if "gb_s" in given:
             tag = given["tags"][0]
             node.speed.observe_pace(tag, given["gb_s"] / tag.read_gb, 0, 1)
+            load_s = tag.file_bytes / 1e9 / given.get("load_gb_s", math.inf)
+            timings = Timings(1_000, load_s=load_s, prefill_s=1_000 / given.get("prefill_tokens_s", math.inf))
+            node.observe([Observation(features_of("Hello"), tag, timings, cold=True)])
+        for tag in given.get("resident", ()):
+            node.note_running(tag, 4_096, pinned=False)
     return cluster
 
 

@@ -19,6 +19,8 @@ _LONG_WAIT = 10.0
 # Such tickets may pass only so many shorter ones: a share of all recent requests, and if overdue some more. Under
 # overload all tickets grow old, and serving them by age would make every short request wait as long as the longest.
 _PASSED_SHARE, _MORE_IF_OVERDUE = 0.1, 20
+# To pass any counts as this many, so that one short ticket is not passed again and again.
+_LEAST_PASSED = 5
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
@@ -81,6 +83,6 @@ def _promoted(
     promoted = {}
     for i in sorted(rounds, key=rounds.__getitem__):
         if room + _MORE_IF_OVERDUE * (tickets[i].arrival < overdue_at) > 0:
-            promoted[i] = min(old[i], _MORE_IF_OVERDUE)
+            promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MORE_IF_OVERDUE)
             room -= promoted[i]
     return promoted
