@@ -1,11 +1,13 @@
 """Stacks the layers for accuracy or for length."""
 
+import math
 from collections.abc import Sequence
 
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.observation import Observation, in_learning_order
 from lmedge_predictors.online.offsets import Offsets
-from lmedge_predictors.outcomes import ACCURACY, Outcome
+from lmedge_predictors.online.tails import Tails
+from lmedge_predictors.outcomes import ACCURACY, LENGTH, Outcome
 from lmedge_predictors.quality_prior import QualityPrior
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.outcome_model import OutcomeModel
@@ -23,6 +25,7 @@ class OutcomePredictor:
         self._model = model
         self._last_seq = last_seq
         self._offsets = Offsets(outcome)
+        self.tails = Tails()
 
     def predict(self, features: Features, tags: Sequence[tuple[Tag, bool]], profiling: bool = False) -> list[float]:
         base = (
@@ -37,9 +40,22 @@ class OutcomePredictor:
         ]
 
     def observe(self, rows: Sequence[Observation]) -> None:
-        news = [row for row in in_learning_order(rows) if self.outcome.observed(row) is not None and self._is_news(row)]
-        for row, base in zip(news, self._base_of_each(news), strict=True):
-            self._offsets.observe(row, base)
+        known = [row for row in in_learning_order(rows) if self.outcome.observed(row) is not None]
+        # Trees have learned from the older rows, but keep nothing of their tails.
+        useful = [
+            r for r in known if self._is_news(r) or (self.outcome is LENGTH and self.tails.wants(r.tag, r.thinks))
+        ]
+        for row, base in zip(useful, self._base_of_each(useful), strict=True):
+            if self.outcome is LENGTH:
+                self._observe_tail(row, base)
+            if self._is_news(row):
+                self._offsets.observe(row, base)
+
+    def _observe_tail(self, row: Observation, base: float) -> None:
+        [predicted] = self._offsets.correct([base], row.features.kind, [(row.tag, row.thinks)], row.profiling)
+        error = math.log(row.timings.answer_tokens) - predicted
+        if error > 0 or not row.cut_short:
+            self.tails.observe(row.tag, row.thinks, row.features.kind, error)
 
     def forget(self) -> None:
         self._offsets = Offsets(self.outcome)

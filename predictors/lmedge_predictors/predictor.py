@@ -23,7 +23,6 @@ from lmedge_predictors.trained.store import Trained
 # In a shorter prompt the chat template, whose size is not known, outweighs the tokenizer.
 _RATIO_SAMPLE_TOKENS = 300
 _MOST_LOG_TOKENS = math.log(100_000)
-_RUN_TARGETS: tuple[Target, ...] = ("time", "compute", "memory")
 
 
 class Predictions(Struct, frozen=True, array_like=True):
@@ -37,6 +36,7 @@ class Predictions(Struct, frozen=True, array_like=True):
     time_factor: tuple[float, ...] = ()
     compute_factor: tuple[float, ...] = ()
     memory_factor: tuple[float, ...] = ()
+    mean_factor: tuple[float, ...] = ()  # from the typical answer, which `answer_tokens` is, to the mean
 
 
 class Predictor:
@@ -61,6 +61,8 @@ class Predictor:
         prompt_tokens = tuple(
             _counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags
         )
+        tails = self._outcomes[LENGTH.target].tails
+        mean_factor = [min(tails.factor(*tag), limit / n) for tag, n in zip(running, answer_tokens, strict=True)]
         factors = {}
         if self._run_models:
             inputs = run_inputs(prompt_tokens, answer_tokens, tags)
@@ -70,7 +72,10 @@ class Predictor:
             tuple(map(probability, log_odds)),
             prompt_tokens,
             answer_tokens,
-            *(factors.get(target, ()) for target in _RUN_TARGETS),
+            time_factor=factors.get("time", ()),
+            compute_factor=factors.get("compute", ()),
+            memory_factor=factors.get("memory", ()),
+            mean_factor=tuple(mean_factor),
         )
 
     def observe(self, rows: Sequence[Observation], only: Target | None = None) -> None:

@@ -50,7 +50,8 @@ class Assessment:
         self.windows = windows = choose_windows(demands, candidates, resident_window, cluster.routing.max_context)
         self.accuracy = demands.by_row(demands.accuracy)
         self.prefill_s = demands.by_row(demands.prompt_tokens * demands.time_factor) / candidates.prefill_tokens_s
-        self.decode_s = demands.by_row(demands.answer_tokens * demands.time_factor) / candidates.decode_tokens_s
+        mean_tokens = demands.answer_tokens * demands.mean_factor
+        self.decode_s = demands.by_row(mean_tokens * demands.time_factor) / candidates.decode_tokens_s
         self.run_s = self.prefill_s + self.decode_s
         self.load = resident_window < windows.keep_at
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from lmedge_predictors.priors import DECODE_GB_S
 from lmedge_router.node import Node
 
 Floats = NDArray[np.float64]
@@ -14,6 +15,8 @@ Ints = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
 CAPABILITIES = ("tools", "vision", "thinking")
+# A node never measured gets work only if it looks faster than every other, however fast those are.
+_LEAST_LEAD, _LEAD = 1.5, 2.0
 
 
 class Candidates:
@@ -60,12 +63,20 @@ class Candidates:
         # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
         self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
         self.leads_runner = np.array([rows[0] == row for row, rows in enumerate(self.sharing_runner)], dtype=bool)
+        self._optimism = 1.0
         for node in nodes:
             self.refresh(node)
 
     def refresh(self, node: Node) -> None:
         i = self.node_index[node.name]
-        self.measured[i] = node.speed.decode.typical is not None
+        gb_s = node.speed.decode.typical
+        self.measured[i] = gb_s is not None
+        if gb_s and gb_s * _LEAST_LEAD > self._optimism * DECODE_GB_S:
+            self._optimism = gb_s * _LEAD / DECODE_GB_S
+            for other in self.nodes:
+                if other.speed.decode.typical is None:
+                    self.refresh(other)
+        faster = 1 if gb_s else self._optimism
         self.most_models[i], self.too_large_bytes[i] = node.capacity.most_models, node.capacity.too_large_bytes
         self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i])
         for row in range(self.rows_of[i].start, self.rows_of[i].stop):
@@ -76,7 +87,10 @@ class Candidates:
             self.default_known[row] = node.knows_default_window(tag)
             self.resident_window[row] = resident.window if resident else 0
             self.pinned[row] = bool(resident and resident.pinned)
-            self.load_s[row], self.prefill_tokens_s[row], self.decode_tokens_s[row] = node.speed.rates(tag)
+            rates = node.speed.rates(tag)
+            self.load_s[row] = rates.load_s / faster
+            self.prefill_tokens_s[row] = rates.prefill_tokens_s * faster
+            self.decode_tokens_s[row] = rates.decode_tokens_s * faster
             demand = node.footprint.demand(tag)
             self.fixed_bytes[row], self.bytes_per_token[row], self.grown_bytes[row], self.compute_cores[row] = demand
 

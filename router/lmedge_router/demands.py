@@ -18,7 +18,7 @@ class Demands:
     def __init__(self, tickets: Sequence[Ticket], candidates: Candidates) -> None:
         self._tag_of_row = candidates.tag
         # The spare last column takes the tags that have left the cluster since a ticket was made.
-        by_tag = np.ones((6, len(tickets), len(candidates.tag_index) + 1))
+        by_tag = np.ones((7, len(tickets), len(candidates.tag_index) + 1))
         by_tag[0] = -1
         alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for i, ticket in enumerate(tickets):
@@ -32,7 +32,7 @@ class Demands:
                     flat = np.fromiter(chain.from_iterable([each or ones for each in values]), dtype=float)
                     layer[cells] = flat.reshape(len(members), -1)
         self.accuracy, self.prompt_tokens, self.answer_tokens = by_tag[:3]
-        self.time_factor, self.compute_factor, self.memory_factor = by_tag[3:]
+        self.time_factor, self.compute_factor, self.memory_factor, self.mean_factor = by_tag[3:]
 
         own = np.array(
             [(t.theta, t.max_tokens or np.nan, t.min_window, t.least_tokens, t.prompt_bytes) for t in tickets]

@@ -214,3 +214,15 @@ def test_the_same_words_after_another_answer_are_no_duplicate():
     predictor.observe([Observation(go_on("Once upon a time")[1], A, Timings(answer_tokens=5_000))])
     same, other = (predictor.predict(*go_on(answer), [A]).answer_tokens[0] for answer in ("Once upon a time", "Hi"))
     assert same > 1.3 * other
+
+
+def test_a_tag_that_sometimes_rambles_is_expected_to_take_longer_than_its_typical_answer():
+    predictor, lengths = Predictor(reuse=False), {A: [200] * 10, B: [100] * 9 + [1_500]}
+    for _ in range(40):
+        for tag, tokens in lengths.items():
+            predictor.observe([seen(tag, tokens=count) for count in tokens])
+    found = predict(predictor, f"{STORY} 3x + 10 = 5")
+    means = [typical * factor for typical, factor in zip(found.answer_tokens, found.mean_factor, strict=True)]
+    assert found.answer_tokens[1] < 150
+    assert means == [pytest.approx(200, rel=0.15), pytest.approx(240, rel=0.2)]
+    assert predict(predictor, max_tokens=50).mean_factor == (1, 1)

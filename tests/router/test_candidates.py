@@ -30,8 +30,9 @@ def test_a_tag_too_slow_to_be_practical_sets_the_floor_only_when_all_are():
     assert placed([make_ticket(accuracy=accuracy, answer_tokens=1_000)], cluster) == {"t": ("large", "pi")}
 
 
-def test_a_node_never_measured_is_tried_before_a_known_slow_one():
-    cluster = make_cluster({"name": "known", "tags": [M], "gb_s": 80}, {"name": "new", "tags": [M]})
+@pytest.mark.parametrize("gb_s", [8, 80, 1_500, 50_000])
+def test_a_node_never_measured_is_tried_before_a_known_one(gb_s):
+    cluster = make_cluster({"name": "new", "tags": [M]}, {"name": "known", "tags": [M], "gb_s": gb_s, "resident": [M]})
     assert placed([make_ticket()], cluster) == {"t": ("m", "new")}
 
 
