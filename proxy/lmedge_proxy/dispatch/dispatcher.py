@@ -14,6 +14,7 @@ from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.learning import Lessons
+from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.scheduler import Scheduler, Turn
 from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
@@ -22,13 +23,11 @@ from lmedge_proxy.events import Delta, Done, Event, Finished, Started
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.ollama.chat_body import chat_body
 from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow, TagMissing, Unreachable
+from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, TagMissing
 from lmedge_proxy.ollama.generation import generate
 from lmedge_router.cluster import Cluster
 from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
-
-_MAX_RETRIES = 3
 
 
 class _Preempted(RequestError):
@@ -73,6 +72,7 @@ class Dispatcher:
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
     async def _attempts(self, job: Job, tracer: Tracer) -> AsyncGenerator[list[Event]]:
+        retries = Retries(drops_turns=self.routing.overflow != "error")
         while True:
             ticket, assessment = self.admission.admit(job)
             if not assessment.allowed.any():
@@ -81,7 +81,7 @@ class Dispatcher:
                 raise refusals.refusal(job.request, quote)
             tracer.queued()
             with self.scheduler.holding(ticket) as turn:
-                if (placement := await self._wait(ticket, turn)) is None:
+                if (placement := await self._wait(job, ticket, turn)) is None:
                     continue
                 begun, run = False, self._run(job, ticket, placement, tracer)
                 try:
@@ -91,12 +91,13 @@ class Dispatcher:
                             yield batch
                     return
                 except NodeFault as fault:
-                    if begun or not self._may_retry(job, fault, tracer):
+                    if begun or not retries.take(fault, placement) or self._has_nowhere_else(job, fault):
                         raise
                     tracer.retried(fault)
                 except _Preempted as preempted:
                     job.preempted = True
                     tracer.retried(preempted)
+                job.ran_s += self.scheduler.buffer.now() - placement.at
 
     async def _giving_way(self, ticket: Ticket, run: AsyncGenerator[list[Event]]) -> AsyncGenerator[list[Event]]:
         """Holds the answer back until it is whole, so that it can be dropped and begun again."""
@@ -108,14 +109,14 @@ class Dispatcher:
             raise _Preempted(503, "preempted", "A chat needed the slot.")
         yield events
 
-    async def _wait(self, ticket: Ticket, turn: asyncio.Future[Turn]) -> Placement | None:
-        now = self.scheduler.buffer.now
-        give_up_at = min(ticket.arrival + self.routing.max_wait_s, ticket.deadline or float("inf"))
+    async def _wait(self, job: Job, ticket: Ticket, turn: asyncio.Future[Turn]) -> Placement | None:
+        now, waits_from = self.scheduler.buffer.now, job.arrival + job.ran_s
+        give_up_at = min(waits_from + self.routing.max_wait_s, ticket.deadline or float("inf"))
         try:
             async with asyncio.timeout(give_up_at - now()):
                 outcome = await turn
         except TimeoutError:
-            raise refusals.waited_too_long(now() - ticket.arrival, give_up_at == ticket.deadline) from None
+            raise refusals.waited_too_long(now() - waits_from, give_up_at == ticket.deadline) from None
         if isinstance(outcome, RequestError):
             raise outcome
         return outcome
@@ -150,13 +151,6 @@ class Dispatcher:
             lessons.failed(fault)
             raise
 
-    def _may_retry(self, job: Job, fault: NodeFault, tracer: Tracer) -> bool:
-        earlier = tracer.trace.retried
-        if len(earlier) >= _MAX_RETRIES:
-            return False
-        if isinstance(fault, Overflow):
-            # One try with the true count settles it, unless turns are dropped, which is by estimate again.
-            return self.routing.overflow != "error" or all(failure.code != fault.code for failure in earlier)
-        if isinstance(fault, OutOfMemory):
-            return self.admission.admit(job).assessment.has_undoubted
-        return isinstance(fault, Unreachable | ConnectionLost | TagMissing)
+    def _has_nowhere_else(self, job: Job, fault: NodeFault) -> bool:
+        """A size that has failed to load stays allowed where there is no other, but not for the same request."""
+        return isinstance(fault, OutOfMemory) and not self.admission.admit(job).assessment.has_undoubted

@@ -18,9 +18,11 @@ class Job:
     streamed: bool = False
     features: Features = field(init=False)
     tickets: int = 0
+    ran_s: float = 0.0  # in attempts that were given up, which is not waiting
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
     is_chore: bool = False
+    capped: bool = False  # its token limit is ours, not the client's
     preempted: bool = False
 
     def __post_init__(self) -> None:
