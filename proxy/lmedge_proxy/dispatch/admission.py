@@ -93,17 +93,19 @@ class Admission:
             deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
             max_theta=preferences.max_theta or 0.0,
             node=preferences.node,
-            tag=self._tag_that_called(request, prefixes),
+            tag=self._tag_that_called(request, prefixes, selection),
             prefixes=prefixes,
             # Its answer is held back until it is whole, which a long one that is streamed should not be.
             preemptible=background and not job.preempted and (job.is_chore or not job.streamed),
         )
 
-    def _tag_that_called(self, request: ChatRequest, prefixes: tuple[Prefix, ...]) -> str | None:
+    def _tag_that_called(self, request: ChatRequest, prefixes: tuple[Prefix, ...], selection: Selection) -> str | None:
         last = next((message for message in reversed(request.messages) if message.role == "assistant"), None)
         if last is None or not last.tool_calls:
             return None
-        return self._cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
+        tag = self._cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
+        # A client that names another model has chosen to change. One whose tag was removed has not, and is told.
+        return None if tag in self._cluster.tags and tag not in selection.tags else tag
 
     def _needs_tools(self, request: ChatRequest) -> bool:
         """Optional tools come with every chat, so they count only once they are demanded or in use."""

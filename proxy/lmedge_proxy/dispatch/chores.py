@@ -32,9 +32,10 @@ def trim_if_chore(job: Job, most_tokens: int) -> None:
     else:
         return
     job.is_chore, job.features = True, replace(job.features, kind="background")
+    job.capped = not request.max_tokens or request.max_tokens > most_tokens
     job.request = replace(
         request,
         think=False,
-        max_tokens=min(request.max_tokens or most_tokens, most_tokens),
+        max_tokens=most_tokens if job.capped else request.max_tokens,
         preferences=replace(preferences, priority=preferences.priority or (None if awaited else "background")),
     )

@@ -84,6 +84,4 @@ class Lessons:
     def _loaded(self, window: int) -> None:
         resident = self._node.resident.get(self._tag.weights)
         if resident is None or resident.window != window:
-            self._node.note_running(self._tag, window, self._placement.pin_window)
-            self._cluster.refresh(self._node)
-            self._discovery.ask_now(self._node)
+            self._discovery.mark_loaded(self._node, self._tag, window, self._placement.pin_window)

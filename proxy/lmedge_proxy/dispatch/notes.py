@@ -18,7 +18,7 @@ def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) ->
         yield f"The reasoning effort was dropped, because {tag.name} does not support thinking."
     if (request.min_window or 0) > placement.window:
         yield f"num_ctx was lowered to {placement.window}, the largest window for {tag.name} on this node."
-    if ticket.tag not in (None, tag.key) and ticket.tag in ticket.predictions.tags:
+    if ticket.tag not in (None, tag.key):
         yield f"The tool call came from {ticket.tag}, which no node can run for this request now."
     if placement.below_theta:
         yield "Accuracy was lowered beyond theta, within max_theta, to meet the deadline."
@@ -26,7 +26,7 @@ def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) ->
 
 def answer_notes(job: Job, window: int, done: Done) -> Iterator[str]:
     timings = done.timings
-    if job.is_chore and done.reason == "length":
+    if job.capped and done.reason == "length":
         yield f"This background task was limited to {job.request.max_tokens} tokens (see routing.task_tokens)."
     if timings.prompt_tokens + timings.answer_tokens > window:
         yield (

@@ -64,6 +64,13 @@ class Discovery:
         self._cluster.set_tags(node, [kept for kept in node.tags.values() if kept.key != tag.key])
         self._on_candidates_changed()
 
+    def mark_loaded(self, node: Node, tag: Tag, window: int, pinned: bool) -> None:
+        node.note_running(tag, window, pinned)
+        self._cluster.refresh(node)
+        # A chat may be waiting for this load to end, and a busy node is slow to list what it holds.
+        self._on_costs_changed()
+        self.ask_now(node)
+
     async def _watch(self, node: Node) -> None:
         wanted, was_slow = self._wanted[node.name], False
         async with contextlib.aclosing(Inventory(node.settings.url)) as inventory:
