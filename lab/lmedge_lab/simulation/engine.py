@@ -53,7 +53,7 @@ class Engine:
         self._next_epoch = Timer()
         self._woken = False
 
-    def warm_up(self) -> None:
+    def warm_up(self, rest_s: float = _REST_S) -> None:
         """One request at a time, so that what is learned, and in which order, does not depend on the policy."""
         clock, epoch_s = self.clock, self._scenario.routing.epoch_s
         for number, (node, tag, question) in enumerate(self._workload.warm_up, 1):
@@ -63,13 +63,13 @@ class Engine:
             self._admit(Record(-number, "warm-up", request, question, clock.now), None)
             self._drain()
         # On an epoch's boundary, so that fixed epochs fall alike among the arrivals however long this took.
-        rested = clock.at(math.ceil((clock.now + _REST_S) / epoch_s) * epoch_s, lambda: None)
+        rested = clock.at(math.ceil((clock.now + rest_s) / epoch_s) * epoch_s, lambda: None)
         clock.run_while(lambda: rested.action)
         self._origin = clock.now
         self.router.planning_s.clear()
 
-    def run(self) -> Run:
-        self.warm_up()
+    def run(self, rest_s: float = _REST_S) -> Run:
+        self.warm_up(rest_s)
         for host in self._hosts.values():
             host.begin()
         for index, conversation in enumerate(self._workload.conversations):
