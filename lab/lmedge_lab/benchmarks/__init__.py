@@ -1,0 +1,1 @@
+"""Measurements of the scheduler: `python -m lmedge_lab.benchmarks NAME`."""
