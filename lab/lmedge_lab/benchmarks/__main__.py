@@ -1,0 +1,72 @@
+"""python -m lmedge_lab.benchmarks"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import msgspec
+import typer
+
+from lmedge_config.schema import SettingsError
+from lmedge_lab.benchmarks.agreement import agreement_lines, measure_agreement
+from lmedge_lab.benchmarks.client import MOST_REQUESTS
+from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
+from lmedge_lab.benchmarks.deployment import BenchmarkError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+Seeds = Annotated[int, typer.Option(min=1, max=100)]
+Speedup = Annotated[float, typer.Option(min=0.1, max=10_000, help="How many times faster every device is made.")]
+AtOnce = Annotated[int, typer.Option(min=1, max=24, help="Runs side by side, each with a proxy process of its own.")]
+
+
+@app.command()
+def agreement(
+    baseline: Annotated[str, typer.Option(help="The policy to check beside the default.")] = "least-connections",
+    seeds: Seeds = 3,
+    requests: Annotated[int, typer.Option(min=1, max=MOST_REQUESTS)] = 150,
+    rate: Annotated[float, typer.Option(min=0.01, max=10, help="Requests a second, before the speed-up.")] = 0.15,
+    speedup: Speedup = 10,
+    at_once: AtOnce = 6,
+) -> None:
+    """The simulator against the real proxy over HTTP, on one workload."""
+    with _explained():
+        _print(agreement_lines(measure_agreement(("lmedge", baseline), seeds, requests, rate, speedup, at_once)))
+
+
+@app.command("cold-start")
+def cold_start(
+    seeds: Seeds = 3,
+    requests: Annotated[int, typer.Option(min=SKIPPED + 1, max=MOST_REQUESTS)] = 125,
+    # Above 2 the fastest node outruns the prior, and a node never measured no longer looks the fastest.
+    speedup: Speedup = 1,
+    at_once: AtOnce = 12,
+    traces: Annotated[
+        typer.FileBinaryWrite | None, typer.Option(lazy=False, help="Write each run here, as a line of JSON.")
+    ] = None,
+) -> None:
+    """A proxy that starts with no knowledge, over HTTP, against a greedy scheduler that knows everything."""
+    with _explained():
+        trials = measure_cold_start(list(cases(seeds, requests, speedup)), at_once)
+    _print(cold_start_lines(trials))
+    if traces:
+        traces.writelines(msgspec.json.encode(trial._asdict()) + b"\n" for trial in trials)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except* (BenchmarkError, SettingsError) as errors:
+        first: BaseException = errors
+        while isinstance(first, BaseExceptionGroup):
+            first = first.exceptions[0]
+        raise SystemExit(f"Error: {first}") from None
+
+
+def _print(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    app()
