@@ -105,6 +105,7 @@ class Assessment:
         self._keep(~(self.load & too_large), Rejection.MEMORY)
         self._keep(demands.least_tokens < windows.largest, Rejection.CONTEXT)
         if self.doubted.any():
+            self._keep(~(self.doubted & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
             self._prefer(~self.doubted, Rejection.FAILED_TO_LOAD)
         if any(ticket.tag for ticket in tickets):
             called = np.array([[candidates.tag_index.get(ticket.tag or "", -1)] for ticket in tickets])

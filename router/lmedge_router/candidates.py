@@ -39,7 +39,7 @@ class Candidates:
         known_watts = [limit.watts for limit in limits if limit.watts]
         usual_watts = sum(known_watts) / max(len(known_watts), 1)
         self.watts = np.array([limit.watts or usual_watts for limit in limits])
-        self.measured = np.zeros(len(nodes), dtype=bool)
+        self.measured, self.surely_too_large = np.zeros((2, len(nodes)), dtype=bool)
         self.most_models, self.room_bytes, self.too_large_bytes = np.zeros((3, len(nodes)))
         ends = np.cumsum([0, *(sum("completion" in t.capabilities for t in n.tags.values()) for n in nodes)]).tolist()
         self.rows_of = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
@@ -78,6 +78,7 @@ class Candidates:
                     self.refresh(other)
         faster = 1 if gb_s else self._optimism
         self.most_models[i], self.too_large_bytes[i] = node.capacity.most_models, node.capacity.too_large_bytes
+        self.surely_too_large[i] = node.capacity.surely_too_large
         self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i])
         for row in range(self.rows_of[i].start, self.rows_of[i].stop):
             tag = self.pairs[row][1]

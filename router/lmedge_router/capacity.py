@@ -9,13 +9,16 @@ _DEFAULT_MODELS = 3
 _SLACK = 1.02
 # Memory may be short only for a while, as when a game holds the GPU. Each further failure waits four times as long.
 _FIRST_DOUBT_S, _LONGEST_DOUBT_S = 300.0, 86_400.0
+# After a second failure, even a request that has no other choice is refused for this long.
+_SURE_S = 60.0
 
 
 class Capacity:
     def __init__(self) -> None:
         self.too_large_bytes = math.inf
+        self.surely_too_large = False
         self._doubt_s = 0.0
-        self._doubt_until = 0.0
+        self._failed_at = 0.0
         self._has_evicted = False
         self._models_seen, self._bytes_seen = 1, 0
         self._loads: dict[str, frozenset[str]] = {}  # what was resident when each began
@@ -41,13 +44,15 @@ class Capacity:
             self.too_large_bytes, self._doubt_s = math.inf, 0.0
 
     def note_too_large(self, memory_bytes: float, now: float) -> None:
+        self.surely_too_large = self.too_large_bytes <= memory_bytes <= self.too_large_bytes * _SLACK
         self.too_large_bytes = min(self.too_large_bytes, math.floor(memory_bytes))
         self._doubt_s = min(4 * self._doubt_s or _FIRST_DOUBT_S, _LONGEST_DOUBT_S)
-        self._doubt_until = now + self._doubt_s
+        self._failed_at = now
         self._loads.clear()
 
     def note_time(self, now: float) -> None:
-        if now >= self._doubt_until:
+        self.surely_too_large &= now < self._failed_at + _SURE_S
+        if now >= self._failed_at + self._doubt_s:
             self.too_large_bytes = math.inf
 
     def note_restart(self) -> None:

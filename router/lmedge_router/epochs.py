@@ -55,7 +55,9 @@ class Epochs:
         known, self._deadlines = self._deadlines, {ticket.id for ticket in waiting if ticket.deadline is not None}
         if waiting and (self._deadlines - known or now >= self._next_sweep or not (cluster.running or self.fixed)):
             self._next_sweep = now + self._epoch_s
-            yield from hopeless(self.visible(waiting, cluster, now), cluster, now)
+            visible = self.visible(waiting, cluster, now)
+            unchecked = self._deadlines - known - {ticket.id for ticket in visible}
+            yield from hopeless([*visible, *(ticket for ticket in waiting if ticket.id in unchecked)], cluster, now)
 
     def _boundary_after(self, now: float) -> float:
         boundary = (math.floor(now / self._epoch_s) + 1) * self._epoch_s

@@ -196,3 +196,14 @@ def test_a_forecast_counts_the_tickets_ahead_and_its_costs_add_up():
     best, other = all_verdicts(forecast(make_ticket(prompt_tokens=0, answer_tokens=150), ahead, cluster.view(), 0))
     assert (best.node, best.cost.wait_s, best.cost.total_s, best.blocked) == ("a", 6, 9, "no slot is free")
     assert (other.node, other.cost.total_s, other.blocked) == ("b", 300, None)
+
+
+def test_a_size_that_failed_to_load_twice_is_refused_for_a_minute():
+    cluster = make_cluster(node("a", resident=()))
+    a = cluster.nodes["a"]
+    a.note_out_of_memory(M, 4_096, now=0)
+    a.note_out_of_memory(M, 4_096, now=10)
+    for now, where in ((69, {}), (70, {"t": ("m", "a")})):
+        a.capacity.note_time(now)
+        cluster.refresh(a)
+        assert placed([make_ticket()], cluster) == where

@@ -53,3 +53,9 @@ def test_a_deep_backlog_shows_the_tickets_for_the_loaded_model():
     waiting = [*(make_ticket(str(i)) for i in range(200)), make_ticket("warm", {"other": 1}, answer_tokens=200)]
     view = cluster.view()
     assert [p.ticket_id for p in plan(Epochs(view.routing).due(waiting, view, 0), view, 0)] == ["warm"]
+
+
+def test_every_deadline_of_a_burst_is_checked_at_once():
+    view = make_cluster({"name": "a", "tags": [M], "gb_s": 100, "resident": [M]}).view()
+    burst = [make_ticket(str(i), deadline=7) for i in range(150)]
+    assert sum(1 for _ in Epochs(view.routing).sweep(burst, view, 0)) == 147

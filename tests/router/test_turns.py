@@ -153,3 +153,9 @@ def test_a_chat_takes_an_idle_node_instead_if_that_is_as_good(gb_s, where, displ
     cluster = make_cluster(node("a"), node("b", gb_s))
     first = running(cluster, chore(node="a"))
     assert [(p.node, p.displaces) for p in plan([make_ticket()], cluster.view(first), 0.1)] == [(where, displaces)]
+
+
+def test_background_work_does_not_evict_a_conversations_model_to_spare_its_cache():
+    cluster = make_cluster(node(tags=(M, SMALL), resident=[M], load_gb_s=2, prefill_tokens_s=100))
+    play(cluster, [make_ticket(prompt_tokens=3_000, prefixes=(Prefix("abc", 1),))])
+    assert placed([chore(accuracy={"m": 0.97, "small": 0.93})], cluster, now=60) == {"title": ("m", "a")}

@@ -55,7 +55,7 @@ class Prices:
             others_s += quote.blocked * self._doubt_s
         background = quote.ticket.priority == "background"
         if background:
-            others_s += np.where(quote.load, _HARM_S + _HARM_WEIGHT * (quote.load_s + eviction_s), self._wipes())
+            others_s += self._harm_s(quote, eviction_s)
         quote.others_s, quote.rank = others_s, quote.wait_s + quote.time_s + others_s
         if self._occupancy.cluster.routing.energy_weight:
             quote.energy_s = quote.time_s * self._s_per_s
@@ -77,6 +77,13 @@ class Prices:
         others_s -= credit_s
         quote.rank -= credit_s
         return quote.first_choice()
+
+    def _harm_s(self, quote: Quote, eviction_s: Floats) -> Floats:
+        node, wipe_s = self._candidates.node, self._wipes()
+        # A load may push out any model on its node, and that model's cache with it.
+        at_risk_s = np.zeros(len(self._candidates.nodes))
+        np.maximum.at(at_risk_s, node, wipe_s * (self._occupancy.residency.window > 0))
+        return np.where(quote.load, _HARM_S + _HARM_WEIGHT * (quote.load_s + eviction_s) + at_risk_s[node], wipe_s)
 
     def _wipes(self) -> Floats:
         """The harm of taking a slot whose cache holds a live conversation."""
