@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated
 
 import msgspec
@@ -12,11 +13,35 @@ from lmedge_lab.benchmarks.agreement import agreement_lines, measure_agreement
 from lmedge_lab.benchmarks.client import MOST_REQUESTS
 from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
 from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.planning import check_planning
+from lmedge_lab.benchmarks.targets import check_targets
+from lmedge_lab.evaluation.lines import as_lines
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 Seeds = Annotated[int, typer.Option(min=1, max=100)]
 Speedup = Annotated[float, typer.Option(min=0.1, max=10_000, help="How many times faster every device is made.")]
 AtOnce = Annotated[int, typer.Option(min=1, max=24, help="Runs side by side, each with a proxy process of its own.")]
+Data = Annotated[Path | None, typer.Option(exists=True, file_okay=False, help="A folder of public outcomes.")]
+Scenarios = Annotated[list[str], typer.Argument(help="Built-in names or files.")]
+
+
+@app.command()
+def policies(scenarios: Scenarios, data: Data = None, seeds: Seeds = 5) -> None:
+    """The default policy against the baselines, in the simulator, at each of a scenario's rates."""
+    with _explained():
+        _print(as_lines(check_targets(scenarios, data, seeds)))
+
+
+@app.command()
+def planning(
+    scenarios: Scenarios,
+    data: Data = None,
+    tickets: Annotated[int, typer.Option(min=1, max=2_000)] = 570,
+    repeats: Annotated[int, typer.Option(min=1, max=100)] = 15,
+) -> None:
+    """The time to plan one epoch, against the paper's heuristic and its exact program."""
+    with _explained():
+        _print(as_lines(check_planning(scenarios, data, tickets, repeats)))
 
 
 @app.command()
@@ -37,7 +62,6 @@ def agreement(
 def cold_start(
     seeds: Seeds = 3,
     requests: Annotated[int, typer.Option(min=SKIPPED + 1, max=MOST_REQUESTS)] = 125,
-    # Above 2 the fastest node outruns the prior, and a node never measured no longer looks the fastest.
     speedup: Speedup = 1,
     at_once: AtOnce = 12,
     traces: Annotated[

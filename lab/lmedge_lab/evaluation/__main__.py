@@ -11,6 +11,7 @@ import typer
 from lmedge_lab.evaluation import prior_fitting
 from lmedge_lab.evaluation.cost_check import check_cost
 from lmedge_lab.evaluation.devices_check import check_devices
+from lmedge_lab.evaluation.lines import as_lines
 from lmedge_lab.evaluation.prior_check import check_prior
 from lmedge_lab.evaluation.timings_check import check_timings
 from lmedge_lab.evaluation.trained_check import check_reuse, check_trained
@@ -70,8 +71,8 @@ def cost() -> None:
 
 
 def _print(lines: Iterable[tuple[str, Measures]]) -> None:
-    for name, found in lines:
-        print(f"{name:<48}", "  ".join(f"{measure} {value:.3f}" for measure, value in found.items()), flush=True)
+    for line in as_lines(lines):
+        print(line, flush=True)
 
 
 if __name__ == "__main__":

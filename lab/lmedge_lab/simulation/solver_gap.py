@@ -27,10 +27,19 @@ _Planned = TypeVar("_Planned")
 
 
 def compare(scenario: Scenario, source: Source, sizes: Sequence[int] = SIZES, seed: int = 0) -> list[SolverPoint]:
+    tickets, view, now = idle_epoch(scenario, source, max(sizes), seed)
+    if not tickets:
+        return []
+    # The first solve imports the solver, which is no part of its time.
+    _point(tickets[:1], view, now)
+    return [_point(tickets[:size], view, now) for size in sizes if size <= len(tickets)]
+
+
+def idle_epoch(scenario: Scenario, source: Source, size: int, seed: int) -> tuple[list[Ticket], ClusterView, float]:
     """The cluster is idle, and measured even if the scenario has no warm-up: unmeasured nodes all look alike."""
     own = dataclasses.replace(
         scenario,
-        requests=max(sizes),
+        requests=size,
         warm_up=scenario.warm_up or 1,
         workload=Traffic(users=scenario.workload.users),
         routing=with_policy(scenario.routing, "paper:events"),
@@ -42,11 +51,7 @@ def compare(scenario: Scenario, source: Source, sizes: Sequence[int] = SIZES, se
     for conversation in workload.conversations:
         request = ChatRequest(own.model, (Message("user", conversation.turns[0].question.text),))
         router.admit(request, conversation.owner, now)
-    if not (tickets := router.tickets()):
-        return []
-    # The first solve imports the solver, which is no part of its time.
-    _point(tickets[:1], router.view(), now)
-    return [_point(tickets[:size], router.view(), now) for size in sizes if size <= len(tickets)]
+    return router.tickets(), router.view(), now
 
 
 def _point(tickets: Sequence[Ticket], view: ClusterView, now: float) -> SolverPoint:
