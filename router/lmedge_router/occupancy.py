@@ -21,7 +21,6 @@ class _Taken:
     memory_bytes: float = 0.0
     cores: float = 0.0
     transfer_bytes: float = 0.0
-    queued: bool = False
 
 
 class Occupancy:
@@ -46,6 +45,7 @@ class Occupancy:
         # Compute and bandwidth never keep a request off an idle node.
         self.free_bytes, self.room_bytes, self.free_cores, self.free_transfer_bytes = np.full((4, size), np.inf)
         self._taken = [_Taken() for _ in candidates.nodes]
+        self.open_nodes = set(range(len(candidates.nodes)))  # where something may still start
         self.add_running(running)
 
     def add_running(self, running: Iterable[Placement]) -> None:
@@ -74,8 +74,9 @@ class Occupancy:
         ends_s = [*[wait_s] * (slots - len(taken.ends_s)), *taken.ends_s]
         taken.ends_s = sorted([wait_s + time_s, *(max(end_s, wait_s) for end_s in ends_s[1:])])
         rows = self._candidates.rows_of[node]
-        if not taken.queued:
-            taken.queued = self.full[rows] = True
+        if node in self.open_nodes:
+            self.full[rows] = True
+            self.open_nodes.discard(node)
         self.planned[row] += 1
         self.wait_s[rows] = taken.ends_s[0]
 
@@ -108,6 +109,7 @@ class Occupancy:
         self.streams[rows] = streams
         if streams >= slots:
             self.full[rows], self.wait_s[rows] = True, taken.ends_s[streams - slots]
+            self.open_nodes.discard(node)
         if slots == 1:
             return
         # A ticket that has to wait starts when a stream has ended.

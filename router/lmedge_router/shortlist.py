@@ -11,10 +11,9 @@ from lmedge_router.assessment import in_batches
 from lmedge_router.candidates import Candidates, Flags
 from lmedge_router.cluster import ClusterView
 from lmedge_router.policies.order import order
+from lmedge_router.policies.turns import HORIZON
 from lmedge_router.ticket import Ticket
 
-# The head of the queue is always seen. It is what makes a slow node worth using.
-_HEAD = 64
 _REFRESHED_AT_ONCE = 48
 
 
@@ -35,18 +34,18 @@ class Shortlist:
         self._candidates: Candidates | None = None
 
     def of(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Sequence[Ticket]:
-        if len(waiting) <= _HEAD:
+        if len(waiting) <= HORIZON:
             self._summaries = {}
             return waiting
         summaries = self._summarise(waiting, cluster, now)
         turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now).turns
         openings = _openings(cluster)
-        wanted, chosen = _any_of(openings), turns[:_HEAD]
+        wanted, chosen = _any_of(openings), turns[:HORIZON]
         for place, i in enumerate(turns):
             if not wanted:
                 break
             if rows := summaries[i].rows & wanted:
-                if place >= _HEAD:
+                if place >= HORIZON:
                     chosen.append(i)
                 opening = next(opening for opening in openings if opening & rows)
                 openings[opening] -= 1

@@ -4,23 +4,20 @@ A ticket whose candidate can start now is placed. Any other joins that node's qu
 planned afresh in the next, so it takes whichever slot really frees first.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lmedge_router.candidates import Flags
 from lmedge_router.cluster import ClusterView
 from lmedge_router.occupancy import Occupancy
 from lmedge_router.policies.interface import Policy
 from lmedge_router.policies.preemption import Preemption
 from lmedge_router.policies.prices import Prices
-from lmedge_router.policies.turns import Turns
+from lmedge_router.policies.turns import HORIZON, Turns
 from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
 from lmedge_router.verdicts import placement
-
-# Further down the queue, a ticket that no free slot suits only lengthens waits that are long already.
-_ALL_PLANNED = 64
 
 
 class Lookahead(Policy):
@@ -48,13 +45,8 @@ class _Epoch:
         occupancy, prices = self.occupancy, Prices(self.occupancy)
         prices.surcharge_s = self._preemption.lost_s()
         turns = Turns(tickets, occupancy, self._shares_cached)
-        # The tickets that can use a slot that is still free. After the last of them, nothing more can start.
-        hopeful, last = _hopeful(turns.usable, occupancy)
-        for turn, (batch, i) in enumerate(turns.tickets):
-            if not to_the_end and turn > last:
-                return
-            if not to_the_end and turn >= _ALL_PLANNED and not hopeful[turn]:
-                continue
+        for turn in range(len(tickets)) if to_the_end else self._worth_planning(turns):
+            batch, i = turns[turn]
             ticket = batch.tickets[i]
             if ticket.priority == "background":
                 occupancy.add_running(self._preemption.spared())
@@ -62,10 +54,20 @@ class _Epoch:
             row = prices.choose(quote, None if turns.behind is None else turns.behind[turn])
             yield quote
             if row is not None:
-                was_full = occupancy.full.item(row)
                 self._take(quote, row, turns.passed.get(ticket.id, 0))
-                if occupancy.full.item(row) and not was_full and turn < last:
-                    hopeful, last = _hopeful(turns.usable, occupancy)
+
+    def _worth_planning(self, turns: Turns) -> Iterator[int]:
+        """Nothing can start after the last ticket that a free slot suits. Past the horizon, the others are
+        skipped too: they would only lengthen waits that are long already."""
+        is_open, hopeful = None, []
+        for turn in range(len(turns.usable)):
+            if is_open != self.occupancy.open_nodes:
+                is_open = set(self.occupancy.open_nodes)
+                hopeful = np.flatnonzero(turns.usable[:, list(is_open)].any(axis=1)).tolist()
+            if not hopeful or turn > hopeful[-1]:
+                return
+            if turn < HORIZON or hopeful[bisect_left(hopeful, turn)] == turn:
+                yield turn
 
     def _take(self, quote: Quote, row: int, passed: int) -> None:
         occupancy = self.occupancy
@@ -87,8 +89,3 @@ class _Epoch:
                     if row is not None and self.occupancy.planned[row] <= outlasts:
                         shares[row] = prefix.share
         return shares
-
-
-def _hopeful(usable: Flags, occupancy: Occupancy) -> tuple[Flags, int]:
-    hopeful = np.logical_or.reduce(usable & ~occupancy.full, axis=1)
-    return hopeful, int(np.flatnonzero(hopeful).max(initial=-1))

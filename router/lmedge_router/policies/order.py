@@ -7,6 +7,7 @@ so that a key gains nothing by claiming many users.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +60,8 @@ def order(
         ahead = [*sorted(deadlines, key=deadlines.__getitem__), *promoted]
         first.update(ahead)
         queue = [*ahead, *(i for i in queue if i not in first)]
-        queue = take_turns(queue, lambda ticket: (ticket.owner, ticket.user))
-        result.turns.extend(take_turns(queue, lambda ticket: ticket.owner))
+        queue = take_turns(queue, attrgetter("owner", "user"))
+        result.turns.extend(take_turns(queue, attrgetter("owner")))
     return result
 
 
@@ -73,7 +74,9 @@ def _promoted(
     if room + _MORE_IF_OVERDUE <= 0:
         return {}
     old = {
-        i: place for place, i in enumerate(queue) if tickets[i].arrival < max(overdue_at, now - _LONG_WAIT * least_s[i])
+        i: place
+        for place, i in enumerate(queue)
+        if (arrival := tickets[i].arrival) < overdue_at or now - arrival > _LONG_WAIT * least_s[i]
     }
     seen: Counter[tuple[str, str]] = Counter()
     rounds = {}

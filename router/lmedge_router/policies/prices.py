@@ -66,9 +66,11 @@ class Prices:
 
     def _invest(self, quote: Quote, others_s: Floats, row: int) -> int | None:
         """Judged by one request alone, a fast node that is cold would never be worth warming."""
-        run_s = quote.assessment.run_s[quote.i] * (1 + self._s_per_s)
-        faster = quote.allowed & quote.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
-        if not faster.any():
+        run_s = quote.assessment.run_s[quote.i]
+        if quote.energy_s is not None:
+            run_s = run_s * (1 + self._s_per_s)
+        faster = quote.ready & quote.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
+        if not np.count_nonzero(faster):
             return row
         gain_s = self._to_follow * (run_s.item(row) - _CLEARLY_FASTER * run_s)
         # A load that evicts a model in use will itself be evicted before it has paid off.

@@ -10,6 +10,9 @@ from lmedge_router.occupancy import Occupancy
 from lmedge_router.policies.order import order
 from lmedge_router.ticket import Ticket
 
+# How far down the queue a plan looks.
+HORIZON = 64
+
 SharesCached = Callable[[Ticket], dict[int, float]]
 
 
@@ -17,10 +20,12 @@ class Turns:
     def __init__(self, tickets: Sequence[Ticket], occupancy: Occupancy, shares_cached: SharesCached) -> None:
         cluster, residency = occupancy.cluster, occupancy.residency
         batches = list(in_batches(tickets, cluster, residency.window))
-        self.tickets = [(batch, i) for batch in batches for i in range(len(batch.tickets))]
+        self._batches = batches
+        self._turns: Sequence[int] = range(len(tickets))
+        # For each turn and node.
         self.usable: Flags = np.concatenate([_usable(batch) for batch in batches])
         self.passed: dict[str, int] = {}
-        # For each turn and node: how many later tickets are expected to want the node.
+        # How many of the next tickets are expected to want the node.
         self.behind: Floats | None = None
         if len(tickets) < 2 or not self.usable.any():
             return
@@ -30,18 +35,27 @@ class Turns:
         turns, passed = order(
             tickets, np.concatenate(least).tolist(), np.concatenate(swaps).tolist(), cluster, occupancy.now
         )
-        self.tickets, self.usable = [self.tickets[i] for i in turns], self.usable[turns]
+        self._turns, self.usable = turns, self.usable[turns]
         self.passed = {tickets[i].id: count for i, count in passed.items()}
         # To delay background work is no harm.
-        chats = np.array([[ticket.priority == "interactive"] for ticket in tickets])
-        share = (np.concatenate(shares) * chats)[turns]
-        self.behind = np.maximum(share.sum(axis=0) - share.cumsum(axis=0), 0)
+        chats = np.array([ticket.priority == "interactive" for ticket in tickets])
+        so_far = (np.concatenate(shares) * chats[:, None])[turns].cumsum(axis=0)
+        self.behind = so_far.take(np.arange(len(turns)) + HORIZON, axis=0, mode="clip") - so_far
+
+    def __getitem__(self, turn: int) -> tuple[Assessment, int]:
+        batch, i = divmod(self._turns[turn], len(self._batches[0].tickets))
+        return self._batches[batch], i
 
 
 def _usable(batch: Assessment) -> Flags:
-    if not any(ticket.max_theta for ticket in batch.tickets):
-        return batch.allowed
-    return np.where([[ticket.max_theta > 0] for ticket in batch.tickets], batch.able, batch.allowed)
+    candidates, by_row = batch.candidates, batch.allowed
+    if any(ticket.max_theta for ticket in batch.tickets):
+        by_row = np.where([[ticket.max_theta > 0] for ticket in batch.tickets], batch.able, batch.allowed)
+    usable = np.zeros((len(by_row), len(candidates.nodes)), dtype=bool)
+    if nodes := [node for node, rows in enumerate(candidates.rows_of) if rows.stop > rows.start]:
+        starts = [candidates.rows_of[node].start for node in nodes]
+        usable[:, nodes] = np.logical_or.reduceat(by_row, starts, axis=1)
+    return usable
 
 
 def _summary(batch: Assessment, swap_s: Floats, shares_cached: SharesCached) -> tuple[Floats, Floats, Floats]:
