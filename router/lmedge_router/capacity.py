@@ -56,4 +56,6 @@ class Capacity:
             self.too_large_bytes = math.inf
 
     def note_restart(self) -> None:
+        """It may come back with other settings."""
+        self._has_evicted = False
         self._loads.clear()

@@ -17,7 +17,6 @@ from lmedge_router.occupancy import Occupancy
 
 
 class Block(IntEnum):
-    NONE = 0
     SLOTS = auto()
     WINDOW = auto()
     MEMORY = auto()
@@ -103,8 +102,8 @@ class Quote:
         codes[(codes == 0) & self._unloaded] = Rejection.UNLOADED.value
         return codes
 
-    def block(self, row: int) -> Block:
-        return next((block for block, holds in self._blocks.items() if holds[row]), Block.NONE)
+    def blocks(self, row: int) -> list[Block]:
+        return [block for block, holds in self._blocks.items() if holds[row]]
 
     def _share_nodes(self) -> None:
         """What only matters on a node with more than one slot."""

@@ -85,8 +85,8 @@ class Placement(Struct, frozen=True):
     preemptible: bool = False
     passed: int = 0  # the shorter tickets that it went before, for its age
     below_theta: bool = False  # the floor was lowered for a deadline
-    # A running ticket that must be cancelled first. Such a placement is not started, but made again next epoch.
-    displaces: str | None = None
+    # Running tickets that must be cancelled first. Such a placement is not started, but made again next epoch.
+    displaces: tuple[str, ...] = ()
 
     @property
     def chosen(self) -> Verdict:

@@ -38,7 +38,7 @@ def verdict(quote: Quote, row: int) -> Verdict:
     return _verdicts(quote, [row], quote.rejection())[0]
 
 
-def placement(quote: Quote, row: int, displaces: str | None = None, passed: int = 0) -> Placement:
+def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: int = 0) -> Placement:
     ticket, candidates, demands = quote.ticket, quote.candidates, quote.assessment.demands
     node, tag = candidates.pairs[row]
     rejection = quote.rejection()
@@ -121,7 +121,7 @@ def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) ->
                 cost=Cost(cost[0], cost[1], cost[2], cost[3], cost[4], total_s, cost[5], cost[6]),
                 window=int(window),
                 rejected=_in_words(quote, row, reason, memory_bytes) if reason else None,
-                blocked=_BLOCKS[quote.block(row)] if blocked else None,
+                blocked=_BLOCKS[quote.blocks(row)[0]] if blocked else None,
             )
         )
     return verdicts

@@ -3,7 +3,7 @@
 import pytest
 
 from lmedge_predictors.features.prefixes import Prefix
-from lmedge_router.plan import plan
+from lmedge_router.plan import forecast, plan
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 from tests.router.playing import play
 
@@ -126,11 +126,11 @@ def test_background_work_prefers_a_resident_model_to_loading_another():
 @pytest.mark.parametrize(
     ("title", "setup", "displaces"),
     [
-        pytest.param({}, {}, ["title"], id="the only slot"),
+        pytest.param({}, {}, [("title",)], id="the only slot"),
         pytest.param({"preemptible": False}, {}, [], id="only once"),
         pytest.param({}, {"resident": ()}, [], id="never during a load"),
         pytest.param({"prompt_tokens": 6_000}, {}, [], id="nor during a reload"),
-        pytest.param({}, {"slots": 2}, [None], id="nor with a slot to spare"),
+        pytest.param({}, {"slots": 2}, [()], id="nor with a slot to spare"),
     ],
 )
 def test_a_chat_displaces_background_work(title, setup, displaces):
@@ -145,10 +145,10 @@ def test_background_work_is_displaced_as_soon_as_its_load_ends():
     first = running(cluster, chore())
     cluster.nodes["a"].note_running(M, 4_096, pinned=False)
     cluster.refresh(cluster.nodes["a"])
-    assert [(p.displaces, p.cold) for p in plan([make_ticket()], cluster.view(first), 5)] == [("title", False)]
+    assert [(p.displaces, p.cold) for p in plan([make_ticket()], cluster.view(first), 5)] == [(("title",), False)]
 
 
-@pytest.mark.parametrize(("gb_s", "where", "displaces"), [(100, "b", None), (10, "a", "title")])
+@pytest.mark.parametrize(("gb_s", "where", "displaces"), [(100, "b", ()), (10, "a", ("title",))])
 def test_a_chat_takes_an_idle_node_instead_if_that_is_as_good(gb_s, where, displaces):
     cluster = make_cluster(node("a"), node("b", gb_s))
     first = running(cluster, chore(node="a"))
@@ -159,3 +159,37 @@ def test_background_work_does_not_evict_a_conversations_model_to_spare_its_cache
     cluster = make_cluster(node(tags=(M, SMALL), resident=[M], load_gb_s=2, prefill_tokens_s=100))
     play(cluster, [make_ticket(prompt_tokens=3_000, prefixes=(Prefix("abc", 1),))])
     assert placed([chore(accuracy={"m": 0.97, "small": 0.93})], cluster, now=60) == {"title": ("m", "a")}
+
+
+@pytest.mark.parametrize(
+    ("titles", "chat", "displaces"),
+    [("a", {"prompt_tokens": 6_000}, ("a",)), ("ab", {"prompt_tokens": 6_000}, ("a", "b")), ("ab", {}, ("b",))],
+)
+def test_on_a_node_with_two_slots_a_chat_displaces_all_that_is_in_its_way_and_no_more(titles, chat, displaces):
+    cluster = make_cluster(node(slots=2))
+    first = running(cluster, *map(chore, titles))
+    assert [p.displaces for p in plan([make_ticket(**chat)], cluster.view(first), 0.1)] == [displaces]
+
+
+@pytest.mark.parametrize("deadline", [20, 140, 200, 400, 4_000])
+def test_a_looser_deadline_is_never_refused_where_a_tighter_one_is_met(deadline):
+    short = [make_ticket(str(i), answer_tokens=250) for i in range(60)]
+    ticket = make_ticket(answer_tokens=500, deadline=deadline)
+    assert not forecast(ticket, short, make_cluster(node()).view(), 0).hopeless
+
+
+def test_a_steady_flow_of_long_requests_gets_past_a_script_that_keeps_the_node_busy():
+    cluster, now, waits = make_cluster(node()), 0.0, []
+    coming = [make_ticket(f"long {i}", answer_tokens=500, arrival=30 * i) for i in range(40)]
+    waiting = [make_ticket(str(i), answer_tokens=250) for i in range(3)]
+    while len(waits) < 40:
+        waiting += [coming.pop(0) for ticket in list(coming) if ticket.arrival <= now]
+        (started,) = plan(waiting, cluster.view(), now)
+        cluster.history.observe([started], now)
+        ticket = waiting.pop([ticket.id for ticket in waiting].index(started.ticket_id))
+        if ticket.id.startswith("long"):
+            waits.append(now - ticket.arrival)
+        else:
+            waiting.append(make_ticket(f"at {now}", answer_tokens=250, arrival=now))
+        now += started.chosen.predictions.time_s
+    assert max(waits) < 165

@@ -14,16 +14,17 @@ _BASELINES = ("paper:events", "paper", "least-connections")
 
 
 def check_targets(names: Sequence[str], data: Path | None, seeds: int) -> Iterator[tuple[str, Measures]]:
+    """Each seed splits the prompts anew, since the split moves the predicted accuracies, and with them the load."""
     for scenario in map(load_scenario, names):
         for rate in scenario.rates:
             runs = {
-                policy: [summarise(simulate(scenario, policy, rate, seed, data)) for seed in range(seeds)]
+                policy: [summarise(simulate(scenario, policy, rate, seed, data, seed)) for seed in range(seeds)]
                 for policy in ("lmedge", *_BASELINES)
             }
             # Most people name one model for every question. That never swaps, so it can be the stronger baseline.
             one_tag = dataclasses.replace(scenario, model=runs["lmedge"][0].best_tag)
             runs[f"least-connections, {one_tag.model}"] = [
-                summarise(simulate(one_tag, "least-connections", rate, seed, data)) for seed in range(seeds)
+                summarise(simulate(one_tag, "least-connections", rate, seed, data, seed)) for seed in range(seeds)
             ]
             for policy, summaries in runs.items():
                 yield f"{scenario.name} {rate:g} {policy}", _measures(summaries, runs["lmedge"])

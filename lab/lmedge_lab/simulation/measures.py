@@ -8,6 +8,8 @@ from msgspec import Struct
 
 from lmedge_lab.simulation.records import Run
 
+_LEAST_WINDOW = 2_048
+
 
 class Summary(Struct, frozen=True):
     """A time is None when no request was answered."""
@@ -35,7 +37,10 @@ def summarise(run: Run) -> Summary:
     answered = [record for record in chats if not record.failure]
     times = [record.response_s for record in answered]
     right = Counter(tag for record in chats for tag, outcome in record.question.outcomes.items() if outcome.correct)
-    best = max((tag.name for tag in run.scenario.tags), key=lambda name: right[name])
+    fitting = {t.name for m in machines for t in m.tags if t.memory_bytes(_LEAST_WINDOW) <= m.device.memory_bytes}
+    best = max(
+        (tag.name for tag in run.scenario.tags if tag.name in fitting or not fitting), key=lambda name: right[name]
+    )
     joules = [run.busy_s[machine.name] * machine.settings.watts for machine in machines if machine.settings.watts]
     tiers = defaultdict(list)
     for machine in machines:

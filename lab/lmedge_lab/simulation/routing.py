@@ -6,7 +6,6 @@ request is over. After a failure that returns None, and after a preemption, it i
 
 import math
 import time
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, get_args
 
@@ -20,6 +19,8 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.learning import PACE_S, PACE_TOKENS, PACE_WEIGHT
+from lmedge_proxy.dispatch.retries import Retries
+from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow
 from lmedge_router.assessment import Rejection
 from lmedge_router.cluster import Cluster, ClusterView
 from lmedge_router.epochs import Epochs
@@ -30,7 +31,6 @@ from lmedge_router.ticket import Placement, Ticket
 __all__ = ["PACE_S", "PACE_TOKENS", "POLICIES", "Epoch", "Refusal", "Router", "Start", "with_policy"]
 
 POLICIES: tuple[str, ...] = get_args(PolicyName)
-_MAX_RETRIES = 3
 
 
 class Refusal(NamedTuple):
@@ -79,7 +79,7 @@ class Router:
         self._predictor, self._cluster, self._epochs = predictor, Cluster(settings), Epochs(routing)
         self._admission = Admission(routing, self._cluster, predictor)
         self._jobs: dict[str, Job] = {}
-        self._retries: Counter[str] = Counter()
+        self._retries: dict[str, Retries] = {}
         self._waiting: dict[str, Ticket] = {}
         self._running: dict[str, Placement] = {}
         self._refused: list[tuple[str, Refusal]] = []
@@ -100,15 +100,13 @@ class Router:
             began = time.perf_counter()
             placements = plan(tickets, self.view(), now)
             self.planning_s.append(time.perf_counter() - began)
-        starts, preempted = [], []
-        for placed in placements:
-            if placed.displaces:
-                job = self._jobs[_job_id(placed.displaces)]
-                job.preempted = True
-                preempted.append(job.id)
-                del self._running[job.id]
-                self._reconsider([job.id], now)
-                continue
+        preempted = sorted({_job_id(ticket_id) for placed in placements for ticket_id in placed.displaces})
+        for id in preempted:
+            self._jobs[id].preempted = True
+            del self._running[id]
+        self._reconsider(preempted, now)
+        starts = []
+        for placed in (placed for placed in placements if not placed.displaces):
             id = _job_id(placed.ticket_id)
             self._running[id], ticket = placed, self._waiting.pop(id)
             starts.append(Start(id, placed.node, placed.tag, placed.window * placed.pin_window, ticket.max_tokens))
@@ -169,7 +167,9 @@ class Router:
         node.note_out_of_memory(tag, placement.window, now)
         self._cluster.refresh(node)
         assessment = self._admission.admit(self._jobs[id]).assessment
-        return self._retry(self._jobs[id], assessment.has_undoubted, "out_of_memory", now)
+        return self._retry(
+            self._jobs[id], OutOfMemory(node.name, "") if assessment.has_undoubted else None, "out_of_memory", now
+        )
 
     def overflowed(self, id: str, prompt_tokens: int, window: int, now: float) -> Refusal | None:
         (placement, node, tag), job = self._placed(id), self._jobs[id]
@@ -177,12 +177,14 @@ class Router:
             node.note_default_window(tag, window)
         self._loaded(id, window)
         self._predictor.observe_prompt(job.features, tag, prompt_tokens)
-        first_time, job.counted_tokens = not job.counted_tokens, prompt_tokens
-        return self._retry(job, first_time, "context", now)
+        job.counted_tokens = prompt_tokens
+        return self._retry(job, Overflow(node.name, ""), "context", now)
 
     def connection_lost(self, id: str, begun: bool, now: float) -> Refusal | None:
         """Follows `node_down`, for each request that ran there. `begun`: the client has part of the answer."""
-        return self._retry(self._jobs[id], not begun, "connection_lost", now)
+        return self._retry(
+            self._jobs[id], None if begun else ConnectionLost(self._running[id].node, ""), "connection_lost", now
+        )
 
     def node_down(self, name: str, now: float) -> None:
         node = self._cluster.nodes[name]
@@ -220,9 +222,9 @@ class Router:
             node.note_running(tag, window, placement.pin_window)
             self._cluster.refresh(node)
 
-    def _retry(self, job: Job, allowed: bool, reason: str, now: float) -> Refusal | None:
-        self._retries[job.id] += 1
-        if not allowed or self._retries[job.id] > _MAX_RETRIES:
+    def _retry(self, job: Job, fault: NodeFault | None, reason: str, now: float) -> Refusal | None:
+        retries = self._retries.setdefault(job.id, Retries(drops_turns=False))
+        if fault is None or not retries.take(fault, self._running[job.id]):
             self.abandon(job.id, now)
             return Refusal(reason)
         del self._running[job.id]

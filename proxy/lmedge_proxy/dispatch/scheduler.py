@@ -101,8 +101,8 @@ class Scheduler:
         self._sweep()
 
     async def _start(self, placements: Sequence[Placement]) -> None:
-        for placement in placements:
-            if (scope := self._preemptible.pop(placement.displaces or "", None)) is not None:
+        for ticket_id in [ticket_id for placement in placements for ticket_id in placement.displaces]:
+            if (scope := self._preemptible.pop(ticket_id, None)) is not None:
                 scope.reschedule(0)
         if not (ready := [placement for placement in placements if not placement.displaces]):
             return

@@ -17,7 +17,6 @@ from lmedge_router.policies.prices import Prices
 from lmedge_router.policies.turns import HORIZON, Turns
 from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
-from lmedge_router.verdicts import placement
 
 
 class Lookahead(Policy):
@@ -72,7 +71,7 @@ class _Epoch:
     def _take(self, quote: Quote, row: int, passed: int) -> None:
         occupancy = self.occupancy
         if not quote.blocked[row]:
-            self.placements.append(placement(quote, row, self._preemption.displace(row), passed))
+            self.placements.append(self._preemption.place(quote, row, passed))
             occupancy.start(self.placements[-1])
             return
         if quote.load[row]:

@@ -22,6 +22,8 @@ _LONG_WAIT = 10.0
 _PASSED_SHARE, _MORE_IF_OVERDUE = 0.1, 20
 # To pass any counts as this many, so that one short ticket is not passed again and again.
 _LEAST_PASSED = 5
+# With so few that have waited long, or a backlog of so small a share of max_wait_s, there is no overload to fear.
+_FEW_OLD, _SMALL_BACKLOG = 6, 0.25
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
@@ -36,7 +38,8 @@ def order(
 ) -> Order:
     """`least_s` is each ticket's least cost on an idle cluster, and `swap_s` the part of it that is for loading."""
     result, usage_s = Order([], {}), cluster.history.usage_s
-    near = now + cluster.routing.max_wait_s / 2
+    # A later deadline than this is met even at the back of the queue.
+    near = now + cluster.routing.max_wait_s / 2 + sum(least_s)
     by_length = np.lexsort(([ticket.arrival for ticket in tickets], least_s)).tolist()
     first: set[int] = set()
 
@@ -71,13 +74,14 @@ def _promoted(
     """The oldest first, but each user's oldest before anyone's second. `queue` has the shortest first."""
     requests, overdue_at = cluster.history.requests, now - cluster.routing.max_wait_s / 2
     room = _PASSED_SHARE * requests.of("all", now) - requests.of("passed", now)
-    if room + _MORE_IF_OVERDUE <= 0:
-        return {}
     old = {
         i: place
         for place, i in enumerate(queue)
         if (arrival := tickets[i].arrival) < overdue_at or now - arrival > _LONG_WAIT * least_s[i]
     }
+    calm = len(old) <= _FEW_OLD or sum(least_s[i] for i in queue) < _SMALL_BACKLOG * cluster.routing.max_wait_s
+    if not calm and room + _MORE_IF_OVERDUE <= 0:
+        return {}
     seen: Counter[tuple[str, str]] = Counter()
     rounds = {}
     for i in sorted(old, key=lambda i: tickets[i].arrival):
@@ -85,7 +89,10 @@ def _promoted(
         seen[user] = rounds[i] = seen[user] + 1
     promoted = {}
     for i in sorted(rounds, key=rounds.__getitem__):
-        if room + _MORE_IF_OVERDUE * (tickets[i].arrival < overdue_at) > 0:
+        overdue = tickets[i].arrival < overdue_at
+        if overdue and calm:
+            promoted[i] = 0
+        elif room + _MORE_IF_OVERDUE * overdue > 0:
             promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MORE_IF_OVERDUE)
             room -= promoted[i]
     return promoted

@@ -1,12 +1,16 @@
 """Background work that would give up its slot to a chat."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 import numpy as np
+from msgspec.structs import replace
 
 from lmedge_router.candidates import Candidates, Floats
 from lmedge_router.cluster import ClusterView
+from lmedge_router.occupancy import Occupancy
+from lmedge_router.quote import Block, Quote
 from lmedge_router.ticket import Placement
+from lmedge_router.verdicts import placement
 
 # Enough that a chat takes an idle node that is as good.
 _LOST_S, _LOST_SHARE = 0.05, 0.1
@@ -18,16 +22,15 @@ class Preemption:
     def __init__(self, cluster: ClusterView, now: float) -> None:
         self._candidates = candidates = cluster.candidates
         self._now = now
-        streams = Counter(placement.node for placement in cluster.running)
         self.staying: list[Placement] = []
         self._yielding: dict[int, list[Placement]] = defaultdict(list)
-        for placement in sorted(cluster.running, key=lambda running: running.at):
-            node = candidates.node_index.get(placement.node)
-            full = node is not None and streams[placement.node] >= candidates.slots[node]
-            if node is not None and full and placement.preemptible and _has_loaded(placement, candidates):
-                self._yielding[node].append(placement)
+        for running in sorted(cluster.running, key=lambda running: running.at):
+            if running.preemptible and _has_loaded(running, candidates):
+                self._yielding[candidates.node_index[running.node]].append(running)
             else:
-                self.staying.append(placement)
+                self.staying.append(running)
+        self._displaced: dict[int, tuple[str, ...]] = defaultdict(tuple)
+        self._as_it_is = Occupancy(cluster, now, cluster.running) if self._yielding else None
 
     def lost_s(self) -> Floats:
         lost_s = np.zeros(len(self._candidates.pairs))
@@ -35,21 +38,32 @@ class Preemption:
             lost_s[self._candidates.rows_of[node]] = _LOST_S + _LOST_SHARE * (self._now - placements[-1].at)
         return lost_s
 
-    def displace(self, row: int) -> str | None:
-        """The one that started last has least to lose."""
-        placements = self._yielding.get(self._candidates.node.item(row))
-        return placements.pop().ticket_id if placements else None
+    def place(self, quote: Quote, row: int, passed: int) -> Placement:
+        """For a row that is free but for such work. The placement names whatever is in its way."""
+        node = self._candidates.node.item(row)
+        if self._as_it_is is None or not (self._yielding.get(node) or self._displaced[node]):
+            return placement(quote, row, passed=passed)
+        beside = Quote(quote.assessment, quote.i, self._as_it_is)
+        if not (blocks := beside.blocks(row)) and not self._displaced[node]:
+            made = replace(placement(quote, row, passed=passed), other_streams=int(self._as_it_is.streams[row]))
+            self._as_it_is.start(made)
+            return made
+        # For a slot one will do, and the one that started last has least to lose.
+        kept = -1 if blocks in ([], [Block.SLOTS]) else 0
+        self._displaced[node] += tuple(running.ticket_id for running in self._yielding[node][kept:])
+        del self._yielding[node][kept:]
+        return placement(quote, row, self._displaced[node], passed)
 
     def spared(self) -> list[Placement]:
-        spared = [placement for placements in self._yielding.values() for placement in placements]
+        spared = [running for placements in self._yielding.values() for running in placements]
         self._yielding.clear()
         return spared
 
 
-def _has_loaded(placement: Placement, candidates: Candidates) -> bool:
+def _has_loaded(running: Placement, candidates: Candidates) -> bool:
     """Hanging up during a load kills it, and the chat most likely wants that very model."""
-    row = candidates.row_index.get((placement.node, placement.tag))
+    row = candidates.row_index.get((running.node, running.tag))
     if row is None or not candidates.resident_window[row]:
         return False
-    window = placement.window if placement.pin_window else candidates.default_window[row]
-    return not placement.cold or bool(candidates.resident_window[row] == window)
+    window = running.window if running.pin_window else candidates.default_window[row]
+    return not running.cold or bool(candidates.resident_window[row] == window)
