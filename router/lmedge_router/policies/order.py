@@ -19,11 +19,12 @@ from lmedge_router.ticket import Ticket
 _LONG_WAIT = 10.0
 # Such tickets may pass only so many shorter ones: a share of all recent requests, and if overdue some more. Under
 # overload all tickets grow old, and serving them by age would make every short request wait as long as the longest.
-_PASSED_SHARE, _MORE_IF_OVERDUE = 0.1, 20
+_PASSED_SHARE, _MORE_IF_OVERDUE = 0.03, 20
 # To pass any counts as this many, so that one short ticket is not passed again and again.
-_LEAST_PASSED = 5
+_LEAST_PASSED, _MOST_PASSED = 5, 60
 # With so few that have waited long, or a backlog of so small a share of max_wait_s, there is no overload to fear.
-_FEW_OLD, _SMALL_BACKLOG = 6, 0.25
+# A ticket that has used up this share of max_wait_s then goes first, whatever the ration.
+_FEW_OLD, _SMALL_BACKLOG, _LAST_CALL = 6, 0.25, 0.8
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
@@ -90,9 +91,9 @@ def _promoted(
     promoted = {}
     for i in sorted(rounds, key=rounds.__getitem__):
         overdue = tickets[i].arrival < overdue_at
-        if overdue and calm:
+        if calm and now - tickets[i].arrival > _LAST_CALL * cluster.routing.max_wait_s:
             promoted[i] = 0
         elif room + _MORE_IF_OVERDUE * overdue > 0:
-            promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MORE_IF_OVERDUE)
+            promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MOST_PASSED)
             room -= promoted[i]
     return promoted

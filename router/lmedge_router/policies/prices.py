@@ -7,9 +7,6 @@ from lmedge_router.occupancy import Occupancy
 from lmedge_router.quote import Quote
 
 _MOST_BUSY = 0.9
-# On a node that is mostly busy, a queue outlasts those now in it. These weigh what that adds to a ticket's own
-# wait, and to the delay that it causes the tickets behind it. Both were tuned in the simulator.
-_WAIT_WEIGHT, _DELAY_WEIGHT = 1.5, 3.0
 # A load pays off over the requests that follow: about as many as there have been of late, within these bounds.
 _FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
 # Estimates of speed differ by this much between nodes that are alike.
@@ -27,9 +24,9 @@ class Prices:
         self._occupancy, cluster = occupancy, occupancy.cluster
         self._candidates = candidates = cluster.candidates
         busy = np.minimum(cluster.history.busy, _MOST_BUSY)[candidates.node]
-        crowding = cluster.routing.lambda_ * busy / (1 - busy)
-        self._wait_price = _WAIT_WEIGHT * crowding
-        self._delay_price = (1 + _DELAY_WEIGHT * crowding) / candidates.slots[candidates.node]
+        # On a node that is mostly busy, a queue outlasts those now in it.
+        self._crowding = cluster.routing.lambda_ * busy / (1 - busy)
+        self._delay_price = (1 + self._crowding) / candidates.slots[candidates.node]
         self._s_per_s = cluster.routing.energy_weight * candidates.watts[candidates.node]
         self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
         self._doubt_s: Floats | None = None
@@ -48,9 +45,7 @@ class Prices:
     def choose(self, quote: Quote, behind: Floats | None) -> int | None:
         """Prices the quote, and returns its cheapest allowed row. `behind` counts each node's later tickets."""
         eviction_s = quote.load * self._occupancy.residency.eviction_s
-        others_s = quote.wait_s * self._wait_price + eviction_s + self.surcharge_s
-        if behind is not None:
-            others_s += quote.time_s * behind.take(self._candidates.node) * self._delay_price
+        others_s = quote.wait_s * self._crowding + eviction_s + self.surcharge_s
         if self._doubt_s is not None:
             others_s += quote.blocked * self._doubt_s
         background = quote.ticket.priority == "background"
@@ -62,7 +57,14 @@ class Prices:
             quote.rank += quote.energy_s
         if (row := quote.first_choice()) is None:
             return None
-        return row if background else self._invest(quote, others_s, row)
+        if behind is not None:
+            delay_s = quote.time_s * behind.take(self._candidates.node) * self._delay_price
+            # This is a reason to take a slot that is idle, never to queue for a slower node: others will fill that.
+            delay_s[quote.blocked] = delay_s[row]
+            others_s += delay_s
+            quote.rank += delay_s
+            row = quote.first_choice()
+        return row if background or row is None else self._invest(quote, others_s, row)
 
     def _invest(self, quote: Quote, others_s: Floats, row: int) -> int | None:
         """Judged by one request alone, a fast node that is cold would never be worth warming."""
