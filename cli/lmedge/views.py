@@ -16,7 +16,9 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
         facts = [f"Ollama {node.version}".strip(), f"{node.running} of {node.slots} slots busy"]
         if node.decode_gb_s:
             facts.append(f"decodes {node.decode_gb_s:g} GB/s")
-        say(f"  {where}: up, {', '.join(facts)}", "green")
+        if node.benched:
+            facts.append(f"BENCHED, it {node.benched}")
+        say(f"  {where}: up, {', '.join(facts)}", "yellow" if node.benched else "green")
         if not node.tags:
             say("      no models: add one there, as with `ollama pull llama3.2`", "yellow")
         width = max((len(tag.name) for tag in node.tags), default=0)
@@ -26,6 +28,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
                 facts.append(f"loaded with a window of {tag.resident_window}")
             if tag.decode_tokens_s:
                 facts.append(f"{tag.decode_tokens_s:g} tokens/s")
+            if tag.benched and not node.benched:
+                facts.append(f"BENCHED, the node {tag.benched}")
             size = f"{tag.quantization:<7} {tag.file_bytes / 1e9:5.1f} GB"
             say(f"      {tag.name:<{width}}  {size}  {', '.join(facts)}".rstrip())
 

@@ -119,11 +119,10 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.planning.observe)
     discovery = Discovery(cluster, settings.discovery_s, scheduler.reconsider, scheduler.buffer.wake)
     dispatcher = Dispatcher(
-        routing=settings.routing,
         cluster=cluster,
         learner=learner,
         cache=AnswerCache(settings.cache, cluster),
-        admission=Admission(settings.routing, cluster, learner.predictor),
+        admission=Admission(cluster, learner.predictor),
         scheduler=scheduler,
         discovery=discovery,
         session=await enter(open_session()),
@@ -139,7 +138,7 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     await enter(in_background(Prober(dispatcher, recorder, settings.learning.probe_s).run()))
     training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
     await enter(in_background(retrain(training, data_dir, settings.learning.retrain_traces, recorder)))
-    return Proxy(settings, dispatcher, recorder, metrics, simulated)
+    return Proxy(dispatcher, recorder, metrics, simulated)
 
 
 async def _drain(http: HttpServer, serve: asyncio.Task[None]) -> None:

@@ -11,6 +11,7 @@ from msgspec.structs import fields, replace
 
 from lmedge_config import values
 from lmedge_config.addresses import base_url, redacted
+from lmedge_config.gateways import checked_node
 from lmedge_config.schema import NodeSettings, Routing, Settings, SettingsError
 from lmedge_config.yaml_file import read_settings
 
@@ -94,6 +95,7 @@ def _completed(nodes: list[NodeSettings], slots: int, path: Path | None) -> tupl
         for node in nodes
     ]
     where = f"{path}: " if path else ""
+    nodes = [checked_node(node, path) for node in nodes]
     # One server under two names would get twice its slots.
     if url := _repeated([redacted(node.url) for node in nodes]):
         raise SettingsError(f"{where}nodes lists {url} twice")

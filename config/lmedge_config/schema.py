@@ -34,6 +34,11 @@ class NodeSettings(Struct, frozen=True):
     memory_gb: Positive | None = None
     bandwidth_mbps: Positive | None = None
     watts: Positive | None = None
+    headers: dict[str, Text] = field(default_factory=dict)
+    ca_file: Text | None = None
+
+    def __repr__(self) -> str:
+        return f"NodeSettings(name={self.name!r})"
 
 
 class Profile(Struct, frozen=True):
@@ -83,10 +88,44 @@ class CacheSettings(Struct, frozen=True):
     max_age_s: Positive = 3_600.0
 
 
+class Timeouts(Struct, frozen=True):
+    connect_s: Positive = 5.0
+    first_token_s: Positive = 60.0
+    token_gap_s: Positive = 60.0
+    unmeasured_s: Positive = 600.0
+    heartbeat_s: Positive = 10.0
+    slow_client_s: Positive = 60.0
+    drain_s: Annotated[float, Meta(ge=0)] = 30.0
+
+
+class Limits(Struct, frozen=True):
+    waiting: Count = 5_000
+    buffer_mb: Positive = 256.0
+    body_mb: Positive = 64.0
+    nesting: Annotated[int, Meta(ge=8, le=200)] = 100
+    messages: Count = 10_000
+    tools: Count = 1_024
+    images: Count = 256
+
+
+class Access(Struct, frozen=True):
+    allow_no_keys: bool = False
+    origins: tuple[Text, ...] = ()
+    hosts: tuple[Text, ...] = ()
+    metrics_key: Text | None = None
+    cloud_models: bool = False
+
+    def __repr__(self) -> str:
+        return f"Access(origins={self.origins}, hosts={self.hosts})"
+
+
 class Key(Struct, frozen=True):
     name: Text
     key: Text
     admin: bool = False
+    requests_per_minute: Positive | None = None
+    concurrency: Count | None = None
+    models: tuple[Text, ...] = ("*",)
 
     def __repr__(self) -> str:
         return f"Key(name={self.name!r}, admin={self.admin})"
@@ -104,5 +143,8 @@ class Settings(Struct, frozen=True):
     registry: RegistrySettings = field(default_factory=RegistrySettings)
     learning: LearningSettings = field(default_factory=LearningSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
+    timeouts: Timeouts = field(default_factory=Timeouts)
+    limits: Limits = field(default_factory=Limits)
+    access: Access = field(default_factory=Access)
     aliases: dict[str, str] = field(default_factory=dict)
     keys: tuple[Key, ...] = ()

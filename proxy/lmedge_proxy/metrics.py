@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.trace import Trace
+from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 
 _REQUEST_BUCKETS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
@@ -29,6 +30,9 @@ class Metrics:
         self._tokens = Counter(
             "lmedge_tokens", "Tokens, as nodes counted them.", ["tag", "node", "direction"], registry=registry
         )
+        self._retries = Counter(
+            "lmedge_retries", "Attempts that were given up for another.", ["node", "code"], registry=registry
+        )
         self._wait = seconds("wait", "Time in the epoch buffer, of answered requests.")
         self._first_token = seconds("first_token", "Time from arrival to the first token, of answered requests.")
         self._duration = seconds("request_duration", "Time from arrival to the last token, of answered requests.")
@@ -37,6 +41,8 @@ class Metrics:
     def count(self, trace: Trace) -> None:
         tag, node, observed = trace.model or "", trace.node or "", trace.observations
         self._requests.labels(tag, node, trace.features.kind if trace.features else "", trace.outcome).inc()
+        for failure in trace.retried:
+            self._retries.labels(failure.node or "", failure.code).inc()
         if trace.outcome != "ok":
             return
         self._tokens.labels(tag, node, "prompt").inc(max(observed.prompt_tokens or 0, 0))
@@ -61,11 +67,15 @@ class LiveState(Collector):
         up = GaugeMetricFamily("lmedge_node_up", "Whether the node answers.", labels=["node"])
         slots = GaugeMetricFamily("lmedge_node_slots", "Generations that the node may run at once.", labels=["node"])
         busy = GaugeMetricFamily("lmedge_node_slots_busy", "Generations running on the node.", labels=["node"])
+        benched = GaugeMetricFamily(
+            "lmedge_node_benched", "Whether the node is out of use after a failure.", labels=["node"]
+        )
         for name, node in self._cluster.nodes.items():
+            benched.add_metric([name], bool(node.bench.reason(WHOLE_NODE)))
             up.add_metric([name], node.healthy)
             slots.add_metric([name], node.slots)
             busy.add_metric([name], streams[name])
-        yield from (up, slots, busy)
+        yield from (up, slots, busy, benched)
         yield GaugeMetricFamily("lmedge_queue_depth", "Tickets waiting in the epoch buffer.", len(waiting))
         yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", not self._scheduler.fault)
         yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from lmedge_config.addresses import redacted
+from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
@@ -22,6 +23,7 @@ class TagStatus(Struct):
     context_limit: int
     resident_window: int | None
     decode_tokens_s: float | None  # None until this tag has run on this node
+    benched: str | None = None  # why
 
 
 class NodeStatus(Struct):
@@ -34,6 +36,7 @@ class NodeStatus(Struct):
     running: int
     decode_gb_s: float | None
     tags: list[TagStatus]
+    benched: str | None = None  # why
 
 
 class Status(Struct):
@@ -67,6 +70,7 @@ def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus
             context_limit=tag.context_limit,
             resident_window=resident.window if (resident := node.resident.get(tag.weights)) else None,
             decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.decode.knows(tag) else None,
+            benched=node.bench.reason(tag.key),
         )
         for _, tag in sorted(node.tags.items())
     ]
@@ -80,4 +84,5 @@ def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus
         running=running,
         decode_gb_s=node.speed.decode.typical and round(node.speed.decode.typical, 2),
         tags=tags,
+        benched=node.bench.reason(WHOLE_NODE),
     )

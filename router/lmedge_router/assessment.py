@@ -34,7 +34,9 @@ class Rejection(IntEnum):
     MEMORY = auto()
     CONTEXT = auto()
     FAILED_TO_LOAD = auto()
+    FAILED_HERE = auto()
     ROUND_TRIP = auto()
+    BENCHED = auto()
     ACCURACY = auto()
     UNLOADED = auto()
     DEADLINE = auto()
@@ -107,9 +109,15 @@ class Assessment:
         if self.doubted.any():
             self._keep(~(self.doubted & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
             self._prefer(~self.doubted, Rejection.FAILED_TO_LOAD)
+        if any(ticket.avoid for ticket in tickets):
+            untried = np.array([[node.name not in ticket.avoid for node in candidates.nodes] for ticket in tickets])
+            self._prefer(untried.take(candidates.node, axis=1), Rejection.FAILED_HERE)
         if any(ticket.tag for ticket in tickets):
             called = np.array([[candidates.tag_index.get(ticket.tag or "", -1)] for ticket in tickets])
             self._prefer(candidates.tag == called, Rejection.ROUND_TRIP)
+        for benched in (candidates.node_benched, candidates.tag_benched):
+            if benched.any():
+                self._prefer(~benched, Rejection.BENCHED)
         # A window that the answer may outgrow will do only when there is no other.
         self._prefer(windows.needed <= windows.largest, Rejection.CONTEXT)
 

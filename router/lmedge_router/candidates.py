@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmedge_predictors.priors import DECODE_GB_S
+from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.node import Node
 
 Floats = NDArray[np.float64]
@@ -52,7 +53,9 @@ class Candidates:
             name: np.array([name in tag.capabilities for _, tag in self.pairs], dtype=bool) for name in CAPABILITIES
         }
         size = len(self.pairs)
-        self.healthy, self.default_known, self.pinned = np.zeros((3, size), dtype=bool)
+        self.healthy, self.default_known, self.pinned, self.node_benched, self.tag_benched = np.zeros(
+            (5, size), dtype=bool
+        )
         self.load_s, self.prefill_tokens_s, self.decode_tokens_s = np.zeros((3, size))
         self.fixed_bytes, self.bytes_per_token, self.grown_bytes, self.compute_cores = np.zeros((4, size))
         self.default_window, self.resident_window = np.zeros((2, size))
@@ -84,6 +87,7 @@ class Candidates:
             tag = self.pairs[row][1]
             resident = node.resident.get(tag.weights)
             self.healthy[row] = node.healthy
+            self.node_benched[row], self.tag_benched[row] = (bool(node.bench.reason(k)) for k in (WHOLE_NODE, tag.key))
             self.default_window[row] = node.default_window(tag)
             self.default_known[row] = node.knows_default_window(tag)
             self.resident_window[row] = resident.window if resident else 0

@@ -28,7 +28,7 @@ class Cluster:
     """Whoever changes a node calls `set_tags` or `refresh`, so that the candidates follow."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self.settings = settings
         self.nodes = {node.name: Node(node) for node in settings.nodes}
         self.history = History(self.nodes)
         self._stale = True
@@ -57,7 +57,7 @@ class Cluster:
 
     def view(self, running: Sequence[Placement] = ()) -> ClusterView:
         self._rebuild()
-        return ClusterView(self._candidates, running, self._settings.routing, self.history)
+        return ClusterView(self._candidates, running, self.settings.routing, self.history)
 
     def _rebuild(self) -> None:
         """Put off until needed, since at start-up every node reports its tags at about the same time."""
@@ -68,4 +68,4 @@ class Cluster:
         self._candidates = Candidates(nodes)
         self._tags = {key: tag for node in reversed(nodes) for key, tag in node.tags.items()}
         chat = {tag.key: tag.parameters for _, tag in self._candidates.pairs}
-        self._names = ModelNames(self._settings, self._tags, chat)
+        self._names = ModelNames(self.settings, self._tags, chat)

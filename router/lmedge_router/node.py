@@ -9,6 +9,7 @@ from lmedge_predictors.online.footprint import NodeFootprint
 from lmedge_predictors.online.speed import NodeSpeed
 from lmedge_predictors.priors import DEFAULT_WINDOW
 from lmedge_predictors.tag import Tag
+from lmedge_router.bench import Bench
 from lmedge_router.capacity import Capacity
 
 
@@ -43,6 +44,7 @@ class Node:
         self.speed = NodeSpeed()
         self.footprint = NodeFootprint(self.slots, settings.cores)
         self.capacity = Capacity()
+        self.bench = Bench()
         self._default_windows: dict[str, int] = {}  # by digest
         self._server_window = DEFAULT_WINDOW
 

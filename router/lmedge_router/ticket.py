@@ -29,6 +29,7 @@ class Ticket(Struct, frozen=True):
     tag: str | None = None  # the tag whose tool call this request answers
     prefixes: tuple[Prefix, ...] = ()
     preemptible: bool = False
+    avoid: frozenset[str] = frozenset()  # nodes that have failed this request
 
 
 class Prediction(Struct, frozen=True):

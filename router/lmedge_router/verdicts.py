@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from lmedge_predictors.online.footprint import mean_cores
 from lmedge_router.assessment import Rejection
+from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.quote import Block, Quote
 from lmedge_router.ticket import Cost, Placement, Prediction, Verdict
 
@@ -23,6 +24,7 @@ _REJECTIONS: dict[int, str] = {
     Rejection.VISION: "does not support images (vision)",
     Rejection.THINKING: "does not support thinking",
     Rejection.FAILED_TO_LOAD: "the node ran out of memory loading a model of this size",
+    Rejection.FAILED_HERE: "the node has failed this request",
     Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
     Rejection.DEADLINE: "would miss the deadline",
 }
@@ -128,7 +130,7 @@ def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) ->
 
 
 def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
-    node, assessment = quote.candidates.pairs[row][0], quote.assessment
+    (node, tag), assessment = quote.candidates.pairs[row], quote.assessment
     match reason:
         case Rejection.ACCURACY:
             return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor of {quote.floor:.3f}"
@@ -139,6 +141,8 @@ def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
         case Rejection.CONTEXT:
             wanted, largest = assessment.windows.needed.item(quote.i, row), assessment.windows.largest.item(row)
             return f"needs a context window of {wanted:.0f} tokens, and the largest is {largest:.0f}"
+        case Rejection.BENCHED:
+            return f"benched: the node {node.bench.reason(WHOLE_NODE) or node.bench.reason(tag.key)}"
         case Rejection.ROUND_TRIP:
             return f"the tool call that this answers came from {quote.ticket.tag}"
     return _REJECTIONS[reason]

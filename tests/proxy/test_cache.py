@@ -52,7 +52,7 @@ async def test_only_an_identical_deterministic_request_of_the_same_key_is_a_repe
 
 async def test_a_broken_answer_is_not_kept_nor_one_of_a_replaced_model(node, proxy):
     rig = await proxy(await node("llama3.2:3b"), cache=ON, discovery_s=0.02)
-    rig.node.script(Fault("silent_end", after_lines=2))
+    rig.node.script(*[Fault("silent_end", after_lines=2)] * 4)
     assert [await generated(rig) for _ in range(3)] == [True, True, False]
     digest = (await rig.status())["nodes"][0]["tags"][0]["digest"]
     rig.node.install(replace(CATALOG["llama3.2:3b"], weights="pulled again"))

@@ -45,10 +45,10 @@ async def test_a_request_gets_past_any_number_of_nodes_that_cannot_serve_it(node
 
 
 async def test_a_request_that_kills_every_connection_does_not_go_round_the_cluster(node, proxy):
-    rig = await proxy(*[await node(TAG) for _ in range(6)])
+    rig = await proxy(*[await node(TAG) for _ in range(11)])
     for each in rig.nodes:
         each.respond = lambda *_: Fault("disconnect")
-    assert ((await rig.post()).status_code, sum(len(each.requests) for each in rig.nodes)) == (502, 4)
+    assert ((await rig.post()).status_code, sum(len(each.requests) for each in rig.nodes)) == (502, 9)
 
 
 async def test_requests_for_three_models_are_grouped_on_a_node_that_holds_one(node, proxy):

@@ -2,7 +2,6 @@
 
 import asyncio
 
-import openai
 import pytest
 
 from lmedge_lab.standin import Fault, Hold
@@ -72,9 +71,9 @@ async def test_a_broken_answer_never_looks_complete(rig, kind):
     *chunks, last = await rig.events()
     assert last["error"]["type"] == "server_error"
     assert {chunk["choices"][0]["finish_reason"] for chunk in chunks} == {None}
-    with pytest.raises(openai.InternalServerError):
-        await rig.chat()
-    assert [trace["outcome"] for trace in await rig.traces()] == ["error", "error"]
+    again, undisturbed = [(await rig.chat()).choices[0].message.content for _ in range(2)]
+    assert again == undisturbed
+    assert [(t["outcome"], len(t["retried"])) for t in await rig.traces()] == [("ok", 0), ("ok", 1), ("error", 0)]
 
 
 async def test_a_failure_before_the_first_token_has_its_own_status(rig):

@@ -90,7 +90,7 @@ async def test_an_answer_arrives_whole(rig, name):
 @pytest.mark.parametrize("name", FAILURES)
 async def test_a_failure_arrives_as_one(rig, name, stream):
     status, words = FAILURES[name]
-    rig.node.script(replay(name, 1), replay(name, 2))
+    rig.node.script(*(replay(name, seed) for seed in range(1, 5)))
     chunks = []
 
     async def ask():

@@ -65,7 +65,7 @@ async def test_allowed_tools_narrow_the_list(rig):
 
 
 async def test_a_forced_call_that_does_not_come_is_an_error(rig):
-    rig.node.script(Answer("I would rather not."))
+    rig.node.script(*[Answer("I would rather not.")] * 4)
     with pytest.raises(openai.InternalServerError, match="tool_choice"):
         await rig.chat(tools=[TIDE], tool_choice="required")
 

@@ -17,7 +17,7 @@ from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.admission import Admission
-from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.job import Client, Job
 from lmedge_proxy.dispatch.learning import PACE_S, PACE_TOKENS, PACE_WEIGHT
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow
@@ -77,7 +77,7 @@ class Router:
         self.poll_s = settings.discovery_s
         self.planning_s: list[float] = []  # on the wall clock, for each call of `plan`
         self._predictor, self._cluster, self._epochs = predictor, Cluster(settings), Epochs(routing)
-        self._admission = Admission(routing, self._cluster, predictor)
+        self._admission = Admission(self._cluster, predictor)
         self._jobs: dict[str, Job] = {}
         self._retries: dict[str, Retries] = {}
         self._waiting: dict[str, Ticket] = {}
@@ -90,7 +90,7 @@ class Router:
 
     def admit(self, request: ChatRequest, owner: str, now: float) -> str | Refusal:
         self._admitted += 1
-        job = Job(f"{self._seed}-{self._admitted}", "", now, request, address=owner, streamed=True)
+        job = Job(f"{self._seed}-{self._admitted}", "", now, request, Client(owner), streamed=True)
         self._jobs[job.id] = job
         return self._queue(job, now) or job.id
 

@@ -30,6 +30,10 @@ class NodeSpeed:
         self._load = Rate(priors.LOAD_GB_S)
         self._openings: deque[tuple[str, str]] = deque(maxlen=64)
 
+    @property
+    def knows_prefill(self) -> bool:
+        return self._prefill.typical is not None
+
     def rates(self, tag: Tag) -> Rates:
         return Rates(
             load_s=tag.file_bytes / 1e9 / self._load.of(tag),

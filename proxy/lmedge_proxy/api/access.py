@@ -5,13 +5,19 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from lmedge_config.schema import Key
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.dispatch.job import ANYONE, Client
 from lmedge_proxy.errors import RequestError
 
 
 class Caller(NamedTuple):
     name: str | None
     admin: bool
-    address: str = ""
+    client: Client = ANYONE
+
+    def check(self, request: ChatRequest) -> None:
+        if request.preferences.node:
+            self.require_admin("pin a node")
 
     def require_admin(self, purpose: str) -> None:
         if not self.admin:

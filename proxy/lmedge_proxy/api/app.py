@@ -7,7 +7,7 @@ from litestar.datastructures import State
 from litestar.exceptions import HTTPException
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
-from lmedge_proxy.api.connection import MAX_BODY_BYTES
+from lmedge_proxy.api.connection import aborter
 from lmedge_proxy.api.openai.errors import error_body, error_headers
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes import ROUTES, AnyRequest
@@ -23,7 +23,6 @@ def create_app(proxy: Proxy) -> ASGIApp:
         ROUTES,
         state=State({"proxy": proxy}),
         exception_handlers={Exception: _error_response},
-        request_max_body_size=MAX_BODY_BYTES,
         openapi_config=None,
         # Litestar's own would put the root logger at INFO, and httpx would then log every poll.
         logging_config=None,
@@ -31,6 +30,7 @@ def create_app(proxy: Proxy) -> ASGIApp:
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
+        scope["state"]["abort"] = aborter(send)
 
         async def send_with_id(message: Message) -> None:
             if message["type"] == "http.response.start":

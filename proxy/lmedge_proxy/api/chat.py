@@ -1,8 +1,10 @@
 """POST /v1/chat/completions. Whatever becomes of a request here, it leaves exactly one trace."""
 
+import asyncio
 import logging
 from collections.abc import AsyncIterator, Mapping
-from contextlib import aclosing
+from contextlib import aclosing, asynccontextmanager
+from functools import partial
 
 from lmedge_proxy.api.access import Caller
 from lmedge_proxy.api.connection import ClientLeft, Connection
@@ -17,6 +19,7 @@ from lmedge_proxy.registry.trace import Trace
 
 logger = logging.getLogger(__name__)
 
+_HEARTBEAT = b": waiting\n\n"
 _STREAM_HEADERS = {
     "content-type": "text/event-stream; charset=utf-8",
     "cache-control": "no-cache",
@@ -29,11 +32,12 @@ async def serve_chat(
 ) -> None:
     tracer = Tracer(request_id, "openai", caller.name, proxy.settings.registry.store_text)
     try:
-        call = read_chat(await connection.body(), headers)
-        tracer.trace.stream = call.stream
-        if call.request.preferences.node:
-            caller.require_admin("pin a node")
-        await connection.while_connected(_answer(proxy, connection, call, caller, tracer))
+        with proxy.quotas.taken(caller, proxy.settings):
+            read = partial(read_chat, headers=headers)
+            async with proxy.intake.taken(connection.receive, headers, proxy.settings, read) as call:
+                tracer.trace.stream = call.stream
+                caller.check(call.request)
+                await connection.while_connected(_answer(proxy, connection, call, caller, tracer))
     except ClientLeft:
         pass
     except RequestError as error:
@@ -50,9 +54,13 @@ async def serve_chat(
 
 async def _answer(proxy: Proxy, connection: Connection, call: ChatCall, caller: Caller, tracer: Tracer) -> None:
     trace = tracer.trace
-    async with aclosing(proxy.dispatcher.answer(call.request, tracer, caller.address)) as batches:
+    async with aclosing(proxy.dispatcher.answer(call.request, tracer, caller.client)) as batches:
         if call.stream:
-            await _stream(connection, StreamedReply(trace.id, trace.created, call.include_usage), batches, trace)
+            async with _heartbeats(connection, proxy.settings.timeouts.heartbeat_s):
+                last = await _stream(
+                    connection, StreamedReply(trace.id, trace.created, call.include_usage), batches, trace
+                )
+            await connection.write(last, more=False)
             return
         events = [event async for batch in batches for event in batch]
     finished = next(event for event in reversed(events) if isinstance(event, Finished))
@@ -61,7 +69,8 @@ async def _answer(proxy: Proxy, connection: Connection, call: ChatCall, caller: 
 
 async def _stream(
     connection: Connection, reply: StreamedReply, batches: AsyncIterator[list[Event]], trace: Trace
-) -> None:
+) -> bytes:
+    """Returns the last of the stream, unsent."""
     last = b""
     async for batch in batches:
         if not connection.started:
@@ -71,7 +80,28 @@ async def _stream(
             last = reply.write(batch)
         else:
             await connection.write(reply.write(batch))
-    await connection.write(last, more=False)
+    return last
+
+
+@asynccontextmanager
+async def _heartbeats(connection: Connection, every_s: float) -> AsyncIterator[None]:
+    """Comments in each long silence, so that nothing on the way times out. The first one sends the headers."""
+    loop = asyncio.get_running_loop()
+
+    async def beat() -> None:
+        while True:
+            await asyncio.sleep(connection.written_at + every_s - loop.time())
+            if loop.time() - connection.written_at > every_s / 2:
+                if not connection.started:
+                    # Not the node and tag: a failure could still change them.
+                    await connection.start(200, _STREAM_HEADERS)
+                await connection.write(_HEARTBEAT)
+
+    beating = asyncio.create_task(beat())
+    try:
+        yield
+    finally:
+        beating.cancel()
 
 
 async def _fail(connection: Connection, tracer: Tracer, error: RequestError) -> None:

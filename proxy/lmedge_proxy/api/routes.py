@@ -1,5 +1,6 @@
 """Every route, and who may call it."""
 
+from functools import partial
 from importlib.metadata import version
 from typing import Annotated, Any
 
@@ -17,7 +18,7 @@ from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.explanation import Explanation, explain
-from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.job import Client, Job
 from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status, node_statuses
@@ -44,7 +45,7 @@ _MAX_PAGE = 10_000
 def _admit(request: AnyRequest) -> tuple[Proxy, Caller]:
     proxy: Proxy = request.app.state.proxy
     caller = identify(proxy.settings.keys, request.headers)
-    return proxy, caller._replace(address=request.client.host if request.client else "")
+    return proxy, caller._replace(client=Client(request.client.host if request.client else ""))
 
 
 @post("/v1/chat/completions")
@@ -52,7 +53,8 @@ async def chat_completions(request: AnyRequest) -> ASGIApp:
     proxy, caller = _admit(request)
 
     async def respond(scope: Scope, receive: Receive, send: Send) -> None:
-        await serve_chat(proxy, Connection(receive, send), request.headers, caller, scope["state"]["request_id"])
+        connection = Connection(receive, send, scope["state"]["abort"], proxy.settings.timeouts.slow_client_s)
+        await serve_chat(proxy, connection, request.headers, caller, scope["state"]["request_id"])
 
     return respond
 
@@ -72,9 +74,11 @@ async def model(request: AnyRequest) -> dict[str, Any]:
 @post("/lmedge/v1/explain", status_code=200)
 async def explain_request(request: AnyRequest) -> Explanation:
     proxy, caller = _admit(request)
-    call = read_chat(await request.body(), request.headers, default_model="auto")
+    read = partial(read_chat, headers=request.headers, default_model="auto")
+    async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as call:
+        pass
     scheduler = proxy.dispatcher.scheduler
-    job = Job("explain", caller.name or "", scheduler.buffer.now(), call.request, caller.address)
+    job = Job("explain", caller.name or "", scheduler.buffer.now(), call.request, caller.client)
     return explain(job, proxy.dispatcher.admission, scheduler)
 
 

@@ -33,11 +33,13 @@ class Admitted(NamedTuple):
 
 
 class Admission:
-    def __init__(self, routing: Routing, cluster: Cluster, predictor: Predictor) -> None:
-        self._routing = routing
+    def __init__(self, cluster: Cluster, predictor: Predictor) -> None:
         self._cluster = cluster
         self._predictor = predictor
-        self._optional_tools = frozenset(routing.optional_tools)
+
+    @property
+    def _routing(self) -> Routing:
+        return self._cluster.settings.routing
 
     def admit(self, job: Job) -> Admitted:
         """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
@@ -85,7 +87,7 @@ class Admission:
             prompt_bytes=job.features.prompt_bytes,
             priority=preferences.priority or "interactive",
             owner=job.owner,
-            user=text_hash(preferences.user or job.address),
+            user=text_hash(preferences.user or job.client.address),
             needs=frozenset(name for name, needed in needs.items() if needed),
             max_tokens=request.max_tokens,
             min_window=request.min_window or 0,
@@ -95,6 +97,7 @@ class Admission:
             node=preferences.node,
             tag=self._tag_that_called(request, prefixes, selection),
             prefixes=prefixes,
+            avoid=frozenset(job.failed_on),
             # Its answer is held back until it is whole, which a long one that is streamed should not be.
             preemptible=background and not job.preempted and (job.is_chore or not job.streamed),
         )
@@ -110,7 +113,7 @@ class Admission:
     def _needs_tools(self, request: ChatRequest) -> bool:
         """Optional tools come with every chat, so they count only once they are demanded or in use."""
         in_use = request.must_call_tool or request.messages[-1].role == "tool"
-        return any(in_use or tool.name not in self._optional_tools for tool in request.tools)
+        return any(in_use or tool.name not in self._routing.optional_tools for tool in request.tools)
 
 
 def _shorten(job: Job, assessment: Assessment) -> bool:

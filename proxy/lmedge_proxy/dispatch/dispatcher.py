@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, nullcontext
 from dataclasses import dataclass
 
 import aiohttp
@@ -12,7 +12,7 @@ from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.cache import AnswerCache
-from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.job import ANYONE, Client, Job
 from lmedge_proxy.dispatch.learning import Lessons
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.scheduler import Scheduler, Turn
@@ -25,6 +25,7 @@ from lmedge_proxy.ollama.chat_body import chat_body
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, TagMissing
 from lmedge_proxy.ollama.generation import generate
+from lmedge_proxy.ollama.watchdog import Watchdog
 from lmedge_router.cluster import Cluster
 from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
@@ -36,7 +37,6 @@ class _Preempted(RequestError):
 
 @dataclass(frozen=True)
 class Dispatcher:
-    routing: Routing
     cluster: Cluster
     learner: Learner
     cache: AnswerCache
@@ -45,13 +45,19 @@ class Dispatcher:
     discovery: Discovery
     session: aiohttp.ClientSession
 
-    async def answer(self, request: ChatRequest, tracer: Tracer, address: str = "") -> AsyncGenerator[list[Event]]:
+    @property
+    def routing(self) -> Routing:
+        return self.cluster.settings.routing
+
+    async def answer(
+        self, request: ChatRequest, tracer: Tracer, client: Client = ANYONE
+    ) -> AsyncGenerator[list[Event]]:
         """Nothing is yielded before the node's first line, so an earlier failure can have its own status.
 
         Closing the generator frees the ticket and the node.
         """
         trace = tracer.trace
-        job = Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, address, trace.stream)
+        job = Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream)
         tracer.admitted(job)
         key = self.cache.key(job)
         if key and (events := self.cache.get(key)):
@@ -79,30 +85,35 @@ class Dispatcher:
                 raise refusals.refusal(job.request, Quote.alone(assessment))
             if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
                 raise refusals.refusal(job.request, quote)
+            if not tracer.has_queued:
+                self.scheduler.check_room(ticket)
             tracer.queued()
             with self.scheduler.holding(ticket) as turn:
                 if (placement := await self._wait(job, ticket, turn)) is None:
                     continue
-                begun, run = False, self._run(job, ticket, placement, tracer)
+                run = self._run(job, ticket, placement, tracer, retries.patience)
+                held_back, sent = ticket.preemptible or not job.streamed, False
                 try:
-                    async with aclosing(self._giving_way(ticket, run) if ticket.preemptible else run) as batches:
+                    async with aclosing(self._whole(ticket, run) if held_back else run) as batches:
                         async for batch in batches:
-                            begun = True
+                            sent = True
                             yield batch
                     return
                 except NodeFault as fault:
-                    if begun or not retries.take(fault, placement) or self._has_nowhere_else(job, fault):
+                    had_tokens = tracer.trace.observations.first_token_s is not None
+                    if sent or not retries.take(fault, placement, had_tokens) or self._has_nowhere_else(job, fault):
                         raise
                     tracer.retried(fault)
                 except _Preempted as preempted:
                     job.preempted = True
                     tracer.retried(preempted)
                 job.ran_s += self.scheduler.buffer.now() - placement.at
+            await asyncio.sleep(retries.pause_s)
 
-    async def _giving_way(self, ticket: Ticket, run: AsyncGenerator[list[Event]]) -> AsyncGenerator[list[Event]]:
+    async def _whole(self, ticket: Ticket, run: AsyncGenerator[list[Event]]) -> AsyncGenerator[list[Event]]:
         """Holds the answer back until it is whole, so that it can be dropped and begun again."""
         events: list[Event] = []
-        async with self.scheduler.preemptible(ticket.id), aclosing(run):
+        async with self.scheduler.preemptible(ticket.id) if ticket.preemptible else nullcontext(), aclosing(run):
             async for batch in run:
                 events += batch
         if not (events and isinstance(events[-1], Finished)):
@@ -121,7 +132,9 @@ class Dispatcher:
             raise outcome
         return outcome
 
-    async def _run(self, job: Job, ticket: Ticket, placement: Placement, tracer: Tracer) -> AsyncGenerator[list[Event]]:
+    async def _run(
+        self, job: Job, ticket: Ticket, placement: Placement, tracer: Tracer, patience: float
+    ) -> AsyncGenerator[list[Event]]:
         node = self.cluster.nodes.get(placement.node)
         if node is None or (tag := node.tags.get(placement.tag)) is None:
             raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
@@ -131,12 +144,14 @@ class Dispatcher:
         rules = ToolCallRules(job.request, node.name)
         body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
         batch: list[Event] = [Started(node.name, tag.name)]
+        watchdog = Watchdog(self.cluster.settings.timeouts, job.request, placement, node, tag, patience)
         try:
-            async with aclosing(generate(self.session, node, body)) as reads:
+            async with aclosing(generate(self.session, node, body, watchdog)) as reads:
                 async for read in reads:
                     lessons.streamed(len(read))
                     for event in (kept for raw in read for kept in rules.apply(raw)):
                         if isinstance(event, Done):
+                            lessons.succeeded()
                             batch.append(tracer.finished(job, placement, node, tag, event))
                             self.learner.observe(tracer.trace)
                         else:

@@ -1,9 +1,18 @@
 """One request on its way through dispatch."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.request import ChatRequest
+
+
+class Client(NamedTuple):
+    address: str = ""  # it stands for the user where the request names none
+    models: tuple[str, ...] = ("*",)  # patterns of what its key may use
+
+
+ANYONE = Client()
 
 
 @dataclass(slots=True)
@@ -14,7 +23,7 @@ class Job:
     owner: str
     arrival: float
     request: ChatRequest
-    address: str = ""  # the client's, which stands for the user where the request names none
+    client: Client = ANYONE
     streamed: bool = False
     features: Features = field(init=False)
     tickets: int = 0
@@ -24,6 +33,7 @@ class Job:
     is_chore: bool = False
     capped: bool = False  # its token limit is ours, not the client's
     preempted: bool = False
+    failed_on: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.features = extract_features(self.request)

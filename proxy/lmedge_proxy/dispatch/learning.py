@@ -7,7 +7,17 @@ from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, Overflow, TagMissing, Unreachable
+from lmedge_proxy.ollama.faults import (
+    BadAnswer,
+    CallersMistake,
+    NodeFault,
+    OutOfMemory,
+    Overflow,
+    TagFault,
+    TagMissing,
+    Unreachable,
+)
+from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
@@ -32,6 +42,7 @@ class Lessons:
         self._cluster, self._predictor, self._discovery = cluster, predictor, discovery
         self._job, self._placement, self._node, self._tag = job, placement, node, tag
         self._first_token_at: float | None = None
+        self._began = time.monotonic()
         self._tokens = 0
         self._paced = False
 
@@ -60,18 +71,31 @@ class Lessons:
     def called(self, call: ToolCall) -> None:
         self._cluster.history.conversations.note_call(call.id, self._tag.key)
 
+    @property
+    def had_tokens(self) -> bool:
+        return self._first_token_at is not None
+
+    def succeeded(self) -> None:
+        self._node.bench.note_success(self._tag.key, self._began)
+
     def failed(self, fault: NodeFault) -> None:
-        if isinstance(fault, Unreachable):
-            self._discovery.mark_down(self._node, fault.problem)
+        node, tag = self._node, self._tag
+        if isinstance(fault, CallersMistake | BadAnswer):
+            self._discovery.ask_now(node)
+        elif isinstance(fault, Unreachable):
+            self._discovery.mark_down(node, fault.problem)
         elif isinstance(fault, TagMissing):
-            self._discovery.mark_missing(self._node, self._tag)
+            self._discovery.mark_missing(node, tag)
         elif isinstance(fault, Overflow):
             self._overflowed(fault)
+        elif isinstance(fault, OutOfMemory | TagFault):
+            if isinstance(fault, OutOfMemory) and self._placement.cold and not self.had_tokens:
+                node.note_out_of_memory(tag, self._placement.window, time.monotonic())
+            self._discovery.mark_failed(node, [tag.key], fault.problem, self._began)
         else:
-            if isinstance(fault, OutOfMemory) and self._placement.cold and self._first_token_at is None:
-                self._node.note_out_of_memory(self._tag, self._placement.window, time.monotonic())
-                self._cluster.refresh(self._node)
-            self._discovery.ask_now(self._node)
+            # The tag as well, so that its time goes on doubling even if the node's other tags work.
+            self._job.failed_on.add(node.name)
+            self._discovery.mark_failed(node, [tag.key, WHOLE_NODE], fault.problem, self._began)
 
     def _overflowed(self, fault: Overflow) -> None:
         job, window = self._job, fault.window or self._placement.window

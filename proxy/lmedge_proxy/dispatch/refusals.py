@@ -1,6 +1,7 @@
 """Says why no node can take a request, and what would change that."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from lmedge_proxy.errors import RequestError, shown
 from lmedge_router.assessment import Rejection
 from lmedge_router.cluster import Cluster
 from lmedge_router.quote import Quote
+from lmedge_router.ticket import Placement
 from lmedge_router.verdicts import verdict
 
 _RETRY_S = 3
+# The OpenAI SDK gives up at a Retry-After above 120.
+_LONGEST_RETRY_S = 30
 _NODES_NAMED = 5
 _ABILITIES = {
     Rejection.TOOLS: ("tools", "tools"),
@@ -77,12 +81,18 @@ def too_late(quote: Quote) -> RequestError:
     return error
 
 
+def buffer_full(most: int, running: Sequence[Placement], now: float) -> RequestError:
+    soonest_s = min((p.at + p.chosen.predictions.time_s - now for p in running), default=0)
+    message = f"The cluster is busy: {most} requests are waiting already (limits.waiting)."
+    return RequestError(429, "buffer_full", message, retry_after_s=min(max(math.ceil(soonest_s), 1), _LONGEST_RETRY_S))
+
+
 def waited_too_long(waited_s: float, for_deadline: bool) -> RequestError:
     if for_deadline:
         message = f"No slot came free in time for the deadline, after {waited_s:.1f} s."
         return RequestError(503, "deadline_unreachable", message, param="lmedge.deadline_s")
     message = f"The cluster is busy: no slot came free in {waited_s:.1f} s (routing.max_wait_s)."
-    return RequestError(503, "wait_exceeded", message, retry_after_s=min(math.ceil(waited_s / 10), 30))
+    return RequestError(503, "wait_exceeded", message, retry_after_s=min(math.ceil(waited_s / 10), _LONGEST_RETRY_S))
 
 
 def _too_long(request: ChatRequest, quote: Quote, row: int) -> RequestError:

@@ -1,36 +1,66 @@
-"""Which failures before the first token are worth another placement."""
+"""Which failures are worth another placement, while the client has none of the answer."""
 
-from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow, TagMissing, Unreachable
+from collections import Counter
+
+from lmedge_proxy.ollama.faults import (
+    BadAnswer,
+    CallersMistake,
+    NodeFault,
+    OutOfMemory,
+    Overflow,
+    Silent,
+    TagFault,
+    TagMissing,
+    Unreachable,
+)
 from lmedge_router.ticket import Placement
 
 _MOST_REPEATS = 3
+_MOST_NODES = 8
+_PAUSE_S = 0.2
 
 
 class Retries:
     """One request's allowance.
 
-    A failure that rules its candidate out is free the first time, so that a request gets past any number of nodes
-    that are off or too small. Any other may be the request's own doing, and must not go round the whole cluster.
+    It gets past any number of nodes that are off or lack room, since those are not its doing. Any other failure
+    might be, above all one in mid-answer, and must not go round the whole cluster.
     """
 
     def __init__(self, drops_turns: bool) -> None:
         self._drops_turns = drops_turns
         self._ruled_out: set[tuple[str, str]] = set()
-        self._repeats = 0
+        self._failed: Counter[str] = Counter()
         self._overflowed = False
+        self._repeats = 0
+        self.patience = 1.0
+        self.pause_s = 0.0
 
-    def take(self, fault: NodeFault, placement: Placement) -> bool:
+    def take(self, fault: NodeFault, placement: Placement, had_tokens: bool = False) -> bool:
         """Returns whether the request may be placed again."""
-        if isinstance(fault, Unreachable | TagMissing | OutOfMemory):
-            if (candidate := (placement.node, placement.tag)) not in self._ruled_out:
-                self._ruled_out.add(candidate)
-                return True
-        elif isinstance(fault, Overflow):
+        node, self.pause_s = placement.node, 0.0
+        if isinstance(fault, CallersMistake):
+            return False
+        if isinstance(fault, Overflow):
             # One try with the true count settles it, unless turns are dropped, which is by estimate again.
             if self._overflowed and not self._drops_turns:
                 return False
             self._overflowed = True
-        elif not isinstance(fault, ConnectionLost):
-            return False
+        elif isinstance(fault, Unreachable | TagMissing | OutOfMemory | TagFault):
+            if (node, placement.tag) not in self._ruled_out:
+                self._ruled_out.add((node, placement.tag))
+                return True
+        elif not (had_tokens or isinstance(fault, BadAnswer)):
+            return self._take_node(node, isinstance(fault, Silent))
         self._repeats += 1
         return self._repeats <= _MOST_REPEATS
+
+    def _take_node(self, node: str, silent: bool) -> bool:
+        self._failed[node] += 1
+        if self._failed[node] == 1:
+            # The node may only have been slower than was thought.
+            self.patience = 2.0 if silent else self.patience
+            return len(self._failed) <= _MOST_NODES
+        # It came back to this node, so there is no other. A runner takes a moment to start again.
+        self.pause_s = _PAUSE_S * self._failed[node]
+        return not silent and self._failed.total() <= _MOST_REPEATS

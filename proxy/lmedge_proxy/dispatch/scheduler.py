@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 
 from lmedge_proxy.dispatch import refusals
@@ -29,6 +30,7 @@ class Scheduler:
         self._planner = Planner(self._epochs.policy.slow, buffer.wake, on_planned)
         self._slots = {name: node.slots for name, node in cluster.nodes.items()}
         self._turns: dict[str, asyncio.Future[Turn]] = {}
+        self._under_way: Counter[tuple[str, str]] = Counter()
         self._preemptible: dict[str, asyncio.Timeout] = {}
         self.buffer = buffer
         self.backlog = Backlog((), ())
@@ -41,15 +43,32 @@ class Scheduler:
         view, now = self.view(), self.buffer.now()
         return forecast(ticket, self._epochs.visible(self.backlog.waiting, view, now), view, now)
 
+    def check_room(self, ticket: Ticket) -> None:
+        """A user who has nothing under way may go a little past the limit, so that another's flood shuts no one out."""
+        most = self._cluster.settings.limits.waiting
+        slots = sum(node.slots for node in self._cluster.nodes.values())
+        if len(self._turns) < most:
+            return
+        # Tickets that the next epoch will start are not counted as waiting.
+        started = sum(turn.done() for turn in self._turns.values())
+        unplanned = len(self._turns) - started - len(self.backlog.waiting)
+        waiting = len(self._turns) - started - max(min(unplanned, slots - len(self.backlog.running)), 0)
+        if waiting >= most + (0 if self._under_way[ticket.owner, ticket.user] else most // 10):
+            raise refusals.buffer_full(most, self.backlog.running, self.buffer.now())
+
     @contextlib.contextmanager
     def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[Turn]]:
         """The one owner of a ticket, and of the slot that it may be given. Leaving frees both."""
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
+        self._under_way[user := (ticket.owner, ticket.user)] += 1
         self.buffer.add(ticket)
         try:
             yield turn
         finally:
             del self._turns[ticket.id]
+            self._under_way[user] -= 1
+            if not self._under_way[user]:
+                del self._under_way[user]
             self.buffer.remove(ticket.id)
             # Until the next epoch, a request that arrives must not take this slot for busy.
             running = [placement for placement in self.backlog.running if placement.ticket_id != ticket.id]

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.events import Delta, Done, NodeEvent
-from lmedge_proxy.ollama.faults import NodeFault
+from lmedge_proxy.ollama.faults import BadAnswer
 
 
 class _WrittenCall(msgspec.Struct):
@@ -56,5 +56,5 @@ class ToolCallRules:
         except msgspec.DecodeError:
             written = None
         if written is None or all(written.name != tool.name for tool in self._request.tools):
-            raise NodeFault(self._node, "answered without the call that tool_choice requires", code="no_tool_call")
+            raise BadAnswer(self._node, "answered without the call that tool_choice requires", code="no_tool_call")
         return ToolCall("", written.name, written.arguments)

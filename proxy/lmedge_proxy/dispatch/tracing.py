@@ -25,6 +25,7 @@ def new_request_id() -> str:
 class Tracer:
     def __init__(self, request_id: str, dialect: str, owner: str | None, store_text: bool) -> None:
         self.trace = Trace(request_id, round(time.time(), 3), dialect, owner)
+        self.has_queued = False
         self._store_text = store_text
         self._arrived_at = time.monotonic()
         self._queued_at: float | None = None
@@ -40,6 +41,7 @@ class Tracer:
             self.trace.prompt = tuple(replace(message, images=()) for message in job.request.messages)
 
     def queued(self) -> None:
+        self.has_queued = True
         if self._queued_at is None:
             self._queued_at = time.monotonic()
 

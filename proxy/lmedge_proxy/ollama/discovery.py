@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, SlowAnswer
+from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 
@@ -60,6 +61,16 @@ class Discovery:
             logger.warning("Node %s is down: it %s", node.name, fault)
             self._on_candidates_changed()
 
+    def mark_failed(self, node: Node, keys: Sequence[str], problem: str, began: float) -> None:
+        if not any(map(node.bench.reason, keys)):
+            logger.warning(
+                "Node %s is benched%s: it %s", node.name, "" if WHOLE_NODE in keys else f" for {keys[0]}", problem
+            )
+        for key in keys:
+            node.bench.note_failure(key, problem, began, time.monotonic())
+        self._cluster.refresh(node)
+        self.ask_now(node)
+
     def mark_missing(self, node: Node, tag: Tag) -> None:
         self._cluster.set_tags(node, [kept for kept in node.tags.values() if kept.key != tag.key])
         self._on_candidates_changed()
@@ -73,7 +84,7 @@ class Discovery:
 
     async def _watch(self, node: Node) -> None:
         wanted, was_slow = self._wanted[node.name], False
-        async with contextlib.aclosing(Inventory(node.settings.url)) as inventory:
+        async with contextlib.aclosing(Inventory(node.settings)) as inventory:
             while True:
                 wanted.clear()
                 try:
@@ -95,7 +106,7 @@ class Discovery:
                         await wanted.wait()
 
     async def _poll(self, node: Node, inventory: Inventory) -> None:
-        tags = await inventory.tags()
+        tags = await inventory.tags(self._cluster.settings.access.cloud_models)
         if not node.healthy:
             node.version = await inventory.version()
         load_events, loaded = node.load_events, None
@@ -111,11 +122,12 @@ class Discovery:
         if loaded is not None and load_events == node.load_events:
             node.note_listing(loaded)
         node.capacity.note_time(time.monotonic())
+        back_in_use = node.bench.note_time(time.monotonic())
         self._cluster.refresh(node)
         if came_up or tags_changed:
             if self._announcing:
                 names = ", ".join(sorted(tag.name for tag in tags)) or "no models: add one with `ollama pull`"
                 logger.info("Node %s is up, with %s", node.name, names)
             self._on_candidates_changed()
-        elif node.resident != resident:
+        elif back_in_use or node.resident != resident:
             self._on_costs_changed()

@@ -6,7 +6,20 @@ import msgspec
 
 from lmedge_proxy.errors import RequestError
 
-_CALLERS_MISTAKE = re.compile(r"invalid format|must be of type|does not support|is not supported|invalid JSON schema")
+_CALLERS_MISTAKE = re.compile(
+    r"invalid format|must be of type|does not support|is not supported|invalid JSON schema|schema conversion failed"
+    r"|failed to parse grammar|invalid option|unknown format|illegal base64|failed to (load|decode|process) image"
+    r"|^template:|jinja exception|roles must alternate|unable to generate parser",
+    re.IGNORECASE,
+)
+# Ollama gives 400 for some of these.
+_RUNNER_GONE = re.compile(
+    r"connection (refused|reset)|: EOF$|unexpected EOF|broken pipe|process (no longer running|has terminated)"
+    r"|runner has unexpectedly stopped|plain HTTP request was sent to HTTPS|HTTP request to an HTTPS server",
+    re.IGNORECASE,
+)
+_CANNOT_LOAD = re.compile(r"unable to load model|error loading model|unknown model architecture|invalid file magic")
+_BAD_ANSWER = re.compile(r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error", re.IGNORECASE)
 _OVERFLOW = re.compile(r"exceeds? the available context size|longer than the context length|exceeds .*context length")
 _OUT_OF_MEMORY = re.compile(
     r"out.of.memory|failed to allocate|unable to allocate|cudaMalloc failed|model requires .*(memory|but only)"
@@ -17,6 +30,8 @@ _MAX_MESSAGE_CHARS = 500
 
 
 class NodeFault(RequestError):
+    """The node is to blame, unless a subclass says otherwise."""
+
     def __init__(self, node: str, problem: str, status: int = 502, code: str = "node_error") -> None:
         super().__init__(status, code, f"Node {node} {problem}")
         self.problem = problem
@@ -24,6 +39,22 @@ class NodeFault(RequestError):
 
 class Unreachable(NodeFault):
     """No connection could be made."""
+
+
+class CallersMistake(NodeFault):
+    """Any node would refuse it."""
+
+
+class BadAnswer(NodeFault):
+    """The node worked, but the model wrote something unusable. Another try may not."""
+
+
+class TagFault(NodeFault):
+    """This tag does not load here, though others may."""
+
+
+class Silent(NodeFault):
+    """It outlasted a time limit."""
 
 
 class ConnectionLost(NodeFault):
@@ -54,10 +85,16 @@ def classify(node: str, status: int, body: bytes | str) -> NodeFault:
         return Overflow(node, text)
     if status == 404 and re.search(r"model .*not found", text):
         return TagMissing(node, f"no longer has the model: {text}")
-    if status == 400 or _CALLERS_MISTAKE.search(text):
-        return NodeFault(node, f"refused the request: {text}", 400, "refused_by_node")
     if _OUT_OF_MEMORY.search(text):
         return OutOfMemory(node, f"failed: {text}")
+    if _CANNOT_LOAD.search(text):
+        return TagFault(node, f"failed: {text}")
+    if _BAD_ANSWER.search(text):
+        return BadAnswer(node, f"failed: {text}")
+    if status in (401, 403, 407):
+        return NodeFault(node, f"refused LMEdge itself with HTTP {status}: see nodes.headers")
+    if not _RUNNER_GONE.search(text) and (status in (400, 413, 422) or _CALLERS_MISTAKE.search(text)):
+        return CallersMistake(node, f"refused the request: {text}", 400, "refused_by_node")
     return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
 
 

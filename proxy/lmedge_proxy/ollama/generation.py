@@ -8,12 +8,11 @@ import aiohttp
 
 from lmedge_proxy.events import NodeEvent
 from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Unreachable, classify
+from lmedge_proxy.ollama.reach import tls, without_secrets
 from lmedge_proxy.ollama.reader import ChatReader
+from lmedge_proxy.ollama.watchdog import Watchdog
 from lmedge_router.node import Node
 
-_CONNECT_S = 5.0
-# A node is silent through a load, a prefill and a whole tool call, and hanging up kills a load.
-_SILENCE_S = 900.0
 _LAST_BYTES_S = 0.25
 _ERROR_BYTES = 64 * 2**10
 
@@ -23,22 +22,32 @@ def open_session() -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         # The scheduler is what limits connections.
         connector=aiohttp.TCPConnector(limit=0),
-        timeout=aiohttp.ClientTimeout(connect=_CONNECT_S, sock_read=_SILENCE_S),
-        headers={"Content-Type": "application/json"},
+        headers={"Content-Type": "application/json", "Accept-Encoding": "identity"},
         cookie_jar=aiohttp.DummyCookieJar(),
+        auto_decompress=False,
     )
 
 
-async def generate(session: aiohttp.ClientSession, node: Node, body: bytes) -> AsyncGenerator[list[NodeEvent]]:
+async def generate(
+    session: aiohttp.ClientSession, node: Node, body: bytes, watchdog: Watchdog
+) -> AsyncGenerator[list[NodeEvent]]:
     """Yields the events of each read from the socket. Closing the generator hangs up, which stops the node."""
-    reader = ChatReader(node.name)
-    url = f"{node.settings.url}/api/chat"
-    with _as_node_faults(node):
-        async with session.post(url, data=aiohttp.BytesPayload(body), allow_redirects=False) as response:
+    reader, settings = ChatReader(node.name), node.settings
+    with _as_node_faults(node), contextlib.closing(watchdog):
+        asking = session.post(
+            f"{settings.url}/api/chat",
+            data=aiohttp.BytesPayload(body),
+            headers=settings.headers,
+            ssl=tls(settings.ca_file) if settings.url.startswith("https:") else True,
+            timeout=aiohttp.ClientTimeout(connect=watchdog.connect_s),
+            allow_redirects=False,
+        )
+        async with await watchdog.guard(asking) as response:
             if response.status != 200:
-                raise classify(node.name, response.status, await _error_body(response))
+                text = (await watchdog.guard(_error_body(response))).decode(errors="replace")
+                raise classify(node.name, response.status, without_secrets(text, settings))
             while not reader.done:
-                data = await response.content.readany()
+                data = await watchdog.guard(response.content.readany())
                 events: list[NodeEvent] = []
                 try:
                     for event in reader.feed(data) if data else reader.close():
@@ -51,6 +60,7 @@ async def generate(session: aiohttp.ClientSession, node: Node, body: bytes) -> A
                     await _finish(response)
                 if events:
                     yield events
+                    watchdog.heard()
 
 
 async def _finish(response: aiohttp.ClientResponse) -> None:
@@ -72,9 +82,7 @@ async def _error_body(response: aiohttp.ClientResponse) -> bytes:
 def _as_node_faults(node: Node) -> Iterator[None]:
     try:
         yield
-    except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
+    except (aiohttp.ClientConnectorError, TimeoutError) as error:
         raise Unreachable(node.name, "cannot be reached", 503, "node_unreachable") from error
-    except TimeoutError as error:
-        raise NodeFault(node.name, f"sent nothing for {_SILENCE_S:.0f} s", 504, "node_timeout") from error
     except (aiohttp.ClientError, OSError) as error:
         raise ConnectionLost(node.name, "closed the connection before the answer was complete") from error

@@ -2,20 +2,21 @@
 
 import asyncio
 import contextlib
-import functools
-import ssl
 from typing import TypeVar
 
 import httpx
 import msgspec
 
+from lmedge_config.schema import NodeSettings
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.faults import error_text
 from lmedge_proxy.ollama.listing import Entry, Listing, Shown, Version, describe
+from lmedge_proxy.ollama.reach import tls, without_secrets
 from lmedge_router.node import Loaded
 
 _TIMEOUT_S = 5.0
 _SHOWS_AT_ONCE = 4
+_MAX_REPLY_BYTES = 16 * 2**20
 
 _Reply = TypeVar("_Reply")
 
@@ -28,16 +29,17 @@ class SlowAnswer(NoAnswer):
     pass
 
 
-@functools.cache
-def _tls() -> ssl.SSLContext:
-    """The system's trust store, as for generation. Shared, because reading it is slow."""
-    return ssl.create_default_context()
-
-
 class Inventory:
-    def __init__(self, url: str) -> None:
+    def __init__(self, node: NodeSettings) -> None:
+        self._node = node
         # HTTP_PROXY is meant for the internet, and would send the cluster's traffic out to it.
-        self._client = httpx.AsyncClient(base_url=url, timeout=None, trust_env=False, verify=_tls())
+        self._client = httpx.AsyncClient(
+            base_url=node.url,
+            headers={"Accept-Encoding": "identity", **node.headers},
+            timeout=None,
+            trust_env=False,
+            verify=tls(node.ca_file),
+        )
         self._described: dict[Entry, Tag] = {}
         self._shows = asyncio.Semaphore(_SHOWS_AT_ONCE)
 
@@ -49,8 +51,9 @@ class Inventory:
             return (await self._ask("/api/version", Version)).version
         return ""
 
-    async def tags(self) -> list[Tag]:
-        entries = [entry for entry in (await self._ask("/api/tags", Listing)).models or () if entry.is_local]
+    async def tags(self, cloud_models: bool = False) -> list[Tag]:
+        listed = (await self._ask("/api/tags", Listing)).models or ()
+        entries = [entry for entry in listed if entry.is_local or cloud_models]
         self._described = {entry: self._described[entry] for entry in entries if entry in self._described}
         await asyncio.gather(*(self._show(entry) for entry in entries if entry not in self._described))
         # A tag that could not be shown is usable by what its listing says, and is asked about again.
@@ -71,18 +74,29 @@ class Inventory:
     async def _ask(self, path: str, reply: type[_Reply], model: str | None = None) -> _Reply:
         try:
             async with asyncio.timeout(_TIMEOUT_S):
-                response = await (self._client.post(path, json={"model": model}) if model else self._client.get(path))
+                status, body = await self._fetch(path, model)
         except TimeoutError:
             raise SlowAnswer(f"did not answer within {_TIMEOUT_S:.0f} s") from None
         except httpx.HTTPError as error:
             raise NoAnswer(f"cannot be reached ({_cause(error)})") from None
-        if response.status_code != 200:
-            text = error_text(response.content)[:80]
-            raise NoAnswer(f"answered {path} with HTTP {response.status_code} {text}".strip())
+        if status in (401, 403, 407):
+            raise NoAnswer(f"answered {path} with HTTP {status}: see nodes.headers")
+        if status != 200:
+            text = error_text(without_secrets(body.decode(errors="replace"), self._node))[:80]
+            raise NoAnswer(f"answered {path} with HTTP {status} {text}".strip())
         try:
-            return msgspec.json.decode(response.content, type=reply)
+            return msgspec.json.decode(body, type=reply)
         except (ValueError, msgspec.DecodeError, RecursionError):
             raise NoAnswer(f"did not answer {path} as Ollama does") from None
+
+    async def _fetch(self, path: str, model: str | None) -> tuple[int, bytes]:
+        body = bytearray()
+        async with self._client.stream("POST" if model else "GET", path, json=model and {"model": model}) as response:
+            async for part in response.aiter_raw():
+                body += part
+                if len(body) > _MAX_REPLY_BYTES:
+                    raise NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
+        return response.status_code, bytes(body)
 
 
 def _cause(error: BaseException) -> str:

@@ -13,9 +13,11 @@ from msgspec import Struct, field
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.events import Delta, Done, Logprob, NodeEvent
-from lmedge_proxy.ollama.faults import NodeFault, classify
+from lmedge_proxy.ollama.faults import BadAnswer, NodeFault, classify
 
 MAX_LINE_BYTES = 8 * 2**20
+# Several times the longest answer that any model gives. One that is not streamed is held in memory.
+MAX_LINES, MAX_ANSWER_BYTES = 500_000, 128 * 2**20
 
 
 class _Function(Struct):
@@ -55,10 +57,15 @@ class ChatReader:
     def __init__(self, node: str) -> None:
         self._node = node
         self._partial = bytearray()
+        self._lines = self._bytes = 0
         self.done = False
 
     def feed(self, data: bytes) -> Iterator[NodeEvent]:
         *lines, rest = data.split(b"\n")
+        self._lines += len(lines)
+        self._bytes += len(data)
+        if self._lines > MAX_LINES or self._bytes > MAX_ANSWER_BYTES:
+            raise NodeFault(self._node, "sent an answer that does not end")
         if lines and self._partial:
             lines[0] = bytes(self._partial) + lines[0]
             self._partial.clear()
@@ -73,7 +80,7 @@ class ChatReader:
         yield from self.feed(b"\n")
         if not self.done:
             problem = "ended the answer before it was complete, as Ollama does when a model repeats itself"
-            raise NodeFault(self._node, problem, code="incomplete_answer")
+            raise BadAnswer(self._node, problem, code="incomplete_answer")
 
     def _events(self, raw: bytes) -> Iterator[NodeEvent]:
         if self.done or not raw.strip():

@@ -1,0 +1,113 @@
+"""How long a node may be silent.
+
+Ollama sends nothing through a load, a prefill or a whole tool call, and hanging up kills a load. So each of
+these has an allowance on top of the limit, and a load's lasts until the node lists the model.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable
+from typing import TypeVar
+
+from lmedge_config.schema import Timeouts
+from lmedge_predictors.request import ChatRequest
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.ollama.faults import Silent
+from lmedge_router.node import Node
+from lmedge_router.ticket import Placement
+
+_MARGIN = 4.0
+# Half of what a Raspberry Pi 4 does, and an eighth of its SD card's pace.
+_SLOWEST_PREFILL_RATE, _SLOWEST_DECODE_GB_S, _SLOWEST_LOAD_GB_S = 5.0, 1.7, 0.01
+# A small board that is loading can miss a poll or two.
+_DOWN_WHILE_LOADING_S = 30.0
+_CHECK_S = 1.0
+
+_Result = TypeVar("_Result")
+
+
+class Watchdog:
+    def __init__(
+        self, timeouts: Timeouts, request: ChatRequest, placement: Placement, node: Node, tag: Tag, patience: float = 1
+    ) -> None:
+        """`patience` multiplies the limits, for a request that has met them before."""
+        self._node, self._tag, self._placement = node, tag, placement
+        self.connect_s = timeouts.connect_s
+        rates, measured, most_s = node.speed.rates(tag), node.speed.decode.typical is not None, timeouts.unmeasured_s
+
+        def allowance_s(tokens: float, tokens_s: float | None, slowest_tokens_s: float) -> float:
+            return _MARGIN * tokens / tokens_s if tokens_s else min(tokens / slowest_tokens_s, most_s)
+
+        # All of the prompt, since the cache may have gone.
+        prefill_tokens_s = rates.prefill_tokens_s if node.speed.knows_prefill else None
+        prefill_s = allowance_s(placement.prompt_tokens, prefill_tokens_s, _SLOWEST_PREFILL_RATE / tag.billions)
+        decode = rates.decode_tokens_s if measured else None, _SLOWEST_DECODE_GB_S / tag.read_gb
+        unseen_s = allowance_s(1, *decode)
+        if request.tools and "tools" in tag.capabilities:
+            likely_s = allowance_s(placement.chosen.predictions.response_tokens, *decode)
+            unseen_s = max(min(allowance_s(request.max_tokens or placement.window, *decode), most_s), likely_s)
+        self._first_s = patience * (timeouts.first_token_s + prefill_s + unseen_s)
+        # With a format, a thinking model reads its prompt again between thinking and answering.
+        self._gap_s = patience * (timeouts.token_gap_s + unseen_s + (prefill_s if request.format else 0))
+        # The same file loads in a second from the page cache, and in minutes from a memory card.
+        self._load_s = patience * max(_MARGIN * rates.load_s, min(tag.file_bytes / 1e9 / _SLOWEST_LOAD_GB_S, most_s))
+
+        self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4)
+        self._begun = False
+        self._silent_since = self._loading_until = self._up_at = time.monotonic()
+        self._scope: asyncio.Timeout | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._problem = ""
+
+    def heard(self) -> None:
+        """Part of the answer has come, and has been passed on."""
+        self._begun, self._silent_since = True, time.monotonic()
+
+    async def guard(self, reading: Awaitable[_Result]) -> _Result:
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
+        try:
+            async with asyncio.timeout(None) as self._scope:
+                return await reading
+        except TimeoutError:
+            if not self._problem:
+                raise
+            raise Silent(self._node.name, self._problem, 504, "node_timeout") from None
+        finally:
+            self._scope = None
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _check(self) -> None:
+        if self._scope and (problem := self._overdue(time.monotonic())):
+            self._problem = problem
+            self._scope.reschedule(0)
+        else:
+            self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
+
+    def _overdue(self, now: float) -> str | None:
+        silent_s, loading = now - self._silent_since, not (self._begun or self._is_loaded())
+        if self._node.healthy:
+            self._up_at = now
+        elif now - max(self._up_at, self._silent_since) > (_DOWN_WHILE_LOADING_S if loading else self._grace_s()):
+            return f"sent nothing for {silent_s:.0f} s, and {self._node.fault}"
+        if self._begun:
+            return f"sent nothing for {silent_s:.0f} s (timeouts.token_gap_s)" if silent_s > self._gap_s else None
+        if loading:
+            self._loading_until = min(now, self._silent_since + self._load_s)
+        if now - self._loading_until > self._first_s:
+            return f"sent no token in {silent_s:.0f} s (timeouts.first_token_s)"
+        return None
+
+    def _grace_s(self) -> float:
+        return min(_DOWN_WHILE_LOADING_S, self._gap_s) / 6
+
+    def _is_loaded(self) -> bool:
+        resident = self._node.resident.get(self._tag.weights)
+        if not self._node.healthy:
+            return not self._placement.cold
+        # During a reload, a listing can still show the old window.
+        window = self._placement.window if self._placement.pin_window else self._node.default_window(self._tag)
+        return resident is not None and (resident.window == window or not self._placement.cold)
