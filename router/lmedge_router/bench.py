@@ -8,6 +8,7 @@ from dataclasses import dataclass
 _FIRST_S, _LONGEST_S = 2.0, 300.0
 # The next try may waste as much of some user's time as the last did.
 _PER_WASTED_S = 2.0
+_MOST_DOUBTS = 3
 
 WHOLE_NODE = ""
 
@@ -25,6 +26,7 @@ class Bench:
 
     def __init__(self) -> None:
         self._spells: dict[str, _Spell] = {}  # by tag
+        self._doubts: dict[str, set[str]] = {}
 
     def reason(self, key: str) -> str | None:
         spell = self._spells.get(key)
@@ -37,7 +39,15 @@ class Bench:
             length_s = max(2 * last.length_s if last and last.over else last.length_s if last else 0, _FIRST_S)
             self._spells[key] = _Spell(reason, now, min(max(length_s, _PER_WASTED_S * (now - began)), _LONGEST_S))
 
+    def note_doubt(self, key: str, request_id: str) -> bool:
+        """For a failure that may be the prompt's doing. Returns whether too many requests in a row have had one."""
+        requests = self._doubts.setdefault(key, set())
+        if len(requests) < _MOST_DOUBTS:
+            requests.add(request_id)
+        return len(requests) == _MOST_DOUBTS
+
     def note_success(self, key: str, began: float) -> None:
+        self._doubts.pop(key, None)
         for cleared in (key, WHOLE_NODE):
             if (spell := self._spells.get(cleared)) and began >= spell.since:
                 del self._spells[cleared]

@@ -209,3 +209,22 @@ async def test_a_mistake_in_how_a_node_is_reached(proxy, url, more, message):
     with pytest.raises(SettingsError, match=message) as raised:
         await proxy((url, more))
     assert "sesame" not in str(raised.value)
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_a_request_gets_past_nodes_that_answer_with_nothing(node, proxy, stream):
+    rig = await proxy(*[await node(TAG) for _ in range(6)], discovery_s=600)
+    for broken in rig.nodes[:5]:
+        always(broken, Fault("silent_end"))
+    assert (await rig.post(stream=stream)).status_code == 200
+    assert [len(each.requests) for each in rig.nodes] == [1] * 6
+
+
+async def test_unusable_answers_bench_a_tag_only_once_several_requests_have_had_them(node, proxy):
+    rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
+    always(rig.node, Fault("silent_end", after_lines=2))
+    for asked in (1, 2, 3):
+        assert not (await rig.status())["nodes"][0]["tags"][0]["benched"]
+        assert (await rig.post(lmedge={"node": "a"})).status_code == 502
+        assert len(rig.node.requests) == 4 * asked
+    assert (await rig.status())["nodes"][0]["tags"][0]["benched"]

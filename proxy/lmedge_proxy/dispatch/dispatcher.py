@@ -78,7 +78,7 @@ class Dispatcher:
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
     async def _attempts(self, job: Job, tracer: Tracer) -> AsyncGenerator[list[Event]]:
-        retries = Retries(drops_turns=self.routing.overflow != "error")
+        retries = Retries(drops_turns=self.routing.overflow != "error", has_tools=bool(job.request.tools))
         while True:
             ticket, assessment = self.admission.admit(job)
             if not assessment.allowed.any():

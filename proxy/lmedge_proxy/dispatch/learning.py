@@ -80,7 +80,12 @@ class Lessons:
 
     def failed(self, fault: NodeFault) -> None:
         node, tag = self._node, self._tag
-        if isinstance(fault, CallersMistake | BadAnswer):
+        if isinstance(fault, CallersMistake):
+            self._discovery.ask_now(node)
+        elif isinstance(fault, BadAnswer):
+            self._job.failed_on.add(node.name)
+            if node.bench.note_doubt(tag.key, self._job.id):
+                self._discovery.mark_failed(node, [tag.key], fault.problem, self._began)
             self._discovery.ask_now(node)
         elif isinstance(fault, Unreachable):
             self._discovery.mark_down(node, fault.problem)

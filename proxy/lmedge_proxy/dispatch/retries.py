@@ -27,7 +27,8 @@ class Retries:
     might be, above all one in mid-answer, and must not go round the whole cluster.
     """
 
-    def __init__(self, drops_turns: bool) -> None:
+    def __init__(self, drops_turns: bool, has_tools: bool = False) -> None:
+        self._has_tools = has_tools
         self._drops_turns = drops_turns
         self._ruled_out: set[tuple[str, str]] = set()
         self._failed: Counter[str] = Counter()
@@ -50,7 +51,8 @@ class Retries:
             if (node, placement.tag) not in self._ruled_out:
                 self._ruled_out.add((node, placement.tag))
                 return True
-        elif not (had_tokens or isinstance(fault, BadAnswer)):
+        # A tool call is written unseen, so one that goes wrong is a failure in mid-answer with no token to show.
+        elif not (had_tokens or (self._has_tools and isinstance(fault, BadAnswer))):
             return self._take_node(node, isinstance(fault, Silent))
         self._repeats += 1
         return self._repeats <= _MOST_REPEATS
