@@ -33,12 +33,27 @@ class Cluster:
         self.history = History(self.nodes)
         self._stale = True
 
+    def reconfigure(self, settings: Settings) -> None:
+        """A node stays if its name does. One with a new name and an old URL starts from what was learned there."""
+        names = {entry.name for entry in settings.nodes}
+        leaving = {node.settings.url: node for node in self.nodes.values() if node.name not in names}
+        nodes = {}
+        for entry in settings.nodes:
+            # A copy, since its running streams are known by the old name.
+            node = self.nodes.get(entry.name) or copy.copy(leaving.get(entry.url)) or Node(entry)
+            node.reconfigure(entry)
+            nodes[entry.name] = node
+        self.settings, self.nodes = settings, nodes
+        self.history.reconfigure(nodes)
+        self._stale = True
+
     def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
         node.note_tags(tags)
         self._stale = True
 
     def refresh(self, node: Node) -> None:
-        if not self._stale:
+        # A node that was removed may still be finishing its streams.
+        if not self._stale and self.nodes.get(node.name) is node:
             self._candidates.refresh(node)
 
     @property
@@ -57,6 +72,7 @@ class Cluster:
 
     def view(self, running: Sequence[Placement] = ()) -> ClusterView:
         self._rebuild()
+        running = [placement for placement in running if placement.node in self.nodes]
         return ClusterView(self._candidates, running, self.settings.routing, self.history)
 
     def _rebuild(self) -> None:

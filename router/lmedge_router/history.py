@@ -4,6 +4,7 @@ It is drawn from the buffer's list of running placements alone, which every proc
 """
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -53,6 +54,16 @@ class History:
         self._misses = 1
         self._running: dict[str, Placement] = {}
         self._at: float | None = None
+
+    def reconfigure(self, nodes: Mapping[str, Node]) -> None:
+        """The arrays are replaced, not changed, since a plan in another thread may be reading them."""
+        self.busy = np.array([self.busy[self._index[name]] if name in self._index else 0.0 for name in nodes])
+        self._nodes = nodes
+        self._index = {name: i for i, name in enumerate(nodes)}
+        self._slots = np.array([node.slots for node in nodes.values()])
+        self._running = {ticket_id: p for ticket_id, p in self._running.items() if p.node in nodes}
+        streams = Counter(placement.node for placement in self._running.values())
+        self._streams = np.array([streams[name] for name in nodes], dtype=float)
 
     @property
     def spread(self) -> float:

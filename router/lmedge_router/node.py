@@ -31,6 +31,11 @@ class Resident(NamedTuple):
     gpu_bytes: int | None = None
 
 
+def route_to(node: NodeSettings) -> object:
+    """All that decides whether a node can be reached."""
+    return node.url, node.headers, node.ca_file
+
+
 class Node:
     def __init__(self, settings: NodeSettings) -> None:
         self.settings = settings
@@ -47,6 +52,18 @@ class Node:
         self.bench = Bench()
         self._default_windows: dict[str, int] = {}  # by digest
         self._server_window = DEFAULT_WINDOW
+
+    def reconfigure(self, settings: NodeSettings) -> None:
+        """Speeds and tags are kept. So is health, or those who wait would be refused before the next listing."""
+        before, self.settings = self.settings, settings
+        self.name, self.slots = settings.name, settings.slots or 1
+        if (before.slots, before.cores) != (settings.slots, settings.cores):
+            # What a runner takes depends on both, and the next listing measures it again.
+            self.footprint = NodeFootprint(self.slots, settings.cores)
+        if route_to(before) != route_to(settings):
+            self.bench = Bench()
+        if before.url != settings.url:
+            self._forget_server()
 
     @property
     def healthy(self) -> bool:
@@ -76,6 +93,9 @@ class Node:
     def note_fault(self, fault: str) -> None:
         """The node may come back with other settings, and will come back with nothing loaded."""
         self.fault = fault
+        self._forget_server()
+
+    def _forget_server(self) -> None:
         self.resident = {}
         self.capacity.note_restart()
         self._default_windows = {}

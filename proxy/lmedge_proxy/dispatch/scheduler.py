@@ -26,15 +26,25 @@ Turn = Placement | RequestError | None
 class Scheduler:
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
         self._cluster = cluster
-        self._epochs = Epochs(cluster.view().routing)
-        self._planner = Planner(self._epochs.policy.slow, buffer.wake, on_planned)
-        self._slots = {name: node.slots for name, node in cluster.nodes.items()}
+        self._on_planned = on_planned
         self._turns: dict[str, asyncio.Future[Turn]] = {}
         self._under_way: Counter[tuple[str, str]] = Counter()
         self._preemptible: dict[str, asyncio.Timeout] = {}
         self.buffer = buffer
         self.backlog = Backlog((), ())
         self.fault: str | None = None
+        self._start_planning()
+
+    def reconfigure(self) -> None:
+        """A plan still being solved is dropped, and every waiting request gets a ticket under the new settings."""
+        self._start_planning()
+        self.reconsider()
+        self.buffer.wake()
+
+    def _start_planning(self) -> None:
+        self._epochs = Epochs(self._cluster.settings.routing)
+        self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._on_planned)
+        self._slots = {name: node.slots for name, node in self._cluster.nodes.items()}
 
     def view(self) -> ClusterView:
         return self._cluster.view(self.backlog.running)

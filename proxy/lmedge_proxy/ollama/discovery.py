@@ -5,14 +5,32 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, SlowAnswer
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_router.node import Node, route_to
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass
+class _Watch:
+    node: Node
+    route: object
+    wanted: asyncio.Event = field(default_factory=asyncio.Event)
+    tried: asyncio.Event = field(default_factory=asyncio.Event)
+    task: asyncio.Task[None] | None = None
+    ended: bool = False
+
+    def end(self) -> None:
+        # The HTTP client can swallow a cancellation.
+        self.ended = True
+        self.wanted.set()
+        if self.task:
+            self.task.cancel()
 
 
 class Discovery:
@@ -33,25 +51,46 @@ class Discovery:
         self._interval_s = interval_s
         self._on_candidates_changed = on_candidates_changed
         self._on_costs_changed = on_costs_changed
-        self._wanted = {name: asyncio.Event() for name in cluster.nodes}
-        self._tried = {name: asyncio.Event() for name in cluster.nodes}
+        self._watches = {name: _Watch(node, route_to(node.settings)) for name, node in cluster.nodes.items()}
+        self._changed = asyncio.Event()
         self._announcing = False
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for node in self._cluster.nodes.values():
-                tasks.create_task(self._watch(node))
+            try:
+                while True:
+                    self._changed.clear()
+                    for watch in self._watches.values():
+                        watch.task = watch.task or tasks.create_task(self._watch(watch))
+                    await self._changed.wait()
+            finally:
+                for watch in self._watches.values():
+                    watch.end()
+
+    def reconfigure(self) -> None:
+        """Follows the cluster's nodes and settings, and asks every node again."""
+        self._interval_s = self._cluster.settings.discovery_s
+        before, self._watches = self._watches, {}
+        for name, node in self._cluster.nodes.items():
+            route = route_to(node.settings)
+            stays = name in before and before[name].node is node and before[name].route == route
+            self._watches[name] = before.pop(name) if stays else _Watch(node, route)
+            self.ask_now(node)
+        for watch in before.values():
+            watch.end()
+        self._changed.set()
 
     async def first_round(self, timeout_s: float | None) -> None:
         """Waits until every node has been tried. Changes after that are logged."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
-                for tried in self._tried.values():
-                    await tried.wait()
+                for watch in self._watches.values():
+                    await watch.tried.wait()
         self._announcing = True
 
     def ask_now(self, node: Node) -> None:
-        self._wanted[node.name].set()
+        if watch := self._watches.get(node.name):
+            watch.wanted.set()
 
     def mark_down(self, node: Node, fault: str) -> None:
         was_healthy = node.healthy
@@ -82,13 +121,13 @@ class Discovery:
         self._on_costs_changed()
         self.ask_now(node)
 
-    async def _watch(self, node: Node) -> None:
-        wanted, was_slow = self._wanted[node.name], False
+    async def _watch(self, watch: _Watch) -> None:
+        node, wanted, was_slow = watch.node, watch.wanted, False
         async with contextlib.aclosing(Inventory(node.settings)) as inventory:
-            while True:
+            while not watch.ended:
                 wanted.clear()
                 try:
-                    await self._poll(node, inventory)
+                    await self._poll(node, inventory, first=not watch.tried.is_set())
                     was_slow = False
                 except NoAnswer as fault:
                     # A small board that is loading a model can be slow once without being down.
@@ -100,14 +139,14 @@ class Discovery:
                 except Exception:
                     logger.exception("Node %s could not be read", node.name)
                     self.mark_down(node, "gave a listing that could not be read")
-                self._tried[node.name].set()
+                watch.tried.set()
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(self._interval_s):
                         await wanted.wait()
 
-    async def _poll(self, node: Node, inventory: Inventory) -> None:
+    async def _poll(self, node: Node, inventory: Inventory, first: bool) -> None:
         tags = await inventory.tags(self._cluster.settings.access.cloud_models)
-        if not node.healthy:
+        if first or not node.healthy:
             node.version = await inventory.version()
         load_events, loaded = node.load_events, None
         # A node that cannot say what is loaded can still answer.
