@@ -2,6 +2,7 @@
 
 import sys
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -57,12 +58,15 @@ def serve(
     policy: Policy = None,
 ) -> None:
     """Route chat requests across Ollama nodes."""
-    settings = load(
-        config, nodes or [], slots=slots, host=host, port=port, data_dir=data_dir, redis=redis, policy=policy
+    from lmedge.settings_source import SettingsSource
+
+    loader = partial(
+        load, config, nodes or [], slots=slots, host=host, port=port, data_dir=data_dir, redis=redis, policy=policy
     )
+    source = SettingsSource(config, loader)
     from lmedge.commands.serve import run_server
 
-    run_server(settings)
+    run_server(source)
 
 
 @app.command()

@@ -1,12 +1,11 @@
 """Puts the packages together into a running server, and takes it apart again in the right order."""
 
 import asyncio
-import contextlib
 import errno
 import os
 import socket
 import sys
-from collections.abc import AsyncIterator, Coroutine, Iterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import uvicorn
 
 from lmedge.failure import CommandError
+from lmedge.shutdown import HttpServer, drain
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import Settings
 from lmedge_predictors.features.tokens import encoding
@@ -30,7 +30,6 @@ from lmedge_proxy.metrics import LiveState, Metrics
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.generation import open_session
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_proxy.registry.store import RegistryError, TraceStore
 from lmedge_router.buffer.in_process import InProcessBuffer
 from lmedge_router.buffer.interface import BufferUnavailable, EpochBuffer
 from lmedge_router.cluster import Cluster
@@ -38,16 +37,8 @@ from lmedge_router.cluster import Cluster
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
 _FIRST_ROUND_S = 2.0
 _RESTORE_S = 3.0
-_DRAIN_S = 30
 # Longer than clients keep an idle connection, so that it is never closed under a new request.
 _KEEP_ALIVE_S = 75
-
-
-class HttpServer(uvicorn.Server):
-    @contextlib.contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """uvicorn's own would raise the signal again once it had drained, before the traces were written."""
-        yield
 
 
 class Serving(NamedTuple):
@@ -63,7 +54,7 @@ async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[
         listener = stack.enter_context(_listen(settings.host, settings.port))
         try:
             proxy = await _start_proxy(settings, simulated, stack)
-        except (RegistryError, BufferUnavailable) as error:
+        except BufferUnavailable as error:
             raise CommandError(str(error)) from None
         config = uvicorn.Config(
             create_app(proxy),
@@ -75,11 +66,10 @@ async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[
             server_header=False,
             proxy_headers=False,
             timeout_keep_alive=_KEEP_ALIVE_S,
-            timeout_graceful_shutdown=_DRAIN_S,
         )
         http = HttpServer(config)
         url = f"http://{reachable_host(settings.host)}:{listener.getsockname()[1]}"
-        stack.push_async_callback(_drain, http, asyncio.create_task(http.serve([listener])))
+        stack.push_async_callback(drain, proxy, http, asyncio.create_task(http.serve([listener])))
         yield Serving(url, proxy, http)
 
 
@@ -113,7 +103,7 @@ async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStack) -> Proxy:
     enter, data_dir = stack.enter_async_context, Path(settings.data_dir)
-    recorder = await enter(aclosing(Recorder(TraceStore(data_dir), settings.registry)))
+    recorder = await enter(aclosing(Recorder(data_dir, settings.registry)))
     cluster, metrics = Cluster(settings), Metrics()
     learner = Learner(cluster, recorder, data_dir)
     scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.planning.observe)
@@ -121,7 +111,7 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     dispatcher = Dispatcher(
         cluster=cluster,
         learner=learner,
-        cache=AnswerCache(settings.cache, cluster),
+        cache=AnswerCache(cluster),
         admission=Admission(cluster, learner.predictor),
         scheduler=scheduler,
         discovery=discovery,
@@ -135,20 +125,10 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     # After discovery, since imported traces name tags that only the nodes can describe.
     await enter(in_background(learner.run()))
     await learner.restored(_RESTORE_S)
-    await enter(in_background(Prober(dispatcher, recorder, settings.learning.probe_s).run()))
+    await enter(in_background(Prober(dispatcher, recorder).run()))
     training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
-    await enter(in_background(retrain(training, data_dir, settings.learning.retrain_traces, recorder)))
+    await enter(in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder)))
     return Proxy(dispatcher, recorder, metrics, simulated)
-
-
-async def _drain(http: HttpServer, serve: asyncio.Task[None]) -> None:
-    http.should_exit = True
-    await serve
-    # What outlasted the drain still has a slot to free and a trace to leave.
-    if unfinished := list(http.server_state.tasks):
-        for request in unfinished:
-            request.cancel()
-        await asyncio.wait(unfinished)
 
 
 def _listen(host: str, port: int) -> socket.socket:

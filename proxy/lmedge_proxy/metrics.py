@@ -3,7 +3,7 @@
 from collections import Counter as Tally
 from collections.abc import Iterator
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, Metric
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -37,6 +37,15 @@ class Metrics:
         self._first_token = seconds("first_token", "Time from arrival to the first token, of answered requests.")
         self._duration = seconds("request_duration", "Time from arrival to the last token, of answered requests.")
         self.planning = seconds("plan", "Time to plan one epoch.", _PLAN_BUCKETS_S)
+        self._reloads = Counter("lmedge_settings_reloads", "Reloads of the settings.", ["outcome"], registry=registry)
+        self._settings_up = Gauge("lmedge_settings_up", "Whether the last reload was accepted.", registry=registry)
+        self._settings_up.set(1)
+        for outcome in ("ok", "refused"):
+            self._reloads.labels(outcome)
+
+    def count_reload(self, accepted: bool) -> None:
+        self._reloads.labels("ok" if accepted else "refused").inc()
+        self._settings_up.set(accepted)
 
     def count(self, trace: Trace) -> None:
         tag, node, observed = trace.model or "", trace.node or "", trace.observations
@@ -79,4 +88,5 @@ class LiveState(Collector):
         yield GaugeMetricFamily("lmedge_queue_depth", "Tickets waiting in the epoch buffer.", len(waiting))
         yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", not self._scheduler.fault)
         yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)
-        yield CounterMetricFamily("lmedge_traces_dropped", "Traces lost to a failing registry.", self._recorder.dropped)
+        yield GaugeMetricFamily("lmedge_traces_pending", "Traces not yet written.", self._recorder.pending)
+        yield CounterMetricFamily("lmedge_traces_dropped", "Traces that could not be kept.", self._recorder.dropped)

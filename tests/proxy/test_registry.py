@@ -125,13 +125,14 @@ def test_a_file_that_is_not_ours_to_write_is_left_alone(tmp_path, change, messag
 
 
 async def test_traces_wait_out_a_failing_store(tmp_path):
-    recorder = Recorder(TraceStore(tmp_path), RegistrySettings())
+    TraceStore(tmp_path).close()
+    recorder = Recorder(tmp_path, RegistrySettings())
     with contextlib.closing(sqlite3.connect(tmp_path / FILE_NAME, isolation_level=None)) as other:
         other.execute("CREATE TRIGGER full BEFORE INSERT ON traces BEGIN SELECT raise(FAIL, 'disk is full'); END")
         recorder.record(Trace("kept", 0.0, "openai"))
         assert await recorder.read(lambda store: store.get("kept")) is None
         assert "disk is full" in recorder.fault
         other.execute("DROP TRIGGER full")
-    assert (await recorder.read(lambda store: store.get("kept")))["id"] == "kept"
+    assert (await until(lambda: recorder.read(lambda store: store.get("kept"))))["id"] == "kept"
     assert recorder.fault is None
     await recorder.aclose()

@@ -4,12 +4,15 @@ import asyncio
 import logging
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from lmedge.reloading import follow_settings
+from lmedge.settings_source import SettingsSource
 from lmedge.terminal import say
 from lmedge.views import print_nodes
-from lmedge.wiring import Serving, serving
+from lmedge.wiring import Serving, in_background, serving
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.schema import Settings
 from lmedge_proxy.status import node_statuses
@@ -22,8 +25,8 @@ NODE_ADVICE = (
 )
 
 
-def run_server(settings: Settings) -> None:
-    run_loop(serve_until_stopped(settings))
+def run_server(source: SettingsSource) -> None:
+    run_loop(serve_until_stopped(source.first, source=source))
 
 
 def run_loop(work: Coroutine[Any, Any, None]) -> None:
@@ -38,20 +41,41 @@ def run_loop(work: Coroutine[Any, Any, None]) -> None:
         uvloop.run(work)
 
 
-async def serve_until_stopped(settings: Settings, simulated: bool = False) -> None:
-    async with serving(settings, simulated) as server:
-        loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+async def serve_until_stopped(
+    settings: Settings, simulated: bool = False, source: SettingsSource | None = None
+) -> None:
+    stopping, reloading = asyncio.Event(), asyncio.Event()
+    server: Serving | None = None
 
-        def stop() -> None:
-            server.http.force_exit = stopping.is_set()
-            stopping.set()
+    def stop() -> None:
+        if server and stopping.is_set():
+            server.http.hurried = True
+        stopping.set()
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
-        _announce(server)
-        await stopping.wait()
-        if server.http.server_state.tasks:
-            logger.info("Finishing the requests under way. Press Ctrl-C again to drop them.")
+    handlers: dict[int, Callable[[], None]] = {signal.SIGINT: stop, signal.SIGTERM: stop}
+    if sys.platform != "win32" and source:
+        handlers[signal.SIGHUP] = reloading.set
+    # From before start-up, when a signal would otherwise kill the process.
+    with _handling(handlers):
+        async with serving(settings, simulated) as server:
+            _announce(server)
+            async with in_background(follow_settings(source, server.proxy, reloading)) if source else nullcontext():
+                await stopping.wait()
+            if server.http.server_state.tasks:
+                logger.info("Finishing the requests under way. Press Ctrl-C again to end them now.")
+
+
+@contextmanager
+def _handling(handlers: Mapping[int, Callable[[], None]]) -> Iterator[None]:
+    loop = asyncio.get_running_loop()
+    for number in handlers:
+        signal.signal(number, lambda received, _: loop.call_soon_threadsafe(handlers[received]))
+    try:
+        yield
+    finally:
+        # The process is on its way out, and its loop is about to close.
+        for number in handlers:
+            signal.signal(number, signal.SIG_IGN)
 
 
 def _announce(server: Serving) -> None:

@@ -34,7 +34,10 @@ async def serve_chat(
     try:
         with proxy.quotas.taken(caller, proxy.settings):
             read = partial(read_chat, headers=headers)
-            async with proxy.intake.taken(connection.receive, headers, proxy.settings, read) as call:
+            async with (
+                proxy.drain.guarded(),
+                proxy.intake.taken(connection.receive, headers, proxy.settings, read) as call,
+            ):
                 tracer.trace.stream = call.stream
                 caller.check(call.request)
                 await connection.while_connected(_answer(proxy, connection, call, caller, tracer))

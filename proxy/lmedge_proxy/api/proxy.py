@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from lmedge_config.schema import Settings
+from lmedge_proxy.api.drain import Drain
 from lmedge_proxy.api.intake import Intake
 from lmedge_proxy.api.quotas import Quotas
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
@@ -18,6 +19,14 @@ class Proxy:
     simulated: bool = False
     quotas: Quotas = field(default_factory=Quotas)
     intake: Intake = field(default_factory=Intake)
+    drain: Drain = field(default_factory=Drain)
+    settings_faults: list[str] = field(default_factory=list)  # why the last reload was refused
+
+    @property
+    def faults(self) -> list[str]:
+        scheduler, learner = self.dispatcher.scheduler, self.dispatcher.learner
+        faults = (*self.settings_faults, scheduler.fault, self.recorder.fault, *learner.faults.values())
+        return [fault for fault in faults if fault]
 
     @property
     def settings(self) -> Settings:

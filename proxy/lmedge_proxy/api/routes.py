@@ -137,7 +137,7 @@ async def status(request: AnyRequest) -> Status:
         buffer=scheduler.buffer.kind,
         waiting=len(waiting),
         running=len(running),
-        faults=[fault for fault in (scheduler.fault, proxy.recorder.fault, *learner.faults.values()) if fault],
+        faults=proxy.faults,
         trained={str(target): library for target, library in learner.trained.items()},
         nodes=node_statuses(cluster, running),
     )

@@ -28,10 +28,17 @@ class _Entry(NamedTuple):
 
 
 class AnswerCache:
-    def __init__(self, settings: CacheSettings, cluster: Cluster) -> None:
-        self._settings = settings
+    def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
+        self._size_bytes = 0
+
+    @property
+    def _settings(self) -> CacheSettings:
+        return self._cluster.settings.cache
+
+    def clear(self) -> None:
+        self._entries.clear()
         self._size_bytes = 0
 
     def key(self, job: Job) -> bytes | None:
@@ -56,7 +63,7 @@ class AnswerCache:
     def put(self, key: bytes, events: list[Event], tag: Tag) -> None:
         size_bytes = len(msgspec.json.encode(events)) + _EVENT_BYTES * len(events)
         limit_bytes = self._settings.max_mb * 1e6
-        if size_bytes > limit_bytes:
+        if size_bytes > limit_bytes or not self._settings.enabled:
             return
         self._remove(key)
         self._entries[key] = _Entry(events, tag, size_bytes, time.monotonic() + self._settings.max_age_s)

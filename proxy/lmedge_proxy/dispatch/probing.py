@@ -23,6 +23,7 @@ _SLOW_PATIENCE = 16
 _MOST_DOUBLINGS = 6
 _GAINED = 1.1
 _YIELD_CHECK_S = 0.02
+_LOOK_S = 3.0
 
 
 @dataclass(slots=True)
@@ -33,19 +34,26 @@ class _Watch:
 
 
 class Prober:
-    def __init__(self, dispatcher: Dispatcher, recorder: Recorder, first_wait_s: float) -> None:
+    def __init__(self, dispatcher: Dispatcher, recorder: Recorder) -> None:
         self._dispatcher = dispatcher
         self._recorder = recorder
-        self._first_wait_s = first_wait_s
         self._watches = {name: _Watch(time.monotonic()) for name in dispatcher.cluster.nodes}
 
+    @property
+    def _first_wait_s(self) -> float:
+        return self._dispatcher.cluster.settings.learning.probe_s
+
     async def run(self) -> None:
-        nodes = self._dispatcher.cluster.nodes.values()
-        # With one node there is no choice to improve.
-        while self._first_wait_s and len(nodes) > 1:
-            await asyncio.sleep(self._first_wait_s / 5)
-            fastest = max(node.speed.decode.typical or 0 for node in nodes)
-            for node in nodes:
+        cluster = self._dispatcher.cluster
+        while True:
+            await asyncio.sleep(min(self._first_wait_s / 5, _LOOK_S) or _LOOK_S)
+            nodes = cluster.nodes
+            self._watches = {name: self._watches.get(name) or _Watch(time.monotonic()) for name in nodes}
+            fastest = max((node.speed.decode.typical or 0 for node in nodes.values()), default=0)
+            for node in nodes.values():
+                # With one node there is no choice to improve. A reload during a probe ends the round.
+                if not self._first_wait_s or len(nodes) < 2 or cluster.nodes is not nodes:
+                    break
                 if tag := self._due(node, fastest):
                     await self._probe(node, tag)
 

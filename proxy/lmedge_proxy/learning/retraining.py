@@ -5,7 +5,7 @@ import contextlib
 import logging
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 
@@ -22,17 +22,20 @@ _DUTY = 0.05
 _GROWTH = 0.1
 
 
-async def retrain(command: Sequence[str], data_dir: Path, after_traces: int, recorder: Recorder) -> None:
+async def retrain(command: Sequence[str], data_dir: Path, after_traces: Callable[[], int], recorder: Recorder) -> None:
     """The learner notices a new model by its file, as it does one from `lmedge train`."""
     tried_seq = seen_seq = 0
-    while after_traces:
+    while True:
         await asyncio.sleep(_POLL_S)
+        if recorder.fault or not after_traces():
+            continue
         with contextlib.suppress(RegistryError):
             last_seq, record = await recorder.read(TraceStore.last_seq), last_trained(data_dir)
             # More than a batch in so short a time is an import under way, and its end is worth waiting for.
             importing, seen_seq = last_seq - seen_seq > 1_000, last_seq
-            news = last_seq - max(record.last_seq, tried_seq)
-            if importing or news < max(after_traces, _GROWTH * record.rows):
+            # A number beyond the last is from a registry that has since been moved away.
+            news = last_seq - max(seq if seq <= last_seq else 0 for seq in (record.last_seq, tried_seq))
+            if importing or recorder.fault or news < max(after_traces(), _GROWTH * record.rows):
                 continue
             tried_seq, began = last_seq, time.monotonic()
             await _run(command)

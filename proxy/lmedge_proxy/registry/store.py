@@ -1,8 +1,8 @@
 """The registry's SQLite file. Every call blocks. docs/storage.md gives the format."""
 
 import contextlib
+import math
 import secrets
-import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,40 +10,35 @@ from typing import Any, NamedTuple
 import msgspec
 
 from lmedge_config.schema import RegistrySettings
+from lmedge_proxy.registry.database import VERSION, Database
+from lmedge_proxy.registry.faults import RegistryError, damaged, reporting_faults
 from lmedge_proxy.registry.trace import Trace, trace_id
 
+__all__ = ["FILE_NAME", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
+
 FILE_NAME = "registry.sqlite3"
-_APPLICATION_ID = int.from_bytes(b"LMEd")
-
-# Entry n takes a registry from version n to n + 1. A released entry is never edited.
-_MIGRATIONS = (
-    (
-        """CREATE TABLE traces (
-            seq INTEGER PRIMARY KEY AUTOINCREMENT,
-            id TEXT NOT NULL UNIQUE,
-            created REAL NOT NULL,
-            model TEXT,
-            node TEXT,
-            outcome TEXT NOT NULL,
-            source TEXT NOT NULL,
-            correct INTEGER,
-            writer INTEGER NOT NULL,
-            label_seq INTEGER,
-            label_writer INTEGER,
-            body TEXT NOT NULL
-        )""",
-        "CREATE INDEX traces_by_created ON traces (created)",
-        "CREATE INDEX answers_by_candidate ON traces (node, model) WHERE outcome = 'ok'",
-        "CREATE INDEX labelled ON traces (seq) WHERE correct IS NOT NULL",
-        "CREATE INDEX late_labels ON traces (label_seq) WHERE label_seq IS NOT NULL",
-        "CREATE INDEX unlabelled ON traces (seq) WHERE correct IS NULL",
-    ),
-)
-VERSION = len(_MIGRATIONS)
 
 
-class RegistryError(Exception):
-    pass
+def new_writer() -> int:
+    """A number that tells one process's rows from those that others add."""
+    return secrets.randbits(31)
+
+
+class Row(NamedTuple):
+    id: str
+    created: float
+    model: str | None
+    node: str | None
+    outcome: str
+    source: str
+    correct: bool | None
+    body: str
+
+    @classmethod
+    def of(cls, t: Trace) -> "Row":
+        if not math.isfinite(t.created):
+            raise ValueError("a trace needs a time")
+        return cls(t.id, t.created, t.model, t.node, t.outcome, t.source, t.correct, msgspec.json.encode(t).decode())
 
 
 class Stored(NamedTuple):
@@ -55,27 +50,31 @@ class Stored(NamedTuple):
 class TraceStore:
     """One thread at a time may use it."""
 
-    def __init__(self, data_dir: Path) -> None:
+    def __init__(
+        self, data_dir: Path, *, writer: int | None = None, patience_s: float = 5, check_pages: bool = False
+    ) -> None:
         self.path = data_dir / FILE_NAME
-        self.writer = secrets.randbits(31)  # tells this process's rows from those that others add
-        with self._reporting_faults():
-            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._db = sqlite3.connect(self.path, timeout=5, isolation_level=None, check_same_thread=False)
-            try:
-                self._prepare()
-            except BaseException:
-                self._db.close()
-                raise
+        self.writer = new_writer() if writer is None else writer
+        with reporting_faults(self.path):
+            self._database = Database(self.path, patience_s, check_pages)
+        self._db = self._database.connection
 
     def close(self) -> None:
-        self._db.close()
+        self._database.close()
+
+    def abandon(self) -> None:
+        """Closes without writing to the file."""
+        self._database.abandon()
+
+    def wait_for_locks(self, patience_s: float) -> None:
+        with reporting_faults(self.path):
+            self._db.execute(f"PRAGMA busy_timeout = {round(patience_s * 1000)}")
 
     def add(self, traces: Sequence[Trace]) -> int:
         """Returns how many were new: a trace whose id is already here is left out."""
-        rows = [
-            (t.id, t.created, t.model, t.node, t.outcome, t.source, t.correct, msgspec.json.encode(t).decode())
-            for t in traces
-        ]
+        return self.add_rows([Row.of(trace) for trace in traces])
+
+    def add_rows(self, rows: Sequence[Row]) -> int:
         with self._transaction():
             # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
             return self._db.executemany(
@@ -115,12 +114,12 @@ class TraceStore:
 
     def last_seq(self) -> int:
         """Traces and later labels are numbered as they are written, and a number is never used again."""
-        with self._reporting_faults():
+        with reporting_faults(self.path):
             return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0])
 
     def scan(self, condition: str = "1", values: Sequence[object] = ()) -> Iterator[Stored]:
         """Each trace that meets an SQL condition, oldest first."""
-        with self._reporting_faults():
+        with reporting_faults(self.path):
             query = f"SELECT seq, label_seq, body FROM traces WHERE {condition} ORDER BY seq"
             yield from map(Stored._make, self._db.execute(query, values))
 
@@ -148,45 +147,15 @@ class TraceStore:
         return self._select(f"WHERE {where} ORDER BY seq DESC LIMIT ?", [*given.values(), limit])
 
     def _select(self, clauses: str, values: Sequence[object]) -> list[dict[str, Any]]:
-        with self._reporting_faults():
+        with reporting_faults(self.path):
             rows = self._db.execute(f"SELECT body FROM traces {clauses}", values).fetchall()
-        return [msgspec.json.decode(body) for (body,) in rows]
-
-    def _prepare(self) -> None:
-        if self._version() < VERSION:
-            self._db.execute("PRAGMA journal_mode = WAL")
-            with self._transaction():
-                # Read again under the lock: another process may have got here first.
-                for migration in _MIGRATIONS[self._version() :]:
-                    for statement in migration:
-                        self._db.execute(statement)
-                self._db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                self._db.execute(f"PRAGMA user_version = {VERSION}")
-        self._db.execute("PRAGMA synchronous = NORMAL")
-
-    def _version(self) -> int:
-        application, version, tables = self._db.execute(
-            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
-            " FROM pragma_application_id, pragma_user_version"
-        ).fetchone()
-        if application != _APPLICATION_ID and (tables or version):
-            raise RegistryError(f"{self.path} is not an LMEdge registry. Choose another --data-dir.")
-        if version > VERSION:
-            raise RegistryError(
-                f"{self.path} has format {version}, from a newer LMEdge; this one reads up to {VERSION}. "
-                "Upgrade, or choose another --data-dir."
-            )
-        return int(version)
+        try:
+            return [msgspec.json.decode(body) for (body,) in rows]
+        except msgspec.DecodeError:
+            raise damaged(self.path, "a trace in it is not JSON") from None
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
-        with self._reporting_faults(), self._db:
+        with reporting_faults(self.path), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             yield
-
-    @contextlib.contextmanager
-    def _reporting_faults(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.Error, OSError) as error:
-            raise RegistryError(f"The registry at {self.path} cannot be used: {error}") from error

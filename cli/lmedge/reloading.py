@@ -1,0 +1,90 @@
+"""Puts new settings in force in a running server."""
+
+import asyncio
+import contextlib
+import logging
+
+from msgspec.structs import replace
+
+from lmedge.settings_source import SettingsSource, Version
+from lmedge_config.addresses import is_loopback
+from lmedge_config.schema import Settings, SettingsError
+from lmedge_proxy.api.proxy import Proxy
+
+logger = logging.getLogger(__name__)
+
+_POLL_S = 0.25
+_HANDOVER_S = 2.0
+_NEED_RESTART = ("host", "port", "data_dir", "redis")
+# These decide which tag may answer a request.
+_STALE_ANSWERS = ("aliases", "routing", "keys", "access", "cache")
+
+
+async def follow_settings(source: SettingsSource, proxy: Proxy, asked: asyncio.Event) -> None:
+    """Reloads when `asked` is set, or when the file has changed and then stayed the same for one poll."""
+    tried = seen = source.first_version
+    while True:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_POLL_S):
+                await asked.wait()
+        signalled = asked.is_set()
+        asked.clear()
+        before, seen = seen, await asyncio.to_thread(source.version)
+        if signalled or (seen == before and seen != tried):
+            tried = seen
+            await _reload(source, seen, proxy, signalled)
+
+
+async def _reload(source: SettingsSource, version: Version, proxy: Proxy, signalled: bool) -> None:
+    fault: str | None = None
+    try:
+        loaded = await asyncio.to_thread(source.reload, version, bool(proxy.settings.keys) and not signalled)
+        if loaded is None:
+            return
+        await apply_settings(proxy, loaded)
+    except SettingsError as error:
+        fault = f"The settings were not reloaded, and the old ones stay: {error}"
+        logger.error("%s", fault)
+    except Exception:
+        fault = "Reloading the settings failed unexpectedly. The log has the cause."
+        logger.exception("Reloading the settings failed")
+    else:
+        logger.info("Reloaded the settings")
+    proxy.settings_faults[:] = [fault] if fault else []
+    proxy.metrics.count_reload(accepted=fault is None)
+
+
+async def apply_settings(proxy: Proxy, loaded: Settings) -> None:
+    """Raises SettingsError, having changed nothing, if they would open the server to the network."""
+    old = proxy.settings
+    new = replace(loaded, **{name: getattr(old, name) for name in _NEED_RESTART})
+    if not (new.keys or new.access.allow_no_keys or is_loopback(new.host)):
+        raise SettingsError(f"the server is listening on {new.host}, which needs keys or access.allow_no_keys")
+    if waiting := _differing(old, loaded, _NEED_RESTART):
+        logger.warning("Restart LMEdge to change %s", ", ".join(waiting))
+    names, urls = {node.name for node in new.nodes}, {node.url for node in new.nodes}
+    leaving = [node for node in old.nodes if node.name not in names and node.url not in urls]
+    if leaving and not names <= {node.name for node in old.nodes}:
+        # Until their successors have listed their tags, waiting requests would have nowhere to go.
+        _put_in_force(proxy, replace(new, nodes=(*new.nodes, *leaving)))
+        await proxy.dispatcher.discovery.first_round(_HANDOVER_S)
+    _put_in_force(proxy, new)
+
+
+def _put_in_force(proxy: Proxy, settings: Settings) -> None:
+    """With no await, so that no request or epoch sees half of the change."""
+    dispatcher, old = proxy.dispatcher, proxy.settings
+    # The order of aliases counts, which the equality of dictionaries ignores.
+    reordered = list(old.aliases) != list(settings.aliases)
+    if settings == old and not reordered:
+        return
+    dispatcher.cluster.reconfigure(settings)
+    dispatcher.discovery.reconfigure()
+    dispatcher.scheduler.reconfigure()
+    proxy.recorder.reconfigure(settings.registry)
+    if reordered or _differing(old, settings, _STALE_ANSWERS):
+        dispatcher.cache.clear()
+
+
+def _differing(old: Settings, new: Settings, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if getattr(old, name) != getattr(new, name)]

@@ -1,0 +1,111 @@
+"""Opens and closes the SQLite file, without ever writing to one that is damaged or not ours.
+
+The last connection to close copies the write-ahead log into the file. A read-only one cannot, so one is
+opened first, to examine the file, and is closed last whenever the file is in doubt.
+"""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+
+from lmedge_proxy.registry.faults import Unusable, damaged
+
+_APPLICATION_ID = int.from_bytes(b"LMEd")
+_SMALLEST_BYTES = 512
+
+# Entry n takes a registry from version n to n + 1. A released entry is never edited.
+_MIGRATIONS = (
+    (
+        """CREATE TABLE traces (
+            seq INTEGER PRIMARY KEY AUTOINCREMENT,
+            id TEXT NOT NULL UNIQUE,
+            created REAL NOT NULL,
+            model TEXT,
+            node TEXT,
+            outcome TEXT NOT NULL,
+            source TEXT NOT NULL,
+            correct INTEGER,
+            writer INTEGER NOT NULL,
+            label_seq INTEGER,
+            label_writer INTEGER,
+            body TEXT NOT NULL
+        )""",
+        "CREATE INDEX traces_by_created ON traces (created)",
+        "CREATE INDEX answers_by_candidate ON traces (node, model) WHERE outcome = 'ok'",
+        "CREATE INDEX labelled ON traces (seq) WHERE correct IS NOT NULL",
+        "CREATE INDEX late_labels ON traces (label_seq) WHERE label_seq IS NOT NULL",
+        "CREATE INDEX unlabelled ON traces (seq) WHERE correct IS NULL",
+    ),
+)
+VERSION = len(_MIGRATIONS)
+
+
+class Database:
+    def __init__(self, path: Path, patience_s: float, check_pages: bool) -> None:
+        """`patience_s` is how long to wait for another process's lock."""
+        self._path, self._patience_s = path, patience_s
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with contextlib.ExitStack() as opened:
+            if path.exists():
+                self._reader = opened.enter_context(self._connect("ro"))
+                self._examine(self._reader, check_pages)
+                self.connection = opened.enter_context(self._connect("rwc"))
+            else:
+                self.connection = opened.enter_context(self._connect("rwc"))
+                self._reader = opened.enter_context(self._connect("ro"))
+            self._migrate()
+            self.connection.execute("PRAGMA synchronous = NORMAL")
+            # In WAL mode, a connection that has read once counts as open until it is closed.
+            self._version(self._reader)
+            opened.pop_all()
+
+    def close(self) -> None:
+        self._reader.close()
+        self.connection.close()
+
+    def abandon(self) -> None:
+        """Closes without writing to the file."""
+        self.connection.close()
+        self._reader.close()
+
+    def _connect(self, mode: str) -> contextlib.closing[sqlite3.Connection]:
+        uri = f"{self._path.absolute().as_uri()}?mode={mode}"
+        return contextlib.closing(
+            sqlite3.connect(uri, self._patience_s, isolation_level=None, check_same_thread=False, uri=True)
+        )
+
+    def _examine(self, reader: sqlite3.Connection, check_pages: bool) -> None:
+        # SQLite would take the shortest of these for an empty database.
+        if 0 < self._path.stat().st_size < _SMALLEST_BYTES:
+            raise damaged(self._path, "file is not a database")
+        self._version(reader)
+        if check_pages and reader.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+            raise damaged(self._path, "it fails SQLite's quick_check")
+
+    def _migrate(self) -> None:
+        db = self.connection
+        if self._version(db) == VERSION:
+            return
+        db.execute("PRAGMA journal_mode = WAL")
+        with db:
+            db.execute("BEGIN IMMEDIATE")
+            # Read again under the lock: another process may have got here first.
+            for migration in _MIGRATIONS[self._version(db) :]:
+                for statement in migration:
+                    db.execute(statement)
+            db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            db.execute(f"PRAGMA user_version = {VERSION}")
+
+    def _version(self, db: sqlite3.Connection) -> int:
+        [(application, version, tables)] = db.execute(
+            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
+            " FROM pragma_application_id, pragma_user_version"
+        )
+        if application != _APPLICATION_ID and (tables or version):
+            raise Unusable(f"{self._path} is not an LMEdge registry. Move it away, or choose another --data-dir.")
+        if version > VERSION:
+            raise Unusable(
+                f"{self._path} has format {version}, from a newer LMEdge; this one reads up to {VERSION}. "
+                "Upgrade, move it away, or choose another --data-dir."
+            )
+        return int(version)
