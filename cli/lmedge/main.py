@@ -10,7 +10,21 @@ import typer
 
 from lmedge.exchange_options import traces_export, traces_import
 from lmedge.failure import CommandError
-from lmedge.options import ApiKey, AsJson, Config, DataDir, Host, Nodes, Policy, Port, Redis, Slots, Url, load
+from lmedge.options import (
+    AllowNoKeys,
+    ApiKey,
+    AsJson,
+    Config,
+    DataDir,
+    Host,
+    Nodes,
+    Policy,
+    Port,
+    Redis,
+    Slots,
+    Url,
+    load,
+)
 from lmedge.profile_options import profile
 from lmedge.simulate_options import simulate
 from lmedge_config.schema import SettingsError
@@ -56,12 +70,22 @@ def serve(
     data_dir: DataDir = None,
     redis: Redis = None,
     policy: Policy = None,
+    allow_no_keys: AllowNoKeys = None,
 ) -> None:
     """Route chat requests across Ollama nodes."""
     from lmedge.settings_source import SettingsSource
 
     loader = partial(
-        load, config, nodes or [], slots=slots, host=host, port=port, data_dir=data_dir, redis=redis, policy=policy
+        load,
+        config,
+        nodes or [],
+        slots=slots,
+        host=host,
+        port=port,
+        data_dir=data_dir,
+        redis=redis,
+        policy=policy,
+        allow_no_keys=allow_no_keys,
     )
     source = SettingsSource(config, loader)
     from lmedge.commands.serve import run_server
@@ -78,19 +102,28 @@ def demo(
     ] = None,
     redis: Redis = None,
     speed: Annotated[float, typer.Option(min=0.01, help="How many times faster than life the nodes run.")] = 5.0,
+    allow_no_keys: AllowNoKeys = None,
 ) -> None:
     """Serve a small simulated cluster. Needs no Ollama."""
     from lmedge.commands.demo import run_demo
 
-    run_demo(speed, host=host, port=port, data_dir=data_dir, redis=redis)
+    run_demo(speed, host=host, port=port, data_dir=data_dir, redis=redis, allow_no_keys=allow_no_keys)
 
 
 @app.command()
 def check(
-    nodes: Nodes = None, slots: Slots = None, config: Config = None, data_dir: DataDir = None, redis: Redis = None
+    nodes: Nodes = None,
+    slots: Slots = None,
+    config: Config = None,
+    host: Host = None,
+    data_dir: DataDir = None,
+    redis: Redis = None,
+    allow_no_keys: AllowNoKeys = None,
 ) -> None:
     """Validate the settings and try each node. Exits with 1 if anything fails."""
-    settings = load(config, nodes or [], slots=slots, data_dir=data_dir, redis=redis)
+    settings = load(
+        config, nodes or [], slots=slots, host=host, data_dir=data_dir, redis=redis, allow_no_keys=allow_no_keys
+    )
     from lmedge.commands.check import run_check
 
     run_check(settings, config)

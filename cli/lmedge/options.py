@@ -27,6 +27,9 @@ Policy = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="lmedge (the default), paper, bilp, random, load-aware or least-connections."),
 ]
+AllowNoKeys = Annotated[
+    bool | None, typer.Option("--allow-no-keys", help="Listen beyond loopback although no API key is set.")
+]
 Url = Annotated[
     str | None, typer.Option(envvar="LMEDGE_URL", help="The running LMEdge. Default: where the settings serve.")
 ]

@@ -10,9 +10,10 @@ from msgspec import Struct
 from msgspec.structs import fields, replace
 
 from lmedge_config import values
+from lmedge_config.access_rules import check_exposure, checked_access
 from lmedge_config.addresses import base_url, redacted
 from lmedge_config.gateways import checked_node
-from lmedge_config.schema import NodeSettings, Routing, Settings, SettingsError
+from lmedge_config.schema import Access, NodeSettings, Routing, Settings, SettingsError
 from lmedge_config.yaml_file import read_settings
 
 DEFAULT_FILE = Path("lmedge.yaml")
@@ -36,13 +37,16 @@ def load_settings(
     path = settings_file(config, environ)
     settings = with_flags(read_settings(path, environ, serving) if path else Settings(), flags, environ)
     _check_keys(settings, path)
+    if serving:
+        check_exposure(settings)
     return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), settings.slots, path))
 
 
 def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
     changes = _overrides(Settings, ("slots", "host", "port", "data_dir", "redis"), flags, environ)
     routing = replace(settings.routing, **_overrides(Routing, ("policy",), flags, environ))
-    settings = replace(settings, routing=routing, **changes)
+    access = replace(settings.access, **_overrides(Access, ("allow_no_keys",), flags, environ))
+    settings = replace(settings, routing=routing, access=checked_access(access), **changes)
     return replace(
         settings,
         host=settings.host.strip("[]"),
@@ -65,6 +69,8 @@ def _overrides(
             # Kubernetes sets LMEDGE_PORT=tcp://... in every pod beside a Service named lmedge.
             if not text or text.startswith("tcp://"):
                 continue
+        if types[name] is bool:
+            text = {"1": "true", "0": "false"}.get(text, text)
         try:
             changes[name] = values.parse(text, types[name])
         except ValueError as error:
@@ -109,6 +115,8 @@ def _check_keys(settings: Settings, path: Path | None) -> None:
         raise SettingsError(f"{path}: keys has two entries named {name!r}")
     if _repeated([key.key for key in settings.keys]):
         raise SettingsError(f"{path}: keys has two entries with the same key")
+    if settings.access.metrics_key in [key.key for key in settings.keys]:
+        raise SettingsError(f"{path}: access.metrics_key is also one of keys: give it a value of its own")
 
 
 def _redis_url(typed: str) -> str:

@@ -1,5 +1,6 @@
 """`lmedge demo`."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from msgspec.structs import replace
 
 from lmedge.commands.serve import run_loop, serve_until_stopped
 from lmedge.terminal import say
+from lmedge_config.access_rules import check_exposure
 from lmedge_config.loading import with_flags
 from lmedge_config.schema import Settings
 from lmedge_lab.demo import demo_cluster
@@ -14,8 +16,11 @@ from lmedge_lab.demo import demo_cluster
 
 def run_demo(speed: float, data_dir: Path | None, **flags: object) -> None:
     # The user's file and variables describe their real cluster and registry, which a demo must not touch.
+    environ = {name: value for name, value in os.environ.items() if name == "LMEDGE_ALLOW_NO_KEYS"}
     with tempfile.TemporaryDirectory(prefix="lmedge-demo-") as scratch:
-        run_loop(_serve(with_flags(Settings(), {"data_dir": data_dir or scratch, **flags}, {}), speed))
+        settings = with_flags(Settings(), {"data_dir": data_dir or scratch, **flags}, environ)
+        check_exposure(settings)
+        run_loop(_serve(settings, speed))
 
 
 async def _serve(settings: Settings, speed: float) -> None:
