@@ -12,10 +12,18 @@ _SIZE = re.compile(r"(\d+(?:\.\d+)?)([mb])(?![a-z])")
 _MAX_ALIAS_HOPS = 8
 
 
+def bare_name(name: str) -> str:
+    return name.strip().lower().removeprefix("registry.ollama.ai/").removeprefix("library/")
+
+
 def tag_key(name: str) -> str:
     """The one spelling of a tag, so that `Foo`, `foo:latest` and `library/foo` compare equal."""
-    key = name.strip().lower().removeprefix("registry.ollama.ai/").removeprefix("library/")
+    key = bare_name(name)
     return key if ":" in key.rpartition("/")[2] else f"{key}:latest"
+
+
+def has_cloud_name(key: str) -> bool:
+    return key.endswith((":cloud", "-cloud"))
 
 
 def parameters_in(text: str) -> float | None:
@@ -40,13 +48,13 @@ class ModelNames:
 
     def __init__(self, settings: Settings, installed: Iterable[str], chat: Mapping[str, float]) -> None:
         self._installed = frozenset(installed)
-        self._chat = dict(sorted(chat.items()))
-        self.general = tuple(key for key in self._chat if not _matches(key, settings.routing.exclude))
+        self._chat = {key: parameters for key, parameters in sorted(chat.items()) if not has_cloud_name(key)}
+        self.general = tuple(key for key in self._chat if not matches(key, settings.routing.exclude))
         profiles = DEFAULT_PROFILES | {name.lower(): p for name, p in settings.routing.profiles.items()}
         self._auto = {"auto:latest": Selection(self.general)}
         for name, profile in profiles.items():
             pool = self.general if profile.models == ("*",) else self._chat
-            tags = tuple(key for key in pool if _matches(key, profile.models))
+            tags = tuple(key for key in pool if matches(key, profile.models))
             self._auto[f"auto:{name}"] = Selection(tags, theta=profile.theta)
         self._aliases = {name.lower(): target for name, target in settings.aliases.items()}
         for name, target in DEFAULT_ALIASES.items():
@@ -54,17 +62,29 @@ class ModelNames:
 
     def resolve(self, name: str) -> Selection | None:
         """None if the name means nothing. `auto` always means something, though it may hold no tag."""
+        if (key := self.target(name)) is None:
+            return None
+        if key in self._installed:
+            return Selection((key,))
+        return self._auto.get(key) or self._variants(tag_key(key.removeprefix("auto/")))
+
+    def target(self, name: str) -> str | None:
+        """Where the aliases lead: the key of an installed tag, or of a name that starts with `auto`."""
         for _ in range(_MAX_ALIAS_HOPS):
             key = tag_key(name)
-            if key in self._installed:
-                return Selection((key,))
-            if key in self._auto:
-                return self._auto[key]
-            if key.startswith("auto/"):
-                return self._variants(tag_key(key.removeprefix("auto/")))
+            if key in self._installed or key in self._auto or key.startswith("auto/"):
+                return key
             if not (name := self._alias(key)):
                 break
         return None
+
+    def is_routed(self, name: str) -> bool:
+        """Whether it is plainly `auto` or an alias, and no tag's name. Fitting a catch-all alias is not enough."""
+        key = tag_key(name)
+        if any(matches(tag, [name]) for tag in self._installed):
+            return False
+        is_alias = key in map(tag_key, self._aliases) or (":" not in name and matches(key, DEFAULT_ALIASES))
+        return is_alias or key.startswith(("auto:", "auto/"))
 
     def virtual(self) -> list[str]:
         """The names worth listing beside the tags themselves."""
@@ -82,7 +102,7 @@ class ModelNames:
         for name, target in self._aliases.items():
             if tag_key(name) == key:
                 return target
-        return next((target for name, target in self._aliases.items() if _matches(key, [name])), "")
+        return next((target for name, target in self._aliases.items() if matches(key, [name])), "")
 
     def _variants(self, key: str) -> Selection | None:
         model, _, size = key.rpartition(":")
@@ -102,7 +122,7 @@ class ModelNames:
         return bool(wanted and not parameters_in(suffix) and 0.85 <= self._chat[key] / wanted <= 1.35)
 
 
-def _matches(key: str, patterns: Iterable[str]) -> bool:
+def matches(key: str, patterns: Iterable[str]) -> bool:
     """Whether a pattern fits the tag, or the name of its model."""
     names = (key, key.rpartition(":")[0])
     return any(fnmatchcase(name, pattern.lower()) for pattern in patterns for name in names)

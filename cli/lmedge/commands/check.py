@@ -9,9 +9,10 @@ from lmedge.failure import CommandError
 from lmedge.terminal import say
 from lmedge.views import print_nodes
 from lmedge.wiring import in_background, open_buffer
-from lmedge_config.addresses import redacted
+from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.schema import Settings
+from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
@@ -22,12 +23,21 @@ from lmedge_router.cluster import Cluster
 def run_check(settings: Settings, config: Path | None) -> None:
     path = settings_file(config)
     say(f"Settings: {path} is valid" if path else "Settings: no file, so flags, variables and defaults hold")
+    _describe_access(settings)
     problems = asyncio.run(_check_nodes(settings))
     problems += asyncio.run(_check_redis(settings.redis)) if settings.redis else []
     problems += _check_registry(Path(settings.data_dir))
     if problems:
         raise CommandError("\n".join(problems))
     say("All is well.", "green")
+
+
+def _describe_access(settings: Settings) -> None:
+    say(f"Access: on {settings.host}, {'with a key' if settings.keys else 'with no key'}")
+    if settings.keys and not any(key.admin for key in settings.keys):
+        say("No key has `admin: true`, so the status and the list of traces cannot be read over HTTP.", "yellow")
+    if not (is_loopback(settings.host) or settings.access.metrics_key):
+        say("Anyone who can reach the port can read /metrics. Set access.metrics_key.", "yellow")
 
 
 async def _check_nodes(settings: Settings) -> list[str]:
@@ -41,6 +51,10 @@ async def _check_nodes(settings: Settings) -> list[str]:
     for name, target in settings.aliases.items():
         if target and cluster.names.resolve(target) is None:
             say(f"The alias {name} leads to {target}, which no node in reach has.", "yellow")
+    for key in settings.keys:
+        offer = Offer(cluster, key.models)
+        if cluster.tags and not (offer.tags() or offer.virtual() or any(map(offer.select, key.models))):
+            say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
         return [f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
     return [] if cluster.available_tags() else ["No node has a model. Add one, as with `ollama pull llama3.2`."]

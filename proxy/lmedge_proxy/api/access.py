@@ -1,10 +1,11 @@
 """Who is calling. With no keys in the settings, everyone is an admin."""
 
+import hashlib
 import hmac
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from lmedge_config.schema import Key
+from lmedge_config.schema import Key, Settings
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.dispatch.job import ANYONE, Client
 from lmedge_proxy.errors import RequestError
@@ -24,13 +25,40 @@ class Caller(NamedTuple):
             raise RequestError(403, "admin_required", f"An admin key is needed to {purpose}.")
 
 
-def identify(keys: Sequence[Key], headers: Mapping[str, str]) -> Caller:
+def identify(keys: Sequence[Key], headers: Mapping[str, str], address: str = "") -> Caller:
     if not keys:
-        return Caller(None, admin=True)
+        return Caller(None, admin=True, client=Client(address))
+    key = _presented(keys, headers)
+    return Caller(key.name, key.admin, Client(address, key.models))
+
+
+def check_scraper(settings: Settings, headers: Mapping[str, str]) -> None:
+    if secret := settings.access.metrics_key:
+        key = _presented([*settings.keys, Key("metrics", secret, admin=True)], headers)
+        if not key.admin:
+            raise RequestError(403, "admin_required", "/metrics needs access.metrics_key or an admin key.")
+
+
+def _presented(keys: Sequence[Key], headers: Mapping[str, str]) -> Key:
     scheme, _, token = headers.get("authorization", "").partition(" ")
-    offered = (token.strip() if scheme.lower() == "bearer" else headers.get("x-api-key", "")).encode("latin-1")
-    for key in keys:
-        if hmac.compare_digest(offered, key.key.encode()):
-            return Caller(key.name, key.admin)
+    # Either may be the one: an SDK insists on a bearer token, and a gateway may put its own there.
+    texts = (token if scheme.lower() == "bearer" else "", headers.get("x-api-key", ""))
+    offered = [_digest(sent) for text in texts if (sent := _as_sent(text).strip())]
+    known = [(_digest(key.key.encode(errors="surrogatepass")), key) for key in keys]
+    # Digests hide a key's length, and every key is compared, so that the time does not tell which one matched.
+    if found := [key for sent in offered for digest, key in known if hmac.compare_digest(sent, digest)]:
+        return found[0]
     problem = "The API key is not valid." if offered else "An API key is needed: send `Authorization: Bearer KEY`."
     raise RequestError(401, "invalid_api_key", problem)
+
+
+def _as_sent(header: str) -> bytes:
+    """The server reads a header's bytes as Latin-1, whatever they were."""
+    try:
+        return header.encode("latin-1")
+    except UnicodeEncodeError:
+        return header.encode(errors="surrogatepass")
+
+
+def _digest(secret: bytes) -> bytes:
+    return hashlib.sha256(secret).digest()

@@ -1,14 +1,16 @@
-"""The ASGI application. Every reply has a request id, and every error has OpenAI's shape."""
+"""The ASGI application. Every reply has a request id and its CORS headers, and every error has OpenAI's shape."""
 
 import logging
 
 from litestar import Litestar, Response
-from litestar.datastructures import State
+from litestar.datastructures import Headers, State
 from litestar.exceptions import HTTPException
+from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
-from lmedge_proxy.api.connection import aborter
+from lmedge_proxy.api.connection import ClientLeft, aborter
 from lmedge_proxy.api.openai.errors import error_body, error_headers
+from lmedge_proxy.api.origins import Visit
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes import ROUTES, AnyRequest
 from lmedge_proxy.dispatch.tracing import new_request_id
@@ -31,13 +33,21 @@ def create_app(proxy: Proxy) -> ASGIApp:
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
         scope["state"]["abort"] = aborter(send)
+        visit = Visit(proxy.settings, Headers.from_scope(scope), scope.get("server"))
+        added = {"x-request-id": request_id, **visit.cors_headers()}
 
-        async def send_with_id(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
+                message["headers"] = [*message["headers"], *((k.encode(), v.encode()) for k, v in added.items())]
             await send(message)
 
-        await routed(scope, receive, send_with_id)
+        preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
+        respond: ASGIApp = routed
+        if error := visit.refusal(preflight):
+            respond = ASGIResponse(body=error_body(error), status_code=error.status, media_type="application/json")
+        elif preflight:
+            respond = ASGIResponse(status_code=204, headers=visit.preflight_headers())
+        await respond(scope, receive, send_with_headers)
 
     return app
 
@@ -45,6 +55,8 @@ def create_app(proxy: Proxy) -> ASGIApp:
 def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
     if isinstance(raised, RequestError):
         error = raised
+    elif isinstance(raised, ClientLeft):
+        error = RequestError(400, "invalid_request", "The request's body did not arrive whole.")
     elif isinstance(raised, RegistryError):
         error = RequestError(503, "registry_unavailable", str(raised))
     elif isinstance(raised, HTTPException) and raised.status_code in (404, 405):
@@ -58,6 +70,5 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
     else:
         logger.error("A request failed", exc_info=raised)
         error = internal()
-    return Response(
-        error_body(error), status_code=error.status, headers=error_headers(error), media_type="application/json"
-    )
+    body = error_body(error, for_admin=request.state.get("admin", False))
+    return Response(body, status_code=error.status, headers=error_headers(error), media_type="application/json")

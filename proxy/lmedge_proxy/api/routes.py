@@ -10,15 +10,17 @@ from litestar.types import ASGIApp, Receive, Scope, Send
 from msgspec import Meta, Struct
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from lmedge_proxy.api.access import Caller, identify
+from lmedge_proxy.api.access import Caller, check_scraper, identify
 from lmedge_proxy.api.chat import serve_chat
 from lmedge_proxy.api.connection import Connection
 from lmedge_proxy.api.decoding import convert, decode_body
+from lmedge_proxy.api.discretion import public_explanation, public_trace
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.explanation import Explanation, explain
-from lmedge_proxy.dispatch.job import Client, Job
+from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status, node_statuses
@@ -44,8 +46,9 @@ _MAX_PAGE = 10_000
 
 def _admit(request: AnyRequest) -> tuple[Proxy, Caller]:
     proxy: Proxy = request.app.state.proxy
-    caller = identify(proxy.settings.keys, request.headers)
-    return proxy, caller._replace(client=Client(request.client.host if request.client else ""))
+    caller = identify(proxy.settings.keys, request.headers, request.client.host if request.client else "")
+    request.state.admin = caller.admin
+    return proxy, caller
 
 
 @post("/v1/chat/completions")
@@ -61,25 +64,28 @@ async def chat_completions(request: AnyRequest) -> ASGIApp:
 
 @get("/v1/models")
 async def models(request: AnyRequest) -> dict[str, Any]:
-    proxy, _ = _admit(request)
-    return model_list(proxy.dispatcher.cluster)
+    proxy, caller = _admit(request)
+    return model_list(Offer(proxy.dispatcher.cluster, caller.client.models))
 
 
 @get("/v1/models/{name:path}")
 async def model(request: AnyRequest) -> dict[str, Any]:
-    proxy, _ = _admit(request)
-    return one_model(proxy.dispatcher.cluster, request.path_params["name"].removeprefix("/"))
+    proxy, caller = _admit(request)
+    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
+    return one_model(offer, request.path_params["name"].removeprefix("/"))
 
 
 @post("/lmedge/v1/explain", status_code=200)
 async def explain_request(request: AnyRequest) -> Explanation:
     proxy, caller = _admit(request)
     read = partial(read_chat, headers=request.headers, default_model="auto")
-    async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as call:
-        pass
+    with proxy.quotas.taken(caller, proxy.settings):
+        async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as call:
+            caller.check(call.request)
     scheduler = proxy.dispatcher.scheduler
     job = Job("explain", caller.name or "", scheduler.buffer.now(), call.request, caller.client)
-    return explain(job, proxy.dispatcher.admission, scheduler)
+    explanation = explain(job, proxy.dispatcher.admission, scheduler)
+    return explanation if caller.admin else public_explanation(explanation)
 
 
 @get("/lmedge/v1/traces")
@@ -99,14 +105,16 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
 @get("/lmedge/v1/traces/{id:str}")
 async def trace(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = _admit(request)
-    return await _own_trace(proxy, caller, request.path_params["id"])
+    found = await _own_trace(proxy, caller, request.path_params["id"])
+    return found if caller.admin else public_trace(found)
 
 
 @post("/lmedge/v1/feedback", status_code=200)
 async def feedback(request: AnyRequest) -> _Feedback:
     proxy, caller = _admit(request)
-    given = decode_body(await request.body(), _Feedback)
-    found = await _own_trace(proxy, caller, given.id)
+    read = partial(decode_body, shape=_Feedback)
+    async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given:
+        found = await _own_trace(proxy, caller, given.id)
     if found["outcome"] != "ok":
         raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
     await proxy.recorder.read(lambda store: store.label(given.id, given.correct))
@@ -145,8 +153,9 @@ async def status(request: AnyRequest) -> Status:
 
 @get("/metrics")
 async def metrics(request: AnyRequest) -> Response[bytes]:
-    registry = request.app.state.proxy.metrics.registry
-    return Response(generate_latest(registry), headers={"content-type": CONTENT_TYPE_LATEST})
+    proxy: Proxy = request.app.state.proxy
+    check_scraper(proxy.settings, request.headers)
+    return Response(generate_latest(proxy.metrics.registry), headers={"content-type": CONTENT_TYPE_LATEST})
 
 
 @get("/healthz")

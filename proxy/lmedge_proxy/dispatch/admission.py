@@ -12,10 +12,10 @@ from lmedge_predictors.features.prefixes import Prefix, prefixes_of
 from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.chores import trim_if_chore
 from lmedge_proxy.dispatch.history import drop_oldest
 from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import invalid, shown
 from lmedge_router.assessment import Assessment, Rejection
 from lmedge_router.cluster import Cluster
@@ -43,7 +43,7 @@ class Admission:
 
     def admit(self, job: Job) -> Admitted:
         """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
-        selection = self._selection(job.request)
+        selection = self._selection(job)
         trim_if_chore(job, self._routing.task_tokens)
         for _ in range(_MAX_SHORTENINGS):
             ticket = self._ticket(job, selection)
@@ -52,13 +52,14 @@ class Admission:
                 break
         return Admitted(ticket, assessment)
 
-    def _selection(self, request: ChatRequest) -> Selection:
-        pinned = request.preferences.node
+    def _selection(self, job: Job) -> Selection:
+        pinned = job.request.preferences.node
         if pinned and pinned not in self._cluster.nodes:
             raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self._cluster.nodes)}")
-        selection = self._cluster.names.resolve(request.model)
-        if selection is None or not selection.tags:
-            raise refusals.no_such_model(request.model, selection, self._cluster)
+        offer = Offer(self._cluster, job.client.models)
+        selection = offer.select(job.request.model)
+        if selection is None:
+            raise offer.refusal(job.request.model)
         return selection
 
     def _ticket(self, job: Job, selection: Selection) -> Ticket:

@@ -5,13 +5,19 @@ from datetime import datetime
 from typing import Any
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
-from lmedge_config.model_names import parameters_in, tag_key
+from lmedge_config.model_names import has_cloud_name, parameters_in, tag_key
 from lmedge_predictors.tag import Tag
-from lmedge_predictors.traits import UNKNOWN_CONTEXT_LIMIT, typical_kv_bytes
+from lmedge_predictors.traits import UNKNOWN_CONTEXT_LIMIT, bits_of, typical_kv_bytes
 from lmedge_router.node import Loaded
 
+# Among a tag's capabilities: the node forwards its prompts to Ollama's cloud.
+CLOUD = "cloud"
+
 _TYPICAL_BYTES_PER_PARAMETER = 0.6
+_TYPICAL_CLOUD_PARAMETERS = 120e9
+_TYPICAL_CLOUD_QUANTIZATION = "Q8"
 
 
 class Details(Struct, frozen=True):
@@ -37,7 +43,7 @@ class Entry(Struct, frozen=True):
     @property
     def is_local(self) -> bool:
         """False for a stub that forwards prompts to Ollama's cloud."""
-        return not self.remote_host and not tag_key(self.name).endswith((":cloud", "-cloud"))
+        return not self.remote_host and not has_cloud_name(tag_key(self.name))
 
     def as_loaded(self) -> Loaded:
         return Loaded(tag_key(self.name), self.context_length, self.size, self.size_vram)
@@ -61,6 +67,25 @@ class Shown(Struct):
 
 
 def describe(entry: Entry, shown: Shown) -> Tag:
+    tag = _as_local(entry, shown)
+    return tag if entry.is_local else _as_cloud(tag)
+
+
+def _as_cloud(stub: Tag) -> Tag:
+    """A stub's size says nothing of its model, which takes no memory here and always has its whole window."""
+    return replace(
+        stub,
+        weights=stub.key,
+        parameters=stub.parameters if stub.billions >= 1 else _TYPICAL_CLOUD_PARAMETERS,
+        quantization=stub.quantization if bits_of(stub.quantization) else _TYPICAL_CLOUD_QUANTIZATION,
+        # Not zero, since windows are sized by dividing by it.
+        kv_bytes_per_token=1.0,
+        modelfile_window=stub.context_limit,
+        capabilities=stub.capabilities | {CLOUD},
+    )
+
+
+def _as_local(entry: Entry, shown: Shown) -> Tag:
     info = shown.model_info or {}
     prefix = f"{info.get('general.architecture', entry.details.family)}."
 

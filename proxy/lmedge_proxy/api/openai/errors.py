@@ -2,16 +2,18 @@
 
 import msgspec
 
+from lmedge_proxy.api.discretion import public_message
 from lmedge_proxy.errors import RequestError
 
 _TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 
 
-def error_body(error: RequestError) -> bytes:
+def error_body(error: RequestError, for_admin: bool = False) -> bytes:
     kind = "server_error" if error.status >= 500 else _TYPES.get(error.status, "invalid_request_error")
     more = {} if error.expected_wait_s is None else {"expected_wait_s": error.expected_wait_s}
+    message = error.message if for_admin else public_message(error.status, error.code, error.message)
     return msgspec.json.encode(
-        {"error": {"message": error.message, "type": kind, "param": error.param, "code": error.code, **more}}
+        {"error": {"message": message, "type": kind, "param": error.param, "code": error.code, **more}}
     )
 
 

@@ -1,24 +1,24 @@
-"""The model list: `auto` and its relatives first, then every tag that a healthy node has."""
+"""The model list: `auto` and its relatives first, then the tags that healthy nodes have, as far as the key allows."""
 
 from typing import Any
 
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_router.cluster import Cluster
 
 
-def model_list(cluster: Cluster) -> dict[str, Any]:
-    virtual = [_virtual(name) for name in cluster.names.virtual()]
-    return {"object": "list", "data": virtual + [_tag(tag) for _, tag in sorted(cluster.available_tags().items())]}
+def model_list(offer: Offer) -> dict[str, Any]:
+    virtual = [_virtual(name) for name in offer.virtual()]
+    return {"object": "list", "data": virtual + [_tag(tag) for _, tag in sorted(offer.tags().items())]}
 
 
-def one_model(cluster: Cluster, name: str) -> dict[str, Any]:
-    selection = cluster.names.resolve(name)
-    if selection is None:
+def one_model(offer: Offer, name: str) -> dict[str, Any]:
+    selection = offer.select(name)
+    if selection is None and tag_key(name) not in map(tag_key, offer.virtual()):
         raise RequestError(404, "model_not_found", f"The model {shown(name)} was not found.", param="model")
-    if selection.tags == (tag_key(name),):
-        return _tag(cluster.tags[selection.tags[0]])
+    if selection and selection.tags == (tag_key(name),):
+        return _tag(offer.cluster.tags[selection.tags[0]])
     return _virtual(name)
 
 

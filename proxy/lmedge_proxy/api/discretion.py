@@ -1,0 +1,49 @@
+"""Takes the operator's addresses and paths out of what clients are told. The log and an admin's traces keep them."""
+
+import re
+from typing import Any
+
+from msgspec.structs import replace
+
+from lmedge_proxy.dispatch.explanation import Explanation
+
+# These name a file or a server, in the words of a library.
+_WITHHELD = {
+    "registry_unavailable": "The registry cannot be used. `lmedge status` and the log have the cause.",
+    "buffer_unavailable": "The epoch buffer in Redis cannot be used. `lmedge status` and the log have the cause.",
+}
+_QUOTING_A_NODE = ("refused_by_node", "model_not_found")
+_PLACE = re.compile(
+    r"""\b[a-z]+://[^\s"']+                              # a URL
+    | \b[A-Z]:\\[^\s"']+                                 # a Windows path
+    | (?<![\w./\]-])/(?!(?:v1|api|lmedge)/)[\w.-]+/[^\s"':]*  # a path that is not a route
+    """,
+    re.VERBOSE,
+)
+
+
+def public_message(status: int, code: str, message: str) -> str:
+    return _WITHHELD.get(code) or (_without_places(message) if status >= 500 or code in _QUOTING_A_NODE else message)
+
+
+def public_explanation(explanation: Explanation) -> Explanation:
+    explanation.refusal = explanation.refusal and _without_places(explanation.refusal)
+    explanation.candidates = [replace(c, rejected=_public_rejection(c.rejected)) for c in explanation.candidates]
+    return explanation
+
+
+def public_trace(trace: dict[str, Any]) -> dict[str, Any]:
+    for failure in filter(None, [trace.get("error"), *trace.get("retried", ())]):
+        failure["message"] = public_message(failure["status"], failure["code"], failure["message"])
+    for candidate in (trace.get("placement") or {}).get("candidates", ()):
+        candidate["rejected"] = _public_rejection(candidate.get("rejected"))
+    return trace
+
+
+def _public_rejection(reason: str | None) -> str | None:
+    # What benched a node was its answer to someone else's request.
+    return reason and ("benched after a failure" if reason.startswith("benched") else _without_places(reason))
+
+
+def _without_places(text: str) -> str:
+    return _PLACE.sub("[withheld]", text)
