@@ -37,6 +37,9 @@ class NodeSettings(Struct, frozen=True):
     headers: dict[str, Text] = field(default_factory=dict)
     ca_file: Text | None = None
 
+    def __hash__(self) -> int:
+        return hash((self.url, self.name))
+
     def __repr__(self) -> str:
         return f"NodeSettings(name={self.name!r})"
 

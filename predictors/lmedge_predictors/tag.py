@@ -23,6 +23,10 @@ class Tag(Struct, frozen=True):
         return "thinking" in self.capabilities and asked is not False
 
     @property
+    def is_cloud(self) -> bool:
+        return "cloud" in self.capabilities
+
+    @property
     def billions(self) -> float:
         return self.parameters / 1e9
 

@@ -90,3 +90,16 @@ async def test_an_allowed_cloud_model_answers_by_name_only(with_stubs, proxy):
     assert (long["rejected"], long["window"], long["predictions"]["memory_bytes"] < 30e6) == (None, 131_072, True)
     for name, tag in ((STUB.name, STUB), ("far", STUB), (RENAMED.name, RENAMED)):
         assert ((await rig.chat(model=name)).model, "options" in rig.sent) == (tag.name, False)
+
+
+async def test_a_cloud_model_has_sane_predictions_and_teaches_nothing_of_its_node(with_stubs, proxy):
+    rig = await proxy(with_stubs, access={"cloud_models": True})
+
+    async def decode_s(name):
+        [candidate] = (await rig.explain(HARD, name))["candidates"]
+        return candidate["cost"]["decode_s"] / candidate["predictions"]["response_tokens"]
+
+    before = await decode_s(SMALL)
+    await rig.chat(model=STUB.name)
+    assert await decode_s(SMALL) == pytest.approx(before, rel=0.5)
+    assert 0.01 < await decode_s(STUB.name) < 0.1

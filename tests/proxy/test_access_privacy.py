@@ -89,3 +89,12 @@ def test_a_fault_of_the_registry_or_redis_is_detailed_only_for_an_admin():
     for code in ("registry_unavailable", "buffer_unavailable"):
         error = RequestError(503, code, "store-7 cannot be used")
         assert [b"store-7" in error_body(error, for_admin) for for_admin in (False, True)] == [False, True]
+
+
+async def test_a_prompt_that_a_node_quotes_in_an_error_goes_no_further(node, proxy, caplog):
+    rig = await proxy(await node("llama3.2:3b"))
+    prompt = "MARK is what I would\nrather keep to myself: MARK"
+    rig.node.script(*[Fault("status", message=f"the runner choked on the text '{prompt}'")] * 4)
+    assert (await rig.post(messages=user(prompt))).status_code == 502
+    for text in (caplog.text, str(await rig.traces()), str(await rig.status())):
+        assert ("choked on" in text, "MARK" in text, "rather" in text) == (True, False, False)

@@ -23,6 +23,10 @@ class Rates(NamedTuple):
     decode_tokens_s: float
 
 
+# A guess that stays one: a cloud model's speed says nothing of the node that forwards to it.
+_CLOUD_RATES = Rates(load_s=0.0, prefill_tokens_s=2_000.0, decode_tokens_s=50.0)
+
+
 class NodeSpeed:
     def __init__(self) -> None:
         self.decode = Rate(priors.DECODE_GB_S)
@@ -35,6 +39,8 @@ class NodeSpeed:
         return self._prefill.typical is not None
 
     def rates(self, tag: Tag) -> Rates:
+        if tag.is_cloud:
+            return _CLOUD_RATES
         return Rates(
             load_s=tag.file_bytes / 1e9 / self._load.of(tag),
             prefill_tokens_s=self._prefill.of(tag) / (tag.billions * tag.active_share),
@@ -47,6 +53,8 @@ class NodeSpeed:
 
     def observe(self, observation: Observation) -> None:
         tag, timings = observation.tag, observation.timings
+        if tag.is_cloud:
+            return
         file_gb = tag.file_bytes / 1e9
         loaded = timings.load_s > (file_gb / _FASTEST_LOAD_GB_S if observation.cold else _SURE_LOAD_S)
         if loaded:
@@ -63,7 +71,8 @@ class NodeSpeed:
         self._openings.append(opening)
 
     def observe_pace(self, tag: Tag, tokens_s: float, other_streams: int, weight: float) -> None:
-        self.decode.add(tag, tokens_s * priors.stream_slowdown(other_streams) * tag.read_gb, weight)
+        if not tag.is_cloud:
+            self.decode.add(tag, tokens_s * priors.stream_slowdown(other_streams) * tag.read_gb, weight)
 
     def _may_be_cached(self, tag: Tag, opening: tuple[str, str], rate: float) -> bool:
         """Ollama counts cached tokens but not their time, and does not say how many there were."""

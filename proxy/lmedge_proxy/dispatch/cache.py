@@ -47,7 +47,7 @@ class AnswerCache:
         if not self._settings.enabled or request.options.get("temperature") != 0 or request.preferences.profiling:
             return None
         request = replace(request, preferences=replace(request.preferences, user=None))
-        return hashlib.sha256(msgspec.json.encode((job.owner, request))).digest()
+        return hashlib.sha256(msgspec.json.encode((job.owner, job.client.models, request))).digest()
 
     def get(self, key: bytes) -> list[Event] | None:
         if (entry := self._entries.get(key)) is None:

@@ -23,6 +23,7 @@ from lmedge_proxy.events import Delta, Done, Event, Finished, Started
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.ollama.chat_body import chat_body
 from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.echoes import remove_echoes
 from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, TagMissing
 from lmedge_proxy.ollama.generation import generate
 from lmedge_proxy.ollama.watchdog import Watchdog
@@ -163,6 +164,7 @@ class Dispatcher:
                         yield batch
                         batch = []
         except NodeFault as fault:
+            remove_echoes(fault, job.request)
             lessons.failed(fault)
             raise
 
