@@ -1,33 +1,130 @@
-"""Takes a request's body in."""
+"""Takes a request's body in, within the limits on one body and on all that are under way.
 
+Room is charged for bytes as they arrive, never for a length that is only declared, and is given back
+when the request ends.
+"""
+
+import asyncio
+import io
+import re
 from collections.abc import AsyncIterator, Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import TypeVar
 
 from litestar.types import Receive
 
-from lmedge_config.schema import Settings
+from lmedge_config.schema import Limits, Settings
+from lmedge_proxy.api.allowance import allowing
 from lmedge_proxy.api.connection import ClientLeft
+from lmedge_proxy.api.inflation import inflater_for
 from lmedge_proxy.errors import RequestError
 
 _Read = TypeVar("_Read")
 
+_RETRY_AFTER_S = 5
+# A few large uploads must not shut out every ordinary chat.
+_LARGE_BYTES, _LARGE_SHARE = 1e6, 0.9
+# Slower than this counts as stalling, or a byte now and then would hold room for ever.
+_SLOWEST_BYTES_S = 4_000
+_INLINE_BYTES = 2**16
+_ESCAPED_REF = re.compile(rb"\\u00(24|72|65|66)")
+# One thread, so that only one body at a time is in memory twice.
+_WORKER = ThreadPoolExecutor(1, "lmedge-intake")
+
+
+@dataclass(slots=True)
+class _Claim:
+    limits: Limits
+    size_bytes: int = 0
+
 
 class Intake:
+    def __init__(self) -> None:
+        self.held_bytes = 0
+
     @asynccontextmanager
     async def taken(
         self, receive: Receive, headers: Mapping[str, str], settings: Settings, read: Callable[[bytes], _Read]
     ) -> AsyncIterator[_Read]:
-        yield read(await _body(receive, settings.limits.body_mb))
+        """`read` may run on another thread, so it must touch nothing but its arguments."""
+        claim = _Claim(settings.limits)
+        try:
+            # No name for the raw body, which would keep it for as long as the request lasts.
+            yield await self._decoded(
+                await self._body(receive, headers, settings.timeouts.slow_client_s, claim), read, claim
+            )
+        finally:
+            self.held_bytes -= claim.size_bytes
+
+    async def _body(self, receive: Receive, headers: Mapping[str, str], most_stall_s: float, claim: _Claim) -> bytes:
+        inflater = inflater_for(headers.get("content-encoding", ""))
+        if (declared := headers.get("content-length", "").strip()).isdecimal():
+            _check_size(float(declared), claim.limits)
+            self._check_room(claim, float(declared))
+        clock = asyncio.get_running_loop().time
+        body, sent_bytes, patience_s, more = io.BytesIO(), 0, most_stall_s, True
+        while more:
+            began = clock()
+            data, more = await _next(receive, patience_s, most_stall_s)
+            patience_s = min(patience_s - (clock() - began) + len(data) / _SLOWEST_BYTES_S, most_stall_s)
+            sent_bytes += len(data)
+            _check_size(sent_bytes, claim.limits)
+            for piece in inflater.feed(data) if inflater else (data,):
+                _check_size(body.tell() + len(piece), claim.limits)
+                self._grow(claim, body.tell() + len(piece))
+                body.write(piece)
+                if inflater:
+                    await asyncio.sleep(0)
+        if inflater:
+            inflater.close()
+        return body.getvalue()
+
+    async def _decoded(self, body: bytes, read: Callable[[bytes], _Read], claim: _Claim) -> _Read:
+        # References can make much work of a small schema.
+        if len(body) <= _INLINE_BYTES and b"$ref" not in body and not _ESCAPED_REF.search(body):
+            value, weight_bytes = _weighed(read, body, claim.limits)
+        else:
+            loop = asyncio.get_running_loop()
+            value, weight_bytes = await loop.run_in_executor(_WORKER, _weighed, read, body, claim.limits)
+        # What is within the limits on one request must get in when nothing else is there.
+        self._grow(claim, int(min(weight_bytes, claim.limits.buffer_mb * 1e6)))
+        return value
+
+    def _grow(self, claim: _Claim, size_bytes: int) -> None:
+        if size_bytes > claim.size_bytes:
+            self._check_room(claim, size_bytes)
+            self.held_bytes += size_bytes - claim.size_bytes
+            claim.size_bytes = size_bytes
+
+    def _check_room(self, claim: _Claim, size_bytes: float) -> None:
+        limit_mb, others_bytes = claim.limits.buffer_mb, self.held_bytes - claim.size_bytes
+        share = _LARGE_SHARE if size_bytes > _LARGE_BYTES else 1
+        if others_bytes and others_bytes + size_bytes > share * limit_mb * 1e6:
+            message = f"The requests under way leave no room for this one in {limit_mb:g} MB (limits.buffer_mb)."
+            raise RequestError(429, "buffer_full", message, retry_after_s=_RETRY_AFTER_S)
 
 
-async def _body(receive: Receive, limit_mb: float) -> bytes:
-    parts, size = [], 0
-    while (message := await receive())["type"] == "http.request":
-        parts.append(message["body"])
-        size += len(message["body"])
-        if size > limit_mb * 1e6:
-            raise RequestError(413, "body_too_large", f"The request body is over {limit_mb:g} MB (limits.body_mb).")
-        if not message.get("more_body"):
-            return b"".join(parts)
-    raise ClientLeft
+async def _next(receive: Receive, patience_s: float, most_stall_s: float) -> tuple[bytes, bool]:
+    try:
+        async with asyncio.timeout(patience_s):
+            message = await receive()
+    except TimeoutError:
+        problem = f"The request body stalled for {most_stall_s:g} s (timeouts.slow_client_s)."
+        raise RequestError(408, "upload_stalled", problem) from None
+    if message["type"] != "http.request":
+        raise ClientLeft
+    return message["body"], bool(message.get("more_body"))
+
+
+def _check_size(size_bytes: float, limits: Limits) -> None:
+    # A body that the whole buffer could not hold is not worth trying again.
+    limit_mb, setting = min((limits.body_mb, "body_mb"), (limits.buffer_mb, "buffer_mb"))
+    if size_bytes > limit_mb * 1e6:
+        raise RequestError(413, "body_too_large", f"The request body is over {limit_mb:g} MB (limits.{setting}).")
+
+
+def _weighed(read: Callable[[bytes], _Read], body: bytes, limits: Limits) -> tuple[_Read, int]:
+    with allowing(limits, len(body)) as allowance:
+        return read(body), allowance.weight_bytes

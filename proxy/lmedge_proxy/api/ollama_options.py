@@ -3,17 +3,20 @@
 import re
 from typing import Annotated, Any
 
-import msgspec
 from msgspec import Meta, Struct
 
+from lmedge_proxy.api.decoding import Name, decode_object
 from lmedge_proxy.errors import invalid
 
 Whole = Annotated[int, Meta(ge=-(2**31), le=2**31 - 1)]
 Real = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Share = Annotated[float, Meta(ge=0, le=1)]
+KeepAlive = float | Annotated[str, Meta(max_length=64)]
 
-_DURATION = re.compile(r"[-+]?(\d+(\.\d*)?(ns|us|µs|ms|s|m|h))+")
-_SECONDS = re.compile(r"[-+]?\d{1,15}(\.\d+)?")
+# Thirty years. Ollama counts nanoseconds in 64 bits, which ten times this would overflow.
+_LONGEST_S = 1e9
+_DURATION = re.compile(r"[-+]?(\d+(\.\d*)?(ns|us|µs|ms|s|m|h))+", re.ASCII)
+_SECONDS = re.compile(r"[-+]?\d{1,15}(\.\d+)?", re.ASCII)
 
 
 class OllamaOptions(Struct, kw_only=True):
@@ -24,7 +27,8 @@ class OllamaOptions(Struct, kw_only=True):
     typical_p: Real | None = None
     tfs_z: Real | None = None
     seed: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | None = None
-    stop: str | list[str] | None = None
+    # A node looks for each of them after every token.
+    stop: Name | Annotated[list[Name], Meta(max_length=256)] | None = None
     presence_penalty: Real | None = None
     frequency_penalty: Real | None = None
     repeat_penalty: Real | None = None
@@ -60,11 +64,11 @@ def given_options(*sources: OllamaOptions | None) -> dict[str, Any]:
 
 
 def read_keep_alive(value: float | str | None) -> float | str | None:
-    if not isinstance(value, str) or _DURATION.fullmatch(value):
+    if value is None or (isinstance(value, str) and _DURATION.fullmatch(value)):
         return value
     # Open WebUI sends "-1" as text, which Ollama refuses for having no unit.
-    if _SECONDS.fullmatch(value):
-        return float(value)
+    if not isinstance(value, str) or _SECONDS.fullmatch(value):
+        return min(max(float(value), -_LONGEST_S), _LONGEST_S)
     if value:
         raise invalid("keep_alive", 'must be seconds, or a duration such as "10m"')
     return None
@@ -73,7 +77,4 @@ def read_keep_alive(value: float | str | None) -> float | str | None:
 def read_format(value: str | dict[str, Any] | None) -> Any:
     if not isinstance(value, str) or value in ("", "json"):
         return value or None
-    try:
-        return msgspec.json.decode(value, type=dict[str, Any])
-    except (msgspec.DecodeError, RecursionError):
-        raise invalid("format", 'must be "json" or a JSON schema') from None
+    return decode_object(value, "format", 'must be "json" or a JSON schema')

@@ -1,6 +1,6 @@
 """Tool schemas, in the forms that survive Ollama."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from lmedge_predictors.request import Tool
@@ -8,13 +8,17 @@ from lmedge_predictors.request import Tool
 # References can nest so that their expansion is exponential.
 _MAX_EXPANDED_VALUES = 20_000
 _MAX_DEPTH = 100
+_MAX_REFERENCE_CHARS = 1_000
 
 
-def self_contained(schema: dict[str, Any]) -> dict[str, Any]:
+def self_contained(
+    schema: dict[str, Any], copying: Callable[[dict[str, Any]], None] = lambda _: None
+) -> dict[str, Any]:
     """The schema with local references written out.
 
     Ollama drops `$ref` from a tool's properties, so a nested Pydantic model would reach the model as
-    an empty schema. A reference inside its own definition becomes a plain object.
+    an empty schema. A reference inside its own definition becomes a plain object. `copying` sees
+    each definition before it is copied, and may raise.
     """
     budget = _MAX_EXPANDED_VALUES
 
@@ -33,6 +37,7 @@ def self_contained(schema: dict[str, Any]) -> dict[str, Any]:
         beside = {key: item for key, item in value.items() if key != "$ref"}
         if reference in open_references or budget < 0:
             return {"type": "object"} | beside
+        copying(target)
         return expand(target | beside, (*open_references, reference), depth + 1)
 
     body = {key: value for key, value in schema.items() if key not in ("$defs", "definitions")}
@@ -54,10 +59,12 @@ def forced_call_schema(tools: Sequence[Tool]) -> dict[str, Any]:
 
 
 def tool_parameters(tool: Tool) -> dict[str, Any]:
-    return self_contained(tool.parameters) or {"type": "object", "properties": {}}
+    return tool.parameters or {"type": "object", "properties": {}}
 
 
 def _follow(schema: dict[str, Any], reference: str) -> dict[str, Any] | None:
+    if len(reference) > _MAX_REFERENCE_CHARS:
+        return None
     root, *steps = reference.split("/")
     target: Any = schema if root == "#" else None
     for step in steps:

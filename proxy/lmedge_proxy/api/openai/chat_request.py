@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 from msgspec import Meta, Struct
 
 from lmedge_predictors.request import ChatRequest, Think
-from lmedge_proxy.api.decoding import PreferenceFields, decode_body, read_preferences
-from lmedge_proxy.api.ollama_options import OllamaOptions, Whole, given_options, read_format, read_keep_alive
+from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, Whole, given_options, read_format, read_keep_alive
 from lmedge_proxy.api.openai.messages import MessageFields, read_messages
 from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.errors import invalid, unsupported
@@ -38,12 +38,12 @@ class _ResponseFormat(Struct):
 
 
 class _Reasoning(Struct):
-    effort: str | None = None
+    effort: Name | None = None
 
 
 # Open WebUI sends Ollama's options at the top level, beside OpenAI's fields of the same names.
 class _Body(OllamaOptions, kw_only=True):
-    model: str | None = None
+    model: Name | None = None
     messages: list[MessageFields]
     stream: bool | None = None
     stream_options: _StreamOptions | None = None
@@ -51,7 +51,7 @@ class _Body(OllamaOptions, kw_only=True):
     tool_choice: str | dict[str, Any] | None = None
     parallel_tool_calls: bool | None = None
     response_format: _ResponseFormat | None = None
-    reasoning_effort: str | None = None
+    reasoning_effort: Name | None = None
     reasoning: _Reasoning | None = None
     max_tokens: Whole | None = None
     max_completion_tokens: Whole | None = None
@@ -60,8 +60,8 @@ class _Body(OllamaOptions, kw_only=True):
     lmedge: PreferenceFields | None = None
     options: OllamaOptions | None = None
     format: str | dict[str, Any] | None = None
-    think: bool | str | None = None
-    keep_alive: float | str | None = None
+    think: bool | Name | None = None
+    keep_alive: KeepAlive | None = None
     user: Any = None
     safety_identifier: Any = None
     n: int | None = None

@@ -1,16 +1,14 @@
 """OpenAI's messages in, neutral messages out."""
 
-import base64
-import re
 from typing import Any, Literal
 
-import msgspec
 from msgspec import Struct
 
 from lmedge_predictors.request import Message, ToolCall
+from lmedge_proxy.api.allowance import allowance
+from lmedge_proxy.api.decoding import Name, decode_object
+from lmedge_proxy.api.images import read_image
 from lmedge_proxy.errors import invalid, shown, unsupported
-
-_DATA_URL = re.compile(r"data:(image/[\w.+-]+|application/octet-stream)?(;[\w-]+=[\w.-]+)*;base64,", re.IGNORECASE)
 
 
 class _ImageUrl(Struct):
@@ -25,7 +23,7 @@ class _Part(Struct):
 
 
 class _Function(Struct):
-    name: str
+    name: Name
     arguments: str | dict[str, Any] | None = None
 
 
@@ -49,7 +47,9 @@ class MessageFields(Struct):
 def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
     if not given:
         raise invalid("messages", "must hold at least one message")
-    messages = []
+    allowed = allowance()
+    allowed.count("messages", len(given), "messages", "messages")
+    messages, image_count = [], 0
     # Most templates show a tool's result by the tool's name, which OpenAI's clients do not repeat.
     tool_names: dict[str | None, str] = {}
     for index, fields in enumerate(given):
@@ -57,9 +57,12 @@ def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
         if fields.content is None and fields.role in ("system", "developer", "user"):
             raise invalid(f"{param}.content", "is required")
         text, images = _content(fields.content or fields.refusal or "", f"{param}.content")
+        image_count += len(images)
+        allowed.count("messages", image_count, "images", "images")
         match fields.role:
             case "assistant":
                 given_calls = fields.tool_calls or ([_Call(fields.function_call)] if fields.function_call else [])
+                allowed.count(f"{param}.tool_calls", len(given_calls), "calls", "tools")
                 calls = tuple(_call(call, f"{param}.tool_calls[{i}]") for i, call in enumerate(given_calls))
                 tool_names |= {call.id: call.name for call in calls}
                 reasoning = fields.reasoning if isinstance(fields.reasoning, str) else fields.reasoning_content
@@ -77,6 +80,7 @@ def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
 def _content(content: str | list[_Part], param: str) -> tuple[str, tuple[str, ...]]:
     if isinstance(content, str):
         return content, ()
+    allowance().count(param, len(content), "parts", "messages")
     texts, images = [], []
     for index, part in enumerate(content):
         where = f"{param}[{index}]"
@@ -86,31 +90,14 @@ def _content(content: str | list[_Part], param: str) -> tuple[str, tuple[str, ..
         if (value := getattr(part, part.type)) is None:
             raise invalid(f"{where}.{part.type}", "is required")
         if part.type == "image_url":
-            images.append(_image(value if isinstance(value, str) else value.url, f"{where}.image_url"))
+            images.append(read_image(value if isinstance(value, str) else value.url, f"{where}.image_url"))
         else:
             texts.append(value)
     return "\n".join(texts), tuple(images)
 
 
-def _image(url: str, param: str) -> str:
-    if not (header := _DATA_URL.match(url[:200])):
-        message = f"{param} must be a base64 data URL (data:image/png;base64,...). LMEdge does not fetch URLs."
-        raise unsupported(param, message)
-    data = "".join(url[header.end() :].split())
-    data += "=" * (-len(data) % 4)
-    try:
-        if base64.b64decode(data, validate=True):
-            return data
-    except ValueError:
-        pass
-    raise invalid(param, "does not hold an image in valid base64")
-
-
 def _call(call: _Call, param: str) -> ToolCall:
     arguments = call.function.arguments or {}
     if isinstance(arguments, str):
-        try:
-            arguments = msgspec.json.decode(arguments, type=dict[str, Any] | None) or {}
-        except (msgspec.DecodeError, RecursionError):
-            raise invalid(f"{param}.function.arguments", "must be a JSON object") from None
-    return ToolCall(call.id or "", call.function.name, dict(arguments))
+        arguments = decode_object(arguments, f"{param}.function.arguments", "must be a JSON object") or {}
+    return ToolCall(call.id or "", call.function.name, arguments)

@@ -5,12 +5,14 @@ from typing import Any
 from msgspec import Struct
 
 from lmedge_predictors.request import Tool
-from lmedge_proxy.api.decoding import convert
+from lmedge_proxy.api.allowance import allowance
+from lmedge_proxy.api.decoding import Name, convert
+from lmedge_proxy.api.references import written_out
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 
 class _Function(Struct):
-    name: str
+    name: Name
     description: str | None = None
     parameters: dict[str, Any] | None = None
 
@@ -26,13 +28,14 @@ class _Allowed(Struct):
 
 
 def read_tools(given: list[ToolFields], choice: str | dict[str, Any] | None) -> tuple[tuple[Tool, ...], bool]:
+    allowance().count("tools", len(given), "tools", "tools")
     tools = tuple(_tool(fields, f"tools[{index}]") for index, fields in enumerate(given))
     if isinstance(choice, dict):
         if choice.get("type") == "allowed_tools":
             allowed = convert(choice.get("allowed_tools"), _Allowed, "tool_choice.allowed_tools")
         else:
             allowed = _Allowed([convert(choice, ToolFields, "tool_choice")], "required")
-        names = {_tool(fields, "tool_choice").name for fields in allowed.tools}
+        names = {_function(fields, "tool_choice").name for fields in allowed.tools}
         if unknown := names - {tool.name for tool in tools}:
             raise invalid("tool_choice", f"names {shown(min(unknown))}, which is not among the tools")
         tools, choice = tuple(tool for tool in tools if tool.name in names), allowed.mode
@@ -44,8 +47,14 @@ def read_tools(given: list[ToolFields], choice: str | dict[str, Any] | None) -> 
 
 
 def _tool(fields: ToolFields, param: str) -> Tool:
+    function = _function(fields, param)
+    parameters = written_out(function.parameters or {}, f"{param}.function.parameters")
+    return Tool(function.name, function.description or "", parameters)
+
+
+def _function(fields: ToolFields, param: str) -> _Function:
     if fields.type != "function":
         raise unsupported(f"{param}.type", f"{param} has the type {shown(fields.type)}. Only functions are supported.")
     if fields.function is None or not fields.function.name:
         raise invalid(f"{param}.function.name", "is required")
-    return Tool(fields.function.name, fields.function.description or "", fields.function.parameters or {})
+    return fields.function
