@@ -18,6 +18,7 @@ FEATURE_VERSION = 1
 
 _FOLLOW_UP_CHARS = 200
 _OPENING_CHARS = 200
+_MEASURED_CHARS = 500_000
 # textstat costs more than all the other features together, and its scores are averages anyway.
 _READABILITY_CHARS = 200
 _SENTENCE_END = re.compile(r"[.!?](?:\s|$)|[。！？]")
@@ -86,7 +87,7 @@ def extract_features(request: ChatRequest) -> Features:
         messages=len(messages),
         images=len(images),
         tools=len(request.tools),
-        prompt_bytes=sum(map(_size_bytes, [*texts, tools, *images])),
+        prompt_bytes=_size_bytes([*texts, tools, *images]),
         prompt_tokens=count_tokens(texts),
         tool_tokens=count_tokens([tools]) if tools else 0,
         chars=len(asked),
@@ -142,5 +143,10 @@ def _as_json(value: object) -> str:
     return msgspec.json.encode(value).decode()
 
 
-def _size_bytes(text: str) -> int:
-    return len(text) if text.isascii() else len(text.encode())
+def _size_bytes(texts: list[str]) -> int:
+    """In UTF-8. Of a very long prompt, an estimate from evenly spaced characters."""
+    wide = [text for text in texts if not text.isascii()]
+    step = sum(map(len, wide)) // _MEASURED_CHARS + 1
+    sample = "".join([text[::step] for text in wide])
+    extra = (len(sample.encode()) - len(sample)) * sum(map(len, wide)) // max(len(sample), 1)
+    return sum(map(len, texts)) + extra

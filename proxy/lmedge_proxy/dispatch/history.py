@@ -1,5 +1,7 @@
 """Shortens a conversation that fits no window, where the operator allows it."""
 
+import msgspec
+
 from lmedge_predictors import priors
 from lmedge_predictors.request import Message
 
@@ -23,5 +25,5 @@ def drop_oldest(messages: tuple[Message, ...], share: float) -> tuple[Message, .
 
 
 def _size(message: Message) -> float:
-    chars = len(message.text) + sum(len(str(call.arguments)) for call in message.tool_calls)
+    chars = len(message.text) + sum(len(msgspec.json.encode(call.arguments)) for call in message.tool_calls)
     return chars / priors.BYTES_PER_TOKEN + priors.IMAGE_TOKENS * len(message.images) + priors.MESSAGE_TOKENS
