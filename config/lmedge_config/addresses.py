@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 OLLAMA_PORT = 11_434
 
 _API_PATH = re.compile(r"/(v1(/chat/completions|/models)?|api(/chat|/tags|/generate)?)$")
-_HOST_NAME = re.compile(r"\w[\w.-]*")
+_HOST_NAME = re.compile(r"\w[\w-]{0,62}(\.[\w-]{1,63})*\.?")
 _CREDENTIALS = re.compile(r"^(\s*\w+://)?.*@")
 
 
@@ -35,7 +35,7 @@ def _base_url(typed: str, default_port: int) -> str:
     host = parts.hostname or ""
     if not _is_host(host):
         raise ValueError("it has no valid host")
-    if parts.query or parts.fragment or re.search(r"\s", parts.path):
+    if parts.query or parts.fragment or re.search(r"[\s\0-\x1f\x7f]", parts.path):
         raise ValueError("it cannot have a query, a fragment or spaces")
     try:
         port = parts.port
@@ -72,8 +72,16 @@ def _is_host(host: str) -> bool:
     try:
         ipaddress.ip_address(host)
     except ValueError:
-        return bool(_HOST_NAME.fullmatch(host)) and not host.replace(".", "").isdigit()
+        return bool(_HOST_NAME.fullmatch(host)) and not host.replace(".", "").isdigit() and _is_spellable(host)
     return True
+
+
+def _is_spellable(name: str) -> bool:
+    """In DNS, as it is written: HTTP clients refuse a name that would have to be normalised first."""
+    try:
+        return name.isascii() or name.encode("idna").decode("idna") == name
+    except UnicodeError:
+        return False
 
 
 def _is_ipv6(host: str) -> bool:

@@ -9,6 +9,9 @@ import msgspec
 from msgspec import inspect
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+# Beyond any use, and small enough to be scaled to bytes or milliseconds in 64 bits.
+_LARGEST = 1e12
+_SHOWN_CHARS = 100
 
 
 def parse(text: str, annotation: Any) -> Any:
@@ -18,9 +21,12 @@ def parse(text: str, annotation: Any) -> Any:
         kind = next(member for member in kind.types if not isinstance(member, inspect.NoneType))
     text = text.strip()
     try:
-        return msgspec.convert(_read(text, kind), annotation)
+        value = msgspec.convert(_read(text, kind), annotation)
     except (ValueError, KeyError, msgspec.ValidationError):
-        raise ValueError(f"must be {_expected(kind)}, not {text!r}") from None
+        raise ValueError(f"must be {_expected(kind)}, not {text[:_SHOWN_CHARS]!r}") from None
+    if isinstance(value, int | float) and abs(value) > _LARGEST:
+        raise ValueError(f"is too large: the most is {_LARGEST:g}")
+    return value
 
 
 def nearest(word: str, valid: Iterable[str]) -> str | None:

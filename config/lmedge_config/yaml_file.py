@@ -18,9 +18,13 @@ from lmedge_config.addresses import base_url
 from lmedge_config.schema import NodeSettings, Settings, SettingsError
 from lmedge_config.textfile import read_text
 
+_Entries = dict[str, tuple[yaml.Node, yaml.Node]]
 _Root = TypeVar("_Root", bound=msgspec.Struct)
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
+# YAML's escapes can spell these, which no path, header or JSON can hold.
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+_SECRET = re.compile(r"keys|redis|access\.metrics_key|nodes\[\d+\]\.headers")
 _SYNTAX_HINTS = {
     r"'\t'": "indent with spaces, not tabs",
     "escape": "put a Windows path in single quotes",
@@ -46,7 +50,11 @@ def read_over(base: _Root, path: Path, environ: Mapping[str, str], serving: bool
         hint = next((f": {hint}" for sign, hint in _SYNTAX_HINTS.items() if sign in problem), "")
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise SettingsError(f"{path}, line {line}: not valid YAML ({problem}){hint}") from None
-    except (ValueError, yaml.YAMLError, RecursionError) as error:
+    except OverflowError:
+        raise SettingsError(f"{path}: not valid YAML (a \\U escape names no character)") from None
+    except RecursionError:
+        raise SettingsError(f"{path}: is nested too deeply") from None
+    except (ValueError, yaml.YAMLError) as error:
         raise SettingsError(f"{path}: {error}") from None
     if root is None or _is_null(root):
         return base
@@ -75,6 +83,8 @@ class _Walk:
         self._serving = serving
         self._path = path
         self._environ = environ
+        # Merges can name one mapping twice at each step.
+        self._merged: dict[yaml.Node, _Entries] = {}
 
     def read(self, node: yaml.Node, annotation: Any, key: str, base: Any = None) -> Any:
         if annotation is NodeSettings:
@@ -91,6 +101,8 @@ class _Walk:
             return {name: self.read(item, item_type, f"{key}.{name}") for name, (_, item) in entries}
         if not isinstance(node, yaml.ScalarNode):
             raise self._mistake(node, f"{key} must be a single value; put it in quotes if it has brackets")
+        if _NOT_TEXT.search(node.value):
+            raise self._mistake(node, f"{key} holds a character that is not text: put backslashes in single quotes")
         try:
             return values.parse("" if _is_null(node) else self._expand(node.value, key), annotation)
         except ValueError as error:
@@ -123,13 +135,15 @@ class _Walk:
                 raise self._mistake(node, f"{prefix}{name} is missing")
         return struct(**given)
 
-    def _entries(self, node: yaml.Node, key: str) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+    def _entries(self, node: yaml.Node, key: str) -> _Entries:
+        if node in self._merged:
+            return self._merged[node]
         if not isinstance(node, yaml.MappingNode):
             raise self._mistake(node, f"{key or 'the file'} must hold `key: value` pairs")
-        merged: dict[str, tuple[yaml.Node, yaml.Node]] = {}
-        own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+        merged: _Entries = {}
+        own: _Entries = {}
         for name, item in node.value:
-            if not isinstance(name, yaml.ScalarNode):
+            if not isinstance(name, yaml.ScalarNode) or _NOT_TEXT.search(name.value):
                 raise self._mistake(name, f"a key in {key or 'the file'} is not plain text")
             if name.value == "<<":
                 for source in item.value if isinstance(item, yaml.SequenceNode) else [item]:
@@ -140,12 +154,12 @@ class _Walk:
                 raise self._mistake(name, f"{key}.{name.value} is given twice".lstrip("."))
             else:
                 own[name.value] = (name, item)
-        return merged | own
+        return self._merged.setdefault(node, merged | own)
 
     def _expand(self, text: str, key: str) -> str:
         def substitute(match: re.Match[str]) -> str:
             escaped, name = match.groups()
-            if escaped or (name not in self._environ and not self._serving and key.startswith(("keys", "redis"))):
+            if escaped or (name not in self._environ and not self._serving and _SECRET.match(key)):
                 return f"${{{name}}}"
             if name not in self._environ:
                 raise ValueError(f"uses ${{{name}}}, which is not set in the environment")

@@ -5,10 +5,10 @@ error, so `close` is what tells the two apart. Events that came before a fault a
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ToolCall
@@ -18,6 +18,12 @@ from lmedge_proxy.ollama.faults import BadAnswer, NodeFault, classify
 MAX_LINE_BYTES = 8 * 2**20
 # Several times the longest answer that any model gives. One that is not streamed is held in memory.
 MAX_LINES, MAX_ANSWER_BYTES = 500_000, 128 * 2**20
+# Well short of the depth at which writing a value out again would exhaust the stack.
+_MAX_DEPTH = 200
+
+# The predictors learn from these, and the registry stores them.
+_Count = Annotated[int, Meta(ge=0, lt=2**31)]
+_Nanoseconds = Annotated[float, Meta(ge=0, le=1e18)]
 
 
 class _Function(Struct):
@@ -42,12 +48,12 @@ class _Line(Struct):
     error: Any = None
     done: bool = False
     done_reason: str = ""
-    prompt_eval_count: int = 0
-    eval_count: int = 0
-    load_duration: float = 0
-    prompt_eval_duration: float = 0
-    eval_duration: float = 0
-    total_duration: float = 0
+    prompt_eval_count: _Count = 0
+    eval_count: _Count = 0
+    load_duration: _Nanoseconds = 0
+    prompt_eval_duration: _Nanoseconds = 0
+    eval_duration: _Nanoseconds = 0
+    total_duration: _Nanoseconds = 0
 
 
 _DECODER = msgspec.json.Decoder(_Line)
@@ -87,6 +93,8 @@ class ChatReader:
             return
         try:
             line = _DECODER.decode(raw)
+            if len(raw) > 2 * _MAX_DEPTH and raw.count(b"[") + raw.count(b"{") > _MAX_DEPTH:
+                _check_depth(msgspec.to_builtins(line))
         except (ValueError, msgspec.DecodeError, RecursionError):
             raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
         if line.error is not None:
@@ -107,3 +115,12 @@ class ChatReader:
                 total_s=line.total_duration / 1e9,
             )
             yield Done("length" if line.done_reason == "length" else "stop", timings)
+
+
+def _check_depth(value: object) -> None:
+    level = [value]
+    for _ in range(_MAX_DEPTH):
+        holders = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        if not (level := [item for holder in holders for item in holder]):
+            return
+    raise ValueError("nested too deeply")
