@@ -3,7 +3,7 @@ from dataclasses import replace
 
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.standin import Answer, Fault
-from tests.rig import TIDE, user
+from tests.rig import TIDE, picture, user
 
 ON = {"enabled": True}
 
@@ -70,3 +70,10 @@ async def test_it_is_bounded_in_age(node, proxy):
     await generated(rig)
     await asyncio.sleep(0.02)
     assert await generated(rig)
+
+
+async def test_a_huge_prompt_is_not_cached(node, proxy):
+    rig = await proxy(await node("gemma3:4b"), cache=ON)
+    for _ in range(2):
+        await rig.chat(picture(f"data:image/png;base64,{'QUJD' * 300_000}"), "gemma3:4b", temperature=0)
+    assert len(rig.node.requests) == 2

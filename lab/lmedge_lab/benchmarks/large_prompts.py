@@ -1,7 +1,6 @@
 """The event loop's longest pause in each step of a large request: python -m lmedge_lab.benchmarks.large_prompts"""
 
 import asyncio
-import hashlib
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -77,7 +76,6 @@ async def _pauses_s(body: bytes) -> list[float]:
     steps: list[Callable[[], object]] = [
         partial(extract_features, request),
         partial(prefixes_of, request),
-        lambda: hashlib.sha256(msgspec.json.encode(request)),
         partial(chat_body, request, tag, None),
     ]
     return [longest_s, *map(_time_s, steps)]
@@ -90,7 +88,7 @@ def _time_s(step: Callable[[], object]) -> float:
 
 
 async def main() -> None:
-    print("| Body, ms | Parsing | Features | Prefix hashes | Cache key | Node's body |\n|---|--:|--:|--:|--:|--:|")
+    print("| Body, ms | Parsing | Features | Prefix hashes | Node's body |\n|---|--:|--:|--:|--:|")
     for name, body in _bodies():
         runs = [await _pauses_s(body) for _ in range(3)]
         print(f"| {name} | {' | '.join(f'{sorted(step)[1] * 1e3:.0f}' for step in zip(*runs, strict=True))} |")

@@ -18,6 +18,8 @@ from lmedge_router.cluster import Cluster
 
 # What an event takes in memory beyond its text.
 _EVENT_BYTES = 120
+# Hashing a larger one would pause every other stream.
+_LARGEST_PROMPT_BYTES = 1e6
 
 
 class _Entry(NamedTuple):
@@ -45,6 +47,8 @@ class AnswerCache:
         """None for a request that must be generated: only one at temperature 0 has one right answer."""
         request = job.request
         if not self._settings.enabled or request.options.get("temperature") != 0 or request.preferences.profiling:
+            return None
+        if job.features.prompt_bytes > _LARGEST_PROMPT_BYTES:
             return None
         request = replace(request, preferences=replace(request.preferences, user=None))
         return hashlib.sha256(msgspec.json.encode((job.owner, job.client.models, request))).digest()
