@@ -1,6 +1,7 @@
 """Whose fault a failure is, where the request goes next, and how long a node may be silent."""
 
 import asyncio
+import gc
 import ssl
 from dataclasses import replace
 
@@ -228,3 +229,20 @@ async def test_unusable_answers_bench_a_tag_only_once_several_requests_have_had_
         assert (await rig.post(lmedge={"node": "a"})).status_code == 502
         assert len(rig.node.requests) == 4 * asked
     assert (await rig.status())["nodes"][0]["tags"][0]["benched"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("kind", ["garbage", "disconnect", "hang", "client leaves"])
+async def test_a_failed_request_is_freed_without_the_garbage_collector(node, proxy, stack, kind, stream):
+    """It holds a prompt and part of an answer, which may be megabytes, and a full collection is rare."""
+    rig = await proxy(await node(TAG), timeouts=BRIEF | {"unmeasured_s": 0.1} if kind == "hang" else {})
+    gc.collect()
+    gc.disable()
+    stack.callback(gc.enable)
+    if kind == "client leaves":
+        (await held(rig.node, rig.post(stream=stream)))[0].cancel()
+    else:
+        always(rig.node, Fault(kind, after_lines=2))
+        await rig.post(stream=stream)
+    await until(rig.traces)
+    assert not [kept for kept in gc.get_objects() if type(kept).__name__ in ("ChatReader", "ChatCall")]

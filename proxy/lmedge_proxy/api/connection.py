@@ -33,7 +33,16 @@ class Connection:
 
     async def while_connected(self, work: Coroutine[Any, Any, None]) -> None:
         """Runs `work`, and cancels it if the client leaves. Servers do not do that for a handler."""
-        working = asyncio.create_task(work)
+        failures: list[Exception] = []
+
+        async def attempt() -> None:
+            try:
+                await work
+            except Exception as error:
+                # A traceback leads back to its task. If the task held it, that cycle would keep the whole request.
+                failures.append(error)
+
+        working = asyncio.create_task(attempt())
         # With the body read, the next message is the disconnect.
         leaving = asyncio.ensure_future(self.receive())
         try:
@@ -44,7 +53,8 @@ class Connection:
                 await asyncio.wait([working])
         if working.cancelled():
             raise ClientLeft
-        working.result()
+        if failures:
+            raise failures.pop()
 
     async def start(self, status: int, headers: Mapping[str, str]) -> None:
         self.started = True

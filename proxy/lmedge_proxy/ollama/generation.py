@@ -80,9 +80,11 @@ async def _error_body(response: aiohttp.ClientResponse) -> bytes:
 
 @contextlib.contextmanager
 def _as_node_faults(node: Node) -> Iterator[None]:
+    """aiohttp keeps its error in a cycle, so a traceback on it would keep the request's body in memory."""
     try:
         yield
     except (aiohttp.ClientConnectorError, TimeoutError) as error:
-        raise Unreachable(node.name, "cannot be reached", 503, "node_unreachable") from error
+        raise Unreachable(node.name, "cannot be reached", 503, "node_unreachable") from error.with_traceback(None)
     except (aiohttp.ClientError, OSError) as error:
-        raise ConnectionLost(node.name, "closed the connection before the answer was complete") from error
+        problem = "closed the connection before the answer was complete"
+        raise ConnectionLost(node.name, problem) from error.with_traceback(None)
