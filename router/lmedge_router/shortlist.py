@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,20 @@ from lmedge_router.policies.turns import HORIZON
 from lmedge_router.ticket import Ticket
 
 _REFRESHED_AT_ONCE = 48
+# Of a backlog twice this deep, all but so many are set aside for a while, and not put in order at every epoch.
+_FRONT, _ASIDE_S = 4 * HORIZON, 1.0
 
 
 class _Summary(NamedTuple):
     least_s: float
     rows: int  # one bit for each candidate that the ticket may use
     made_at: float
+
+
+class _Aside(NamedTuple):
+    summaries: dict[str, _Summary]
+    rows: int
+    until: float
 
 
 class Shortlist:
@@ -32,11 +40,28 @@ class Shortlist:
     def __init__(self) -> None:
         self._summaries: dict[str, _Summary] = {}
         self._candidates: Candidates | None = None
+        self._aside: _Aside | None = None
 
     def of(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Sequence[Ticket]:
         if len(waiting) <= HORIZON:
-            self._summaries = {}
+            self._summaries, self._aside = {}, None
             return waiting
+        if aside := self._aside:
+            front = [ticket for ticket in waiting if ticket.id not in aside.summaries]
+            if now < aside.until and cluster.candidates is self._candidates and 2 * HORIZON <= len(front) <= 2 * _FRONT:
+                chosen, _, wanted = self._choose(front, cluster, now)
+                if not wanted & aside.rows:
+                    return [front[i] for i in chosen]
+            self._summaries, self._aside = aside.summaries | self._summaries, None
+        chosen, turns, _ = self._choose(waiting, cluster, now)
+        if len(waiting) > 2 * _FRONT:
+            ids = (waiting[i].id for i in set(turns[_FRONT:]).difference(chosen))
+            summaries = {ticket_id: self._summaries.pop(ticket_id) for ticket_id in ids}
+            self._aside = _Aside(summaries, _any_of({summary.rows for summary in summaries.values()}), now + _ASIDE_S)
+        return [waiting[i] for i in chosen]
+
+    def _choose(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> tuple[list[int], list[int], int]:
+        """Those chosen, the order of all, and the rows of free slots that are still short of tickets."""
         summaries = self._summarise(waiting, cluster, now)
         turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now).turns
         openings = _openings(cluster)
@@ -52,7 +77,7 @@ class Shortlist:
                 if not openings[opening]:
                     del openings[opening]
                     wanted = _any_of(openings)
-        return [waiting[i] for i in chosen]
+        return chosen, turns, wanted
 
     def _summarise(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> list[_Summary]:
         known = self._summaries if cluster.candidates is self._candidates else {}
@@ -85,7 +110,7 @@ def _openings(cluster: ClusterView) -> dict[int, int]:
     return {bits: count for bits, count in itertools.chain(loaded.items(), whole.items()) if bits}
 
 
-def _any_of(openings: dict[int, int]) -> int:
+def _any_of(openings: Iterable[int]) -> int:
     wanted = 0
     for bits in openings:
         wanted |= bits

@@ -8,6 +8,8 @@ import openai
 import pytest
 
 from lmedge_lab.standin import Fault, Replay
+from lmedge_router import shortlist
+from tests.builders import make_cluster, make_tag, make_ticket, running
 from tests.queueing import held, occupied, queued
 from tests.rig import until, user
 
@@ -88,3 +90,23 @@ async def test_a_client_that_does_not_read_holds_its_node_back_and_is_dropped(no
     assert (trace["outcome"], trace["observations"]["response_bytes"] < 20e6) == ("cancelled", True)
     assert (await rig.post()).status_code == 200
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+def test_a_deep_backlog_is_not_put_in_order_at_every_epoch(monkeypatch):
+    ordered, order = [], shortlist.order
+    monkeypatch.setattr(shortlist, "order", lambda *given: ordered.append(len(given[0])) or order(*given))
+    view, short = make_cluster({"name": "a", "tags": [make_tag()], "gb_s": 100}).view(), shortlist.Shortlist()
+    waiting = [make_ticket(str(i), answer_tokens=5_000 - i) for i in range(2_000)]
+    for epoch in range(300):
+        if epoch == 50:
+            waiting.append(make_ticket("short newcomer", answer_tokens=1))
+        assert short.of(waiting, view, 0)[0] is waiting.pop()
+    assert sum(ordered) < 300 * 300
+
+
+def test_a_ticket_far_back_is_found_when_its_node_comes_free():
+    cluster = make_cluster(*({"name": name, "tags": [make_tag(name)], "gb_s": 100} for name in "mn"))
+    last = make_ticket("last", {"n": 0.8}, answer_tokens=2_000)
+    waiting, short = [*(make_ticket(str(i)) for i in range(2_000)), last], shortlist.Shortlist()
+    assert last not in short.of(waiting, cluster.view(running(cluster, make_ticket("busy", {"n": 0.8}))), 0)
+    assert last in short.of(waiting, cluster.view(), 0)
