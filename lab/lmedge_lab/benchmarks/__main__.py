@@ -1,5 +1,6 @@
 """python -m lmedge_lab.benchmarks"""
 
+import asyncio
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,10 @@ import typer
 
 from lmedge_config.schema import SettingsError
 from lmedge_lab.benchmarks.agreement import agreement_lines, measure_agreement
+from lmedge_lab.benchmarks.chaos.burst import run_burst
+from lmedge_lab.benchmarks.chaos.checks import Findings
+from lmedge_lab.benchmarks.chaos.kill import run_kill
+from lmedge_lab.benchmarks.chaos.storm import run_storm
 from lmedge_lab.benchmarks.client import MOST_REQUESTS
 from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
 from lmedge_lab.benchmarks.deployment import BenchmarkError
@@ -22,6 +27,7 @@ Seeds = Annotated[int, typer.Option(min=1, max=100)]
 Speedup = Annotated[float, typer.Option(min=0.1, max=10_000, help="How many times faster every device is made.")]
 AtOnce = Annotated[int, typer.Option(min=1, max=24, help="Runs side by side, each with a proxy process of its own.")]
 Data = Annotated[Path | None, typer.Option(exists=True, file_okay=False, help="A folder of public outcomes.")]
+Redis = Annotated[str | None, typer.Option(help="The URL of a Redis on loopback that nothing else is using.")]
 Scenarios = Annotated[list[str], typer.Argument(help="Built-in names or files.")]
 
 
@@ -74,6 +80,35 @@ def cold_start(
     _print(cold_start_lines(trials))
     if traces:
         traces.writelines(msgspec.json.encode(trial._asdict()) + b"\n" for trial in trials)
+
+
+@app.command()
+def chaos(
+    requests: Annotated[int, typer.Option(min=100, max=100_000)] = 10_000, seed: int = 0, redis: Redis = None
+) -> None:
+    """Nodes fail and return, and clients vanish. Exits with 1 if a promise is broken."""
+    with _explained():
+        _conclude(asyncio.run(run_storm(requests, seed, redis)))
+
+
+@app.command()
+def burst(requests: Annotated[int, typer.Option(min=1, max=5_000)] = 2_000, redis: Redis = None) -> None:
+    """Many requests wait at once for 4 slots. Exits with 1 unless all are answered."""
+    with _explained():
+        _conclude(asyncio.run(run_burst(requests, redis)))
+
+
+@app.command()
+def kill(rounds: Annotated[int, typer.Option(min=1, max=100)] = 10, seed: int = 0) -> None:
+    """kill -9 of a server under load. Exits with 1 if its registry is damaged or lacks over a second."""
+    with _explained():
+        _conclude(asyncio.run(run_kill(rounds, seed)))
+
+
+def _conclude(findings: Findings) -> None:
+    _print(findings.lines())
+    if findings.broken:
+        raise typer.Exit(1)
 
 
 @contextmanager

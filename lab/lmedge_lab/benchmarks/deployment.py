@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import aiohttp
 import msgspec
@@ -29,6 +29,12 @@ _Result = TypeVar("_Result")
 
 class BenchmarkError(Exception):
     """The run gives no figure that could be trusted."""
+
+
+class Server(NamedTuple):
+    url: str
+    process: asyncio.subprocess.Process
+    log: Path
 
 
 def faster(device: Device, factor: float) -> Device:
@@ -73,7 +79,7 @@ async def deployed(
         settings = Settings(
             tuple(nodes), port=0, data_dir=str(folder / "data"), routing=scenario.routing, learning=learning
         )
-        yield await running.enter_async_context(_serving(settings, folder))
+        yield (await running.enter_async_context(serving(settings, folder))).url
 
 
 async def side_by_side(
@@ -101,12 +107,12 @@ async def _load(standin: StandIn) -> None:
 
 
 @asynccontextmanager
-async def _serving(settings: Settings, folder: Path) -> AsyncIterator[str]:
+async def serving(settings: Settings, folder: Path) -> AsyncIterator[Server]:
     (folder / "lmedge.yaml").write_bytes(msgspec.json.encode(settings))
     # These would beat the file, and could point the load at the user's own nodes.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("LMEDGE_")}
     log = folder / "serve.log"
-    with log.open("wb") as errors:
+    with log.open("ab") as errors:
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-m", "lmedge", "serve"),
             cwd=folder,
@@ -117,7 +123,7 @@ async def _serving(settings: Settings, folder: Path) -> AsyncIterator[str]:
     try:
         if not (url := await _announced_url(process)):
             raise BenchmarkError(f"lmedge serve did not start: {log.read_text(errors='replace')}")
-        yield url
+        yield Server(url, process, log)
     finally:
         await _stop(process)
 

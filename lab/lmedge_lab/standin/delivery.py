@@ -40,6 +40,10 @@ class Delivery:
         self._inside = True
         self._node.active += 1
         self._node.peak_active = max(self._node.peak_active, self._node.active)
+        self._node.inside[id(self)] = self._request
+        transports = [request.transport for request in self._node.inside.values()]
+        connected = sum(not transport.is_closing() for transport in transports if transport)
+        self._node.peak_connected = max(self._node.peak_connected, connected)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> bool:
@@ -132,3 +136,4 @@ class Delivery:
         if self._inside:
             self._inside = False
             self._node.active -= 1
+            del self._node.inside[id(self)]

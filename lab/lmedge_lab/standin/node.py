@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
+from aiohttp import web
+
 from lmedge_lab.catalog import CATALOG, SimulatedTag
 from lmedge_lab.devices import Device
 from lmedge_lab.prompt_text import CHARS_PER_TOKEN
@@ -30,6 +32,9 @@ class Node:
         self.active = 0
         """Generation requests inside the server, including those that wait for a load or a slot."""
         self.peak_active = 0
+        self.inside: dict[int, web.Request] = {}
+        self.peak_connected = 0
+        """As `peak_active`, less those whose client had hung up and whose handler had yet to learn of it."""
         self.cancelled = 0
         """Generation requests whose client hung up."""
 
