@@ -20,7 +20,9 @@ def checked_node(node: NodeSettings, path: Path | None) -> NodeSettings:
     headers = {name: value.strip() for name, value in node.headers.items()}
     for name, value in headers.items():
         if not _NAME.fullmatch(name) or name.lower() in _OUR_OWN:
-            raise SettingsError(f"{where}: headers cannot hold {name.partition(' ')[0]!r}: write each as `Name: value`")
+            raise SettingsError(
+                f"{where}: headers cannot hold {re.split('[ :]', name)[0]!r}: write each as `Name: value`"
+            )
         if not _VALUE.fullmatch(value):
             raise SettingsError(f"{where}: headers.{name} must be one line of ASCII")
         if name.lower() == "authorization" and urlsplit(node.url).username is not None:

@@ -5,6 +5,7 @@ given twice is noticed, and the schema decides what a value is: a node named `no
 stays text.
 """
 
+import difflib
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -24,7 +25,9 @@ _Root = TypeVar("_Root", bound=msgspec.Struct)
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 # YAML's escapes can spell these, which no path, header or JSON can hold.
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+_HOLDS_SECRETS = re.compile(r"keys|access")
 _SECRET = re.compile(r"keys|redis|access\.metrics_key|nodes\[\d+\]\.headers")
+_QUOTED_WORD = re.compile(r"(?:(?<=alias)|(?<=anchor)|(?<=handle)) '[^']*'")
 _SYNTAX_HINTS = {
     r"'\t'": "indent with spaces, not tabs",
     "escape": "put a Windows path in single quotes",
@@ -46,7 +49,7 @@ def read_over(base: _Root, path: Path, environ: Mapping[str, str], serving: bool
         raise SettingsError(f"{path}: cannot be read: {error.strerror}") from None
     except yaml.MarkedYAMLError as error:
         # Not str(error): that quotes the line, which may hold a key.
-        problem = ", ".join(filter(None, (error.context, error.problem)))
+        problem = _QUOTED_WORD.sub("", ", ".join(filter(None, (error.context, error.problem))))
         hint = next((f": {hint}" for sign, hint in _SYNTAX_HINTS.items() if sign in problem), "")
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise SettingsError(f"{path}, line {line}: not valid YAML ({problem}){hint}") from None
@@ -60,6 +63,11 @@ def read_over(base: _Root, path: Path, environ: Mapping[str, str], serving: bool
         return base
     found: _Root = _Walk(path, environ, serving, type(base)).read(root, type(base), "", base)
     return found
+
+
+def _shown(name: str, key: str) -> str:
+    """A header whose colon or space is missing has its value in its name."""
+    return re.split(r"[ :]", name)[0] if _SECRET.match(key) else name
 
 
 def _is_null(node: yaml.Node) -> bool:
@@ -98,7 +106,7 @@ class _Walk:
         if get_origin(annotation) is dict:
             item_type = get_args(annotation)[1]
             entries = self._entries(node, key).items()
-            return {name: self.read(item, item_type, f"{key}.{name}") for name, (_, item) in entries}
+            return {name: self.read(item, item_type, f"{key}.{_shown(name, key)}") for name, (_, item) in entries}
         if not isinstance(node, yaml.ScalarNode):
             raise self._mistake(node, f"{key} must be a single value; put it in quotes if it has brackets")
         if _NOT_TEXT.search(node.value):
@@ -124,7 +132,10 @@ class _Walk:
         given = {}
         for name, (name_node, item) in self._entries(node, key).items():
             if name not in fields:
-                raise self._mistake(name_node, f"unknown key {prefix}{name}. {_suggestion(name, fields, self._root)}")
+                # A missing space, as in `key:abc`, makes a secret part of a name.
+                is_typo = re.fullmatch(r"[a-z_]+", name) and difflib.get_close_matches(name, fields, cutoff=0.75)
+                shown = name if is_typo or not _HOLDS_SECRETS.match(key) else "***"
+                raise self._mistake(name_node, f"unknown key {prefix}{shown}. {_suggestion(name, fields, self._root)}")
             if not _is_null(item):
                 field = fields[name]
                 given[field.name] = self.read(item, field.type, prefix + name, getattr(base, field.name, None))

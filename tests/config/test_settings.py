@@ -133,3 +133,20 @@ def test_the_reference_lists_every_key():
 def test_only_the_server_needs_the_secrets():
     Path("lmedge.yaml").write_text(FULL, encoding="utf-8")
     assert load_settings(None, (), {}, {}, serving=False).routing.theta == 0.2
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "keys: [{name: me, key:sesame}]",
+        "keys: [{name: me, key: *sesame}]",
+        "keys: {sesame: admin}",
+        "access: {metrics_key:sesame}",
+        "nodes: [{url: a, headers: {Authorization Bearer sesame}}]",
+        "nodes: [{url: a, headers: {X-Token:sesame}}]",
+    ],
+)
+def test_a_slip_beside_a_secret_does_not_print_it(content):
+    with pytest.raises(SettingsError, match="line 1") as raised:
+        load(content)
+    assert "sesame" not in str(raised.value)

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import json
 import ssl
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from aiohttp import ClientSession, web
 
 from lmedge_config.schema import SettingsError
 from lmedge_lab import devices
-from lmedge_lab.standin import Fault, Replay
+from lmedge_lab.standin import Fault, Replay, listings
 from lmedge_proxy.ollama import faults, reader
 from lmedge_router.bench import WHOLE_NODE, Bench
 from tests.queueing import held
@@ -37,6 +38,9 @@ def always(node, fault, tag=None):
         (500, "timed out waiting for llama-server to start", "NodeFault"),
         (503, "server busy, please try again.  maximum pending requests exceeded", "NodeFault"),
         (502, "<html>Bad Gateway</html>", "NodeFault"),
+        (400, "<html>400 Bad Request</html>", "NodeFault"),
+        (413, "<html>413 Request Entity Too Large</html>", "CallersMistake"),
+        (500, "CUDA error: the requested functionality is not supported", "NodeFault"),
         (404, "404 page not found", "NodeFault"),
         (401, "unauthorized", "NodeFault"),
         (500, "llama-server process has terminated: cudaMalloc failed: out of memory", "OutOfMemory"),
@@ -47,7 +51,8 @@ def always(node, fault, tag=None):
     ],
 )
 def test_whose_fault_it_is(status, text, kind):
-    assert type(faults.classify("a", status, text)).__name__ == kind
+    body = text if text.startswith("<") else json.dumps({"error": text})
+    assert type(faults.classify("a", status, body)).__name__ == kind
 
 
 def test_each_failure_in_a_row_doubles_the_bench_and_a_success_forgets_it():
@@ -246,3 +251,33 @@ async def test_a_failed_request_is_freed_without_the_garbage_collector(node, pro
         await rig.post(stream=stream)
     await until(rig.traces)
     assert not [kept for kept in gc.get_objects() if type(kept).__name__ in ("ChatReader", "ChatCall")]
+
+
+async def test_a_callers_own_load_options_bench_nothing(node, proxy):
+    rig = await proxy(await node(TAG, OTHER), discovery_s=600)
+    always(rig.node, Fault("status", message="cudaMalloc failed: out of memory"))
+    assert (await rig.post(num_gpu=999)).status_code == 502
+    assert [tag["benched"] for tag in (await rig.status())["nodes"][0]["tags"]] == [None, None]
+    assert (await rig.explain("Hello", TAG))["chosen"]["model"] == TAG
+
+
+async def test_a_header_quoted_in_an_error_line_is_not_passed_on(node, proxy, caplog):
+    rig = await proxy((await node(TAG), {"headers": {"X-Token": "open-sesame"}}))
+    always(rig.node, Fault("error_line", message="bad token open-sesame"))
+    text = (await rig.post()).text
+    assert "bad token ***" in text
+    assert "sesame" not in f"{text} {await rig.status()} {caplog.text}"
+
+
+@pytest.mark.parametrize(("failures", "went_down"), [(1, False), (2, True)])
+async def test_one_failed_poll_does_not_take_a_node_down(node, proxy, monkeypatch, caplog, failures, went_down):
+    serve, left = listings.serve_tags, []
+
+    async def flaky(*arguments):
+        return web.Response(status=left.pop()) if left and left[-1] else (left.clear() or await serve(*arguments))
+
+    monkeypatch.setattr(listings, "serve_tags", flaky)
+    await proxy(await node(TAG), discovery_s=0.02)
+    left += [0, *[502] * failures]
+    await until(lambda: not left)
+    assert ("is down" in caplog.text) == went_down

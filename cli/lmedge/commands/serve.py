@@ -1,6 +1,7 @@
 """`lmedge serve`."""
 
 import asyncio
+import contextlib
 import logging
 import signal
 import sys
@@ -38,7 +39,23 @@ def run_loop(work: Coroutine[Any, Any, None]) -> None:
     else:
         import uvloop
 
+        _allow_many_connections()
         uvloop.run(work)
+
+
+def _allow_many_connections() -> None:
+    """Each waiting request is an open file, and the usual soft limit is 1,024, or 256 on macOS."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # macOS reports no hard limit, but refuses more than its own maximum.
+    for wanted in (65_536, 10_240):
+        wanted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        if soft == resource.RLIM_INFINITY or soft >= wanted:
+            return
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
 
 
 async def serve_until_stopped(

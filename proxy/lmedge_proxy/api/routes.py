@@ -27,6 +27,8 @@ from lmedge_proxy.status import Status, node_statuses
 
 AnyRequest = Request[Any, Any, Any]
 
+_VERSION = version("lmedge")
+
 
 class _TraceQuery(Struct):
     limit: Annotated[int, Meta(ge=1)] = 100
@@ -138,7 +140,7 @@ async def status(request: AnyRequest) -> Status:
     learner = proxy.dispatcher.learner
     waiting, running = scheduler.backlog
     return Status(
-        version=version("lmedge"),
+        version=_VERSION,
         simulated=proxy.simulated,
         ready=bool(cluster.available_tags()),
         policy=proxy.settings.routing.policy,

@@ -145,7 +145,9 @@ class Dispatcher:
         rules = ToolCallRules(job.request, node.name)
         body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
         batch: list[Event] = [Started(node.name, tag.name)]
-        watchdog = Watchdog(self.cluster.settings.timeouts, job.request, placement, node, tag, patience)
+        others = (other for other in self.cluster.nodes.values() if other is not node and other.healthy)
+        alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
+        watchdog = Watchdog(self.cluster.settings.timeouts, job.request, placement, node, tag, patience, alone)
         try:
             async with aclosing(generate(self.session, node, body, watchdog)) as reads:
                 async for read in reads:

@@ -26,6 +26,7 @@ from lmedge_router.ticket import Placement
 PACE_TOKENS = 16
 PACE_S = 1.0
 PACE_WEIGHT = 0.25
+_LOAD_OPTIONS = frozenset({"num_gpu", "main_gpu", "num_batch", "num_thread", "use_mmap", "draft_num_predict"})
 
 
 class Lessons:
@@ -43,6 +44,7 @@ class Lessons:
         self._job, self._placement, self._node, self._tag = job, placement, node, tag
         self._first_token_at: float | None = None
         self._began = time.monotonic()
+        self._route = _route(node)
         self._tokens = 0
         self._paced = False
 
@@ -80,7 +82,11 @@ class Lessons:
 
     def failed(self, fault: NodeFault) -> None:
         node, tag = self._node, self._tag
-        if isinstance(fault, CallersMistake):
+        # After a reload, the failure may be that of an address which the node no longer has.
+        if isinstance(fault, CallersMistake) or self._route != _route(node):
+            self._discovery.ask_now(node)
+        elif self._may_be_the_callers(fault):
+            self._job.failed_on.add(node.name)
             self._discovery.ask_now(node)
         elif isinstance(fault, BadAnswer):
             self._job.failed_on.add(node.name)
@@ -102,6 +108,11 @@ class Lessons:
             self._job.failed_on.add(node.name)
             self._discovery.mark_failed(node, [tag.key, WHOLE_NODE], fault.problem, self._began)
 
+    def _may_be_the_callers(self, fault: NodeFault) -> bool:
+        """One caller's `num_gpu: 999` must not take the model from everyone."""
+        could_be_a_load = type(fault) in (NodeFault, OutOfMemory, TagFault) and not self.had_tokens
+        return could_be_a_load and not _LOAD_OPTIONS.isdisjoint(self._job.request.options)
+
     def _overflowed(self, fault: Overflow) -> None:
         job, window = self._job, fault.window or self._placement.window
         if fault.window and not self._placement.pin_window:
@@ -114,3 +125,7 @@ class Lessons:
         resident = self._node.resident.get(self._tag.weights)
         if resident is None or resident.window != window:
             self._discovery.mark_loaded(self._node, self._tag, window, self._placement.pin_window)
+
+
+def _route(node: Node) -> object:
+    return node.settings.url, node.settings.headers, node.settings.ca_file

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, SlowAnswer
+from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, Refused
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node, route_to
@@ -122,20 +122,19 @@ class Discovery:
         self.ask_now(node)
 
     async def _watch(self, watch: _Watch) -> None:
-        node, wanted, was_slow = watch.node, watch.wanted, False
+        node, wanted, missed = watch.node, watch.wanted, False
         async with contextlib.aclosing(Inventory(node.settings)) as inventory:
             while not watch.ended:
                 wanted.clear()
                 try:
                     await self._poll(node, inventory, first=not watch.tried.is_set())
-                    was_slow = False
+                    missed = False
                 except NoAnswer as fault:
-                    # A small board that is loading a model can be slow once without being down.
-                    is_slow = isinstance(fault, SlowAnswer)
-                    if was_slow or not is_slow or not node.healthy:
+                    # A board that is loading can be slow once, and a gateway can fail once, without being down.
+                    if missed or isinstance(fault, Refused) or not node.healthy:
                         inventory.forget()
                         self.mark_down(node, str(fault))
-                    was_slow = is_slow
+                    missed = True
                 except Exception:
                     logger.exception("Node %s could not be read", node.name)
                     self.mark_down(node, "gave a listing that could not be read")

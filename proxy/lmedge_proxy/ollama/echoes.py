@@ -14,8 +14,7 @@ def remove_echoes(fault: NodeFault, request: ChatRequest) -> None:
         return
     parts = (part for m in request.messages for part in (m.text, m.reasoning, *(c.arguments for c in m.tool_calls)))
     problem = own + colon + _without(said, " ".join(" ".join(map(str, parts)).split()))
-    fault.message, fault.problem = fault.message.replace(fault.problem, problem), problem
-    fault.args = (fault.message,)
+    fault.reword(problem)
 
 
 def _without(said: str, prompt: str) -> str:

@@ -15,7 +15,7 @@ _CALLERS_MISTAKE = re.compile(
 # Ollama gives 400 for some of these.
 _RUNNER_GONE = re.compile(
     r"connection (refused|reset)|: EOF$|unexpected EOF|broken pipe|process (no longer running|has terminated)"
-    r"|runner has unexpectedly stopped|plain HTTP request was sent to HTTPS|HTTP request to an HTTPS server",
+    r"|runner has unexpectedly stopped|while running the model|(CUDA|ROCm|Metal|Vulkan) error|GGML_ASSERT",
     re.IGNORECASE,
 )
 _CANNOT_LOAD = re.compile(r"unable to load model|error loading model|unknown model architecture|invalid file magic")
@@ -35,6 +35,10 @@ class NodeFault(RequestError):
     def __init__(self, node: str, problem: str, status: int = 502, code: str = "node_error") -> None:
         super().__init__(status, code, f"Node {node} {problem}")
         self.problem = problem
+
+    def reword(self, problem: str) -> None:
+        self.message, self.problem = self.message.replace(self.problem, problem), problem
+        self.args = (self.message,)
 
 
 class Unreachable(NodeFault):
@@ -93,7 +97,10 @@ def classify(node: str, status: int, body: bytes | str) -> NodeFault:
         return BadAnswer(node, f"failed: {text}")
     if status in (401, 403, 407):
         return NodeFault(node, f"refused LMEdge itself with HTTP {status}: see nodes.headers")
-    if not _RUNNER_GONE.search(text) and (status in (400, 413, 422) or _CALLERS_MISTAKE.search(text)):
+    # Ollama's own refusals are JSON. Any other is a gateway's, and only its limit on size is the caller's to meet.
+    is_ollamas = body.lstrip()[:1] in ("{", b"{")
+    refused = status == 413 or (is_ollamas and (status in (400, 422) or _CALLERS_MISTAKE.search(text)))
+    if refused and not _RUNNER_GONE.search(text):
         return CallersMistake(node, f"refused the request: {text}", 400, "refused_by_node")
     return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
 

@@ -52,7 +52,8 @@ async def generate(
                 try:
                     for event in reader.feed(data) if data else reader.close():
                         events.append(event)
-                except NodeFault:
+                except NodeFault as fault:
+                    fault.reword(without_secrets(fault.problem, settings))
                     if events:
                         yield events
                     raise

@@ -25,8 +25,8 @@ class NoAnswer(Exception):
     """The message completes a sentence that starts with the node's name."""
 
 
-class SlowAnswer(NoAnswer):
-    pass
+class Refused(NoAnswer):
+    """No connection could be made."""
 
 
 class Inventory:
@@ -76,9 +76,10 @@ class Inventory:
             async with asyncio.timeout(_TIMEOUT_S):
                 status, body = await self._fetch(path, model)
         except TimeoutError:
-            raise SlowAnswer(f"did not answer within {_TIMEOUT_S:.0f} s") from None
+            raise NoAnswer(f"did not answer within {_TIMEOUT_S:.0f} s") from None
         except httpx.HTTPError as error:
-            raise NoAnswer(f"cannot be reached ({_cause(error)})") from None
+            kind = Refused if isinstance(error, httpx.ConnectError) else NoAnswer
+            raise kind(f"cannot be reached ({_cause(error)})") from None
         if status in (401, 403, 407):
             raise NoAnswer(f"answered {path} with HTTP {status}: see nodes.headers")
         if status != 200:

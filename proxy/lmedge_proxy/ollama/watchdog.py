@@ -28,9 +28,17 @@ _Result = TypeVar("_Result")
 
 class Watchdog:
     def __init__(
-        self, timeouts: Timeouts, request: ChatRequest, placement: Placement, node: Node, tag: Tag, patience: float = 1
+        self,
+        timeouts: Timeouts,
+        request: ChatRequest,
+        placement: Placement,
+        node: Node,
+        tag: Tag,
+        patience: float,
+        alone: bool,
     ) -> None:
-        """`patience` multiplies the limits, for a request that has met them before."""
+        """`patience` multiplies the limits after a timeout. `alone` says that no other node could take the request."""
+        self._alone = alone
         self._node, self._tag, self._placement = node, tag, placement
         self.connect_s = timeouts.connect_s
         rates, measured, most_s = node.speed.rates(tag), node.speed.decode.typical is not None, timeouts.unmeasured_s
@@ -89,7 +97,7 @@ class Watchdog:
 
     def _overdue(self, now: float) -> str | None:
         silent_s, loading = now - self._silent_since, not (self._begun or self._is_loaded())
-        if self._node.healthy:
+        if self._node.healthy or self._alone:
             self._up_at = now
         elif now - max(self._up_at, self._silent_since) > (_DOWN_WHILE_LOADING_S if loading else self._grace_s()):
             return f"sent nothing for {silent_s:.0f} s, and {self._node.fault}"
