@@ -28,13 +28,21 @@ registry:
   store_text: false                 # true keeps prompts and answers in traces
   max_traces: 200000
 
+timeouts:
+  first_token_s: 60                 # on top of the predicted load and prefill
+  token_gap_s: 60
+
+limits:
+  waiting: 5000                     # more requests than this in the queue get 429
+  body_mb: 64
+
 cache:
   enabled: false                    # true answers a repeated request at temperature 0 from memory
 
 # To serve other machines, listen on every address and require a key.
 # host: 0.0.0.0
 # keys:
-#   - {name: webui, key: "${WEBUI_KEY}"}
+#   - {name: webui, key: "${WEBUI_KEY}", requests_per_minute: 120}
 #   - {name: ops, key: "${OPS_KEY}", admin: true}
 
 # redis: redis://localhost:6379     # keep the epoch buffer in Redis
