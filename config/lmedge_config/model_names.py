@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from lmedge_config.schema import DEFAULT_ALIASES, DEFAULT_PROFILES, Settings
+from lmedge_config.schema import BASE_MODELS, DEFAULT_ALIASES, DEFAULT_PROFILES, Settings
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)([mb])(?![a-z])")
 _MAX_ALIAS_HOPS = 8
@@ -50,6 +50,8 @@ class ModelNames:
         self._installed = frozenset(installed)
         self._chat = {key: parameters for key, parameters in sorted(chat.items()) if not has_cloud_name(key)}
         self.general = tuple(key for key in self._chat if not matches(key, settings.routing.exclude))
+        unwanted = [pattern for pattern in settings.routing.exclude if pattern not in BASE_MODELS]
+        self._for_gap = tuple(key for key in self._chat if not matches(key, unwanted))
         profiles = DEFAULT_PROFILES | {name.lower(): p for name, p in settings.routing.profiles.items()}
         self._auto = {"auto:latest": Selection(self.general)}
         for name, profile in profiles.items():
@@ -60,13 +62,19 @@ class ModelNames:
         for name, target in DEFAULT_ALIASES.items():
             self._aliases.setdefault(name, target)
 
-    def resolve(self, name: str) -> Selection | None:
-        """None if the name means nothing. `auto` always means something, though it may hold no tag."""
+    def resolve(self, name: str, for_gap: bool = False) -> Selection | None:
+        """None if the name means nothing. `auto` always means something, though it may hold no tag.
+
+        Base and code models are no good for chat, but are made for filling in a gap.
+        """
         if (key := self.target(name)) is None:
             return None
         if key in self._installed:
             return Selection((key,))
-        return self._auto.get(key) or self._variants(tag_key(key.removeprefix("auto/")))
+        selection = self._auto.get(key)
+        if for_gap and selection and selection.tags == self.general:
+            return Selection(self._for_gap, selection.theta)
+        return selection or self._variants(tag_key(key.removeprefix("auto/")))
 
     def target(self, name: str) -> str | None:
         """Where the aliases lead: the key of an installed tag, or of a name that starts with `auto`."""

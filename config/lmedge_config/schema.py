@@ -14,10 +14,11 @@ Text = Annotated[str, Meta(min_length=1)]
 
 DEFAULT_ALIASES = {"gpt-3.5*": "auto", "gpt-4*": "auto", "gpt-5*": "auto"}
 
+BASE_MODELS = ("*[-:_]base", "*[-:_]base[-:_]*", "*[-:]text", "*[-:]text-*", "*[-:]code", "*b-code-*")
 NOT_GENERAL_CHAT = (
     *("*guard*", "*shieldgemma*"),
     *("*-ocr*", "*ocr-*", "*ocr:*", "*ocr[0-9]*"),
-    *("*[-:_]base", "*[-:_]base[-:_]*", "*[-:]text", "*[-:]text-*", "*[-:]code", "*b-code-*"),
+    *BASE_MODELS,
     "*rerank*",
 )
 

@@ -83,6 +83,10 @@ _TAGS = (
         capabilities=(*_TOOLS, "thinking"), layers=36, head_size=128, embedding_length=2560,
     ),
     SimulatedTag(
+        "qwen2.5-coder:1.5b-base", 1_544_000_000, "Q4_K_M", 986_000_000, "qwen2", 32768,
+        capabilities=("completion", "insert"), layers=28, heads=12, kv_heads=2, head_size=128,
+    ),
+    SimulatedTag(
         "nomic-embed-text:latest", 137_000_000, "F16", 274_000_000, "nomic-bert", 2048,
         capabilities=("embedding",), layers=12, heads=12, kv_heads=12,
     ),

@@ -40,8 +40,18 @@ class Preferences(Struct, frozen=True):
     priority: Priority | None = None
     task: str | None = None  # the chore that a chat application is doing, such as making a title
     user: str | None = None
+    conversation: str | None = None  # the client's own name for it
     node: str | None = None
     profiling: bool = False  # a test question, which says nothing of what this site's users ask
+
+
+class Completion(Struct, frozen=True):
+    """What a bare prompt has that a chat lacks. Its messages are the user's, after at most one of the system's."""
+
+    suffix: str = ""  # the text after a gap to fill in
+    raw: bool = False  # the prompt goes through no template
+    template: str = ""
+    context: tuple[int, ...] = ()  # the tokens of earlier turns, which mean something only to the tag that gave them
 
 
 class ChatRequest(Struct, frozen=True):
@@ -49,6 +59,8 @@ class ChatRequest(Struct, frozen=True):
 
     model: str
     messages: tuple[Message, ...]
+    completion: Completion | None = None
+    load_only: bool = False  # the model is loaded, and the messages are not sent
     tools: tuple[Tool, ...] = ()
     must_call_tool: bool = False
     parallel_tool_calls: bool = True

@@ -23,6 +23,7 @@ class Logprob(Struct, frozen=True):
 class Started(Struct, frozen=True):
     node: str
     model: str
+    prompt_tokens: int = 0  # an estimate
 
 
 class Delta(Struct, frozen=True):
@@ -30,12 +31,18 @@ class Delta(Struct, frozen=True):
     reasoning: str = ""
     logprobs: list[Logprob] | None = None
 
+    @property
+    def text_logprobs(self) -> list[Logprob]:
+        """Without those of reasoning, which have no place in OpenAI's lists."""
+        return self.logprobs if self.logprobs and (self.text or not self.reasoning) else []
+
 
 class Done(Struct, frozen=True):
     """The node's last word. Dispatch turns it into Finished."""
 
     reason: FinishReason
     timings: Timings
+    context: tuple[int, ...] = ()
 
 
 class Report(Struct, frozen=True, omit_defaults=True):
@@ -56,6 +63,7 @@ class Finished(Struct, frozen=True):
     reason: FinishReason
     timings: Timings
     report: Report
+    context: tuple[int, ...] = ()  # for a completion: the tokens of its prompt and answer
 
 
 NodeEvent: TypeAlias = Delta | ToolCall | Done

@@ -30,6 +30,7 @@ class Rejection(IntEnum):
     TOOLS = auto()
     VISION = auto()
     THINKING = auto()
+    INSERT = auto()
     NODE_DOWN = auto()
     MEMORY = auto()
     CONTEXT = auto()

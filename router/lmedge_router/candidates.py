@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-CAPABILITIES = ("tools", "vision", "thinking")
+CAPABILITIES = ("tools", "vision", "thinking", "insert")
 # A node never measured gets work only if it looks faster than every other, however fast those are.
 _LEAST_LEAD, _LEAD = 1.5, 2.0
 

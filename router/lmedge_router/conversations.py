@@ -59,6 +59,12 @@ class Conversations:
         keys = [*(f"call {call_id}" for call_id in call_ids), *(prefix.hash for prefix in prefixes[-2:-1])]
         return next((self._tags[key] for key in keys if key in self._tags), None)
 
+    def note_context(self, tokens: tuple[int, ...], tag: str) -> None:
+        self._remember(f"context {hash(tokens)}", tag)
+
+    def tag_of_context(self, tokens: tuple[int, ...]) -> str | None:
+        return self._tags.get(f"context {hash(tokens)}")
+
     def _remember(self, key: str, tag: str) -> None:
         self._tags[key] = tag
         self._tags.move_to_end(key)

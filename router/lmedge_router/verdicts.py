@@ -23,6 +23,7 @@ _REJECTIONS: dict[int, str] = {
     Rejection.TOOLS: "does not support tools",
     Rejection.VISION: "does not support images (vision)",
     Rejection.THINKING: "does not support thinking",
+    Rejection.INSERT: "does not support filling in a gap (insert)",
     Rejection.FAILED_TO_LOAD: "the node ran out of memory loading a model of this size",
     Rejection.FAILED_HERE: "the node has failed this request",
     Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
@@ -144,5 +145,5 @@ def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
         case Rejection.BENCHED:
             return f"benched: the node {node.bench.reason(WHOLE_NODE) or node.bench.reason(tag.key)}"
         case Rejection.ROUND_TRIP:
-            return f"the tool call that this answers came from {quote.ticket.tag}"
+            return f"{quote.ticket.tag} made the tool call that this answers, or the other choices"
     return _REJECTIONS[reason]

@@ -56,7 +56,7 @@ def test_a_damaged_request_is_refused_with_a_400_or_becomes_a_body_that_ollama_c
         raw = json.dumps(with_odd_values(rng, VALID), ensure_ascii=seed % 2).encode(errors="surrogatepass")
         is_damaged_json = seed % 3 == 0
         try:
-            request = read_chat(with_odd_bytes(rng, raw, JSON_PIECES) if is_damaged_json else raw, {}).request
+            request = read_chat(with_odd_bytes(rng, raw, JSON_PIECES) if is_damaged_json else raw, {}).requests[0]
         except RequestError as refusal:
             error = json.loads(error_body(refusal))["error"]
             assert (refusal.status, len(error["message"]) < 500) == (400, True), seed  # noqa: PT017

@@ -71,7 +71,7 @@ async def test_a_tool_round_trip_waits_for_its_tag_while_another_is_idle(node, p
             await rig.post("/lmedge/v1/explain", model="auto", messages=messages, tools=[TIDE], lmedge={"theta": 1})
         ).json()["candidates"]
         [reason] = [verdict["rejected"] for verdict in verdicts if verdict["model"] == SMALL]
-        assert reason == (f"the tool call that this answers came from {LARGE}" if waits else None)
+        assert reason == (f"{LARGE} made the tool call that this answers, or the other choices" if waits else None)
         if not waits:
             return
         [result] = await queued(rig, rig.chat(messages, "auto", **ANY_TAG))

@@ -250,7 +250,7 @@ async def test_a_failed_request_is_freed_without_the_garbage_collector(node, pro
         always(rig.node, Fault(kind, after_lines=2))
         await rig.post(stream=stream)
     await until(rig.traces)
-    assert not [kept for kept in gc.get_objects() if type(kept).__name__ in ("ChatReader", "ChatCall")]
+    assert not [kept for kept in gc.get_objects() if type(kept).__name__ in ("ChatReader", "Call")]
 
 
 async def test_a_callers_own_load_options_bench_nothing(node, proxy):

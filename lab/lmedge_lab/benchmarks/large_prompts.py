@@ -48,7 +48,7 @@ async def _taken(body: bytes) -> ChatRequest | None:
 
     try:
         async with Intake().taken(receive, {}, Settings(), partial(read_chat, headers={})) as call:
-            return call.request
+            return call.requests[0]
     except RequestError:
         return None
 

@@ -47,6 +47,7 @@ class ChatBody(ModelBody):
 class GenerateBody(ChatBody):
     prompt: str = ""
     system: str = ""
+    suffix: str = ""
     images: list[bytes] = []
     raw: bool = False
 

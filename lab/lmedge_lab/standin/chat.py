@@ -3,9 +3,9 @@
 from aiohttp import web
 
 from lmedge_lab.catalog import SimulatedTag
-from lmedge_lab.standin.bodies import read_object
+from lmedge_lab.standin.bodies import GenerateBody, read_object
 from lmedge_lab.standin.delivery import Delivery
-from lmedge_lab.standin.dialects import Chat
+from lmedge_lab.standin.dialects import Chat, Generate
 from lmedge_lab.standin.generation import generate
 from lmedge_lab.standin.library import full_name
 from lmedge_lab.standin.node import Node
@@ -18,7 +18,7 @@ from lmedge_lab.standin.wire import RefusalError, json_response
 async def serve_generation(node: Node, dialect_type: type[Chat], request: web.Request) -> web.StreamResponse:
     try:
         sent = await read_object(request)
-        if dialect_type is Chat:
+        if dialect_type in (Chat, Generate):
             node.requests.append(sent)
             node.request_headers.append(request.headers)
         dialect = dialect_type(sent)
@@ -76,4 +76,6 @@ def _able_tag(node: Node, dialect: Chat) -> SimulatedTag:
         raise RefusalError(400, f'"{body.model}" does not support {dialect.action}')
     if body.tools and "tools" not in tag.capabilities:
         raise RefusalError(400, f"{full_name(tag.name)} does not support tools")
+    if isinstance(body, GenerateBody) and body.suffix and "insert" not in tag.capabilities:
+        raise RefusalError(400, f"{full_name(tag.name)} does not support insert")
     return tag

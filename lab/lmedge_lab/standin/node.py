@@ -27,7 +27,7 @@ class Node:
         self.chars_per_token = CHARS_PER_TOKEN
 
         self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
-        """The latest bodies sent to /api/chat, oldest first."""
+        """The latest bodies sent to /api/chat and /api/generate, oldest first."""
         self.request_headers: deque[Mapping[str, str]] = deque(maxlen=_REQUESTS_KEPT)
         self.active = 0
         """Generation requests inside the server, including those that wait for a load or a slot."""

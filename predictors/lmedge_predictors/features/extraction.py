@@ -70,6 +70,10 @@ def extract_features(request: ChatRequest) -> Features:
     messages = request.messages
     texts = [message.text for message in messages]
     texts += [_as_json(message.tool_calls) for message in messages if message.tool_calls]
+    earlier_tokens = 0
+    if request.completion:
+        texts.append(request.completion.suffix)
+        earlier_tokens = len(request.completion.context)
     tools = _as_json(request.tools) if request.tools else ""
     images = [image for message in messages for image in message.images]
     asked = next((message.text for message in reversed(messages) if message.role == "user"), texts[0])
@@ -88,7 +92,7 @@ def extract_features(request: ChatRequest) -> Features:
         images=len(images),
         tools=len(request.tools),
         prompt_bytes=_size_bytes([*texts, tools, *images]),
-        prompt_tokens=count_tokens(texts),
+        prompt_tokens=count_tokens(texts) + earlier_tokens,
         tool_tokens=count_tokens([tools]) if tools else 0,
         chars=len(asked),
         words=round(len(sample.words) * scale),

@@ -20,7 +20,7 @@ class Prefix(NamedTuple):
 
 
 def prefixes_of(request: ChatRequest) -> tuple[Prefix, ...]:
-    """Shortest first: the tools and instructions, the prompts of the latest earlier turns, and the whole."""
+    """The tools and instructions, the conversation's name, the prompts of the latest earlier turns, and the whole."""
     messages, tools = request.messages, msgspec.json.encode(request.tools) if request.tools else b""
     digest, size = hashlib.blake2b(_bounded(tools), digest_size=8), float(len(tools))
     opening: list[tuple[str, float]] = []
@@ -44,7 +44,15 @@ def prefixes_of(request: ChatRequest) -> tuple[Prefix, ...]:
         for image in message.images:
             digest.update(f"{len(image)}{image[:: len(image) // _IMAGE_SAMPLES + 1]}".encode())
         size = after
-    kept = [*opening, *turns[-_LATEST_KEPT:], (digest.hexdigest(), size)]
+    # Open WebUI adds documents to a turn and leaves them out of later ones, so its hashes need not match.
+    name = msgspec.json.encode((request.preferences.user, request.preferences.conversation))
+    named = [(hashlib.blake2b(name, digest_size=8).hexdigest(), turns[-1][1] if turns else 0.0)]
+    kept = [
+        *opening,
+        *(named if request.preferences.conversation else ()),
+        *turns[-_LATEST_KEPT:],
+        (digest.hexdigest(), size),
+    ]
     return tuple(Prefix(text, round(length / size, 4)) for text, length in kept)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from lmedge_config.schema import Key, Settings
-from lmedge_predictors.request import ChatRequest
+from lmedge_predictors.request import Preferences
 from lmedge_proxy.dispatch.job import ANYONE, Client
 from lmedge_proxy.errors import RequestError
 
@@ -16,8 +16,8 @@ class Caller(NamedTuple):
     admin: bool
     client: Client = ANYONE
 
-    def check(self, request: ChatRequest) -> None:
-        if request.preferences.node:
+    def check(self, preferences: Preferences) -> None:
+        if preferences.node:
             self.require_admin("pin a node")
 
     def require_admin(self, purpose: str) -> None:

@@ -1,4 +1,4 @@
-"""The ASGI application. Every reply has a request id and its CORS headers, and every error has OpenAI's shape."""
+"""The ASGI application. Every reply has a request id and its CORS headers, and every error has its route's shape."""
 
 import logging
 
@@ -9,10 +9,12 @@ from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from lmedge_proxy.api.connection import ClientLeft, aborter
-from lmedge_proxy.api.openai.errors import error_body, error_headers
+from lmedge_proxy.api.discretion import public_error
+from lmedge_proxy.api.error_headers import error_headers
 from lmedge_proxy.api.origins import Visit
 from lmedge_proxy.api.proxy import Proxy
-from lmedge_proxy.api.routes import ROUTES, AnyRequest
+from lmedge_proxy.api.routes.entry import AnyRequest
+from lmedge_proxy.api.routes.table import ROUTES, error_body
 from lmedge_proxy.dispatch.tracing import new_request_id
 from lmedge_proxy.errors import RequestError, internal, shown
 from lmedge_proxy.registry.store import RegistryError
@@ -44,7 +46,8 @@ def create_app(proxy: Proxy) -> ASGIApp:
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
         respond: ASGIApp = routed
         if error := visit.refusal(preflight):
-            respond = ASGIResponse(body=error_body(error), status_code=error.status, media_type="application/json")
+            body = error_body(scope, error)
+            respond = ASGIResponse(body=body, status_code=error.status, media_type="application/json")
         elif preflight:
             respond = ASGIResponse(status_code=204, headers=visit.preflight_headers())
         await respond(scope, receive, send_with_headers)
@@ -62,7 +65,7 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
     elif isinstance(raised, HTTPException) and raised.status_code in (404, 405):
         message = (
             f"There is no route {request.method} {shown(request.scope['path'])}. "
-            "LMEdge serves POST /v1/chat/completions and GET /v1/models: a client's base URL ends in /v1."
+            "An OpenAI client's base URL ends in /v1, as in /v1/chat/completions. Anthropic's and Ollama's have no path."
         )
         error = RequestError(raised.status_code, "unknown_route", message)
     elif isinstance(raised, HTTPException) and raised.status_code < 500:
@@ -70,5 +73,5 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
     else:
         logger.error("A request failed", exc_info=raised)
         error = internal()
-    body = error_body(error, for_admin=request.state.get("admin", False))
+    body = error_body(request.scope, error if request.state.get("admin") else public_error(error))
     return Response(body, status_code=error.status, headers=error_headers(error), media_type="application/json")

@@ -28,6 +28,7 @@ class PreferenceFields(Struct):
     priority: Priority | None = None
     task: Name | None = None
     user: str | None = None
+    conversation: Name | None = None
     node: Name | None = None
     profiling: bool | None = None
 
@@ -92,7 +93,10 @@ def read_preferences(in_body: PreferenceFields | None, headers: Mapping[str, str
     # Open WebUI sends an object there.
     user = user.get("id") if isinstance(user, dict) else user
     named = str(user) if user and isinstance(user, str | int | float) else None
-    given: dict[str, Any] = {"user": named or headers.get("x-openwebui-user-id")}
+    given: dict[str, Any] = {
+        "user": named or headers.get("x-openwebui-user-id"),
+        "conversation": headers.get("x-openwebui-chat-id") or None,
+    }
     for name in PreferenceFields.__struct_fields__:
         header = f"x-lmedge-{name.replace('_', '-')}"
         if (value := getattr(in_body, name, None)) is not None:

@@ -6,6 +6,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from lmedge_proxy.dispatch.explanation import Explanation
+from lmedge_proxy.errors import RequestError
 
 # These name a file or a server, in the words of a library.
 _WITHHELD = {
@@ -24,6 +25,13 @@ _PLACE = re.compile(
 
 def public_message(status: int, code: str, message: str) -> str:
     return _WITHHELD.get(code) or (_without_places(message) if status >= 500 or code in _QUOTING_A_NODE else message)
+
+
+def public_error(error: RequestError) -> RequestError:
+    message = public_message(error.status, error.code, error.message)
+    shown = RequestError(error.status, error.code, message, param=error.param, retry_after_s=error.retry_after_s)
+    shown.expected_wait_s = error.expected_wait_s
+    return shown
 
 
 def public_explanation(explanation: Explanation) -> Explanation:

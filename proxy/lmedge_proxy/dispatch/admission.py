@@ -57,10 +57,16 @@ class Admission:
         if pinned and pinned not in self._cluster.nodes:
             raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self._cluster.nodes)}")
         offer = Offer(self._cluster, job.client.models)
-        selection = offer.select(job.request.model)
+        completion = job.request.completion
+        selection = offer.select(job.request.model, for_gap=bool(completion and completion.suffix))
         if selection is None:
             raise offer.refusal(job.request.model)
-        return selection
+        if not (completion and completion.context) or len(selection.tags) == 1:
+            return selection
+        tag = self._cluster.history.conversations.tag_of_context(completion.context)
+        if tag not in selection.tags:
+            raise invalid("context", "holds one model's tokens: set model to the one that its reply named")
+        return Selection((tag,))
 
     def _ticket(self, job: Job, selection: Selection) -> Ticket:
         request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
@@ -75,10 +81,12 @@ class Admission:
         can_think = tag_key(request.model) in tags or any("thinking" in tag.capabilities for tag in pool)
         needs = {
             "tools": self._needs_tools(request),
+            "insert": request.completion and request.completion.suffix,
             "vision": job.features.images,
             "thinking": request.think and request.must_think and can_think,
         }
-        prefixes, background = prefixes_of(request), preferences.priority == "background"
+        prefixes = () if request.load_only else prefixes_of(request)
+        background = preferences.priority == "background"
         job.tickets += 1
         return Ticket(
             id=f"{job.id}/{job.tickets}",
@@ -96,7 +104,7 @@ class Admission:
             deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
             max_theta=preferences.max_theta or 0.0,
             node=preferences.node,
-            tag=self._tag_that_called(request, prefixes, selection),
+            tag=job.tag or self._tag_that_called(request, prefixes, selection),
             prefixes=prefixes,
             avoid=frozenset(job.failed_on),
             # Its answer is held back until it is whole, which a long one that is streamed should not be.

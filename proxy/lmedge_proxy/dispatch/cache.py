@@ -48,9 +48,9 @@ class AnswerCache:
         request = job.request
         if not self._settings.enabled or request.options.get("temperature") != 0 or request.preferences.profiling:
             return None
-        if job.features.prompt_bytes > _LARGEST_PROMPT_BYTES:
+        if request.load_only or job.features.prompt_bytes > _LARGEST_PROMPT_BYTES:
             return None
-        request = replace(request, preferences=replace(request.preferences, user=None))
+        request = replace(request, preferences=replace(request.preferences, user=None, conversation=None))
         return hashlib.sha256(msgspec.json.encode((job.owner, job.client.models, request))).digest()
 
     def get(self, key: bytes) -> list[Event] | None:

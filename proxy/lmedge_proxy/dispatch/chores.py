@@ -33,9 +33,11 @@ def trim_if_chore(job: Job, most_tokens: int) -> None:
         return
     job.is_chore, job.features = True, replace(job.features, kind="background")
     job.capped = not request.max_tokens or request.max_tokens > most_tokens
+    priority = preferences.priority or (None if awaited else "background")
     job.request = replace(
         request,
         think=False,
         max_tokens=most_tokens if job.capped else request.max_tokens,
-        preferences=replace(preferences, priority=preferences.priority or (None if awaited else "background")),
+        # It comes with its chat's name, but shares none of that chat's prompt.
+        preferences=replace(preferences, priority=priority, conversation=None),
     )

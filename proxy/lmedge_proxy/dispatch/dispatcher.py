@@ -1,7 +1,7 @@
 """A neutral request in, neutral events out: admit, wait for a placement, run it on the node."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, nullcontext
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Event, Finished, Started
 from lmedge_proxy.learning.learner import Learner
-from lmedge_proxy.ollama.chat_body import chat_body
+from lmedge_proxy.ollama.chat_body import chat_body, path_of
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.echoes import remove_echoes
 from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, TagMissing
@@ -51,14 +51,14 @@ class Dispatcher:
         return self.cluster.settings.routing
 
     async def answer(
-        self, request: ChatRequest, tracer: Tracer, client: Client = ANYONE
+        self, request: ChatRequest, tracer: Tracer, client: Client = ANYONE, tag: str | None = None
     ) -> AsyncGenerator[list[Event]]:
         """Nothing is yielded before the node's first line, so an earlier failure can have its own status.
 
-        Closing the generator frees the ticket and the node.
+        Closing the generator frees the ticket and the node. `tag` is used if any node can run it.
         """
-        trace = tracer.trace
-        job = Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream)
+        job = self._job(request, tracer, client)
+        job.tag = tag
         tracer.admitted(job)
         key = self.cache.key(job)
         if key and (events := self.cache.get(key)):
@@ -72,6 +72,18 @@ class Dispatcher:
                 yield batch
         if key and tracer.trace.tag:
             self.cache.put(key, kept, tracer.trace.tag)
+
+    def likely_tag(self, requests: Sequence[ChatRequest], tracer: Tracer, client: Client) -> str | None:
+        """The tag that the longest of these requests would get now."""
+        job = self._job(max(requests, key=lambda request: len(request.messages[-1].text)), tracer, client)
+        tracer.admitted(job)
+        quote = self.scheduler.forecast(self.admission.admit(job).ticket)
+        row = quote.first_choice()
+        return None if row is None else quote.candidates.pairs[row][1].key
+
+    def _job(self, request: ChatRequest, tracer: Tracer, client: Client) -> Job:
+        trace = tracer.trace
+        return Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream)
 
     def _replayed(self, job: Job, event: Event, tracer: Tracer) -> Event:
         if isinstance(event, Delta | ToolCall):
@@ -144,17 +156,17 @@ class Dispatcher:
         lessons.dispatched()
         rules = ToolCallRules(job.request, node.name)
         body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
-        batch: list[Event] = [Started(node.name, tag.name)]
+        batch: list[Event] = [Started(node.name, tag.name, round(placement.prompt_tokens))]
         others = (other for other in self.cluster.nodes.values() if other is not node and other.healthy)
         alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
         watchdog = Watchdog(self.cluster.settings.timeouts, job.request, placement, node, tag, patience, alone)
         try:
-            async with aclosing(generate(self.session, node, body, watchdog)) as reads:
+            async with aclosing(generate(self.session, node, path_of(job.request), body, watchdog)) as reads:
                 async for read in reads:
                     lessons.streamed(len(read))
                     for event in (kept for raw in read for kept in rules.apply(raw)):
                         if isinstance(event, Done):
-                            lessons.succeeded()
+                            lessons.succeeded(event)
                             batch.append(tracer.finished(job, placement, node, tag, event))
                             self.learner.observe(tracer.trace)
                         else:

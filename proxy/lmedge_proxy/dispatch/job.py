@@ -26,6 +26,7 @@ class Job:
     client: Client = ANYONE
     streamed: bool = False
     features: Features = field(init=False)
+    tag: str | None = None  # that of the other choices in its reply
     tickets: int = 0
     ran_s: float = 0.0  # in attempts that were given up, which is not waiting
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it

@@ -6,6 +6,7 @@ from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.events import Done
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import (
     BadAnswer,
@@ -19,7 +20,7 @@ from lmedge_proxy.ollama.faults import (
 )
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_router.node import Node, route_to
 from lmedge_router.ticket import Placement
 
 # By then a stream's own pace is a better guide than a guess.
@@ -44,7 +45,7 @@ class Lessons:
         self._job, self._placement, self._node, self._tag = job, placement, node, tag
         self._first_token_at: float | None = None
         self._began = time.monotonic()
-        self._route = _route(node)
+        self._route = route_to(node.settings)
         self._tokens = 0
         self._paced = False
 
@@ -77,13 +78,15 @@ class Lessons:
     def had_tokens(self) -> bool:
         return self._first_token_at is not None
 
-    def succeeded(self) -> None:
+    def succeeded(self, done: Done) -> None:
+        if done.context:
+            self._cluster.history.conversations.note_context(done.context, self._tag.key)
         self._node.bench.note_success(self._tag.key, self._began)
 
     def failed(self, fault: NodeFault) -> None:
         node, tag = self._node, self._tag
         # After a reload, the failure may be that of an address which the node no longer has.
-        if isinstance(fault, CallersMistake) or self._route != _route(node):
+        if isinstance(fault, CallersMistake) or self._route != route_to(node.settings):
             self._discovery.ask_now(node)
         elif self._may_be_the_callers(fault):
             self._job.failed_on.add(node.name)
@@ -125,7 +128,3 @@ class Lessons:
         resident = self._node.resident.get(self._tag.weights)
         if resident is None or resident.window != window:
             self._discovery.mark_loaded(self._node, self._tag, window, self._placement.pin_window)
-
-
-def _route(node: Node) -> object:
-    return node.settings.url, node.settings.headers, node.settings.ca_file

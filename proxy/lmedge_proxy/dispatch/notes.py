@@ -19,7 +19,8 @@ def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) ->
     if (request.min_window or 0) > placement.window:
         yield f"num_ctx was lowered to {placement.window}, the largest window for {tag.name} on this node."
     if ticket.tag not in (None, tag.key):
-        yield f"The tool call came from {ticket.tag}, which no node can run for this request now."
+        earlier = "The other choices are" if job.tag else "The tool call came"
+        yield f"{earlier} from {ticket.tag}, which no node can run for this request now."
     if placement.below_theta:
         yield "Accuracy was lowered beyond theta, within max_theta, to meet the deadline."
 

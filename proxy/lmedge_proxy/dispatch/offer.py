@@ -28,9 +28,9 @@ class Offer:
             _cloud_tags[names] = frozenset(tag.key for tag in tags if CLOUD in tag.capabilities)
         self._cloud = _cloud_tags[names]
 
-    def select(self, name: str) -> Selection | None:
+    def select(self, name: str, for_gap: bool = False) -> Selection | None:
         """None if there is no tag to answer it."""
-        selection = self._for_any_key(name)
+        selection = self._for_any_key(name, for_gap)
         tags = selection and self._key.permitted(name, selection.tags)
         return Selection(tags, selection.theta) if selection and tags else None
 
@@ -57,8 +57,8 @@ class Offer:
             return error
         return RequestError(404, error.code, f"The model {shown(name)} was not found. {hint}", param="model")
 
-    def _for_any_key(self, name: str) -> Selection | None:
-        selection = self._names.resolve(name)
+    def _for_any_key(self, name: str, for_gap: bool = False) -> Selection | None:
+        selection = self._names.resolve(name, for_gap)
         if selection is None or not self._cloud:
             return selection
         if self._names.target(name) in self._cloud:

@@ -35,7 +35,9 @@ class Tracer:
     def admitted(self, job: Job) -> None:
         self.trace.requested_model = job.request.model[:_MAX_NAME_CHARS]
         self.trace.features = job.features
-        if job.request.preferences.profiling:
+        if job.request.load_only:
+            self.trace.source = "load"
+        elif job.request.preferences.profiling:
             self.trace.source = "profile"
         if self._store_text:
             self.trace.prompt = tuple(replace(message, images=()) for message in job.request.messages)
@@ -102,7 +104,7 @@ class Tracer:
             notes=tuple(trace.notes),
             dropped_messages=job.dropped_messages,
         )
-        return Finished(done.reason, timings, report)
+        return Finished(done.reason, timings, report, done.context)
 
     def replayed(self, job: Job, original: Finished) -> Finished:
         trace = self.trace

@@ -61,7 +61,7 @@ class Learner:
         """`trace` is as it was before this label."""
         if trace.correct is not None:
             self._labels_changed |= trace.correct != correct
-        elif trace.source != "cache" and (row := observation_of(trace, self._cluster.tags)):
+        elif row := observation_of(trace, self._cluster.tags):
             self.predictor.observe([replace(row, correct=correct)], only="accuracy")
 
     async def restored(self, timeout_s: float) -> None:

@@ -14,8 +14,9 @@ from lmedge_predictors.traits import tag_from_name
 from lmedge_proxy.registry.store import Stored, TraceStore
 from lmedge_proxy.registry.trace import Observations, Trace
 
-# An answer from the cache was not generated, and shows nothing new.
-TEACHING = "outcome = 'ok' AND source != 'cache' AND model IS NOT NULL"
+# The other sources generated no answer, and show nothing new.
+_GENERATED = ("live", "profile", "import")
+TEACHING = f"outcome = 'ok' AND source IN {_GENERATED} AND model IS NOT NULL"
 # Longer than a warm model's health check, and shorter than any load.
 _IMPORTED_LOAD_S = 0.25
 # No real answer takes less, or is longer, and arithmetic on such figures could overflow.
@@ -46,6 +47,8 @@ _DECODER = msgspec.json.Decoder(_Stored)
 
 def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | None = None) -> Observation | None:
     """An imported trace only names its tag, and `known` may describe it."""
+    if trace.source not in _GENERATED:
+        return None
     if not trace.model or trace.features is None or trace.features.version != FEATURE_VERSION:
         return None
     tag, seen, placed = trace.tag, trace.observations, trace.placement

@@ -1,31 +1,28 @@
-"""A neutral request in, the body of POST /api/chat out. Only what the client set is sent."""
+"""A neutral request in, the body of POST /api/chat or /api/generate out. Only what the client set is sent."""
 
 from typing import Any
 
 import msgspec
+from msgspec.structs import asdict
 
-from lmedge_predictors.request import ChatRequest, Message
+from lmedge_predictors.request import ChatRequest, Completion, Message
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.tool_schemas import forced_call_schema, tool_parameters
+
+
+def path_of(request: ChatRequest) -> str:
+    return "/api/generate" if request.completion else "/api/chat"
 
 
 def chat_body(request: ChatRequest, tag: Tag, window: int | None) -> bytes:
     """`window` is None to leave the node its default."""
     options = request.options | _given({"num_predict": request.max_tokens, "num_ctx": window})
-    tools = [
-        {
-            "type": "function",
-            "function": {"name": tool.name, "description": tool.description, "parameters": tool_parameters(tool)},
-        }
-        for tool in (request.tools if "tools" in tag.capabilities else ())
-    ]
     body = {
         "model": tag.name,
-        "messages": [_message(message) for message in request.messages],
+        **(_prompt(request, request.completion) if request.completion else _conversation(request, tag)),
         # Even for a client that does not stream: the first line shows that the model has loaded.
         "stream": True,
         "truncate": False,
-        "tools": tools or None,
         "format": forced_call_schema(request.tools) if request.must_call_tool else request.format,
         "think": request.think if "thinking" in tag.capabilities or not request.think else None,
         "logprobs": None if request.top_logprobs is None else True,
@@ -34,6 +31,24 @@ def chat_body(request: ChatRequest, tag: Tag, window: int | None) -> bytes:
         "options": options or None,
     }
     return msgspec.json.encode(_given(body))
+
+
+def _conversation(request: ChatRequest, tag: Tag) -> dict[str, Any]:
+    tools = [
+        {
+            "type": "function",
+            "function": {"name": tool.name, "description": tool.description, "parameters": tool_parameters(tool)},
+        }
+        for tool in (request.tools if "tools" in tag.capabilities else ())
+    ]
+    messages = [] if request.load_only else [_message(message) for message in request.messages]
+    return {"messages": messages, "tools": tools or None}
+
+
+def _prompt(request: ChatRequest, completion: Completion) -> dict[str, Any]:
+    *instructions, prompt = request.messages
+    optional = {"system": instructions and instructions[0].text, "images": prompt.images, **asdict(completion)}
+    return {"prompt": "" if request.load_only else prompt.text} | {key: v for key, v in optional.items() if v}
 
 
 def _message(message: Message) -> dict[str, Any]:

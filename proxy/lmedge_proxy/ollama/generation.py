@@ -1,4 +1,4 @@
-"""Runs one chat on one node."""
+"""Runs one generation on one node."""
 
 import asyncio
 import contextlib
@@ -29,13 +29,13 @@ def open_session() -> aiohttp.ClientSession:
 
 
 async def generate(
-    session: aiohttp.ClientSession, node: Node, body: bytes, watchdog: Watchdog
+    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: Watchdog
 ) -> AsyncGenerator[list[NodeEvent]]:
     """Yields the events of each read from the socket. Closing the generator hangs up, which stops the node."""
     reader, settings = ChatReader(node.name), node.settings
     with _as_node_faults(node), contextlib.closing(watchdog):
         asking = session.post(
-            f"{settings.url}/api/chat",
+            f"{settings.url}{path}",
             data=aiohttp.BytesPayload(body),
             headers=settings.headers,
             ssl=tls(settings.ca_file) if settings.url.startswith("https:") else True,

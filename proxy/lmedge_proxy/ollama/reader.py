@@ -1,4 +1,4 @@
-"""Bytes of a chat reply in, neutral events out.
+"""Bytes of a reply from /api/chat or /api/generate in, neutral events out.
 
 A reply is complete only once a line says `done: true`. Ollama can end one without that and without an
 error, so `close` is what tells the two apart. Events that came before a fault are given out before it.
@@ -44,6 +44,9 @@ class _Message(Struct):
 
 class _Line(Struct):
     message: _Message = field(default_factory=_Message)
+    response: str = ""
+    thinking: str = ""
+    context: tuple[int, ...] | None = None
     logprobs: list[Logprob] | None = None
     error: Any = None
     done: bool = False
@@ -100,8 +103,9 @@ class ChatReader:
         if line.error is not None:
             raise classify(self._node, 500, raw)
         message = line.message
-        if message.content or message.thinking or line.logprobs:
-            yield Delta(message.content, message.thinking, line.logprobs)
+        text, reasoning = message.content or line.response, message.thinking or line.thinking
+        if text or reasoning or line.logprobs:
+            yield Delta(text, reasoning, line.logprobs)
         for call in message.tool_calls or ():
             yield ToolCall(call.id, call.function.name, call.function.arguments or {})
         if line.done:
@@ -114,7 +118,7 @@ class ChatReader:
                 decode_s=line.eval_duration / 1e9,
                 total_s=line.total_duration / 1e9,
             )
-            yield Done("length" if line.done_reason == "length" else "stop", timings)
+            yield Done("length" if line.done_reason == "length" else "stop", timings, line.context or ())
 
 
 def _check_depth(value: object) -> None:

@@ -10,7 +10,8 @@ from lmedge_predictors.tag import Tag
 from lmedge_router.ticket import Prediction, Verdict
 
 Outcome = Literal["ok", "refused", "error", "cancelled"]
-Source = Literal["live", "profile", "import", "cache"]
+Source = Literal["live", "profile", "import", "cache", "load", "embedding"]
+_REPLY_IDS = ("chatcmpl-", "cmpl-", "resp_", "msg_")
 
 
 class Failure(Struct, frozen=True):
@@ -82,5 +83,6 @@ class Trace(Struct):
 
 
 def trace_id(any_id: str) -> str:
-    """The request id, given either that or a completion id."""
-    return f"req_{any_id.removeprefix('chatcmpl-')}" if any_id.startswith("chatcmpl-") else any_id
+    """The request id, given either that or the id of its reply."""
+    prefix = next((prefix for prefix in _REPLY_IDS if any_id.startswith(prefix)), None)
+    return f"req_{any_id.removeprefix(prefix)}" if prefix else any_id

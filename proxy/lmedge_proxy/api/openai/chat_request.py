@@ -1,18 +1,23 @@
-"""The body of POST /v1/chat/completions in, a neutral request out. docs/api.md lists every field."""
+"""The body of POST /v1/chat/completions in, a neutral request out. docs/compatibility.md lists every field."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, NamedTuple
+from functools import partial
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from lmedge_predictors.request import ChatRequest, Think
-from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
-from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, Whole, given_options, read_format, read_keep_alive
+from lmedge_proxy.api.decoding import Name, decode_body, read_preferences
+from lmedge_proxy.api.dialect import Call
+from lmedge_proxy.api.ollama_options import given_options, read_format, read_keep_alive
+from lmedge_proxy.api.openai.chat_reply import ChatReply
+from lmedge_proxy.api.openai.choices import repeated
 from lmedge_proxy.api.openai.messages import MessageFields, read_messages
+from lmedge_proxy.api.openai.shared_fields import SharedFields, read_max_tokens, read_model
 from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.errors import invalid, unsupported
 
-_EFFORTS: dict[str, Think] = {
+EFFORTS: dict[str, Think] = {
     "none": False,
     "minimal": "low",
     "low": "low",
@@ -22,10 +27,6 @@ _EFFORTS: dict[str, Think] = {
     "max": "max",
     "ultra": "max",
 }
-
-
-class _StreamOptions(Struct):
-    include_usage: bool | None = None
 
 
 class _JsonSchema(Struct):
@@ -41,51 +42,31 @@ class _Reasoning(Struct):
     effort: Name | None = None
 
 
-# Open WebUI sends Ollama's options at the top level, beside OpenAI's fields of the same names.
-class _Body(OllamaOptions, kw_only=True):
-    model: Name | None = None
+class _Body(SharedFields, kw_only=True):
     messages: list[MessageFields]
-    stream: bool | None = None
-    stream_options: _StreamOptions | None = None
     tools: list[ToolFields] | None = None
     tool_choice: str | dict[str, Any] | None = None
     parallel_tool_calls: bool | None = None
     response_format: _ResponseFormat | None = None
     reasoning_effort: Name | None = None
     reasoning: _Reasoning | None = None
-    max_tokens: Whole | None = None
-    max_completion_tokens: Whole | None = None
     logprobs: bool | None = None
     top_logprobs: Annotated[int, Meta(ge=0, le=20)] | None = None
-    lmedge: PreferenceFields | None = None
-    options: OllamaOptions | None = None
     format: str | dict[str, Any] | None = None
     think: bool | Name | None = None
-    keep_alive: KeepAlive | None = None
-    user: Any = None
-    safety_identifier: Any = None
-    n: int | None = None
     modalities: list[str] | None = None
-    logit_bias: Any = None
     functions: Any = None
     audio: Any = None
     web_search_options: Any = None
 
 
-class ChatCall(NamedTuple):
-    request: ChatRequest
-    stream: bool
-    include_usage: bool
-
-
-def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None = None) -> ChatCall:
+def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None = None) -> Call:
     body = decode_body(raw, _Body)
-    if not (model := body.model or default_model):
-        raise invalid("model", 'is required: "auto" lets LMEdge choose')
+    model = read_model(body, default_model)
     _refuse_the_impossible(body)
     options = given_options(body.options, body)
     tools, must_call_tool = read_tools(body.tools or [], body.tool_choice)
-    max_tokens = _max_tokens(body, options.pop("num_predict", None))
+    max_tokens = read_max_tokens(body, options.pop("num_predict", None))
     min_window = options.pop("num_ctx", None)
     request = ChatRequest(
         model=model,
@@ -103,14 +84,11 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
         keep_alive=read_keep_alive(body.keep_alive),
         preferences=read_preferences(body.lmedge, headers, body.safety_identifier or body.user),
     )
-    return ChatCall(request, bool(body.stream), bool(body.stream_options and body.stream_options.include_usage))
+    n = body.n or 1
+    return Call(repeated(request, n), bool(body.stream), partial(ChatReply, n=n, include_usage=body.wants_usage))
 
 
 def _refuse_the_impossible(body: _Body) -> None:
-    if body.n not in (None, 1):
-        raise unsupported("n", "n must be 1: send one request for each answer.")
-    if body.logit_bias:
-        raise unsupported("logit_bias", "logit_bias is not supported: Ollama has no such option.")
     if body.functions:
         raise unsupported("functions", "functions is not supported: send the same functions as tools.")
     if body.audio or set(body.modalities or ()) - {"text"}:
@@ -120,16 +98,6 @@ def _refuse_the_impossible(body: _Body) -> None:
         raise unsupported("web_search_options", "web_search_options is not supported: nodes cannot search.")
     if body.top_logprobs and not body.logprobs:
         raise invalid("top_logprobs", "needs logprobs to be true")
-
-
-def _max_tokens(body: _Body, num_predict: int | None) -> int | None:
-    for param, limit in (("max_completion_tokens", body.max_completion_tokens), ("max_tokens", body.max_tokens)):
-        # Clients of local servers send -1 for "no limit".
-        if limit is not None and limit != -1:
-            if limit < 1:
-                raise invalid(param, "must be at least 1")
-            return limit
-    return num_predict if num_predict and num_predict > 0 else None
 
 
 def _format(body: _Body) -> Any:
@@ -153,7 +121,7 @@ def _think(body: _Body) -> Think | None:
         if isinstance(effort, bool):
             return effort
         if isinstance(effort, str) and effort:
-            if effort.lower() not in _EFFORTS:
-                raise invalid(param, f"must be one of {', '.join(_EFFORTS)}")
-            return _EFFORTS[effort.lower()]
+            if effort.lower() not in EFFORTS:
+                raise invalid(param, f"must be one of {', '.join(EFFORTS)}")
+            return EFFORTS[effort.lower()]
     return None

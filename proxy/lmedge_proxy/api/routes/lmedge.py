@@ -1,31 +1,25 @@
-"""Every route, and who may call it."""
+"""The routes that are LMEdge's own."""
 
 from functools import partial
 from importlib.metadata import version
 from typing import Annotated, Any
 
 import msgspec
-from litestar import Request, Response, get, post
-from litestar.types import ASGIApp, Receive, Scope, Send
+from litestar import Response, get, post
 from msgspec import Meta, Struct
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from lmedge_proxy.api.access import Caller, check_scraper, identify
-from lmedge_proxy.api.chat import serve_chat
-from lmedge_proxy.api.connection import Connection
+from lmedge_proxy.api.access import Caller, check_scraper
 from lmedge_proxy.api.decoding import convert, decode_body
 from lmedge_proxy.api.discretion import public_explanation, public_trace
 from lmedge_proxy.api.openai.chat_request import read_chat
-from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced
 from lmedge_proxy.dispatch.explanation import Explanation, explain
 from lmedge_proxy.dispatch.job import Job
-from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status, node_statuses
-
-AnyRequest = Request[Any, Any, Any]
 
 _VERSION = version("lmedge")
 
@@ -46,53 +40,19 @@ class _Feedback(Struct):
 _MAX_PAGE = 10_000
 
 
-def _admit(request: AnyRequest) -> tuple[Proxy, Caller]:
-    proxy: Proxy = request.app.state.proxy
-    caller = identify(proxy.settings.keys, request.headers, request.client.host if request.client else "")
-    request.state.admin = caller.admin
-    return proxy, caller
-
-
-@post("/v1/chat/completions")
-async def chat_completions(request: AnyRequest) -> ASGIApp:
-    proxy, caller = _admit(request)
-
-    async def respond(scope: Scope, receive: Receive, send: Send) -> None:
-        connection = Connection(receive, send, scope["state"]["abort"], proxy.settings.timeouts.slow_client_s)
-        await serve_chat(proxy, connection, request.headers, caller, scope["state"]["request_id"])
-
-    return respond
-
-
-@get("/v1/models")
-async def models(request: AnyRequest) -> dict[str, Any]:
-    proxy, caller = _admit(request)
-    return model_list(Offer(proxy.dispatcher.cluster, caller.client.models))
-
-
-@get("/v1/models/{name:path}")
-async def model(request: AnyRequest) -> dict[str, Any]:
-    proxy, caller = _admit(request)
-    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
-    return one_model(offer, request.path_params["name"].removeprefix("/"))
-
-
 @post("/lmedge/v1/explain", status_code=200)
 async def explain_request(request: AnyRequest) -> Explanation:
-    proxy, caller = _admit(request)
-    read = partial(read_chat, headers=request.headers, default_model="auto")
-    with proxy.quotas.taken(caller, proxy.settings):
-        async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as call:
-            caller.check(call.request)
+    proxy, caller, call = await untraced(request, partial(read_chat, headers=request.headers, default_model="auto"))
+    caller.check(call.requests[0].preferences)
     scheduler = proxy.dispatcher.scheduler
-    job = Job("explain", caller.name or "", scheduler.buffer.now(), call.request, caller.client)
+    job = Job("explain", caller.name or "", scheduler.buffer.now(), call.requests[0], caller.client)
     explanation = explain(job, proxy.dispatcher.admission, scheduler)
     return explanation if caller.admin else public_explanation(explanation)
 
 
 @get("/lmedge/v1/traces")
 async def traces(request: AnyRequest) -> dict[str, Any]:
-    proxy, caller = _admit(request)
+    proxy, caller = admit(request)
     caller.require_admin("list traces")
     query = convert(dict(request.query_params), _TraceQuery, "")
     limit = min(query.limit, _MAX_PAGE)
@@ -106,14 +66,14 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
 
 @get("/lmedge/v1/traces/{id:str}")
 async def trace(request: AnyRequest) -> dict[str, Any]:
-    proxy, caller = _admit(request)
+    proxy, caller = admit(request)
     found = await _own_trace(proxy, caller, request.path_params["id"])
     return found if caller.admin else public_trace(found)
 
 
 @post("/lmedge/v1/feedback", status_code=200)
 async def feedback(request: AnyRequest) -> _Feedback:
-    proxy, caller = _admit(request)
+    proxy, caller = admit(request)
     read = partial(decode_body, shape=_Feedback)
     async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given:
         found = await _own_trace(proxy, caller, given.id)
@@ -134,7 +94,7 @@ async def _own_trace(proxy: Proxy, caller: Caller, wanted: str) -> dict[str, Any
 
 @get("/lmedge/v1/status")
 async def status(request: AnyRequest) -> Status:
-    proxy, caller = _admit(request)
+    proxy, caller = admit(request)
     caller.require_admin("read the status")
     cluster, scheduler = proxy.dispatcher.cluster, proxy.dispatcher.scheduler
     learner = proxy.dispatcher.learner
@@ -172,4 +132,4 @@ async def readyz(request: AnyRequest) -> dict[str, str]:
     return {"status": "ready"}
 
 
-ROUTES = (chat_completions, models, model, explain_request, traces, trace, feedback, status, metrics, healthz, readyz)
+ROUTES = (explain_request, traces, trace, feedback, status, metrics, healthz, readyz)

@@ -1,0 +1,94 @@
+"""Has a call's requests answered, and sends the answers whole or as a stream."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager
+
+from lmedge_proxy.api.dialect import Answer, Call, Reply
+from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.side_by_side import side_by_side
+from lmedge_proxy.events import Event, Finished
+
+# So that one request cannot fill the epoch buffer.
+_CHOICES_AT_ONCE = 16
+
+
+async def answer(exchange: Exchange, call: Call) -> None:
+    trace = exchange.tracer.trace
+    trace.stream = call.stream
+    exchange.caller.check(call.requests[0].preferences)
+    exchange.reply = reply = call.reply(trace.id, trace.created)
+    await (_send_stream if call.stream else _send_whole)(exchange, call, reply)
+
+
+async def _send_whole(exchange: Exchange, call: Call, reply: Reply) -> None:
+    events: list[list[Event]] = [[] for _ in call.requests]
+
+    async def keep(batch: list[Event], choice: int) -> None:
+        events[choice] += batch
+
+    await _generate(exchange, call, keep)
+    await exchange.connection.send_json(200, reply.whole([*map(Answer.of, events)]), exchange.placed_headers)
+
+
+async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
+    connection, unfinished, last = exchange.connection, len(call.requests), b""
+
+    async def send(batch: list[Event], choice: int) -> None:
+        nonlocal unfinished, last
+        if not connection.started:
+            await connection.start(200, _stream_headers(exchange) | exchange.placed_headers)
+        data = reply.write(batch, choice)
+        unfinished -= isinstance(batch[-1], Finished)
+        if not unfinished:
+            # Held until the slot is free, so that the client's next request finds it so.
+            last = data
+        elif data:
+            await connection.write(data)
+
+    async with _heartbeats(exchange):
+        await _generate(exchange, call, send)
+    await connection.write(last + reply.end(), more=False)
+
+
+async def _generate(exchange: Exchange, call: Call, take: Callable[[list[Event], int], Awaitable[None]]) -> None:
+    dispatcher, client, requests = exchange.proxy.dispatcher, exchange.caller.client, call.requests
+    # A reply names one model, so its choices keep to one tag.
+    tag = dispatcher.likely_tag(requests, exchange.tracer, client) if len(requests) > 1 else None
+
+    async def run(choice: int) -> None:
+        with exchange.part(choice) as tracer:
+            async with aclosing(dispatcher.answer(requests[choice], tracer, client, tag)) as batches:
+                async for batch in batches:
+                    await take(batch, choice)
+
+    await side_by_side(run, len(requests), min(exchange.parts_at_once or _CHOICES_AT_ONCE, _CHOICES_AT_ONCE))
+
+
+def _stream_headers(exchange: Exchange) -> dict[str, str]:
+    return {"content-type": exchange.dialect.stream_type, "cache-control": "no-cache", "x-accel-buffering": "no"}
+
+
+@asynccontextmanager
+async def _heartbeats(exchange: Exchange) -> AsyncIterator[None]:
+    """Comments in each long silence, so that nothing on the way times out. The first one sends the headers."""
+    connection, every_s = exchange.connection, exchange.proxy.settings.timeouts.heartbeat_s
+    if (heartbeat := exchange.dialect.heartbeat) is None:
+        yield
+        return
+    loop = asyncio.get_running_loop()
+
+    async def beat() -> None:
+        while True:
+            await asyncio.sleep(connection.written_at + every_s - loop.time())
+            if loop.time() - connection.written_at > every_s / 2:
+                if not connection.started:
+                    # Not the node and tag: a failure could still change them.
+                    await connection.start(200, _stream_headers(exchange))
+                await connection.write(heartbeat)
+
+    beating = asyncio.create_task(beat())
+    try:
+        yield
+    finally:
+        beating.cancel()

@@ -1,0 +1,1 @@
+"""The Anthropic dialect. Nothing here does I/O."""

@@ -1,0 +1,115 @@
+"""One request that asks a node for work, in any dialect. Whatever becomes of it, it leaves its trace."""
+
+import logging
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from lmedge_proxy.api.access import Caller
+from lmedge_proxy.api.connection import ClientLeft, Connection
+from lmedge_proxy.api.dialect import Dialect, Reply
+from lmedge_proxy.api.discretion import public_error
+from lmedge_proxy.api.error_headers import error_headers
+from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.errors import RequestError, internal
+from lmedge_proxy.registry.trace import Trace
+
+logger = logging.getLogger(__name__)
+
+_Read = TypeVar("_Read")
+
+
+class Exchange:
+    def __init__(
+        self,
+        proxy: Proxy,
+        connection: Connection,
+        headers: Mapping[str, str],
+        caller: Caller,
+        request_id: str,
+        dialect: Dialect,
+    ) -> None:
+        self.proxy, self.connection, self.headers = proxy, connection, headers
+        self.caller, self.dialect = caller, dialect
+        self.tracer = self._tracer(request_id)
+        self.reply: Reply | None = None  # what ends the stream if it fails
+
+    async def serve(
+        self,
+        read: Callable[[bytes, Mapping[str, str]], _Read],
+        respond: Callable[["Exchange", _Read], Coroutine[Any, Any, None]],
+    ) -> None:
+        """`respond` is cancelled if the client leaves, and what it raises is sent in the dialect's form."""
+        proxy, headers = self.proxy, self.headers
+        try:
+            with proxy.quotas.taken(self.caller, proxy.settings):
+                async with (
+                    proxy.drain.guarded(),
+                    proxy.intake.taken(
+                        self.connection.receive, headers, proxy.settings, lambda raw: read(raw, headers)
+                    ) as call,
+                ):
+                    await self.connection.while_connected(respond(self, call))
+        except ClientLeft:
+            pass
+        except RequestError as error:
+            await self._fail(error)
+        except Exception:
+            logger.exception("Request %s failed", self.tracer.trace.id)
+            await self._fail(internal())
+        finally:
+            self._record(self.tracer)
+
+    @contextmanager
+    def part(self, number: int) -> Iterator[Tracer]:
+        """Each further piece of work has a trace of its own, since it has its own node. Part 0 is the request's."""
+        if not number:
+            yield self.tracer
+            return
+        tracer = self._tracer(f"{self.tracer.trace.id}-{number}")
+        tracer.trace.stream = self.tracer.trace.stream
+        try:
+            yield tracer
+        except RequestError as error:
+            tracer.failed(error)
+            raise
+        finally:
+            self._record(tracer)
+
+    @property
+    def parts_at_once(self) -> int | None:
+        """So that many parts in one request do not get round a key's `concurrency`."""
+        return next((key.concurrency for key in self.proxy.settings.keys if key.name == self.caller.name), None)
+
+    @property
+    def placed_headers(self) -> dict[str, str]:
+        trace = self.tracer.trace
+        return {"x-lmedge-node": trace.node, "x-lmedge-model": trace.model} if trace.node and trace.model else {}
+
+    def _tracer(self, trace_id: str) -> Tracer:
+        return Tracer(trace_id, self.dialect.name, self.caller.name, self.proxy.settings.registry.store_text)
+
+    async def _fail(self, error: RequestError) -> None:
+        self.tracer.failed(error)
+        shown = public_error(error)
+        if self.connection.started:
+            await self.connection.write(self.reply.fail(shown) if self.reply else b"", more=False)
+        else:
+            headers = error_headers(error) | self.placed_headers
+            await self.connection.send_json(error.status, self.dialect.error_body(shown), headers)
+
+    def _record(self, tracer: Tracer) -> None:
+        trace = tracer.close()
+        self.proxy.recorder.record(trace)
+        self.proxy.metrics.count(trace)
+        _log(trace)
+
+
+def _log(trace: Trace) -> None:
+    where = f" {trace.model} on {trace.node}" if trace.node else ""
+    cause = f" ({trace.error.status} {trace.error.code})" if trace.error else ""
+    observed = trace.observations
+    logger.info(
+        "%s %s%s%s in %.2f s, waited %.2f s", trace.id, trace.outcome, cause, where, observed.total_s, observed.wait_s
+    )

@@ -1,0 +1,1 @@
+"""The dialect of Ollama's own API. Nothing here does I/O."""

@@ -1,0 +1,48 @@
+"""How a route finds the proxy and its caller, and hands a request over."""
+
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any, TypeVar
+
+from litestar import Request
+from litestar.types import ASGIApp, Receive, Scope, Send
+
+from lmedge_proxy.api.access import Caller, identify
+from lmedge_proxy.api.connection import Connection
+from lmedge_proxy.api.dialect import Dialect
+from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.proxy import Proxy
+
+AnyRequest = Request[Any, Any, Any]
+_Read = TypeVar("_Read")
+
+
+def admit(request: AnyRequest) -> tuple[Proxy, Caller]:
+    proxy: Proxy = request.app.state.proxy
+    caller = identify(proxy.settings.keys, request.headers, request.client.host if request.client else "")
+    request.state.admin = caller.admin
+    return proxy, caller
+
+
+def traced(
+    request: AnyRequest,
+    dialect: Dialect,
+    read: Callable[[bytes, Mapping[str, str]], _Read],
+    respond: Callable[[Exchange, _Read], Coroutine[Any, Any, None]],
+) -> ASGIApp:
+    """For a request that asks a node for work."""
+    proxy, caller = admit(request)
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        connection = Connection(receive, send, scope["state"]["abort"], proxy.settings.timeouts.slow_client_s)
+        exchange = Exchange(proxy, connection, request.headers, caller, scope["state"]["request_id"], dialect)
+        await exchange.serve(read, respond)
+
+    return serve
+
+
+async def untraced(request: AnyRequest, read: Callable[[bytes], _Read]) -> tuple[Proxy, Caller, _Read]:
+    """For a body that the proxy answers by itself, at once. It counts against the key's limits."""
+    proxy, caller = admit(request)
+    with proxy.quotas.taken(caller, proxy.settings):
+        async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given:
+            return proxy, caller, given

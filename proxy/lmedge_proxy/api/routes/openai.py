@@ -1,0 +1,43 @@
+"""OpenAI's completions and models."""
+
+from typing import Any
+
+from litestar import get, post
+from litestar.types import ASGIApp
+
+from lmedge_proxy.api.answering import answer
+from lmedge_proxy.api.dialect import Dialect
+from lmedge_proxy.api.openai.chat_request import read_chat
+from lmedge_proxy.api.openai.completions import read_completion
+from lmedge_proxy.api.openai.errors import error_body
+from lmedge_proxy.api.openai.models import model_list, one_model
+from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced
+from lmedge_proxy.dispatch.offer import Offer
+
+OPENAI = Dialect("openai", error_body)
+
+
+@post("/v1/chat/completions")
+async def chat_completions(request: AnyRequest) -> ASGIApp:
+    return traced(request, OPENAI, read_chat, answer)
+
+
+@post("/v1/completions")
+async def completions(request: AnyRequest) -> ASGIApp:
+    return traced(request, OPENAI, read_completion, answer)
+
+
+@get("/v1/models")
+async def models(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = admit(request)
+    return model_list(Offer(proxy.dispatcher.cluster, caller.client.models))
+
+
+@get("/v1/models/{name:path}")
+async def model(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = admit(request)
+    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
+    return one_model(offer, request.path_params["name"].removeprefix("/"))
+
+
+ROUTES = (chat_completions, completions, models, model)

@@ -1,0 +1,19 @@
+"""All the routes, and the shape that an error takes on each."""
+
+from litestar.types import Scope
+
+from lmedge_proxy.api.ollama import errors as ollama_errors
+from lmedge_proxy.api.openai import errors as openai_errors
+from lmedge_proxy.api.routes import lmedge, openai
+from lmedge_proxy.errors import RequestError
+
+ROUTES = (
+    *openai.ROUTES,
+    *lmedge.ROUTES,
+)
+
+
+def error_body(scope: Scope, error: RequestError) -> bytes:
+    if scope["path"].startswith("/api/"):
+        return ollama_errors.error_body(error)
+    return openai_errors.error_body(error)
