@@ -22,7 +22,7 @@ routing:
       models: ["*coder*", "llama3.1:8b"]
 
 aliases:
-  "claude-*": auto:best             # gpt-3.5*, gpt-4* and gpt-5* already mean auto
+  "claude-*": auto:best             # by default this, gpt-3.5*, gpt-4* and gpt-5* mean auto
 
 registry:
   store_text: false                 # true keeps prompts and answers in traces

@@ -12,7 +12,7 @@ Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=1)]
 Text = Annotated[str, Meta(min_length=1)]
 
-DEFAULT_ALIASES = {"gpt-3.5*": "auto", "gpt-4*": "auto", "gpt-5*": "auto"}
+DEFAULT_ALIASES = {"gpt-3.5*": "auto", "gpt-4*": "auto", "gpt-5*": "auto", "claude-*": "auto"}
 
 BASE_MODELS = ("*[-:_]base", "*[-:_]base[-:_]*", "*[-:]text", "*[-:]text-*", "*[-:]code", "*b-code-*")
 NOT_GENERAL_CHAT = (

@@ -23,7 +23,7 @@ REFUSED = [
     ({"messages": picture()}, "messages"),
     ({"messages": assistant_call("{oops")}, "messages[0].tool_calls[0].function.arguments"),
     ({"messages": assistant_call("[1]")}, "messages[0].tool_calls[0].function.arguments"),
-    ({"n": 2}, "n"),
+    ({"n": 129}, "n"),
     ({"logit_bias": {"1": 5}}, "logit_bias"),
     ({"functions": [TIDE["function"]]}, "functions"),
     ({"modalities": ["text", "audio"]}, "modalities"),

@@ -65,7 +65,7 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
     elif isinstance(raised, HTTPException) and raised.status_code in (404, 405):
         message = (
             f"There is no route {request.method} {shown(request.scope['path'])}. "
-            "An OpenAI client's base URL ends in /v1, as in /v1/chat/completions. Anthropic's and Ollama's have no path."
+            "An OpenAI client's base URL ends in /v1, as in /v1/chat/completions. Anthropic's and Ollama's do not."
         )
         error = RequestError(raised.status_code, "unknown_route", message)
     elif isinstance(raised, HTTPException) and raised.status_code < 500:
