@@ -13,7 +13,8 @@ def remove_echoes(fault: NodeFault, request: ChatRequest) -> None:
     if not said:
         return
     parts = (part for m in request.messages for part in (m.text, m.reasoning, *(c.arguments for c in m.tool_calls)))
-    problem = own + colon + _without(said, " ".join(" ".join(map(str, parts)).split()))
+    prompt = " ".join([*map(str, parts), request.completion.suffix if request.completion else ""])
+    problem = own + colon + _without(said, " ".join(prompt.split()))
     fault.reword(problem)
 
 
