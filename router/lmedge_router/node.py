@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lmedge_config.schema import NodeSettings
 from lmedge_predictors.observation import Observation
+from lmedge_predictors.online.embedding_speed import EmbeddingSpeed
 from lmedge_predictors.online.footprint import NodeFootprint
 from lmedge_predictors.online.speed import NodeSpeed
 from lmedge_predictors.priors import DEFAULT_WINDOW
@@ -47,10 +48,12 @@ class Node:
         self.resident: dict[str, Resident] = {}  # by weights
         self.load_events = 0  # a listing asked for before the latest of these is out of date
         self.speed = NodeSpeed()
+        self.embedding = EmbeddingSpeed()
         self.footprint = NodeFootprint(self.slots, settings.cores)
         self.capacity = Capacity()
         self.bench = Bench()
         self._default_windows: dict[str, int] = {}  # by digest
+        self._widened: dict[str, int] = {}  # by weights
         self._server_window = DEFAULT_WINDOW
 
     def reconfigure(self, settings: NodeSettings) -> None:
@@ -76,6 +79,14 @@ class Node:
 
     def knows_default_window(self, tag: Tag) -> bool:
         return tag.digest in self._default_windows or tag.modelfile_window is not None
+
+    def widened_window(self, tag: Tag) -> int:
+        """The window of an embedding model that is loaded with a batch size to match. Otherwise 0."""
+        resident = self.resident.get(tag.weights)
+        return resident.window if resident and resident.window == self._widened.get(tag.weights) else 0
+
+    def note_widened(self, tag: Tag, window: int) -> None:
+        self._widened[tag.weights] = window
 
     def observe(self, rows: Iterable[Observation]) -> None:
         for row in rows:
@@ -105,6 +116,10 @@ class Node:
         self.load_events += 1
         self.resident.pop(tag.weights, None)
         self.capacity.note_loading(tag.weights, self.resident)
+
+    def note_unloaded(self, tag: Tag) -> None:
+        self.load_events += 1
+        self.resident.pop(tag.weights, None)
 
     def note_out_of_memory(self, tag: Tag, window: int, now: float) -> None:
         demand = self.footprint.demand(tag)

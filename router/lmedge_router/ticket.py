@@ -30,6 +30,7 @@ class Ticket(Struct, frozen=True):
     prefixes: tuple[Prefix, ...] = ()
     preemptible: bool = False
     avoid: frozenset[str] = frozenset()  # nodes that have failed this request
+    digest: str = ""  # for embeddings: the only weights that will do
 
 
 class Prediction(Struct, frozen=True):

@@ -1,5 +1,7 @@
 """A node's error can quote the request, and goes on into the log, the trace and the status."""
 
+from collections.abc import Iterable
+
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.ollama.faults import NodeFault
 
@@ -9,13 +11,14 @@ _STEP_CHARS = 4
 
 
 def remove_echoes(fault: NodeFault, request: ChatRequest) -> None:
-    own, colon, said = fault.problem.partition(": ")
-    if not said:
-        return
     parts = (part for m in request.messages for part in (m.text, m.reasoning, *(c.arguments for c in m.tool_calls)))
-    prompt = " ".join([*map(str, parts), request.completion.suffix if request.completion else ""])
-    problem = own + colon + _without(said, " ".join(prompt.split()))
-    fault.reword(problem)
+    remove_quotes(fault, map(str, parts))
+
+
+def remove_quotes(fault: NodeFault, texts: Iterable[str]) -> None:
+    own, colon, said = fault.problem.partition(": ")
+    if said:
+        fault.reword(own + colon + _without(said, " ".join(" ".join(texts).split())))
 
 
 def _without(said: str, prompt: str) -> str:

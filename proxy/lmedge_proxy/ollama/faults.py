@@ -15,11 +15,14 @@ _CALLERS_MISTAKE = re.compile(
 # Ollama gives 400 for some of these.
 _RUNNER_GONE = re.compile(
     r"connection (refused|reset)|: EOF$|unexpected EOF|broken pipe|process (no longer running|has terminated)"
-    r"|runner has unexpectedly stopped|while running the model|(CUDA|ROCm|Metal|Vulkan) error|GGML_ASSERT",
+    r"|runner has unexpectedly stopped|while running the model|(CUDA|ROCm|Metal|Vulkan) error|GGML_ASSERT"
+    r"|do embedding request|error reading embed response|unexpected server status",
     re.IGNORECASE,
 )
 _CANNOT_LOAD = re.compile(r"unable to load model|error loading model|unknown model architecture|invalid file magic")
-_BAD_ANSWER = re.compile(r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error", re.IGNORECASE)
+_BAD_ANSWER = re.compile(
+    r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error|(unsupported value:|contains) NaN", re.IGNORECASE
+)
 _OVERFLOW = re.compile(r"exceeds? the available context size|longer than the context length|exceeds .*context length")
 _OUT_OF_MEMORY = re.compile(
     r"out.of.memory|failed to allocate|unable to allocate|cudaMalloc failed|model requires .*(memory|but only)"

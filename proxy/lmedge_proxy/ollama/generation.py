@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 
 import aiohttp
 
@@ -10,7 +10,7 @@ from lmedge_proxy.events import NodeEvent
 from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Unreachable, classify
 from lmedge_proxy.ollama.reach import tls, without_secrets
 from lmedge_proxy.ollama.reader import ChatReader
-from lmedge_proxy.ollama.watchdog import Watchdog
+from lmedge_proxy.ollama.watchdog import SilenceLimit
 from lmedge_router.node import Node
 
 _LAST_BYTES_S = 0.25
@@ -28,11 +28,12 @@ def open_session() -> aiohttp.ClientSession:
     )
 
 
-async def generate(
-    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: Watchdog
-) -> AsyncGenerator[list[NodeEvent]]:
-    """Yields the events of each read from the socket. Closing the generator hangs up, which stops the node."""
-    reader, settings = ChatReader(node.name), node.settings
+@contextlib.asynccontextmanager
+async def posting(
+    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: SilenceLimit
+) -> AsyncIterator[aiohttp.ClientResponse]:
+    """A reply of 200. Any other, and any failure to read it inside the block, is a NodeFault."""
+    settings = node.settings
     with _as_node_faults(node), contextlib.closing(watchdog):
         asking = session.post(
             f"{settings.url}{path}",
@@ -46,22 +47,31 @@ async def generate(
             if response.status != 200:
                 text = (await watchdog.guard(_error_body(response))).decode(errors="replace")
                 raise classify(node.name, response.status, without_secrets(text, settings))
-            while not reader.done:
-                data = await watchdog.guard(response.content.readany())
-                events: list[NodeEvent] = []
-                try:
-                    for event in reader.feed(data) if data else reader.close():
-                        events.append(event)
-                except NodeFault as fault:
-                    fault.reword(without_secrets(fault.problem, settings))
-                    if events:
-                        yield events
-                    raise
-                if reader.done:
-                    await _finish(response)
+            yield response
+
+
+async def generate(
+    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: SilenceLimit
+) -> AsyncGenerator[list[NodeEvent]]:
+    """Yields the events of each read from the socket. Closing the generator hangs up, which stops the node."""
+    reader, settings = ChatReader(node.name), node.settings
+    async with posting(session, node, path, body, watchdog) as response:
+        while not reader.done:
+            data = await watchdog.guard(response.content.readany())
+            events: list[NodeEvent] = []
+            try:
+                for event in reader.feed(data) if data else reader.close():
+                    events.append(event)
+            except NodeFault as fault:
+                fault.reword(without_secrets(fault.problem, settings))
                 if events:
                     yield events
-                    watchdog.heard()
+                raise
+            if reader.done:
+                await _finish(response)
+            if events:
+                yield events
+                watchdog.heard()
 
 
 async def _finish(response: aiohttp.ClientResponse) -> None:

@@ -26,39 +26,22 @@ _CHECK_S = 1.0
 _Result = TypeVar("_Result")
 
 
-class Watchdog:
+def _allowance_s(tokens: float, tokens_s: float | None, slowest_tokens_s: float, timeouts: Timeouts) -> float:
+    return _MARGIN * tokens / tokens_s if tokens_s else min(tokens / slowest_tokens_s, timeouts.unmeasured_s)
+
+
+class SilenceLimit:
     def __init__(
-        self,
-        timeouts: Timeouts,
-        request: ChatRequest,
-        placement: Placement,
-        node: Node,
-        tag: Tag,
-        patience: float,
-        alone: bool,
+        self, timeouts: Timeouts, placement: Placement, node: Node, tag: Tag, patience: float, alone: bool
     ) -> None:
         """`patience` multiplies the limits after a timeout. `alone` says that no other node could take the request."""
         self._alone = alone
         self._node, self._tag, self._placement = node, tag, placement
         self.connect_s = timeouts.connect_s
-        rates, measured, most_s = node.speed.rates(tag), node.speed.decode.typical is not None, timeouts.unmeasured_s
-
-        def allowance_s(tokens: float, tokens_s: float | None, slowest_tokens_s: float) -> float:
-            return _MARGIN * tokens / tokens_s if tokens_s else min(tokens / slowest_tokens_s, most_s)
-
-        # All of the prompt, since the cache may have gone.
-        prefill_tokens_s = rates.prefill_tokens_s if node.speed.knows_prefill else None
-        prefill_s = allowance_s(placement.prompt_tokens, prefill_tokens_s, _SLOWEST_PREFILL_RATE / tag.billions)
-        decode = rates.decode_tokens_s if measured else None, _SLOWEST_DECODE_GB_S / tag.read_gb
-        unseen_s = allowance_s(1, *decode)
-        if request.tools and "tools" in tag.capabilities:
-            likely_s = allowance_s(placement.chosen.predictions.response_tokens, *decode)
-            unseen_s = max(min(allowance_s(request.max_tokens or placement.window, *decode), most_s), likely_s)
-        self._first_s = patience * (timeouts.first_token_s + prefill_s + unseen_s)
-        # With a format, a thinking model reads its prompt again between thinking and answering.
-        self._gap_s = patience * (timeouts.token_gap_s + unseen_s + (prefill_s if request.format else 0))
+        self._first_s, self._gap_s = patience * timeouts.first_token_s, patience * timeouts.token_gap_s
         # The same file loads in a second from the page cache, and in minutes from a memory card.
-        self._load_s = patience * max(_MARGIN * rates.load_s, min(tag.file_bytes / 1e9 / _SLOWEST_LOAD_GB_S, most_s))
+        slowest_s = min(tag.file_bytes / 1e9 / _SLOWEST_LOAD_GB_S, timeouts.unmeasured_s)
+        self._load_s = patience * max(_MARGIN * node.speed.rates(tag).load_s, slowest_s)
 
         self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4)
         self._begun = False
@@ -119,3 +102,40 @@ class Watchdog:
         # During a reload, a listing can still show the old window.
         window = self._placement.window if self._placement.pin_window else self._node.default_window(self._tag)
         return resident is not None and (resident.window == window or not self._placement.cold)
+
+
+class Watchdog(SilenceLimit):
+    def __init__(
+        self,
+        timeouts: Timeouts,
+        request: ChatRequest,
+        placement: Placement,
+        node: Node,
+        tag: Tag,
+        patience: float,
+        alone: bool,
+    ) -> None:
+        super().__init__(timeouts, placement, node, tag, patience, alone)
+        rates, measured = node.speed.rates(tag), node.speed.decode.typical is not None
+        # All of the prompt, since the cache may have gone.
+        prefill = rates.prefill_tokens_s if node.speed.knows_prefill else None, _SLOWEST_PREFILL_RATE / tag.billions
+        prefill_s = _allowance_s(placement.prompt_tokens, *prefill, timeouts)
+        decode = rates.decode_tokens_s if measured else None, _SLOWEST_DECODE_GB_S / tag.read_gb
+        unseen_s = _allowance_s(1, *decode, timeouts)
+        if request.tools and "tools" in tag.capabilities:
+            likely_s = _allowance_s(placement.chosen.predictions.response_tokens, *decode, timeouts)
+            longest_s = _allowance_s(request.max_tokens or placement.window, *decode, timeouts)
+            unseen_s = max(min(longest_s, timeouts.unmeasured_s), likely_s)
+        self._first_s += patience * (prefill_s + unseen_s)
+        # With a format, a thinking model reads its prompt again between thinking and answering.
+        self._gap_s += patience * (unseen_s + (prefill_s if request.format else 0))
+
+
+class EmbeddingWatchdog(SilenceLimit):
+    def __init__(
+        self, timeouts: Timeouts, placement: Placement, node: Node, tag: Tag, patience: float, alone: bool
+    ) -> None:
+        super().__init__(timeouts, placement, node, tag, patience, alone)
+        tokens = placement.prompt_tokens
+        rates = node.embedding.tokens_s(tag, tokens), _SLOWEST_PREFILL_RATE / tag.billions
+        self._first_s += patience * (_allowance_s(tokens, *rates, timeouts) + placement.chosen.cost.network_s)

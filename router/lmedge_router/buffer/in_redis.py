@@ -19,13 +19,12 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from lmedge_config.addresses import redacted
-from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer
+from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer, LaneName
 from lmedge_router.ticket import Placement, Ticket
 
 # The braces keep all keys in one slot of a Redis Cluster; v1 is the format's version.
 PREFIX = "{lmedge}:v1"
-_KEYS = [f"{PREFIX}:{name}" for name in ("waiting", "running", "nodes", "leases")]
-_CHANNEL = f"{PREFIX}:changes"
+_LANE_PREFIXES = {"chat": PREFIX, "embedding": f"{PREFIX}:embedding"}
 _TIMEOUT_S = 2.0
 
 _Record = TypeVar("_Record", Ticket, Placement)
@@ -34,8 +33,10 @@ _Record = TypeVar("_Record", Ticket, Placement)
 class RedisBuffer(EpochBuffer):
     kind = "redis"
 
-    def __init__(self, url: str, lease_s: float = 8.0) -> None:
+    def __init__(self, url: str, lease_s: float = 8.0, lane: LaneName = "chat") -> None:
         super().__init__()
+        self._keys = [f"{_LANE_PREFIXES[lane]}:{name}" for name in ("waiting", "running", "nodes", "leases")]
+        self._channel = f"{_LANE_PREFIXES[lane]}:changes"
         self._url = url
         self._lease_s = lease_s
         self._process = uuid.uuid4().hex
@@ -99,8 +100,8 @@ class RedisBuffer(EpochBuffer):
             if lost := self._own.keys() - self._unsent - {*waiting, *running}:
                 self._unsent |= lost
                 waiting, running = await self._exchange()
-            self._tickets = await self._records(_KEYS[0], waiting, self._tickets, Ticket)
-            self._placements = await self._records(_KEYS[1], running, self._placements, Placement)
+            self._tickets = await self._records(self._keys[0], waiting, self._tickets, Ticket)
+            self._placements = await self._records(self._keys[1], running, self._placements, Placement)
         self._note_started(list(self._placements.values()))
         tickets = sorted(self._tickets.values(), key=lambda ticket: ticket.arrival)
         return Backlog(tickets, list(self._placements.values()))
@@ -109,7 +110,7 @@ class RedisBuffer(EpochBuffer):
         wanted = [placement for placement in placements if placement.ticket_id not in self._removed]
         entries = [(*_entry(p.ticket_id, p), slots[p.node]) for p in wanted]
         with self._reporting_faults():
-            ids = await self._commit(_KEYS, [_CHANNEL, self._process, msgspec.msgpack.encode(entries)])
+            ids = await self._commit(self._keys, [self._channel, self._process, msgspec.msgpack.encode(entries)])
         started = [placement for placement in wanted if placement.ticket_id.encode() in ids]
         self._note_started(started)
         return started
@@ -124,8 +125,8 @@ class RedisBuffer(EpochBuffer):
         removed, unsent, started_at = list(self._removed), list(self._unsent), time.monotonic()
         renew = started_at - self._renewed_at >= self._lease_s / 5
         changes = (removed, [_entry(id_, self._own[id_]) for id_ in unsent], list(self._own) if renew else [])
-        arguments: list[Any] = [_CHANNEL, self._process, int(self._lease_s * 1000)]
-        reply = await self._sync(_KEYS, [*arguments, msgspec.msgpack.encode(changes)])
+        arguments: list[Any] = [self._channel, self._process, int(self._lease_s * 1000)]
+        reply = await self._sync(self._keys, [*arguments, msgspec.msgpack.encode(changes)])
         self._removed.difference_update(removed)
         self._unsent.difference_update(unsent)
         if renew:
@@ -148,7 +149,7 @@ class RedisBuffer(EpochBuffer):
         while True:
             with contextlib.suppress(RedisError, OSError):
                 async with self._redis.pubsub() as changes:
-                    await changes.subscribe(_CHANNEL)
+                    await changes.subscribe(self._channel)
                     while True:
                         message = await changes.get_message(timeout=60)
                         if message and message["data"] != self._process.encode():

@@ -5,9 +5,12 @@ import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from lmedge_router.ticket import Placement, Ticket
+
+# Each lane has a buffer of its own, and so its own queue and slots.
+LaneName = Literal["chat", "embedding"]
 
 
 class BufferUnavailable(Exception):

@@ -1,0 +1,121 @@
+"""A queue with slots of its own: reads its buffer, commits a plan, and tells each waiting request where it goes."""
+
+import asyncio
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from lmedge_proxy.dispatch import refusals
+from lmedge_proxy.errors import RequestError, internal
+from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer
+from lmedge_router.cluster import Cluster
+from lmedge_router.ticket import Placement, Ticket
+
+logger = logging.getLogger(__name__)
+
+# None asks for a new ticket, because the candidates have changed since this one was made.
+Turn = Placement | RequestError | None
+
+
+class Lane(ABC):
+    def __init__(self, cluster: Cluster, buffer: EpochBuffer) -> None:
+        self._cluster = cluster
+        self._turns: dict[str, asyncio.Future[Turn]] = {}
+        self._under_way: Counter[tuple[str, str]] = Counter()
+        self.buffer = buffer
+        self.backlog = Backlog((), ())
+        self.fault: str | None = None
+
+    @property
+    @abstractmethod
+    def _slots(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    async def _plan(self) -> None:
+        """Starts what can be started of a backlog that has just been read."""
+
+    @abstractmethod
+    def _next_at(self, now: float) -> float:
+        """When to plan again if nothing happens."""
+
+    def reconfigure(self) -> None:
+        """Every waiting request gets a ticket under the new settings."""
+        self.reconsider()
+        self.buffer.wake()
+
+    def check_room(self, ticket: Ticket) -> None:
+        """A user who has nothing under way may go a little past the limit, so that another's flood shuts no one out."""
+        most = self._cluster.settings.limits.waiting
+        if len(self._turns) < most:
+            return
+        slots = sum(self._slots.values())
+        # Tickets that the next epoch will start are not counted as waiting.
+        started = sum(turn.done() for turn in self._turns.values())
+        unplanned = len(self._turns) - started - len(self.backlog.waiting)
+        waiting = len(self._turns) - started - max(min(unplanned, slots - len(self.backlog.running)), 0)
+        if waiting >= most + (0 if self._under_way[ticket.owner, ticket.user] else most // 10):
+            raise refusals.buffer_full(most, self.backlog.running, self.buffer.now())
+
+    @contextlib.contextmanager
+    def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[Turn]]:
+        """The one owner of a ticket, and of the slot that it may be given. Leaving frees both."""
+        turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
+        self._under_way[user := (ticket.owner, ticket.user)] += 1
+        self.buffer.add(ticket)
+        try:
+            yield turn
+        finally:
+            del self._turns[ticket.id]
+            self._under_way[user] -= 1
+            if not self._under_way[user]:
+                del self._under_way[user]
+            self.buffer.remove(ticket.id)
+            # Until the next epoch, a request that arrives must not take this slot for busy.
+            running = [placement for placement in self.backlog.running if placement.ticket_id != ticket.id]
+            self.backlog = Backlog(self.backlog.waiting, running)
+
+    def reconsider(self) -> None:
+        self._end_waits(self._turns, None)
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._epoch()
+                if self.fault:
+                    logger.info("The epoch buffer is back")
+                self.fault = None
+            except BufferUnavailable as error:
+                if self.fault is None:
+                    logger.error("%s", error)
+                self.fault = str(error)
+                self._end_waits(self._turns, RequestError(503, "buffer_unavailable", self.fault, retry_after_s=2))
+            except Exception:
+                logger.exception("An epoch failed")
+                self._end_waits(self._turns, internal())
+            now = self.buffer.now()
+            await self.buffer.changed(self._next_at(now) - now)
+
+    async def _epoch(self) -> None:
+        self.backlog = await self.buffer.read()
+        # Another process on the same buffer may have placed a ticket of ours.
+        self._deliver(self.backlog.running)
+        await self._plan()
+
+    async def _commit(self, placements: Sequence[Placement]) -> None:
+        started = await self.buffer.commit(placements, self._slots)
+        ids = {placement.ticket_id for placement in started}
+        self.backlog = Backlog([t for t in self.backlog.waiting if t.id not in ids], [*self.backlog.running, *started])
+        self._deliver(started)
+
+    def _deliver(self, placements: Iterable[Placement]) -> None:
+        for placement in placements:
+            if (turn := self._turns.get(placement.ticket_id)) and not turn.done():
+                turn.set_result(placement)
+
+    def _end_waits(self, ticket_ids: Iterable[str], reason: RequestError | None) -> None:
+        for ticket_id in ticket_ids:
+            if (turn := self._turns.get(ticket_id)) and not turn.done():
+                self.buffer.remove(ticket_id)
+                turn.set_result(reason)

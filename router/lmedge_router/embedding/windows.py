@@ -1,0 +1,54 @@
+"""The longest input that a node takes.
+
+Ollama needs an input to fit both `num_ctx` and `num_batch`, and reloads the model when either changes. A window
+is *widened* when both have been set to it. It then stays so for as long as the model is loaded.
+"""
+
+import math
+from typing import NamedTuple
+
+from lmedge_predictors.tag import Tag
+from lmedge_router.node import Node
+from lmedge_router.ticket import Ticket
+
+DEFAULT_BATCH_TOKENS = 2_048
+
+
+class Window(NamedTuple):
+    tokens: int
+    pinned: bool  # the node must be told it
+    widened: bool
+
+    @property
+    def input_tokens(self) -> int:
+        return self.tokens if self.widened else min(self.tokens, DEFAULT_BATCH_TOKENS)
+
+
+def window_for(ticket: Ticket, node: Node, tag: Tag) -> Window:
+    """A ticket's `max_tokens` is the client's own `num_ctx`, and `min_window` what an input has been found to need."""
+    widened = node.widened_window(tag)
+    if ticket.max_tokens:
+        return Window(ticket.max_tokens, True, bool(ticket.min_window) or widened == ticket.max_tokens)
+    if tokens := max(widened, ticket.min_window):
+        return Window(tokens, True, True)
+    return Window(node.default_window(tag), False, False)
+
+
+def is_loaded(window: Window, node: Node, tag: Tag) -> bool:
+    resident = node.resident.get(tag.weights)
+    if resident is None or window.widened != bool(node.widened_window(tag)):
+        return False
+    # A model that someone else loaded most likely has the node's default.
+    return resident.window == window.tokens or not (window.pinned or node.knows_default_window(tag))
+
+
+def memory_bytes(node: Node, tag: Tag, window: int) -> float:
+    demand = node.footprint.demand(tag)
+    return demand.fixed_bytes + demand.bytes_per_token * window
+
+
+def widest_window(node: Node, tag: Tag) -> int:
+    """A power of two where memory is the limit, so that it does not move with every measurement."""
+    demand, limit_bytes = node.footprint.demand(tag), (node.settings.memory_gb or math.inf) * 1e9
+    fits = (limit_bytes - demand.fixed_bytes) / demand.bytes_per_token
+    return tag.context_limit if fits >= tag.context_limit else 1 << int(math.log2(max(fits, 1)))
