@@ -13,6 +13,7 @@ from lmedge_proxy.api.discretion import public_error
 from lmedge_proxy.api.error_headers import error_headers
 from lmedge_proxy.api.origins import Visit
 from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest
 from lmedge_proxy.api.routes.table import ROUTES, error_body
 from lmedge_proxy.dispatch.tracing import new_request_id
@@ -37,6 +38,8 @@ def create_app(proxy: Proxy) -> ASGIApp:
         scope["state"]["abort"] = aborter(send)
         visit = Visit(proxy.settings, Headers.from_scope(scope), scope.get("server"))
         added = {"x-request-id": request_id, **visit.cors_headers()}
+        if is_anthropic(scope):
+            added["request-id"] = request_id
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":

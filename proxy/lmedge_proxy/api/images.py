@@ -15,10 +15,14 @@ def read_image(url: str, param: str) -> str:
     if not (header := _DATA_URL.match(url[:200])):
         message = f"{param} must be a base64 data URL (data:image/png;base64,...). LMEdge does not fetch URLs."
         raise unsupported(param, message)
+    return read_base64(url, param, header.end())
+
+
+def read_base64(text: str, param: str, offset: int = 0) -> str:
     # Checked in pieces and never decoded, since one call over a whole photograph would hold up every stream.
     pieces, padding = [], 0
-    for start in range(header.end(), len(url), PIECE_BYTES):
-        padded = url[start : start + PIECE_BYTES].encode().translate(None, _SPACE)
+    for start in range(offset, len(text), PIECE_BYTES):
+        padded = text[start : start + PIECE_BYTES].encode().translate(None, _SPACE)
         piece = padded.rstrip(b"=")
         if piece.translate(None, _ALPHABET) or (padding and piece):
             break

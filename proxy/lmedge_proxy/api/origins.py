@@ -26,7 +26,7 @@ _MACHINE = socket.gethostname().lower()
 _SHORT_NAME = _MACHINE.partition(".")[0]
 _OWN_NAMES = {"localhost", _MACHINE, _SHORT_NAME, f"{_SHORT_NAME}.local"}
 _OWN_NAMES |= {f"host.{runtime}.internal" for runtime in ("docker", "containers")}
-_EXPOSED = "x-request-id, x-lmedge-node, x-lmedge-model, retry-after, x-should-retry, www-authenticate"
+_EXPOSED = "x-request-id, request-id, x-lmedge-node, x-lmedge-model, retry-after, x-should-retry, www-authenticate"
 
 
 class Visit:

@@ -8,6 +8,7 @@ from lmedge_predictors.request import Message, ToolCall
 from lmedge_proxy.api.allowance import allowance
 from lmedge_proxy.api.decoding import Name, decode_object
 from lmedge_proxy.api.images import read_image
+from lmedge_proxy.api.transcript import transcript
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 
@@ -45,36 +46,33 @@ class MessageFields(Struct):
 
 
 def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
-    if not given:
-        raise invalid("messages", "must hold at least one message")
-    allowed = allowance()
-    allowed.count("messages", len(given), "messages", "messages")
-    messages, image_count = [], 0
-    # Most templates show a tool's result by the tool's name, which OpenAI's clients do not repeat.
-    tool_names: dict[str | None, str] = {}
-    for index, fields in enumerate(given):
-        param = f"messages[{index}]"
-        if fields.content is None and fields.role in ("system", "developer", "user"):
-            raise invalid(f"{param}.content", "is required")
-        text, images = _content(fields.content or fields.refusal or "", f"{param}.content")
-        image_count += len(images)
-        allowed.count("messages", image_count, "images", "images")
-        match fields.role:
-            case "assistant":
-                given_calls = fields.tool_calls or ([_Call(fields.function_call)] if fields.function_call else [])
-                allowed.count(f"{param}.tool_calls", len(given_calls), "calls", "tools")
-                calls = tuple(_call(call, f"{param}.tool_calls[{i}]") for i, call in enumerate(given_calls))
-                tool_names |= {call.id: call.name for call in calls}
-                reasoning = fields.reasoning if isinstance(fields.reasoning, str) else fields.reasoning_content
-                messages.append(Message("assistant", text, reasoning or "", images, calls))
-            case "tool" | "function":
-                name = tool_names.get(fields.tool_call_id) or fields.name or ""
-                messages.append(Message("tool", text, "", images, (), fields.tool_call_id or "", name))
-            case "user":
-                messages.append(Message("user", text, images=images))
-            case _:
-                messages.append(Message("system", text, images=images))
-    return tuple(messages)
+    allowance().count("messages", len(given), "messages", "messages")
+    return transcript((_message(fields, f"messages[{index}]") for index, fields in enumerate(given)), "messages")
+
+
+def read_arguments(given: str | dict[str, Any] | None, param: str) -> dict[str, Any]:
+    if given and isinstance(given, str):
+        return decode_object(given, param, "must be a JSON object") or {}
+    return given if isinstance(given, dict) else {}
+
+
+def _message(fields: MessageFields, param: str) -> Message:
+    if fields.content is None and fields.role in ("system", "developer", "user"):
+        raise invalid(f"{param}.content", "is required")
+    text, images = _content(fields.content or fields.refusal or "", f"{param}.content")
+    match fields.role:
+        case "assistant":
+            given_calls = fields.tool_calls or ([_Call(fields.function_call)] if fields.function_call else [])
+            allowance().count(f"{param}.tool_calls", len(given_calls), "calls", "tools")
+            calls = tuple(_call(call, f"{param}.tool_calls[{i}]") for i, call in enumerate(given_calls))
+            reasoning = fields.reasoning if isinstance(fields.reasoning, str) else fields.reasoning_content
+            return Message("assistant", text, reasoning or "", images, calls)
+        case "tool" | "function":
+            return Message("tool", text, "", images, (), fields.tool_call_id or "", fields.name or "")
+        case "user":
+            return Message("user", text, images=images)
+        case _:
+            return Message("system", text, images=images)
 
 
 def _content(content: str | list[_Part], param: str) -> tuple[str, tuple[str, ...]]:
@@ -97,7 +95,5 @@ def _content(content: str | list[_Part], param: str) -> tuple[str, tuple[str, ..
 
 
 def _call(call: _Call, param: str) -> ToolCall:
-    arguments = call.function.arguments or {}
-    if isinstance(arguments, str):
-        arguments = decode_object(arguments, f"{param}.function.arguments", "must be a JSON object") or {}
+    arguments = read_arguments(call.function.arguments, f"{param}.function.arguments")
     return ToolCall(call.id or "", call.function.name, arguments)

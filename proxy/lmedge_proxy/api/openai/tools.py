@@ -8,6 +8,7 @@ from lmedge_predictors.request import Tool
 from lmedge_proxy.api.allowance import allowance
 from lmedge_proxy.api.decoding import Name, convert
 from lmedge_proxy.api.references import written_out
+from lmedge_proxy.api.tool_choice import chosen_tools
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 
@@ -30,20 +31,13 @@ class _Allowed(Struct):
 def read_tools(given: list[ToolFields], choice: str | dict[str, Any] | None) -> tuple[tuple[Tool, ...], bool]:
     allowance().count("tools", len(given), "tools", "tools")
     tools = tuple(_tool(fields, f"tools[{index}]") for index, fields in enumerate(given))
-    if isinstance(choice, dict):
-        if choice.get("type") == "allowed_tools":
-            allowed = convert(choice.get("allowed_tools"), _Allowed, "tool_choice.allowed_tools")
-        else:
-            allowed = _Allowed([convert(choice, ToolFields, "tool_choice")], "required")
-        names = {_function(fields, "tool_choice").name for fields in allowed.tools}
-        if unknown := names - {tool.name for tool in tools}:
-            raise invalid("tool_choice", f"names {shown(min(unknown))}, which is not among the tools")
-        tools, choice = tuple(tool for tool in tools if tool.name in names), allowed.mode
-    if choice not in (None, "none", "auto", "required"):
-        raise invalid("tool_choice", 'must be "none", "auto", "required" or a function')
-    if choice == "required" and not tools:
-        raise invalid("tool_choice", "requires a call, but no tools were given")
-    return () if choice == "none" else tools, choice == "required"
+    if not isinstance(choice, dict):
+        return chosen_tools(tools, choice)
+    if choice.get("type") == "allowed_tools":
+        allowed = convert(choice.get("allowed_tools"), _Allowed, "tool_choice.allowed_tools")
+    else:
+        allowed = _Allowed([convert(choice, ToolFields, "tool_choice")], "required")
+    return chosen_tools(tools, allowed.mode, {_function(fields, "tool_choice").name for fields in allowed.tools})
 
 
 def _tool(fields: ToolFields, param: str) -> Tool:

@@ -1,4 +1,4 @@
-"""OpenAI's completions and models."""
+"""OpenAI's completions, and the model list, which Anthropic's clients ask for at the same path."""
 
 from typing import Any
 
@@ -6,11 +6,13 @@ from litestar import get, post
 from litestar.types import ASGIApp
 
 from lmedge_proxy.api.answering import answer
+from lmedge_proxy.api.anthropic import models as anthropic_models
 from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.openai.completions import read_completion
 from lmedge_proxy.api.openai.errors import error_body
 from lmedge_proxy.api.openai.models import model_list, one_model
+from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced
 from lmedge_proxy.dispatch.offer import Offer
 
@@ -30,14 +32,18 @@ async def completions(request: AnyRequest) -> ASGIApp:
 @get("/v1/models")
 async def models(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    return model_list(Offer(proxy.dispatcher.cluster, caller.client.models))
+    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
+    if is_anthropic(request.scope):
+        return anthropic_models.model_page(offer, request.query_params)
+    return model_list(offer)
 
 
 @get("/v1/models/{name:path}")
 async def model(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
     offer = Offer(proxy.dispatcher.cluster, caller.client.models)
-    return one_model(offer, request.path_params["name"].removeprefix("/"))
+    name = request.path_params["name"].removeprefix("/")
+    return anthropic_models.one_model(offer, name) if is_anthropic(request.scope) else one_model(offer, name)
 
 
 ROUTES = (chat_completions, completions, models, model)
