@@ -80,7 +80,8 @@ def _put_in_force(proxy: Proxy, settings: Settings) -> None:
         return
     dispatcher.cluster.reconfigure(settings)
     dispatcher.discovery.reconfigure()
-    dispatcher.scheduler.reconfigure()
+    for lane in proxy.lanes:
+        lane.reconfigure()
     proxy.recorder.reconfigure(settings.registry)
     if reordered or _differing(old, settings, _STALE_ANSWERS):
         dispatcher.cache.clear()

@@ -14,6 +14,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
             say(f"  {where}: DOWN, it {node.fault}", "red")
             continue
         facts = [f"Ollama {node.version}".strip(), f"{node.running} of {node.slots} slots busy"]
+        if node.embedding:
+            facts.append("embedding")
         if node.decode_gb_s:
             facts.append(f"decodes {node.decode_gb_s:g} GB/s")
         if node.benched:
@@ -26,8 +28,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
             facts = [name for name in tag.capabilities if name != "completion"]
             if tag.resident_window:
                 facts.append(f"loaded with a window of {tag.resident_window}")
-            if tag.decode_tokens_s:
-                facts.append(f"{tag.decode_tokens_s:g} tokens/s")
+            if tokens_s := tag.decode_tokens_s or tag.embedding_tokens_s:
+                facts.append(f"{tokens_s:g} tokens/s")
             if tag.benched and not node.benched:
                 facts.append(f"BENCHED, the node {tag.benched}")
             size = f"{tag.quantization:<7} {tag.file_bytes / 1e9:5.1f} GB"

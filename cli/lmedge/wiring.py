@@ -5,7 +5,7 @@ import errno
 import os
 import socket
 import sys
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,8 +22,12 @@ from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
+from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.dispatch.probing import Prober
 from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.embedding.digests import Digests
+from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
+from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.retraining import retrain
 from lmedge_proxy.metrics import LiveState, Metrics
@@ -31,7 +35,7 @@ from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.generation import open_session
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_router.buffer.in_process import InProcessBuffer
-from lmedge_router.buffer.interface import BufferUnavailable, EpochBuffer
+from lmedge_router.buffer.interface import BufferUnavailable, EpochBuffer, LaneName
 from lmedge_router.cluster import Cluster
 
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
@@ -74,11 +78,11 @@ async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[
 
 
 @asynccontextmanager
-async def open_buffer(redis_url: str | None) -> AsyncIterator[EpochBuffer]:
+async def open_buffer(redis_url: str | None, lane: LaneName = "chat") -> AsyncIterator[EpochBuffer]:
     if redis_url:
         from lmedge_router.buffer.in_redis import RedisBuffer
 
-        buffer: EpochBuffer = RedisBuffer(redis_url)
+        buffer: EpochBuffer = RedisBuffer(redis_url, lane=lane)
     else:
         buffer = InProcessBuffer()
     try:
@@ -107,7 +111,9 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     cluster, metrics = Cluster(settings), Metrics()
     learner = Learner(cluster, recorder, data_dir)
     scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.planning.observe)
-    discovery = Discovery(cluster, settings.discovery_s, scheduler.reconsider, scheduler.buffer.wake)
+    embedding_buffer = await enter(open_buffer(settings.redis, "embedding"))
+    embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.planning.observe)
+    discovery = _discovery_for(cluster, (scheduler, embedding_scheduler))
     dispatcher = Dispatcher(
         cluster=cluster,
         learner=learner,
@@ -117,8 +123,11 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
         discovery=discovery,
         session=await enter(open_session()),
     )
-    metrics.registry.register(LiveState(cluster, scheduler, recorder))
-    for part in (recorder, scheduler, discovery):
+    embeddings = EmbeddingDispatcher(
+        cluster, dispatcher.admission, embedding_scheduler, Digests(cluster, data_dir), discovery, dispatcher.session
+    )
+    metrics.registry.register(LiveState(cluster, scheduler, embedding_scheduler, recorder))
+    for part in (recorder, scheduler, embedding_scheduler, discovery):
         await enter(in_background(part.run()))
     await asyncio.gather(asyncio.to_thread(encoding), discovery.first_round(_FIRST_ROUND_S))
 
@@ -128,7 +137,19 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     await enter(in_background(Prober(dispatcher, recorder).run()))
     training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
     await enter(in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder)))
-    return Proxy(dispatcher, recorder, metrics, simulated)
+    return Proxy(dispatcher, embeddings, recorder, metrics, simulated)
+
+
+def _discovery_for(cluster: Cluster, lanes: Sequence[Lane]) -> Discovery:
+    def reconsider() -> None:
+        for lane in lanes:
+            lane.reconsider()
+
+    def wake() -> None:
+        for lane in lanes:
+            lane.buffer.wake()
+
+    return Discovery(cluster, cluster.settings.discovery_s, reconsider, wake)
 
 
 def _listen(host: str, port: int) -> socket.socket:

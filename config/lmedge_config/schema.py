@@ -70,6 +70,7 @@ class Routing(Struct, frozen=True):
     max_wait_s: Positive = 300.0
     max_context: Annotated[int, Meta(ge=256)] = 32_768
     overflow: Literal["error", "drop_oldest"] = "error"
+    embedding_overflow: Literal["error", "cut"] = "error"
     exclude: tuple[Text, ...] = NOT_GENERAL_CHAT
     profiles: dict[str, Profile] = field(default_factory=dict)
     optional_tools: tuple[Text, ...] = BUILT_IN_TOOLS
@@ -110,6 +111,7 @@ class Limits(Struct, frozen=True):
     messages: Count = 10_000
     tools: Count = 1_024
     images: Count = 256
+    inputs: Count = 20_000
 
 
 class Access(Struct, frozen=True):

@@ -7,9 +7,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metr
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_proxy.registry.trace import Trace
+from lmedge_proxy.registry.trace import Batch, Trace
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 
@@ -36,6 +36,8 @@ class Metrics:
         self._wait = seconds("wait", "Time in the epoch buffer, of answered requests.")
         self._first_token = seconds("first_token", "Time from arrival to the first token, of answered requests.")
         self._duration = seconds("request_duration", "Time from arrival to the last token, of answered requests.")
+        self._embedded = Counter("lmedge_embedding_inputs", "Texts embedded.", ["tag", "node"], registry=registry)
+        self._embedding_duration = seconds("embedding_duration", "Time from arrival to the last vector.")
         self.planning = seconds("plan", "Time to plan one epoch.", _PLAN_BUCKETS_S)
         self._reloads = Counter("lmedge_settings_reloads", "Reloads of the settings.", ["outcome"], registry=registry)
         self._settings_up = Gauge("lmedge_settings_up", "Whether the last reload was accepted.", registry=registry)
@@ -48,6 +50,9 @@ class Metrics:
         self._settings_up.set(accepted)
 
     def count(self, trace: Trace) -> None:
+        if trace.source == "embedding" and trace.batch:
+            self._count_batch(trace, trace.batch)
+            return
         tag, node, observed = trace.model or "", trace.node or "", trace.observations
         self._requests.labels(tag, node, trace.features.kind if trace.features else "", trace.outcome).inc()
         for failure in trace.retried:
@@ -61,13 +66,27 @@ class Metrics:
         if observed.first_token_s is not None:
             self._first_token.observe(observed.first_token_s)
 
+    def _count_batch(self, trace: Trace, batch: Batch) -> None:
+        """A request is counted once, and its work where that was done: in its pieces, if it has any."""
+        tag, node, observed = trace.model or "", trace.node or "", trace.observations
+        if not batch.part_of:
+            self._requests.labels(tag, node, "embedding", trace.outcome).inc()
+            for failure in trace.retried:
+                self._retries.labels(failure.node or "", failure.code).inc()
+            if trace.outcome == "ok":
+                self._embedding_duration.observe(observed.total_s)
+        if trace.outcome == "ok" and not batch.pieces:
+            self._embedded.labels(tag, node).inc(batch.inputs)
+            self._tokens.labels(tag, node, "prompt").inc(observed.prompt_tokens or 0)
+
 
 class LiveState(Collector):
     """Gauges that are read at scrape time, so that they cannot drift from the truth."""
 
-    def __init__(self, cluster: Cluster, scheduler: Scheduler, recorder: Recorder) -> None:
+    def __init__(self, cluster: Cluster, scheduler: Lane, embeddings: Lane, recorder: Recorder) -> None:
         self._cluster = cluster
         self._scheduler = scheduler
+        self._embeddings = embeddings
         self._recorder = recorder
 
     def collect(self) -> Iterator[Metric]:
@@ -79,14 +98,20 @@ class LiveState(Collector):
         benched = GaugeMetricFamily(
             "lmedge_node_benched", "Whether the node is out of use after a failure.", labels=["node"]
         )
+        embedding = GaugeMetricFamily("lmedge_node_embedding", "Whether the node is embedding.", labels=["node"])
+        pieces = self._embeddings.backlog
+        pieces_running = Tally(placement.node for placement in pieces.running)
         for name, node in self._cluster.nodes.items():
+            embedding.add_metric([name], pieces_running[name])
             benched.add_metric([name], bool(node.bench.reason(WHOLE_NODE)))
             up.add_metric([name], node.healthy)
             slots.add_metric([name], node.slots)
             busy.add_metric([name], streams[name])
-        yield from (up, slots, busy, benched)
+        yield from (up, slots, busy, benched, embedding)
+        yield GaugeMetricFamily("lmedge_embedding_queue_depth", "Pieces of batches waiting.", len(pieces.waiting))
         yield GaugeMetricFamily("lmedge_queue_depth", "Tickets waiting in the epoch buffer.", len(waiting))
-        yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", not self._scheduler.fault)
+        buffer_up = not (self._scheduler.fault or self._embeddings.fault)
+        yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", buffer_up)
         yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)
         yield GaugeMetricFamily("lmedge_traces_pending", "Traces not yet written.", self._recorder.pending)
         yield CounterMetricFamily("lmedge_traces_dropped", "Traces that could not be kept.", self._recorder.dropped)

@@ -24,6 +24,7 @@ class TagStatus(Struct):
     resident_window: int | None
     decode_tokens_s: float | None  # None until this tag has run on this node
     benched: str | None = None  # why
+    embedding_tokens_s: float | None = None  # None until this tag has embedded on this node
 
 
 class NodeStatus(Struct):
@@ -37,6 +38,7 @@ class NodeStatus(Struct):
     decode_gb_s: float | None
     tags: list[TagStatus]
     benched: str | None = None  # why
+    embedding: bool = False  # a piece is running, which takes none of the slots
 
 
 class Status(Struct):
@@ -50,14 +52,20 @@ class Status(Struct):
     faults: list[str]
     trained: dict[str, str]  # the library of each trained model in use
     nodes: list[NodeStatus]
+    # Pieces of batches, which `waiting` and `running` leave out.
+    embeddings_waiting: int = 0
+    embeddings_running: int = 0
 
 
-def node_statuses(cluster: Cluster, running: Sequence[Placement] = ()) -> list[NodeStatus]:
-    streams = Counter(placement.node for placement in running)
-    return [_node_status(node, streams[node.name], cluster.names.general) for node in cluster.nodes.values()]
+def node_statuses(
+    cluster: Cluster, running: Sequence[Placement] = (), pieces: Sequence[Placement] = ()
+) -> list[NodeStatus]:
+    streams, embedding = Counter(placement.node for placement in running), {piece.node for piece in pieces}
+    general = cluster.names.general
+    return [_node_status(node, streams[name], name in embedding, general) for name, node in cluster.nodes.items()]
 
 
-def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus:
+def _node_status(node: Node, running: int, embedding: bool, general: Sequence[str]) -> NodeStatus:
     tags = [
         TagStatus(
             name=tag.name,
@@ -71,6 +79,7 @@ def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus
             resident_window=resident.window if (resident := node.resident.get(tag.weights)) else None,
             decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.decode.knows(tag) else None,
             benched=node.bench.reason(tag.key),
+            embedding_tokens_s=round(node.embedding.tokens_s(tag) or 0, 1) if node.embedding.knows(tag) else None,
         )
         for _, tag in sorted(node.tags.items())
     ]
@@ -85,4 +94,5 @@ def _node_status(node: Node, running: int, general: Sequence[str]) -> NodeStatus
         decode_gb_s=node.speed.decode.typical and round(node.speed.decode.typical, 2),
         tags=tags,
         benched=node.bench.reason(WHOLE_NODE),
+        embedding=embedding,
     )

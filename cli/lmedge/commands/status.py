@@ -17,6 +17,8 @@ def run_status(server: RunningServer, as_json: bool) -> None:
         "bold",
     )
     say(f"{status.running} running, {status.waiting} waiting. Policy: {status.policy}. Buffer: {status.buffer}.")
+    if status.embeddings_running or status.embeddings_waiting:
+        say(f"Embeddings: {status.embeddings_running} running, {status.embeddings_waiting} waiting.")
     if status.trained:
         say(f"Trained models: {', '.join(f'{target} ({library})' for target, library in status.trained.items())}.")
     for fault in status.faults:

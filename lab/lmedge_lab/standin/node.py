@@ -14,7 +14,7 @@ from lmedge_lab.standin.bodies import ModelBody
 from lmedge_lab.standin.library import Library
 from lmedge_lab.standin.options import read_keep_alive_s, read_options
 from lmedge_lab.standin.runners import Runner, Runners, choose_setup
-from lmedge_lab.standin.script import Scripted
+from lmedge_lab.standin.script import Fault, Hold, Replay, Scripted
 
 _REQUESTS_KEPT = 1000
 
@@ -43,6 +43,9 @@ class Node:
         self.pending: deque[Scripted] = deque()
         self.respond: Callable[[str, str], Scripted | None] | None = None
         """Given the tag and the last message, scripts a request for which nothing is pending."""
+        self.embedding_requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
+        self.pending_embeddings: deque[Hold | Fault | Replay] = deque()
+        """As `pending`, for /api/embed. A fault other than `hang` or `disconnect` is its status and message."""
         self.runners = Runners()
         self.library = Library()
         for tag in tags:

@@ -26,7 +26,9 @@ class Allowance:
     def weight_bytes(self) -> int:
         return max(self._bytes, self._values * _VALUE_BYTES)
 
-    def count(self, param: str, found: int, things: str, setting: Literal["messages", "tools", "images"]) -> None:
+    def count(
+        self, param: str, found: int, things: str, setting: Literal["messages", "tools", "images", "inputs"]
+    ) -> None:
         if found > (most := getattr(self._limits, setting)):
             raise _exceeded(param, f"has more than {most:,} {things}", setting)
 

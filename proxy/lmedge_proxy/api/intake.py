@@ -7,9 +7,9 @@ when the request ends.
 import asyncio
 import io
 import re
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -57,6 +57,15 @@ class Intake:
             )
         finally:
             self.held_bytes -= claim.size_bytes
+
+    @contextmanager
+    def reserved(self, size_bytes: int, limits: Limits) -> Iterator[None]:
+        """Room for a reply that has to be held whole."""
+        self._grow(_Claim(limits), size_bytes)
+        try:
+            yield
+        finally:
+            self.held_bytes -= size_bytes
 
     async def _body(self, receive: Receive, headers: Mapping[str, str], most_stall_s: float, claim: _Claim) -> bytes:
         inflater = inflater_for(headers.get("content-encoding", ""))

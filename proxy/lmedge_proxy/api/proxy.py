@@ -7,6 +7,8 @@ from lmedge_proxy.api.drain import Drain
 from lmedge_proxy.api.intake import Intake
 from lmedge_proxy.api.quotas import Quotas
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
+from lmedge_proxy.dispatch.lane import Lane
+from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.metrics import Metrics
 from lmedge_proxy.registry.recorder import Recorder
 
@@ -14,6 +16,7 @@ from lmedge_proxy.registry.recorder import Recorder
 @dataclass(frozen=True)
 class Proxy:
     dispatcher: Dispatcher
+    embeddings: EmbeddingDispatcher
     recorder: Recorder
     metrics: Metrics
     simulated: bool = False
@@ -23,9 +26,14 @@ class Proxy:
     settings_faults: list[str] = field(default_factory=list)  # why the last reload was refused
 
     @property
+    def lanes(self) -> tuple[Lane, ...]:
+        return self.dispatcher.scheduler, self.embeddings.scheduler
+
+    @property
     def faults(self) -> list[str]:
-        scheduler, learner = self.dispatcher.scheduler, self.dispatcher.learner
-        faults = (*self.settings_faults, scheduler.fault, self.recorder.fault, *learner.faults.values())
+        # The lanes share one Redis, so they fail alike.
+        buffer_fault = next((lane.fault for lane in self.lanes if lane.fault), None)
+        faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
         return [fault for fault in faults if fault]
 
     @property

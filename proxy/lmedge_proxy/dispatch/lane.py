@@ -6,6 +6,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
 
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.errors import RequestError, internal
@@ -20,6 +21,8 @@ Turn = Placement | RequestError | None
 
 
 class Lane(ABC):
+    serves: ClassVar[str]
+
     def __init__(self, cluster: Cluster, buffer: EpochBuffer) -> None:
         self._cluster = cluster
         self._turns: dict[str, asyncio.Future[Turn]] = {}
@@ -84,11 +87,11 @@ class Lane(ABC):
             try:
                 await self._epoch()
                 if self.fault:
-                    logger.info("The epoch buffer is back")
+                    logger.info("The epoch buffer of %s is back", self.serves)
                 self.fault = None
             except BufferUnavailable as error:
                 if self.fault is None:
-                    logger.error("%s", error)
+                    logger.error("No %s can be queued: %s", self.serves, error)
                 self.fault = str(error)
                 self._end_waits(self._turns, RequestError(503, "buffer_unavailable", self.fault, retry_after_s=2))
             except Exception:

@@ -17,6 +17,8 @@ from lmedge_router.ticket import Placement, Ticket
 
 
 class Scheduler(Lane):
+    serves = "chats"
+
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
         super().__init__(cluster, buffer)
         self._on_planned = on_planned

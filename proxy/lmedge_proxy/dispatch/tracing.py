@@ -2,16 +2,18 @@
 
 import secrets
 import time
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import Message, ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.notes import answer_notes, placement_notes
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Finished, Report
-from lmedge_proxy.registry.trace import Decision, Failure, Trace
+from lmedge_proxy.registry.trace import Batch, Decision, Failure, Trace
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
@@ -42,18 +44,28 @@ class Tracer:
         if self._store_text:
             self.trace.prompt = tuple(replace(message, images=()) for message in job.request.messages)
 
+    def admitted_batch(self, model: str, batch: Batch, texts: Sequence[str] = ()) -> None:
+        trace = self.trace
+        trace.source, trace.requested_model, trace.batch = "embedding", model[:_MAX_NAME_CHARS], batch
+        if self._store_text and texts:
+            trace.prompt = tuple(Message("user", text) for text in texts)
+
     def queued(self) -> None:
         self.has_queued = True
         if self._queued_at is None:
             self._queued_at = time.monotonic()
 
     def placed(self, job: Job, ticket: Ticket, placement: Placement, tag: Tag, policy: str) -> None:
+        self.placed_at(ticket, placement, tag, policy)
+        self.trace.features, self.trace.thinks = job.features, tag.thinks(job.request.think)
+        self.trace.notes = list(placement_notes(job, ticket, placement, tag))
+
+    def placed_at(self, ticket: Ticket, placement: Placement, tag: Tag, policy: str) -> None:
         self._stop_waiting()
         self._placed_at = time.monotonic()
         trace = self.trace
         trace.model, trace.node, trace.predictions = tag.name, placement.node, placement.chosen.predictions
-        trace.features = job.features
-        trace.tag, trace.thinks = tag, tag.thinks(job.request.think)
+        trace.tag = tag
         trace.placement = Decision(
             policy=policy,
             theta=ticket.theta,
@@ -64,7 +76,6 @@ class Tracer:
             other_streams=placement.other_streams,
             candidates=placement.candidates,
         )
-        trace.notes = list(placement_notes(job, ticket, placement, tag))
 
     def retried(self, error: RequestError) -> None:
         self.trace.retried.append(self._failure(error))
@@ -105,6 +116,12 @@ class Tracer:
             dropped_messages=job.dropped_messages,
         )
         return Finished(done.reason, timings, report, done.context)
+
+    def embedded(self, timings: Timings, window: int) -> None:
+        observed, self.trace.outcome = self.trace.observations, "ok"
+        observed.time_s, observed.window = _since(self._placed_at or self._arrived_at), window
+        observed.prompt_tokens, observed.load_s = timings.prompt_tokens, timings.load_s
+        observed.response_tokens, observed.node_total_s = 0, timings.total_s
 
     def replayed(self, job: Job, original: Finished) -> Finished:
         trace = self.trace

@@ -55,6 +55,16 @@ class Observations(Struct):
     node_total_s: float | None = None
 
 
+class Batch(Struct, frozen=True, omit_defaults=True):
+    """The texts of a request for embeddings, or of one of its pieces."""
+
+    inputs: int
+    pieces: int = 0  # if it was cut into pieces, each of which has a trace
+    by_node: dict[str, int] = {}  # the inputs that those had embedded
+    part_of: str | None = None  # for a piece: the request's id
+    first: int = 0  # and the place of its first input there
+
+
 class Trace(Struct):
     id: str
     created: float
@@ -77,6 +87,7 @@ class Trace(Struct):
     predictions: Prediction | None = None
     placement: Decision | None = None
     observations: Observations = field(default_factory=Observations)
+    batch: Batch | None = None
     # Only with registry.store_text.
     prompt: tuple[Message, ...] | None = None
     answer: Message | None = None

@@ -98,7 +98,7 @@ async def status(request: AnyRequest) -> Status:
     caller.require_admin("read the status")
     cluster, scheduler = proxy.dispatcher.cluster, proxy.dispatcher.scheduler
     learner = proxy.dispatcher.learner
-    waiting, running = scheduler.backlog
+    (waiting, running), pieces = scheduler.backlog, proxy.embeddings.scheduler.backlog
     return Status(
         version=_VERSION,
         simulated=proxy.simulated,
@@ -109,7 +109,9 @@ async def status(request: AnyRequest) -> Status:
         running=len(running),
         faults=proxy.faults,
         trained={str(target): library for target, library in learner.trained.items()},
-        nodes=node_statuses(cluster, running),
+        nodes=node_statuses(cluster, running, pieces.running),
+        embeddings_waiting=len(pieces.waiting),
+        embeddings_running=len(pieces.running),
     )
 
 

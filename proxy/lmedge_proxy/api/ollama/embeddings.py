@@ -1,0 +1,83 @@
+"""POST /api/embed and its forerunner /api/embeddings, in and out. With no text, either loads or unloads a model."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct
+
+from lmedge_predictors.embedding_request import EmbeddingRequest
+from lmedge_predictors.request import ToolCall
+from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.embedding import EmbeddingCall, Embeddings
+from lmedge_proxy.api.embedding_fields import read_model, read_texts, with_long_list
+from lmedge_proxy.api.ollama.replies import LinesReply
+from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
+from lmedge_proxy.events import Delta
+from lmedge_proxy.ollama.embedding import MOST_DIMENSIONS
+
+
+class _Shared(Struct, kw_only=True):
+    model: Name | None = None
+    options: OllamaOptions | None = None
+    keep_alive: KeepAlive | None = None
+    truncate: bool | None = None
+    dimensions: Annotated[int, Meta(ge=0, le=MOST_DIMENSIONS)] | None = None
+    lmedge: PreferenceFields | None = None
+
+
+class _Embed(_Shared, kw_only=True):
+    input: str | list[Any] | None = None
+
+
+class _Legacy(_Shared, kw_only=True):
+    prompt: str | None = None
+
+
+class Unloaded(LinesReply):
+    def _output(self, delta: Delta, calls: Sequence[ToolCall]) -> dict[str, Any]:
+        return {"embeddings": []}
+
+
+class LegacyUnloaded(LinesReply):
+    def _output(self, delta: Delta, calls: Sequence[ToolCall]) -> dict[str, Any]:
+        return {"embedding": []}
+
+
+def read_embed(raw: bytes, headers: Mapping[str, str]) -> EmbeddingCall:
+    body = decode_body(raw, _Embed)
+    return EmbeddingCall(_request(body, read_texts(body.input), headers), _write)
+
+
+def read_legacy(raw: bytes, headers: Mapping[str, str]) -> EmbeddingCall:
+    body = decode_body(raw, _Legacy)
+    return EmbeddingCall(_request(body, read_texts(body.prompt), headers), _write_legacy)
+
+
+def _request(body: _Shared, texts: tuple[str, ...], headers: Mapping[str, str]) -> EmbeddingRequest:
+    return EmbeddingRequest(
+        model=read_model(body.model),
+        texts=texts,
+        dimensions=body.dimensions or None,
+        truncate=body.truncate,
+        options=given_options(body.options),
+        keep_alive=read_keep_alive(body.keep_alive),
+        preferences=read_preferences(body.lmedge, headers, None),
+    )
+
+
+def _write(embeddings: Embeddings) -> Iterator[bytes]:
+    report = embeddings.report
+    others = {
+        "model": report.model,
+        "total_duration": round(max(report.wait_s + report.actual_s, embeddings.load_s, 1e-3) * 1e9),
+        "load_duration": round(embeddings.load_s * 1e9),
+        "prompt_eval_count": embeddings.tokens,
+        "lmedge": report,
+    }
+    return with_long_list("embeddings", (rows.tolist() for rows in embeddings.in_steps()), others)
+
+
+def _write_legacy(embeddings: Embeddings) -> Iterator[bytes]:
+    vector: list[float] = next((rows[0].tolist() for rows in embeddings.in_steps()), [])
+    yield msgspec.json.encode({"embedding": vector, "model": embeddings.report.model, "lmedge": embeddings.report})

@@ -1,0 +1,46 @@
+"""Embeddings, in OpenAI's dialect and in Ollama's."""
+
+from functools import partial
+
+from litestar import post
+from litestar.types import ASGIApp
+
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.api.embedding import EmbeddingCall, admitted, embed
+from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.ollama.embeddings import LegacyUnloaded, Unloaded, read_embed, read_legacy
+from lmedge_proxy.api.ollama.replies import LinesReply
+from lmedge_proxy.api.ollama.requests import Unload
+from lmedge_proxy.api.ollama.unloading import unload
+from lmedge_proxy.api.openai.embeddings import read_embeddings
+from lmedge_proxy.api.routes.entry import AnyRequest, traced
+from lmedge_proxy.api.routes.ollama import OLLAMA
+from lmedge_proxy.api.routes.openai import OPENAI
+from lmedge_proxy.ollama.chat_body import expires_at_once
+
+
+@post("/v1/embeddings")
+async def openai_embeddings(request: AnyRequest) -> ASGIApp:
+    return traced(request, OPENAI, read_embeddings, embed)
+
+
+@post("/api/embed")
+async def ollama_embed(request: AnyRequest) -> ASGIApp:
+    return traced(request, OLLAMA, read_embed, partial(_embed_or_unload, unloaded=Unloaded))
+
+
+@post("/api/embeddings")
+async def ollama_embeddings(request: AnyRequest) -> ASGIApp:
+    return traced(request, OLLAMA, read_legacy, partial(_embed_or_unload, unloaded=LegacyUnloaded))
+
+
+async def _embed_or_unload(exchange: Exchange, call: EmbeddingCall, unloaded: type[LinesReply]) -> None:
+    request = call.request
+    if request.texts or not expires_at_once(request):
+        await embed(exchange, call)
+    else:
+        await admitted(exchange, request)
+        await unload(exchange, Unload(ChatRequest(request.model, (), preferences=request.preferences), unloaded))
+
+
+ROUTES = (openai_embeddings, ollama_embed, ollama_embeddings)

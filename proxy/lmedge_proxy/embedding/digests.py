@@ -1,0 +1,78 @@
+"""Which weights a name stands for. Vectors from other weights are not comparable, so the choice must not wander.
+
+It is the digest of the first node in the settings that lists the tag, up or down. A node that has been down since
+start-up has listed nothing, so the choice is also kept in a file.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from lmedge_router.cluster import Cluster
+
+logger = logging.getLogger(__name__)
+
+FILE_NAME = "embedding_digests.json"
+
+
+class Source(Struct, frozen=True):
+    node: str
+    digest: str
+
+
+class Digests:
+    def __init__(self, cluster: Cluster, data_dir: Path) -> None:
+        self._cluster = cluster
+        self._path = data_dir / FILE_NAME
+        self._chosen: dict[str, Source] = {}
+        self._warned: dict[str, str | None] = {}
+        self._saving = asyncio.Lock()
+        try:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                self._chosen = msgspec.json.decode(self._path.read_bytes(), type=dict[str, Source])
+        except (OSError, ValueError, msgspec.DecodeError, RecursionError) as error:
+            logger.warning("%s cannot be read, and will be written anew: %s", self._path, error)
+
+    async def choose(self, key: str) -> tuple[Source, str | None]:
+        """For a tag that some node lists. The second value is a note, if nodes disagree."""
+        before, source = self._chosen.get(key), self._first(key)
+        nodes = self._cluster.nodes.values()
+        others = [node.name for node in nodes if key in node.tags and node.tags[key].digest != source.digest]
+        note = None
+        if others:
+            note = (
+                f"Nodes disagree on the weights of {key}. Only those of node {source.node} are used "
+                f"(digest {source.digest[:12]}), so not {', '.join(others)}."
+            )
+            if note != self._warned.get(key):
+                logger.warning("%s Pull it on every node to make them agree.", note)
+        self._warned[key] = note
+        if source != before:
+            if before and before.digest != source.digest:
+                logger.warning("%s now has other weights, so its new vectors may not be comparable with the old", key)
+            self._chosen[key] = source
+            async with self._saving:
+                await asyncio.to_thread(self._save, msgspec.json.encode(self._chosen))
+        return source, note
+
+    def _first(self, key: str) -> Source:
+        kept = self._chosen.get(key)
+        for node in self._cluster.nodes.values():
+            if tag := node.tags.get(key):
+                return Source(node.name, tag.digest)
+            if kept and kept.node == node.name and not (node.healthy or node.tags):
+                return kept
+        raise KeyError(key)
+
+    def _save(self, data: bytes) -> None:
+        draft = self._path.with_suffix(f".{os.getpid()}.tmp")
+        try:
+            draft.write_bytes(data)
+            draft.replace(self._path)
+        except OSError as error:
+            logger.warning("%s cannot be written: %s", self._path, error)

@@ -1,0 +1,45 @@
+"""The lane of embeddings: one piece at a time on each node, whatever chats it is running."""
+
+from collections.abc import Callable, Sequence
+from time import perf_counter
+
+from lmedge_proxy.dispatch.lane import Lane
+from lmedge_router.buffer.interface import EpochBuffer
+from lmedge_router.cluster import Cluster
+from lmedge_router.embedding.plan import next_look_at, plan_embeddings
+from lmedge_router.embedding.turns import Party, last_served
+from lmedge_router.ticket import Placement
+
+
+class EmbeddingScheduler(Lane):
+    serves = "embeddings"
+
+    def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
+        super().__init__(cluster, buffer)
+        self._on_planned = on_planned
+        self._served: dict[Party, float] = {}
+        self._were_running: Sequence[Placement] = ()
+
+    @property
+    def _slots(self) -> dict[str, int]:
+        # Ollama runs one input at a time on an embedding model, whatever OLLAMA_NUM_PARALLEL is.
+        return dict.fromkeys(self._cluster.nodes, 1)
+
+    def _next_at(self, now: float) -> float:
+        latest = now + self._cluster.settings.routing.epoch_s
+        look_at = next_look_at(self.backlog.running, now) if self.backlog.waiting else None
+        return min(look_at or latest, latest)
+
+    async def _plan(self) -> None:
+        (waiting, running), cluster, now = self.backlog, self._cluster, self.buffer.now()
+        self._served = last_served(self._served, [*self._were_running, *running], waiting, now)
+        if waiting:
+            began = perf_counter()
+            placements = plan_embeddings(waiting, running, cluster.nodes, cluster.settings.routing, self._served, now)
+            self._on_planned(perf_counter() - began)
+            if placements:
+                await self._commit(placements)
+            elif not running:
+                # No idle node can take them. Asked again, each will be refused with its reason.
+                self._end_waits([ticket.id for ticket in waiting], None)
+        self._were_running = self.backlog.running
