@@ -4,6 +4,7 @@ BUILT_IN_TOOLS = (
     "add_memory",
     "ask_user",
     "calculate_timestamp",
+    "call_tool",
     "create_automation",
     "create_calendar_event",
     "create_skill",

@@ -32,6 +32,9 @@ class Conversations:
     def note_start(self, placement: Placement, slots: int, prefill_s: float) -> None:
         where, hashes = (placement.node, placement.tag), frozenset(prefix.hash for prefix in placement.prefixes)
         before = self.caches.get(where, ())
+        # A request that only loads a model has no prompt to put in a slot.
+        if before and not (hashes or placement.cold):
+            return
         for prefix in {prefix for cached in before for prefix in cached.hashes}:
             del self.holders[prefix][where]
             if not self.holders[prefix]:

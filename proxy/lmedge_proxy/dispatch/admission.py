@@ -52,10 +52,12 @@ class Admission:
                 break
         return Admitted(ticket, assessment)
 
-    def _selection(self, job: Job) -> Selection:
-        pinned = job.request.preferences.node
+    def check_node(self, pinned: str | None) -> None:
         if pinned and pinned not in self._cluster.nodes:
             raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self._cluster.nodes)}")
+
+    def _selection(self, job: Job) -> Selection:
+        self.check_node(job.request.preferences.node)
         offer = Offer(self._cluster, job.client.models)
         completion = job.request.completion
         selection = offer.select(job.request.model, for_gap=bool(completion and completion.suffix))

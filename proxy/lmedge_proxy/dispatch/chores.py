@@ -5,6 +5,7 @@ import re
 from msgspec.structs import replace
 
 from lmedge_proxy.dispatch.job import Job
+from lmedge_router.assessment import Assessment
 
 # The values of Open WebUI's {{TASK}}. The chat cannot go on until these are answered,
 _AWAITED = ("query_generation", "image_prompt_generation")
@@ -18,6 +19,7 @@ _UNAWAITED = (
 )
 _AWAITED_PROMPT = re.compile("generating search queries|image generation task")
 _OPENING_CHARS = 300
+_HEAD_START_S = 0.5
 
 
 def trim_if_chore(job: Job, most_tokens: int) -> None:
@@ -41,3 +43,15 @@ def trim_if_chore(job: Job, most_tokens: int) -> None:
         # It comes with its chat's name, but shares none of that chat's prompt.
         preferences=replace(preferences, priority=priority, conversation=None),
     )
+
+
+def head_start_s(job: Job, assessment: Assessment) -> float:
+    """Open WebUI asks for a title just before it sends the chat. If the title had the model loaded, with the small
+    window that it needs, the chat would wait for that load and then for another.
+    """
+    request = job.request
+    if job.tickets > 1 or not job.is_chore or request.preferences.priority != "background":
+        return 0
+    is_title = request.preferences.task == "title_generation" or "title" in request.messages[-1].text[:_OPENING_CHARS]
+    is_loaded = (assessment.allowed & (assessment.candidates.resident_window > 0)).any()
+    return _HEAD_START_S if is_title and not is_loaded else 0

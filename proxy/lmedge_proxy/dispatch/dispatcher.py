@@ -12,16 +12,18 @@ from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.cache import AnswerCache
+from lmedge_proxy.dispatch.chores import head_start_s
 from lmedge_proxy.dispatch.job import ANYONE, Client, Job
+from lmedge_proxy.dispatch.lane import Turn
 from lmedge_proxy.dispatch.learning import Lessons
 from lmedge_proxy.dispatch.retries import Retries
-from lmedge_proxy.dispatch.scheduler import Scheduler, Turn
+from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Event, Finished, Started
 from lmedge_proxy.learning.learner import Learner
-from lmedge_proxy.ollama.chat_body import chat_body, path_of
+from lmedge_proxy.ollama.chat_body import chat_body, expires_at_once, path_of
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.echoes import remove_echoes
 from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, TagMissing
@@ -96,6 +98,9 @@ class Dispatcher:
             ticket, assessment = self.admission.admit(job)
             if not assessment.allowed.any():
                 raise refusals.refusal(job.request, Quote.alone(assessment))
+            if pause_s := head_start_s(job, assessment):
+                await asyncio.sleep(pause_s)
+                continue
             if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
                 raise refusals.refusal(job.request, quote)
             if not tracer.has_queued:
@@ -169,6 +174,8 @@ class Dispatcher:
                             lessons.succeeded(event)
                             batch.append(tracer.finished(job, placement, node, tag, event))
                             self.learner.observe(tracer.trace)
+                            if expires_at_once(job.request) and not self.scheduler.uses(node, tag, ticket.id):
+                                self.discovery.mark_unloaded(node, tag)
                         else:
                             if isinstance(event, ToolCall):
                                 lessons.called(event)

@@ -8,10 +8,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar
 
+from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer
 from lmedge_router.cluster import Cluster
+from lmedge_router.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 logger = logging.getLogger(__name__)
@@ -78,6 +80,11 @@ class Lane(ABC):
             # Until the next epoch, a request that arrives must not take this slot for busy.
             running = [placement for placement in self.backlog.running if placement.ticket_id != ticket.id]
             self.backlog = Backlog(self.backlog.waiting, running)
+
+    def uses(self, node: Node, tag: Tag, but_ticket_id: str = "") -> bool:
+        """Whether a request is running on that tag's runner, or loading it."""
+        here = (p for p in self.backlog.running if p.node == node.name and p.ticket_id != but_ticket_id)
+        return any(p.tag in node.tags and node.tags[p.tag].weights == tag.weights for p in here)
 
     def reconsider(self) -> None:
         self._end_waits(self._turns, None)

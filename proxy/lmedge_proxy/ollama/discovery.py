@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from lmedge_predictors.tag import Tag
@@ -15,6 +15,9 @@ from lmedge_router.node import Node, route_to
 
 logger = logging.getLogger(__name__)
 
+# A node that is slower than this to list its models is taken at its last word.
+_REFRESH_S = 1.0
+
 
 @dataclass
 class _Watch:
@@ -22,6 +25,8 @@ class _Watch:
     route: object
     wanted: asyncio.Event = field(default_factory=asyncio.Event)
     tried: asyncio.Event = field(default_factory=asyncio.Event)
+    next_round: asyncio.Event = field(default_factory=asyncio.Event)  # set at the end of the next poll to begin
+    inventory: Inventory | None = None
     task: asyncio.Task[None] | None = None
     ended: bool = False
 
@@ -92,6 +97,25 @@ class Discovery:
         if watch := self._watches.get(node.name):
             watch.wanted.set()
 
+    async def refreshed(self, nodes: Iterable[Node]) -> None:
+        """Asks those that are up, and waits a moment for them. However many callers wait, they share one poll."""
+        watches = [self._watches[node.name] for node in nodes if node.healthy and node.name in self._watches]
+        rounds = [watch.next_round for watch in watches]
+        for watch in watches:
+            watch.wanted.set()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_REFRESH_S):
+                for each in rounds:
+                    await each.wait()
+
+    def inventory(self, node: Node) -> Inventory:
+        if (watch := self._watches.get(node.name)) and watch.inventory:
+            return watch.inventory
+        raise NoAnswer("is not being watched")
+
+    def of_healthy_nodes(self) -> dict[str, Inventory]:
+        return {name: w.inventory for name, w in self._watches.items() if w.inventory and w.node.healthy}
+
     def mark_down(self, node: Node, fault: str) -> None:
         was_healthy = node.healthy
         node.note_fault(fault)
@@ -121,11 +145,19 @@ class Discovery:
         self._on_costs_changed()
         self.ask_now(node)
 
+    def mark_unloaded(self, node: Node, tag: Tag) -> None:
+        """The node is not asked at once, since Ollama answers before it has let go."""
+        node.note_unloaded(tag)
+        self._cluster.refresh(node)
+        self._on_costs_changed()
+
     async def _watch(self, watch: _Watch) -> None:
         node, wanted, missed = watch.node, watch.wanted, False
         async with contextlib.aclosing(Inventory(node.settings)) as inventory:
+            watch.inventory = inventory
             while not watch.ended:
                 wanted.clear()
+                this_round, watch.next_round = watch.next_round, asyncio.Event()
                 try:
                     await self._poll(node, inventory, first=not watch.tried.is_set())
                     missed = False
@@ -139,6 +171,7 @@ class Discovery:
                     logger.exception("Node %s could not be read", node.name)
                     self.mark_down(node, "gave a listing that could not be read")
                 watch.tried.set()
+                this_round.set()
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(self._interval_s):
                         await wanted.wait()

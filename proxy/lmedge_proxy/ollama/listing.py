@@ -14,17 +14,28 @@ from lmedge_router.node import Loaded
 
 # Among a tag's capabilities: the node forwards its prompts to Ollama's cloud.
 CLOUD = "cloud"
+# The format and family under which LMEdge lists `auto` and its relatives.
+ROUTED = "lmedge"
 
 _TYPICAL_BYTES_PER_PARAMETER = 0.6
 _TYPICAL_CLOUD_PARAMETERS = 120e9
 _TYPICAL_CLOUD_QUANTIZATION = "Q8"
+_FOLDERS = re.compile(
+    r"^((?:FROM|ADAPTER|DRAFT) )?(?:[A-Za-z]:|[/\\.]).*[/\\](?=sha256[-:]|[^/\\]+\.gguf$)", re.MULTILINE
+)
+# The end of the year 9999, past which no date can be written.
+_LAST_TIMESTAMP = 253_402_300_799
 
 
 class Details(Struct, frozen=True):
+    parent_model: str = ""
+    format: str = ""
     family: str = ""
+    families: tuple[str, ...] | None = None
     parameter_size: str = ""
     quantization_level: str = ""
     context_length: int = 0
+    embedding_length: int = 0
 
 
 class Entry(Struct, frozen=True):
@@ -36,7 +47,9 @@ class Entry(Struct, frozen=True):
     size_vram: int = 0
     context_length: int = 0
     modified_at: str = ""
+    expires_at: str = ""
     remote_host: str = ""
+    remote_model: str = ""
     details: Details = field(default_factory=Details)
     capabilities: tuple[str, ...] | None = None
 
@@ -122,7 +135,7 @@ def _as_local(entry: Entry, shown: Shown) -> Tag:
         # Attention and embeddings, about a tenth of the weights, are read whichever experts are chosen.
         active_share=0.1 + 0.9 * min(number("expert_used_count") / experts, 1) if experts else 1.0,
         modelfile_window=int(window[1]) if window else None,
-        modified_at=_timestamp(entry.modified_at),
+        modified_at=timestamp(entry.modified_at),
     )
 
 
@@ -143,8 +156,13 @@ def _capabilities(entry: Entry, shown: Shown, pools: bool) -> frozenset[str]:
     return frozenset(name for name, present in signs.items() if present)
 
 
-def _timestamp(text: str) -> int:
+def without_folders(text: str) -> str:
+    """A Modelfile, or a parent's name, less the place where its node keeps the files."""
+    return _FOLDERS.sub(r"\1", text)
+
+
+def timestamp(text: str) -> int:
     try:
-        return max(int(datetime.fromisoformat(text).timestamp()), 0)
+        return min(max(int(datetime.fromisoformat(text).timestamp()), 0), _LAST_TIMESTAMP)
     except (ValueError, OverflowError, OSError):
         return 0

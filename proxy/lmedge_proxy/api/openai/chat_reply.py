@@ -38,6 +38,21 @@ class ChatReply(ChoicesReply):
             case Finished():
                 return {"delta": {}, "logprobs": None}
 
+    def _info(self, finished: Finished) -> dict[str, Any]:
+        """Open WebUI shows llama.cpp's `timings` as a reply's info, whatever is in it, and counts it as usage."""
+        report, timings = finished.report, finished.timings
+        info = {
+            "model": report.model,
+            "node": report.node,
+            "wait_s": report.wait_s,
+            "prompt_n": timings.prompt_tokens,
+            "prompt_ms": round(timings.prefill_s * 1e3, 1),
+            "predicted_n": timings.answer_tokens,
+            "predicted_ms": round(timings.decode_s * 1e3, 1),
+            "predicted_per_second": round(timings.answer_tokens / timings.decode_s, 1) if timings.decode_s else 0,
+        }
+        return {"timings": info | {"notes": report.notes} if report.notes else info}
+
 
 def _reasoning(text: str) -> dict[str, Any]:
     """OpenAI has no such field. Clients look for one or the other of these."""

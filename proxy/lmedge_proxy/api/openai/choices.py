@@ -52,6 +52,10 @@ class ChoicesReply(ABC):
     def _partial_choice(self, event: Event, choice: int) -> dict[str, Any] | None:
         """None for an event that needs no chunk."""
 
+    def _info(self, finished: Finished) -> dict[str, Any]:
+        """Further fields for a stream. They go with the usage, or else with the choice's last chunk."""
+        return {}
+
     def whole(self, answers: Sequence[Answer]) -> bytes:
         choices = []
         for index, answer in enumerate(answers):
@@ -70,7 +74,8 @@ class ChoicesReply(ABC):
     def end(self) -> bytes:
         if not self._include_usage:
             return b"data: [DONE]\n\n"
-        return sse(self._head | {"model": self._models[0], "choices": [], "usage": self._usage()}) + b"data: [DONE]\n\n"
+        fields = {"model": self._models[0], "choices": [], "usage": self._usage(), **self._info(self._finished[0])}
+        return sse(self._head | fields) + b"data: [DONE]\n\n"
 
     def fail(self, error: RequestError) -> bytes:
         return sse({"error": error_object(error)})
@@ -81,7 +86,7 @@ class ChoicesReply(ABC):
             self._models[choice] = event.model
         elif isinstance(event, Finished):
             self._finished[choice] = event
-            reason, more = event.reason, {"lmedge": event.report}
+            reason, more = event.reason, {"lmedge": event.report, **({} if self._include_usage else self._info(event))}
         if (fields := self._partial_choice(event, choice)) is None:
             return b""
         choices = [{"index": choice, **fields, "finish_reason": reason}]

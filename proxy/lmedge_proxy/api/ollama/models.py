@@ -1,0 +1,125 @@
+"""The cluster as one server's /api/tags and /api/ps, as far as the key allows, and the description of `auto`."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from msgspec.structs import asdict
+
+from lmedge_config.model_names import tag_key
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.ollama.listing import CLOUD, ROUTED, Entry, timestamp, without_folders
+
+# In Ollama's order.
+_CAPABILITIES = ("completion", "tools", "insert", "vision", "embedding", "thinking")
+_LENGTHS = ("context_length", "embedding_length")
+
+
+def tag_list(offer: Offer, installed: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
+    """`auto` and its relatives come first, since clients start with the first model. Then the newest, as in Ollama."""
+    entries = {(tag_key(entry.name), entry.digest or entry.name): entry for at in installed.values() for entry in at}
+    tags = sorted(offer.tags().values(), key=lambda tag: (-tag.modified_at, tag.key))
+    listed = [_installed(tag, entries.get((tag.key, tag.digest)) or Entry(tag.name)) for tag in tags]
+    return {"models": [_routed(offer, name) for name in offer.virtual()] + listed}
+
+
+def loaded_list(offer: Offer, loaded: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
+    """A tag that several nodes hold is listed once, with the memory that it takes on all of them."""
+    copies: dict[str, dict[str, Entry]] = defaultdict(dict)
+    for node, entries in loaded.items():
+        for entry in entries:
+            copies[tag_key(entry.name)][node] = entry
+    tags = offer.tags()
+    return {"models": [_loaded(tags[key], held) for key, held in sorted(copies.items()) if key in tags]}
+
+
+def routed_description(offer: Offer, name: str) -> dict[str, Any]:
+    """For /api/show. Clients find the context length by way of the architecture's name."""
+    listed = _routed(offer, name)
+    details = listed["details"]
+    info = {
+        "general.architecture": ROUTED,
+        "general.basename": name,
+        f"{ROUTED}.context_length": details.pop("context_length"),
+    }
+    return {
+        "modelfile": "".join(f"# May be answered by {tag.name}\n" for tag in _pool(offer, name)),
+        "template": "{{ .Prompt }}",
+        "details": details,
+        "model_info": info,
+        "capabilities": listed["capabilities"],
+        "modified_at": listed["modified_at"],
+    }
+
+
+def _routed(offer: Offer, name: str) -> dict[str, Any]:
+    """It can do what any of its tags can, since a request goes to one that suits it."""
+    pool = _pool(offer, name)
+    can = {each for tag in pool for each in tag.capabilities} or {"completion"}
+    if any("insert" in tag.capabilities for tag in _pool(offer, name, for_gap=True)):
+        can.add("insert")
+    most = offer.cluster.settings.routing.max_context
+    details = {
+        "parent_model": "",
+        "format": ROUTED,
+        "family": ROUTED,
+        "families": [ROUTED],
+        "parameter_size": "",
+        "quantization_level": "",
+        "context_length": min(max((tag.context_limit for tag in pool), default=most), most),
+    }
+    return {
+        "name": name,
+        # Clients add `:latest` to a name that has no tag, and then look for it here.
+        "model": name if ":" in name.rpartition("/")[2] else f"{name}:latest",
+        "modified_at": datetime.fromtimestamp(max((tag.modified_at for tag in pool), default=0), UTC),
+        "size": 0,
+        "digest": hashlib.sha256(" ".join([name, *(tag.digest for tag in pool)]).encode()).hexdigest(),
+        "details": details,
+        "capabilities": [each for each in _CAPABILITIES if each in can],
+    }
+
+
+def _pool(offer: Offer, name: str, for_gap: bool = False) -> list[Tag]:
+    selection = offer.select(name, for_gap)
+    return [offer.cluster.tags[key] for key in selection.tags] if selection else []
+
+
+def _installed(tag: Tag, entry: Entry) -> dict[str, Any]:
+    lengths = {name: length for name in _LENGTHS if (length := getattr(entry.details, name))}
+    remote = {"remote_model": entry.remote_model, "remote_host": entry.remote_host} if entry.remote_host else {}
+    # Those of /api/show, since a node's own listing can be wrong about them.
+    others = sorted(tag.capabilities - {CLOUD, *_CAPABILITIES})
+    return {
+        "name": tag.name,
+        "model": tag.name,
+        **remote,
+        "modified_at": datetime.fromtimestamp(tag.modified_at, UTC),
+        "size": entry.size,
+        "digest": tag.digest,
+        "details": _details(entry) | lengths,
+        "capabilities": [each for each in _CAPABILITIES if each in tag.capabilities] + others,
+    }
+
+
+def _loaded(tag: Tag, copies: Mapping[str, Entry]) -> dict[str, Any]:
+    last = max(copies.values(), key=lambda entry: timestamp(entry.expires_at))
+    return {
+        "name": tag.name,
+        "model": tag.name,
+        "size": sum(entry.size for entry in copies.values()),
+        "digest": last.digest or tag.digest,
+        "details": _details(last),
+        "expires_at": datetime.fromtimestamp(timestamp(last.expires_at), UTC),
+        "size_vram": sum(entry.size_vram for entry in copies.values()),
+        "context_length": max(entry.context_length for entry in copies.values()),
+        "lmedge": {"nodes": list(copies)},
+    }
+
+
+def _details(entry: Entry) -> dict[str, Any]:
+    details = {name: value for name, value in asdict(entry.details).items() if name not in _LENGTHS}
+    return details | {"parent_model": without_folders(entry.details.parent_model)}

@@ -1,0 +1,33 @@
+"""Answers /api/show: a tag as a node describes it, less that node's paths, and `auto` by what its tags can do."""
+
+import msgspec
+
+from lmedge_config.model_names import tag_key
+from lmedge_proxy.api.ollama.models import routed_description
+from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.errors import RequestError, shown
+from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.inventory import NoAnswer
+
+_NODES_TRIED = 3
+_RETRY_S = 3
+
+
+async def show(offer: Offer, discovery: Discovery, name: str, verbose: bool) -> bytes:
+    cluster, selection = offer.cluster, offer.select(name)
+    if selection is None and tag_key(name) not in map(tag_key, offer.virtual()):
+        raise offer.refusal(name)
+    if (key := cluster.names.target(name) or "") not in cluster.tags:
+        return msgspec.json.encode(routed_description(offer, name))
+    holders = [node for node in cluster.nodes.values() if key in node.tags]
+    problems = {node.name: node.fault for node in holders if node.fault}
+    # Nodes may differ on what a name means, and /api/tags lists the last one's.
+    for node in [node for node in reversed(holders) if node.healthy][:_NODES_TRIED]:
+        try:
+            return await discovery.inventory(node).description(key, verbose)
+        except NoAnswer as fault:
+            problems[node.name] = str(fault)
+            discovery.ask_now(node)
+    # Not 404, at which `ollama run` tries to pull the model.
+    causes = " ".join([f"Node {node} {problem}." for node, problem in problems.items()][-_NODES_TRIED:])
+    raise RequestError(503, "no_node", f"No node can show {shown(name)}. {causes}", retry_after_s=_RETRY_S)

@@ -1,0 +1,86 @@
+"""Ollama's own API, with the cluster as one server."""
+
+from typing import Any
+
+from litestar import MediaType, Response, post, route
+from litestar.types import ASGIApp
+
+from lmedge_proxy.api.answering import answer
+from lmedge_proxy.api.dialect import Call, Dialect
+from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.ollama.errors import error_body
+from lmedge_proxy.api.ollama.models import loaded_list, tag_list
+from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, read_show
+from lmedge_proxy.api.ollama.showing import show
+from lmedge_proxy.api.ollama.unloading import unload
+from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
+from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.errors import RequestError
+
+# Its clients parse every line, even a blank one, so there can be no heartbeat.
+OLLAMA = Dialect("ollama", error_body, "application/x-ndjson", heartbeat=None)
+# The release whose API this is, whatever the nodes run. Clients choose their features by it.
+_VERSION = "0.33.0"
+_MANAGING = ["/api/pull", "/api/push", "/api/create", "/api/copy", "/api/delete", "/api/blobs/{digest:str}"]
+
+
+@route("/", http_method=["GET", "HEAD"], media_type=MediaType.TEXT)
+async def root() -> str:
+    return "Ollama is running"
+
+
+@route("/api/version", http_method=["GET", "HEAD"])
+async def version(request: AnyRequest) -> dict[str, str]:
+    admit(request)
+    return {"version": _VERSION}
+
+
+@post("/api/chat")
+async def chat(request: AnyRequest) -> ASGIApp:
+    return traced(request, OLLAMA, read_chat, _respond)
+
+
+@post("/api/generate")
+async def generate(request: AnyRequest) -> ASGIApp:
+    return traced(request, OLLAMA, read_generate, _respond)
+
+
+async def _respond(exchange: Exchange, asked: Call | Unload) -> None:
+    await (unload(exchange, asked) if isinstance(asked, Unload) else answer(exchange, asked))
+
+
+@route("/api/tags", http_method=["GET", "HEAD"])
+async def tags(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = admit(request)
+    dispatcher = proxy.dispatcher
+    installed = {name: each.installed for name, each in dispatcher.discovery.of_healthy_nodes().items()}
+    return tag_list(Offer(dispatcher.cluster, caller.client.models), installed)
+
+
+@route("/api/ps", http_method=["GET", "HEAD"])
+async def ps(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = admit(request)
+    dispatcher = proxy.dispatcher
+    await dispatcher.discovery.refreshed(dispatcher.cluster.nodes.values())
+    loaded = {name: each.in_memory for name, each in dispatcher.discovery.of_healthy_nodes().items()}
+    return loaded_list(Offer(dispatcher.cluster, caller.client.models), loaded)
+
+
+@post("/api/show", status_code=200)
+async def show_model(request: AnyRequest) -> Response[bytes]:
+    proxy, caller, (name, verbose) = await untraced(request, read_show)
+    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
+    return Response(await show(offer, proxy.dispatcher.discovery, name, verbose), media_type=MediaType.JSON)
+
+
+@route(_MANAGING, http_method=["POST", "DELETE", "HEAD"])
+async def manage(request: AnyRequest) -> None:
+    admit(request)
+    message = (
+        "This is LMEdge, which routes requests and does not pull, push, create, copy or delete models. "
+        "Do that on a node itself, as with `OLLAMA_HOST=NODE ollama pull MODEL`. LMEdge sees the change by itself."
+    )
+    raise RequestError(403, "unsupported_route", message)
+
+
+ROUTES = (root, version, chat, generate, tags, ps, show_model, manage)
