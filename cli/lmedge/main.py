@@ -1,14 +1,12 @@
 """The commands and their options."""
 
 import sys
-from enum import StrEnum
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from lmedge.exchange_options import traces_export, traces_import
 from lmedge.failure import CommandError
 from lmedge.options import (
     AllowNoKeys,
@@ -27,6 +25,7 @@ from lmedge.options import (
 )
 from lmedge.profile_options import profile
 from lmedge.simulate_options import simulate
+from lmedge.traces_options import traces_app
 from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
@@ -35,14 +34,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-traces_app = typer.Typer(help="Read the registry of past requests.", no_args_is_help=True)
-
-
-class Outcome(StrEnum):
-    ok = "ok"
-    refused = "refused"
-    error = "error"
-    cancelled = "cancelled"
 
 
 def _print_version(wanted: bool) -> None:
@@ -176,39 +167,6 @@ def train(
 
 app.command()(profile)
 app.command()(simulate)
-
-
-@traces_app.command("list")
-def traces_list(
-    limit: Annotated[int, typer.Option("--limit", "-n", min=1, max=10**9, help="How many to show.")] = 20,
-    model: Annotated[str | None, typer.Option(help="Only those that this tag answered.")] = None,
-    node: Annotated[str | None, typer.Option(help="Only those on this node.")] = None,
-    outcome: Annotated[Outcome | None, typer.Option(help="Only those that ended so.")] = None,
-    data_dir: DataDir = None,
-    config: Config = None,
-    as_json: AsJson = False,
-) -> None:
-    """List the latest traces."""
-    from lmedge.commands.traces import list_traces
-
-    list_traces(load(config, data_dir=data_dir), limit, model, node, outcome, as_json)
-
-
-@traces_app.command("show")
-def traces_show(
-    trace_id: Annotated[str, typer.Argument(metavar="ID", help="A request id or a completion id.")],
-    data_dir: DataDir = None,
-    config: Config = None,
-    as_json: AsJson = False,
-) -> None:
-    """Show one trace: where the request went, and why."""
-    from lmedge.commands.traces import show_trace
-
-    show_trace(load(config, data_dir=data_dir), trace_id, as_json)
-
-
-traces_app.command("import")(traces_import)
-traces_app.command("export")(traces_export)
 app.add_typer(traces_app, name="traces")
 
 
