@@ -1,0 +1,59 @@
+"""A real Prometheus on loopback."""
+
+import asyncio
+import socket
+from contextlib import asynccontextmanager, suppress
+
+import httpx
+import yaml
+
+from tests.programs import program
+from tests.rig import until
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
+@asynccontextmanager
+async def listening(command, ready_path, log):
+    """Runs a program that takes Prometheus's flag for its address, and yields its URL once it answers."""
+    address = f"127.0.0.1:{free_port()}"
+    with log.open("wb") as output:
+        process = await asyncio.create_subprocess_exec(
+            *command, f"--web.listen-address={address}", stdout=output, stderr=output
+        )
+    try:
+        async with httpx.AsyncClient(trust_env=False, verify=False) as http:
+
+            async def is_ready():
+                assert process.returncode is None, log.read_text()
+                with suppress(httpx.TransportError):
+                    return (await http.get(f"http://{address}{ready_path}")).is_success
+
+            await until(is_ready, 60)
+        yield f"http://{address}"
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+def running_prometheus(folder, jobs, interval="250ms", **more):
+    """`jobs` maps a job's name to the URLs that it scrapes. `more` goes into the configuration."""
+    scrapes = [
+        {"job_name": name, "static_configs": [{"targets": [url.removeprefix("http://") for url in urls]}]}
+        for name, urls in jobs.items()
+    ]
+    timing = {"scrape_interval": interval, "scrape_timeout": interval, "evaluation_interval": interval}
+    config = folder / "prometheus.yml"
+    config.write_text(yaml.safe_dump({"global": timing, "scrape_configs": scrapes, **more}))
+    command = [program("prometheus"), f"--config.file={config}", f"--storage.tsdb.path={folder / 'tsdb'}"]
+    return listening(command, "/-/ready", folder / "prometheus.log")
+
+
+def running_node_exporter(folder, *collectors):
+    wanted = [f"--collector.{name}" for name in collectors or ("cpu", "meminfo", "netdev", "time")]
+    command = [program("prometheus-node-exporter", "node_exporter"), "--collector.disable-defaults", *wanted]
+    return listening(command, "/metrics", folder / "node_exporter.log")
