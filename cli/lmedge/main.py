@@ -62,6 +62,7 @@ def serve(
     redis: Redis = None,
     policy: Policy = None,
     allow_no_keys: AllowNoKeys = None,
+    log_format: Annotated[str | None, typer.Option(metavar="FORM", help="text (the default) or json.")] = None,
 ) -> None:
     """Route chat requests across Ollama nodes."""
     from lmedge.settings_source import SettingsSource
@@ -76,6 +77,7 @@ def serve(
         data_dir=data_dir,
         redis=redis,
         policy=policy,
+        log_format=log_format,
         allow_no_keys=allow_no_keys,
     )
     source = SettingsSource(config, loader)
@@ -93,12 +95,13 @@ def demo(
     ] = None,
     redis: Redis = None,
     speed: Annotated[float, typer.Option(min=0.01, help="How many times faster than life the nodes run.")] = 5.0,
+    traffic: Annotated[bool, typer.Option(help="Send made-up requests, so that there is something to see.")] = True,
     allow_no_keys: AllowNoKeys = None,
 ) -> None:
     """Serve a small simulated cluster. Needs no Ollama."""
     from lmedge.commands.demo import run_demo
 
-    run_demo(speed, host=host, port=port, data_dir=data_dir, redis=redis, allow_no_keys=allow_no_keys)
+    run_demo(speed, traffic, host=host, port=port, data_dir=data_dir, redis=redis, allow_no_keys=allow_no_keys)
 
 
 @app.command()

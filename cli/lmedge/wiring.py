@@ -30,7 +30,8 @@ from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.retraining import retrain
-from lmedge_proxy.metrics import LiveState, Metrics
+from lmedge_proxy.metrics.live_state import LiveState
+from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.generation import open_session
 from lmedge_proxy.registry.recorder import Recorder
@@ -110,9 +111,9 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     recorder = await enter(aclosing(Recorder(data_dir, settings.registry)))
     cluster, metrics = Cluster(settings), Metrics()
     learner = Learner(cluster, recorder, data_dir)
-    scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.planning.observe)
+    scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.decisions)
     embedding_buffer = await enter(open_buffer(settings.redis, "embedding"))
-    embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.planning.observe)
+    embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.decisions.planned)
     discovery = _discovery_for(cluster, (scheduler, embedding_scheduler))
     dispatcher = Dispatcher(
         cluster=cluster,

@@ -43,7 +43,7 @@ def load_settings(
 
 
 def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
-    changes = _overrides(Settings, ("slots", "host", "port", "data_dir", "redis"), flags, environ)
+    changes = _overrides(Settings, ("slots", "host", "port", "data_dir", "redis", "log_format"), flags, environ)
     routing = replace(settings.routing, **_overrides(Routing, ("policy",), flags, environ))
     access = replace(settings.access, **_overrides(Access, ("allow_no_keys",), flags, environ))
     settings = replace(settings, routing=routing, access=checked_access(access), **changes)

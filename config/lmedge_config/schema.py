@@ -145,6 +145,7 @@ class Settings(Struct, frozen=True):
     data_dir: Text = field(default_factory=lambda: platformdirs.user_data_dir("lmedge", appauthor=False))
     redis: Text | None = None
     discovery_s: Positive = 3.0
+    log_format: Literal["text", "json"] = "text"
     routing: Routing = field(default_factory=Routing)
     registry: RegistrySettings = field(default_factory=RegistrySettings)
     learning: LearningSettings = field(default_factory=LearningSettings)

@@ -66,6 +66,14 @@ class Verdict(Struct, frozen=True):
     blocked: str | None
 
 
+class Best(Struct, frozen=True):
+    """The tag that sets the accuracy floor, and how soon it would have finished on its best node."""
+
+    model: str
+    accuracy: float
+    finish_s: float
+
+
 class Placement(Struct, frozen=True):
     ticket_id: str
     at: float
@@ -89,6 +97,8 @@ class Placement(Struct, frozen=True):
     below_theta: bool = False  # the floor was lowered for a deadline
     # Running tickets that must be cancelled first. Such a placement is not started, but made again next epoch.
     displaces: tuple[str, ...] = ()
+    best: Best | None = None
+    ruled_out: dict[str, int] = {}  # how many candidates, by reason
 
     @property
     def chosen(self) -> Verdict:

@@ -9,8 +9,9 @@ from lmedge_predictors.online.footprint import mean_cores
 from lmedge_router.assessment import Rejection
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.quote import Block, Quote
-from lmedge_router.ticket import Cost, Placement, Prediction, Verdict
+from lmedge_router.ticket import Best, Cost, Placement, Prediction, Verdict
 
+RULED_OUT = {reason.value: reason.name.lower() for reason in Rejection if reason > Rejection.NOT_ASKED}
 _RIVALS_KEPT = 7
 _BLOCKS = {
     Block.SLOTS: "no slot is free",
@@ -68,7 +69,19 @@ def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: i
         passed=passed,
         below_theta=quote.floor < quote.assessment.floor.item(quote.i),
         displaces=displaces,
+        best=_best(quote),
+        ruled_out={
+            RULED_OUT[code]: n for code, n in enumerate(np.bincount(rejection).tolist()) if n and code in RULED_OUT
+        },
     )
+
+
+def _best(quote: Quote) -> Best:
+    assessment, accuracy = quote.assessment, quote.assessment.best.item(quote.i)
+    is_best = assessment.able[quote.i] & (assessment.accuracy[quote.i] == accuracy)
+    finish_s = np.where(is_best, quote.wait_s + quote.time_s, np.inf)
+    row = int(finish_s.argmin())
+    return Best(quote.candidates.pairs[row][1].name, round(accuracy, 6), round(finish_s.item(row), 6))
 
 
 def _ranked(quote: Quote, rejection: NDArray[np.int8]) -> NDArray[np.intp]:

@@ -27,6 +27,11 @@ class Command:
         output, _ = await process.communicate(stdin)
         return process.returncode, output.decode()
 
+    async def spawn(self, *arguments):
+        process = await asyncio.create_subprocess_exec(*self._executable, *arguments, stdout=PIPE, stderr=STDOUT)
+        self._stack.push_async_callback(self._end, process)
+        return process
+
     async def start(self, *arguments):
         with (self._folder / "server.log").open("ab") as log:
             process = await asyncio.create_subprocess_exec(

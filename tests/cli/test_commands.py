@@ -6,7 +6,7 @@ import httpx
 import openai
 
 from lmedge_lab.standin import Hold
-from tests.rig import HARD, user
+from tests.rig import HARD, until, user
 
 
 def sdk(server):
@@ -94,3 +94,24 @@ async def test_the_demo_is_marked_as_simulated_and_leaves_the_real_registry_alon
     server.process.terminate()
     assert await server.process.wait() == 0
     assert not Path("data").exists()
+
+
+async def test_the_demo_makes_its_own_traffic(lmedge):
+    server = await lmedge.start("demo", "--speed", "1000")
+    async with httpx.AsyncClient(trust_env=False) as http:
+
+        async def has_answers():
+            recent = (await http.get(f"{server.url}/lmedge/v1/recent")).json()["data"]
+            return len({entry["model"] for entry in recent if entry["outcome"] == "ok"}) > 1
+
+        await until(has_answers)
+    assert f"{server.url}/ui/" in server.banner
+
+
+async def test_with_json_logs_every_line_is_json(lmedge):
+    process = await lmedge.spawn("serve", "--node", "127.0.0.1:1", "--port", "0", "--log-format", "json")
+    warning, ready = [json.loads(await process.stdout.readline()) for _ in range(2)]
+    assert (warning["level"], ready["level"]) == ("warning", "info")
+    async with httpx.AsyncClient(trust_env=False) as http:
+        reply = await http.post(f"{ready['message'].split()[-1]}/chat/completions", json={})
+    assert json.loads(await process.stdout.readline())["id"] == reply.headers["x-request-id"]

@@ -1,5 +1,6 @@
 """`lmedge demo`."""
 
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -12,22 +13,27 @@ from lmedge_config.access_rules import check_exposure
 from lmedge_config.loading import with_flags
 from lmedge_config.schema import Settings
 from lmedge_lab.demo import demo_cluster
+from lmedge_lab.demo_traffic import drive_traffic
 
 
-def run_demo(speed: float, data_dir: Path | None, **flags: object) -> None:
+def run_demo(speed: float, traffic: bool, data_dir: Path | None, **flags: object) -> None:
     # The user's file and variables describe their real cluster and registry, which a demo must not touch.
     environ = {name: value for name, value in os.environ.items() if name == "LMEDGE_ALLOW_NO_KEYS"}
     with tempfile.TemporaryDirectory(prefix="lmedge-demo-") as scratch:
         settings = with_flags(Settings(), {"data_dir": data_dir or scratch, **flags}, environ)
         check_exposure(settings)
-        run_loop(_serve(settings, speed))
+        run_loop(_serve(settings, speed, traffic))
 
 
-async def _serve(settings: Settings, speed: float) -> None:
+async def _serve(settings: Settings, speed: float, traffic: bool) -> None:
     say(
         "SIMULATED CLUSTER: these nodes are stand-ins for Ollama. No model runs, and answers are filler.", "bold yellow"
     )
     say(f"They run at {speed:g} times the speed of the machines that they imitate.")
+    if traffic:
+        say("Made-up users keep them busy (--no-traffic leaves them idle). Their requests are on the page, not here.")
+        logging.getLogger("lmedge_proxy.request_log").setLevel(logging.WARNING)
     say('In another terminal, try `lmedge explain "What is 17 * 23?"` or `lmedge status`.\n')
     async with demo_cluster(1 / speed) as nodes:
-        await serve_until_stopped(replace(settings, nodes=tuple(nodes)), simulated=True)
+        settings = replace(settings, nodes=tuple(nodes))
+        await serve_until_stopped(settings, simulated=True, beside=drive_traffic if traffic else None)

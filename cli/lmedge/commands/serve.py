@@ -16,6 +16,7 @@ from lmedge.views import print_nodes
 from lmedge.wiring import Serving, in_background, serving
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.schema import Settings
+from lmedge_proxy.request_log import JsonLines
 from lmedge_proxy.status import node_statuses
 
 logger = logging.getLogger(__name__)
@@ -27,11 +28,17 @@ NODE_ADVICE = (
 
 
 def run_server(source: SettingsSource) -> None:
-    run_loop(serve_until_stopped(source.first, source=source))
+    run_loop(serve_until_stopped(source.first, source=source), source.first.log_format)
 
 
-def run_loop(work: Coroutine[Any, Any, None]) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+def run_loop(work: Coroutine[Any, Any, None], log_format: str = "text") -> None:
+    handler, as_text = (
+        logging.StreamHandler(),
+        logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"),
+    )
+    handler.setFormatter(JsonLines() if log_format == "json" else as_text)
+    logging.basicConfig(handlers=[handler])
+    logging.captureWarnings(True)
     for package in ("lmedge", "lmedge_proxy"):
         logging.getLogger(package).setLevel(logging.INFO)
     if sys.platform == "win32":
@@ -59,8 +66,12 @@ def _allow_many_connections() -> None:
 
 
 async def serve_until_stopped(
-    settings: Settings, simulated: bool = False, source: SettingsSource | None = None
+    settings: Settings,
+    simulated: bool = False,
+    source: SettingsSource | None = None,
+    beside: Callable[[str], Coroutine[Any, Any, None]] | None = None,
 ) -> None:
+    """`beside` is given the server's URL, and runs until the server is told to stop."""
     stopping, reloading = asyncio.Event(), asyncio.Event()
     server: Serving | None = None
 
@@ -76,7 +87,10 @@ async def serve_until_stopped(
     with _handling(handlers):
         async with serving(settings, simulated) as server:
             _announce(server)
-            async with in_background(follow_settings(source, server.proxy, reloading)) if source else nullcontext():
+            async with (
+                in_background(follow_settings(source, server.proxy, reloading)) if source else nullcontext(),
+                in_background(beside(server.url)) if beside else nullcontext(),
+            ):
                 await stopping.wait()
             if server.http.server_state.tasks:
                 logger.info("Finishing the requests under way. Press Ctrl-C again to end them now.")
@@ -98,6 +112,13 @@ def _handling(handlers: Mapping[int, Callable[[], None]]) -> Iterator[None]:
 def _announce(server: Serving) -> None:
     settings = server.proxy.settings
     nodes = node_statuses(server.proxy.dispatcher.cluster)
+    if settings.log_format == "json":
+        # A collector reads both streams, and expects nothing but JSON.
+        for node in nodes:
+            if node.fault:
+                logger.warning("Node %s is down: it %s", node.name, node.fault)
+        logger.info("Base URL: %s/v1", server.url)
+        return
     say("Nodes", "bold")
     print_nodes(nodes)
     say()
@@ -110,6 +131,7 @@ def _announce(server: Serving) -> None:
     say(f"Buffer:   {f'Redis at {redacted(settings.redis)}' if settings.redis else 'in-process'}")
     say(f"Traces:   {settings.data_dir}{', with prompts and answers' if settings.registry.store_text else ''}")
     say(f"API key:  {'one of the keys in the settings' if settings.keys else 'none needed (any text will do)'}")
+    say(f"Page:     {server.url}/ui/")
     say("Model:    auto")
     say(f"Base URL: {server.url}/v1", "bold")
     if not is_loopback(settings.host):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from itertools import product
+from itertools import chain, product
 from random import Random
 
 from lmedge_lab.catalog import SimulatedTag
@@ -32,16 +32,22 @@ _GREETINGS = ("Hi", "Hello", "Hey there", "Good morning", "Good evening", "Hello
 _SMALL_TALK = ("how are you?", "who are you?", "what can you do?", "tell me a joke", "thanks a lot", "what is up?")
 
 
+def prompts_by_sort(problems: int) -> tuple[list[str], list[str], list[str]]:
+    """Problems, open requests and small talk."""
+    return (
+        [question.prompt for question in built_in_questions(problems)],
+        [ask.format(topic=topic, reader=reader) for ask, topic, reader in product(_ASKS, _TOPICS, _READERS)],
+        [f"{greeting}, {remark}" for greeting, remark in product(_GREETINGS, _SMALL_TALK)],
+    )
+
+
 def generated_source(tags: Sequence[SimulatedTag]) -> Source:
     return _source(tuple(tags))
 
 
 @functools.lru_cache(maxsize=8)
 def _source(tags: tuple[SimulatedTag, ...]) -> Source:
-    texts = [question.prompt for question in built_in_questions(_PROBLEMS)]
-    texts += [ask.format(topic=topic, reader=reader) for ask, topic, reader in product(_ASKS, _TOPICS, _READERS)]
-    texts += [f"{greeting}, {remark}" for greeting, remark in product(_GREETINGS, _SMALL_TALK)]
-    texts = list(dict.fromkeys(texts))
+    texts = list(dict.fromkeys(chain(*prompts_by_sort(_PROBLEMS))))
     Random(0).shuffle(texts)
     described = [listed(tag) for tag in tags]
     questions = [drawn_question(text, described, shipped_prior()) for text in texts]

@@ -19,6 +19,7 @@ from lmedge_proxy.api.routes.table import ROUTES, error_body
 from lmedge_proxy.dispatch.tracing import new_request_id
 from lmedge_proxy.errors import RequestError, internal, shown
 from lmedge_proxy.registry.store import RegistryError
+from lmedge_proxy.request_log import log_refusal
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +50,7 @@ def create_app(proxy: Proxy) -> ASGIApp:
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
         respond: ASGIApp = routed
         if error := visit.refusal(preflight):
+            _note_refusal(proxy, request_id, error)
             body = error_body(scope, error)
             respond = ASGIResponse(body=body, status_code=error.status, media_type="application/json")
         elif preflight:
@@ -76,5 +78,13 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
     else:
         logger.error("A request failed", exc_info=raised)
         error = internal()
+    _note_refusal(request.app.state.proxy, request.state.request_id, error)
     body = error_body(request.scope, error if request.state.get("admin") else public_error(error))
     return Response(body, status_code=error.status, headers=error_headers(error), media_type="application/json")
+
+
+def _note_refusal(proxy: Proxy, request_id: str, error: RequestError) -> None:
+    # A probe that asks every few seconds is answered, not refused.
+    if error.code != "not_ready":
+        proxy.metrics.count_rejection(error.code)
+        log_refusal(request_id, error)

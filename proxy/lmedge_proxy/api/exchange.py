@@ -13,7 +13,7 @@ from lmedge_proxy.api.error_headers import error_headers
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError, internal
-from lmedge_proxy.registry.trace import Trace
+from lmedge_proxy.request_log import log_request
 
 logger = logging.getLogger(__name__)
 
@@ -92,6 +92,7 @@ class Exchange:
 
     async def _fail(self, error: RequestError) -> None:
         self.tracer.failed(error)
+        self.proxy.metrics.count_rejection(error.code)
         shown = public_error(error)
         if self.connection.started:
             await self.connection.write(self.reply.fail(shown) if self.reply else b"", more=False)
@@ -103,13 +104,4 @@ class Exchange:
         trace = tracer.close()
         self.proxy.recorder.record(trace)
         self.proxy.metrics.count(trace)
-        _log(trace)
-
-
-def _log(trace: Trace) -> None:
-    where = f" {trace.model} on {trace.node}" if trace.node else ""
-    cause = f" ({trace.error.status} {trace.error.code})" if trace.error else ""
-    observed = trace.observations
-    logger.info(
-        "%s %s%s%s in %.2f s, waited %.2f s", trace.id, trace.outcome, cause, where, observed.total_s, observed.wait_s
-    )
+        log_request(trace)

@@ -9,7 +9,7 @@ from lmedge_proxy.api.quotas import Quotas
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
-from lmedge_proxy.metrics import Metrics
+from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.registry.recorder import Recorder
 
 

@@ -29,6 +29,7 @@ class Lane(ABC):
         self._cluster = cluster
         self._turns: dict[str, asyncio.Future[Turn]] = {}
         self._under_way: Counter[tuple[str, str]] = Counter()
+        self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         self.buffer = buffer
         self.backlog = Backlog((), ())
         self.fault: str | None = None
@@ -68,11 +69,13 @@ class Lane(ABC):
         """The one owner of a ticket, and of the slot that it may be given. Leaving frees both."""
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := (ticket.owner, ticket.user)] += 1
+        self._new.add(ticket.id)
         self.buffer.add(ticket)
         try:
             yield turn
         finally:
             del self._turns[ticket.id]
+            self._new.discard(ticket.id)
             self._under_way[user] -= 1
             if not self._under_way[user]:
                 del self._under_way[user]
@@ -122,10 +125,12 @@ class Lane(ABC):
     def _deliver(self, placements: Iterable[Placement]) -> None:
         for placement in placements:
             if (turn := self._turns.get(placement.ticket_id)) and not turn.done():
+                self._new.discard(placement.ticket_id)
                 turn.set_result(placement)
 
     def _end_waits(self, ticket_ids: Iterable[str], reason: RequestError | None) -> None:
         for ticket_id in ticket_ids:
             if (turn := self._turns.get(ticket_id)) and not turn.done():
                 self.buffer.remove(ticket_id)
+                self._new.discard(ticket_id)
                 turn.set_result(reason)

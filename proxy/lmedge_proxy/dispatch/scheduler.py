@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.dispatch.planner import Planner
+from lmedge_proxy.metrics.decisions import DecisionMetrics
 from lmedge_router.assessment import Rejection
 from lmedge_router.buffer.interface import EpochBuffer
 from lmedge_router.cluster import Cluster, ClusterView
+from lmedge_router.deferrals import deferral_reasons
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import forecast
 from lmedge_router.quote import Quote
@@ -19,9 +21,9 @@ from lmedge_router.ticket import Placement, Ticket
 class Scheduler(Lane):
     serves = "chats"
 
-    def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
+    def __init__(self, cluster: Cluster, buffer: EpochBuffer, metrics: DecisionMetrics) -> None:
         super().__init__(cluster, buffer)
-        self._on_planned = on_planned
+        self._metrics = metrics
         self._preemptible: dict[str, asyncio.Timeout] = {}
         self._start_planning()
 
@@ -32,7 +34,7 @@ class Scheduler(Lane):
 
     def _start_planning(self) -> None:
         self._epochs = Epochs(self._cluster.settings.routing)
-        self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._on_planned)
+        self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planned)
 
     def view(self) -> ClusterView:
         return self._cluster.view(self.backlog.running)
@@ -40,6 +42,11 @@ class Scheduler(Lane):
     def forecast(self, ticket: Ticket) -> Quote:
         view, now = self.view(), self.buffer.now()
         return forecast(ticket, self._epochs.visible(self.backlog.waiting, view, now), view, now)
+
+    def outlook(self) -> Iterator[Quote]:
+        """The head of the queue, in the policy's order."""
+        view, now = self.view(), self.buffer.now()
+        return self._epochs.policy.quotes(self._epochs.visible(self.backlog.waiting, view, now), view, now)
 
     @contextlib.asynccontextmanager
     async def preemptible(self, ticket_id: str) -> AsyncIterator[None]:
@@ -68,6 +75,7 @@ class Scheduler(Lane):
         if placements := self._planner.plan(self._epochs.due(self.backlog.waiting, view, now), view, now):
             await self._start(placements)
         self._sweep()
+        self._count_deferrals()
 
     async def _start(self, placements: Sequence[Placement]) -> None:
         for ticket_id in [ticket_id for placement in placements for ticket_id in placement.displaces]:
@@ -81,3 +89,10 @@ class Scheduler(Lane):
         for quote in self._epochs.sweep(self.backlog.waiting, self.view(), self.buffer.now()):
             late = (quote.rejection() == Rejection.DEADLINE).any()
             self._end_waits([quote.ticket.id], refusals.too_late(quote) if late else None)
+
+    def _count_deferrals(self) -> None:
+        if self._new and (deferred := [ticket for ticket in self.backlog.waiting if ticket.id in self._new]):
+            self._new.difference_update(ticket.id for ticket in deferred)
+            at_once = not (self._epochs.fixed or self._epochs.policy.slow)
+            for reason in deferral_reasons(deferred, self.view(), self.buffer.now(), at_once):
+                self._metrics.deferred(reason)

@@ -75,6 +75,8 @@ class Tracer:
             cold=placement.cold,
             other_streams=placement.other_streams,
             candidates=placement.candidates,
+            best=placement.best,
+            ruled_out=placement.ruled_out,
         )
 
     def retried(self, error: RequestError) -> None:

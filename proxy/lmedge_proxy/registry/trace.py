@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.request import Message, Priority
 from lmedge_predictors.tag import Tag
-from lmedge_router.ticket import Prediction, Verdict
+from lmedge_router.ticket import Best, Prediction, Verdict
 
 Outcome = Literal["ok", "refused", "error", "cancelled"]
 Source = Literal["live", "profile", "import", "cache", "load", "embedding"]
@@ -31,6 +31,8 @@ class Decision(Struct, frozen=True):
     cold: bool
     other_streams: int
     candidates: tuple[Verdict, ...]
+    best: Best | None = None
+    ruled_out: dict[str, int] = {}
 
 
 class Observations(Struct):

@@ -18,6 +18,8 @@ from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced
 from lmedge_proxy.dispatch.explanation import Explanation, explain
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.errors import RequestError, invalid, shown
+from lmedge_proxy.queue import Queue, queue_of
+from lmedge_proxy.registry.summaries import summaries
 from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status, node_statuses
 
@@ -32,12 +34,16 @@ class _TraceQuery(Struct):
     outcome: Outcome | None = None
 
 
+class _RecentQuery(Struct):
+    limit: Annotated[int, Meta(ge=1)] = 200
+
+
 class _Feedback(Struct):
     id: str
     correct: bool
 
 
-_MAX_PAGE = 10_000
+_MAX_PAGE, _MAX_RECENT = 10_000, 1_000
 
 
 @post("/lmedge/v1/explain", status_code=200)
@@ -64,6 +70,21 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
     return {"object": "list", "data": found[:limit], "has_more": len(found) > limit}
 
 
+@get("/lmedge/v1/recent")
+async def recent(request: AnyRequest) -> dict[str, Any]:
+    proxy, caller = admit(request)
+    caller.require_admin("list traces")
+    limit = min(convert(dict(request.query_params), _RecentQuery, "").limit, _MAX_RECENT)
+    return {"object": "list", "data": await proxy.recorder.read(lambda store: summaries(store, limit))}
+
+
+@get("/lmedge/v1/queue")
+async def queue(request: AnyRequest) -> Queue:
+    proxy, caller = admit(request)
+    caller.require_admin("read the queue")
+    return queue_of(proxy.dispatcher.scheduler)
+
+
 @get("/lmedge/v1/traces/{id:str}")
 async def trace(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
@@ -80,7 +101,9 @@ async def feedback(request: AnyRequest) -> _Feedback:
     if found["outcome"] != "ok":
         raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
     await proxy.recorder.read(lambda store: store.label(given.id, given.correct))
-    proxy.dispatcher.learner.observe_label(msgspec.convert(found, Trace), given.correct)
+    before = msgspec.convert(found, Trace)
+    proxy.dispatcher.learner.observe_label(before, given.correct)
+    proxy.metrics.decisions.labelled(before, given.correct)
     return _Feedback(found["id"], given.correct)
 
 
@@ -134,4 +157,4 @@ async def readyz(request: AnyRequest) -> dict[str, str]:
     return {"status": "ready"}
 
 
-ROUTES = (explain_request, traces, trace, feedback, status, metrics, healthz, readyz)
+ROUTES = (explain_request, traces, recent, queue, trace, feedback, status, metrics, healthz, readyz)

@@ -1,0 +1,96 @@
+"""What became of requests."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
+
+from lmedge_proxy.metrics.decisions import DecisionMetrics
+from lmedge_proxy.registry.trace import Batch, Trace
+
+_REQUEST_BUCKETS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
+_COMMON_REJECTIONS = ("buffer_full", "wait_exceeded", "deadline_unreachable", "no_node", "invalid_api_key")
+
+# They would double the number of series.
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+
+        self.decisions = DecisionMetrics(registry)
+        ProcessCollector(registry=registry)
+
+        def seconds(name: str, meaning: str, *labels: str) -> Histogram:
+            return Histogram(f"lmedge_{name}_seconds", meaning, labels, buckets=_REQUEST_BUCKETS_S, registry=registry)
+
+        self._requests = Counter(
+            "lmedge_requests", "Requests that have ended.", ["tag", "node", "kind", "outcome"], registry=registry
+        )
+        self._tokens = Counter(
+            "lmedge_tokens", "Tokens, as nodes counted them.", ["tag", "node", "direction"], registry=registry
+        )
+        self._retries = Counter(
+            "lmedge_retries", "Attempts that were given up for another.", ["node", "code"], registry=registry
+        )
+        self._wait = seconds("wait", "Time in the epoch buffer, of answered requests.", "tag")
+        self._first_token = seconds("first_token", "Time from arrival to the first token, of answered requests.", "tag")
+        self._duration = seconds(
+            "request_duration", "Time from arrival to the last token, of answered requests.", "tag"
+        )
+        self._embedded = Counter("lmedge_embedding_inputs", "Texts embedded.", ["tag", "node"], registry=registry)
+        self._embedding_duration = seconds("embedding_duration", "Time from arrival to the last vector.")
+        self._rejections = Counter("lmedge_rejections", "Errors sent, by their code.", ["reason"], registry=registry)
+        self._loads = Counter(
+            "lmedge_model_loads", "Answers that began with a load.", ["tag", "node"], registry=registry
+        )
+        self._load_time = Counter(
+            "lmedge_model_load_seconds", "Time in those loads.", ["tag", "node"], registry=registry
+        )
+        for code in _COMMON_REJECTIONS:
+            self._rejections.labels(code)
+        self._reloads = Counter("lmedge_settings_reloads", "Reloads of the settings.", ["outcome"], registry=registry)
+        self._settings_up = Gauge("lmedge_settings_up", "Whether the last reload was accepted.", registry=registry)
+        self._settings_up.set(1)
+        for outcome in ("ok", "refused"):
+            self._reloads.labels(outcome)
+
+    def count_reload(self, accepted: bool) -> None:
+        self._reloads.labels("ok" if accepted else "refused").inc()
+        self._settings_up.set(accepted)
+
+    def count_rejection(self, code: str) -> None:
+        self._rejections.labels(code).inc()
+
+    def count(self, trace: Trace) -> None:
+        if trace.outcome == "ok" and trace.placement and trace.placement.cold:
+            self._loads.labels(trace.model, trace.node).inc()
+            self._load_time.labels(trace.model, trace.node).inc(trace.observations.load_s or 0)
+        if trace.source == "embedding" and trace.batch:
+            self._count_batch(trace, trace.batch)
+            return
+        tag, node, observed = trace.model or "", trace.node or "", trace.observations
+        self._requests.labels(tag, node, trace.features.kind if trace.features else "", trace.outcome).inc()
+        for failure in trace.retried:
+            self._retries.labels(failure.node or "", failure.code).inc()
+        if trace.outcome != "ok" or trace.source == "load":
+            return
+        if trace.placement:
+            self.decisions.answered(trace, trace.placement)
+        self._tokens.labels(tag, node, "prompt").inc(max(observed.prompt_tokens or 0, 0))
+        self._tokens.labels(tag, node, "response").inc(max(observed.response_tokens or 0, 0))
+        self._wait.labels(tag).observe(observed.wait_s)
+        self._duration.labels(tag).observe(observed.total_s)
+        if observed.first_token_s is not None:
+            self._first_token.labels(tag).observe(observed.first_token_s)
+
+    def _count_batch(self, trace: Trace, batch: Batch) -> None:
+        """A request is counted once, and its work where that was done: in its pieces, if it has any."""
+        tag, node, observed = trace.model or "", trace.node or "", trace.observations
+        if not batch.part_of:
+            self._requests.labels(tag, node, "embedding", trace.outcome).inc()
+            for failure in trace.retried:
+                self._retries.labels(failure.node or "", failure.code).inc()
+            if trace.outcome == "ok":
+                self._embedding_duration.observe(observed.total_s)
+        if trace.outcome == "ok" and not batch.pieces:
+            self._embedded.labels(tag, node).inc(batch.inputs)
+            self._tokens.labels(tag, node, "prompt").inc(observed.prompt_tokens or 0)

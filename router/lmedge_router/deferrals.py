@@ -1,0 +1,31 @@
+"""Why tickets that a plan has left waiting did not start."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lmedge_router.assessment import in_batches
+from lmedge_router.cluster import ClusterView
+from lmedge_router.occupancy import Occupancy
+from lmedge_router.quote import Block, Quote
+from lmedge_router.ticket import Ticket
+
+# A candidate was free, but another is worth waiting for; or the policy plans only at an epoch's end.
+BETTER_CANDIDATE, EPOCH = "better_candidate", "epoch"
+REASONS = (*(block.name.lower() for block in Block), BETTER_CANDIDATE, EPOCH)
+
+
+def deferral_reasons(tickets: Sequence[Ticket], cluster: ClusterView, now: float, at_once: bool) -> Iterator[str]:
+    """`at_once` says that the tickets have been planned. A limit is named only where a slot was free."""
+    occupancy = Occupancy(cluster, now, cluster.running)
+    if not (cluster.candidates.healthy & ~occupancy.full).any():
+        yield from [Block.SLOTS.name.lower()] * len(tickets)
+        return
+    for batch in in_batches(tickets, cluster, occupancy.residency.window):
+        for i in range(len(batch.tickets)):
+            quote = Quote(batch, i, occupancy)
+            with_slot = np.flatnonzero(quote.allowed & ~occupancy.full)
+            if quote.ready.any():
+                yield BETTER_CANDIDATE if at_once else EPOCH
+            else:
+                yield (quote.blocks(int(with_slot[0]))[0] if with_slot.size else Block.SLOTS).name.lower()
