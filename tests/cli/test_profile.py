@@ -1,9 +1,6 @@
-import asyncio
 import json
 import re
 import signal
-import sys
-from subprocess import PIPE, STDOUT
 
 import pytest
 import typer
@@ -68,7 +65,10 @@ async def test_a_stopped_run_resumes(lmedge, node, proxy, stop, status):
     rig = await proxy(await node("gemma2:2b"))
     rig.node.script(*[Answer("7")] * 5, hold := Hold())
     command = ("profile", "--url", rig.url, "--questions", "4")
-    process = await asyncio.create_subprocess_exec(sys.executable, "-m", "lmedge", *command, stdout=PIPE, stderr=STDOUT)
+    # A shell's background job ignores SIGINT, and so would its children.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = await lmedge.spawn(*command)
+    signal.signal(signal.SIGINT, inherited)
     await hold.reached.wait()
     process.send_signal(stop)
     output, _ = await process.communicate()
