@@ -6,6 +6,7 @@ import openai
 import pytest
 
 from lmedge_lab.standin import Answer, Fault, Hold
+from tests.queueing import held
 from tests.rig import TIDE, until, user
 
 TAG = "llama3.2:3b"
@@ -82,3 +83,25 @@ async def test_choices_do_not_get_round_a_keys_concurrency(node, proxy):
     assert sum(len(each.requests) for each in rig.nodes) == 1
     hold.release()
     assert len((await asking).choices) == 2
+
+
+async def test_choices_do_not_fill_the_queue_of_an_idle_cluster(node, proxy):
+    rig = await proxy(await node(TAG), limits={"waiting": 2})
+    assert len((await rig.chat(n=8)).choices) == 8
+
+
+async def test_time_behind_its_own_choices_is_not_waiting(node, proxy):
+    rig = await proxy(await node(TAG), routing={"max_wait_s": 0.3})
+    asking, hold = await held(rig.node, rig.chat(n=2))
+    assert (await rig.post()).json()["error"]["code"] == "wait_exceeded"
+    hold.release()
+    assert len((await asking).choices) == 2
+
+
+async def test_a_deadline_is_for_all_the_choices(node, proxy):
+    rig = await proxy(await node(TAG), routing={"max_wait_s": 1})
+    await rig.chat()
+    asking, hold = await held(rig.node, rig.post(n=2, lmedge={"deadline_s": 1}))
+    assert (await rig.post()).json()["error"]["code"] == "wait_exceeded"
+    hold.release()
+    assert ((await asking).status_code, len(rig.node.requests)) == (503, 2)

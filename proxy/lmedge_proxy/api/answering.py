@@ -1,9 +1,13 @@
 """Has a call's requests answered, and sends the answers whole or as a stream."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager
 
+from msgspec.structs import replace
+
+from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.api.dialect import Answer, Call, Reply
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.side_by_side import side_by_side
@@ -11,6 +15,8 @@ from lmedge_proxy.events import Event, Finished
 
 # So that one request cannot fill the epoch buffer.
 _CHOICES_AT_ONCE = 16
+# A deadline of 0 would mean none.
+_LEAST_DEADLINE_S = 1e-6
 
 
 async def answer(exchange: Exchange, call: Call) -> None:
@@ -55,14 +61,32 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[list[Event],
     dispatcher, client, requests = exchange.proxy.dispatcher, exchange.caller.client, call.requests
     # A reply names one model, so its choices keep to one tag.
     tag = dispatcher.likely_tag(requests, exchange.tracer, client) if len(requests) > 1 else None
+    at_once, began = _choices_at_once(exchange, requests[0], tag), time.monotonic()
 
     async def run(choice: int) -> None:
+        request = requests[choice] if choice < at_once else _begun_late(requests[choice], time.monotonic() - began)
         with exchange.part(choice) as tracer:
-            async with aclosing(dispatcher.answer(requests[choice], tracer, client, tag)) as batches:
+            async with aclosing(dispatcher.answer(request, tracer, client, tag)) as batches:
                 async for batch in batches:
                     await take(batch, choice)
 
-    await side_by_side(run, len(requests), min(exchange.parts_at_once or _CHOICES_AT_ONCE, _CHOICES_AT_ONCE))
+    await side_by_side(run, len(requests), at_once)
+
+
+def _choices_at_once(exchange: Exchange, request: ChatRequest, tag: str | None) -> int:
+    """No more than there are slots, or the request would meet the limits on waiting behind itself."""
+    if tag is None:
+        return 1
+    nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node
+    slots = sum(node.slots for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))
+    return min(max(slots, 1), exchange.parts_at_once or _CHOICES_AT_ONCE, _CHOICES_AT_ONCE)
+
+
+def _begun_late(request: ChatRequest, late_s: float) -> ChatRequest:
+    if not (deadline_s := request.preferences.deadline_s):
+        return request
+    left_s = max(deadline_s - late_s, _LEAST_DEADLINE_S)
+    return replace(request, preferences=replace(request.preferences, deadline_s=left_s))
 
 
 def _stream_headers(exchange: Exchange) -> dict[str, str]:
