@@ -88,6 +88,7 @@ async def test_refusals_name_their_field(rig):
         ({"n": 0}, "n"),
         ({"best_of": 3}, "best_of"),
         ({"echo": True, "logprobs": 1}, "echo"),
+        ({"echo": True, "logprobs": 0}, "echo"),
         ({"logit_bias": {"1": 1}}, "logit_bias"),
         ({"suffix": "x", "extra_body": {"raw": True}}, "suffix"),
     ]:

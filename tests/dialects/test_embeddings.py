@@ -144,3 +144,11 @@ async def test_a_request_leaves_a_trace_with_its_candidates_and_none_of_its_text
     [tag] = (await rig.status())["nodes"][0]["tags"]
     assert tag["embedding_tokens_s"] > 0
     assert tag["decode_tokens_s"] is None
+
+
+@pytest.mark.parametrize("batch_tokens", [0, -1])
+async def test_a_batch_size_that_is_not_set_does_not_hold_the_window_down(node, proxy, batch_tokens):
+    rig = await proxy(await node(LONG))
+    given = ["word " * 3_000]
+    reply = await post(rig, given, options={"num_batch": batch_tokens})
+    assert reply.json().get("embeddings") == vectors(given, LONG)

@@ -229,3 +229,9 @@ def test_a_damaged_body_is_refused_with_a_400_or_becomes_one_that_ollama_can_rea
         assert bool(sent.get("messages") or sent.get("prompt")) != request.load_only, seed
         statuses.add(200)
     assert statuses == {200, 400}
+
+
+@pytest.mark.parametrize("kind", ["", None])
+async def test_a_tool_needs_no_type(rig, kind):
+    await rig.post("/api/chat", tools=[TIDE | {"type": kind}])
+    assert rig.sent["tools"] == [TIDE]

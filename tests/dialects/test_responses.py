@@ -9,7 +9,7 @@ from openai.types.responses import Response, ResponseStreamEvent
 from pydantic import BaseModel, TypeAdapter
 
 from lmedge_lab.catalog import CATALOG
-from lmedge_lab.standin import Answer, Fault
+from lmedge_lab.standin import Answer, Fault, Replay
 from tests.queueing import occupied
 from tests.rig import PIXEL, TIDE, user
 
@@ -281,3 +281,26 @@ async def test_keys_and_their_limits_apply(node, proxy):
         await responses.create(model="absent", input="Hello", stream=True)
     with pytest.raises(openai.RateLimitError):
         await responses.create(model=TAG, input="Hello")
+
+
+async def test_logprobs_begin_with_the_first_part_of_a_split_character(rig):
+    pieces = [("", [240, 159]), ("😀", [152, 128])]
+    lines = [{"message": {"content": t}, "logprobs": [{"token": "", "logprob": -1, "bytes": b}]} for t, b in pieces]
+    rig.node.respond = lambda *_: Replay(200, {}, [f"{json.dumps(x)}\n".encode() for x in [*lines, {"done": True}]])
+    asked = {"model": TAG, "input": "Hello", "include": ["message.output_text.logprobs"]}
+    async with rig.sdk.responses.stream(**asked) as stream:
+        streamed = await stream.get_final_response()
+    for reply in (streamed, await rig.sdk.responses.create(**asked)):
+        assert b"".join(bytes(entry.bytes) for entry in reply.output[0].content[0].logprobs).decode() == "😀"
+
+
+@pytest.mark.parametrize("path", ["/v1/responses", "/v1/chat/completions"])
+async def test_thinking_and_format_are_read_as_for_a_chat(rig, path):
+    async def sent(**fields):
+        given = {"input": "Hello"} if "responses" in path else {"messages": user("Hello")}
+        assert (await rig.http.post(path, json=given | fields)).status_code == 200
+        return rig.sent.get("think"), rig.sent.get("format")
+
+    assert await sent(model=THINKER, think=False, format="json") == (False, "json")
+    assert await sent(model=THINKER, think=False, reasoning={"effort": "high"}) == ("high", None)
+    assert await sent(model=TAG, reasoning_effort="Minimal") == await sent(model=TAG, think="minimal") == (None, None)

@@ -39,6 +39,7 @@ class BlockReply(ABC):
     def __init__(self) -> None:
         self._blocks: list[Block] = []
         self._open: Block | None = None
+        self._early_logprobs: list[Logprob] = []  # of tokens that came before any block
 
     @abstractmethod
     def _whole(self, finished: Finished) -> Json: ...
@@ -82,7 +83,10 @@ class BlockReply(ABC):
                     yield from self._add("reasoning", event.reasoning, [])
                 # A token that is part of a character has a probability before it has any text.
                 if event.text or (event.text_logprobs and self._open and self._open.kind == "text"):
-                    yield from self._add("text", event.text, event.text_logprobs)
+                    early = [] if self._blocks else self._early_logprobs
+                    yield from self._add("text", event.text, early + event.text_logprobs)
+                elif not self._blocks:
+                    self._early_logprobs += event.text_logprobs
             case ToolCall():
                 yield from self._add("call", msgspec.json.encode(event.arguments).decode(), [], event)
                 yield from self._close()

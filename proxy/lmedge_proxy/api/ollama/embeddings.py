@@ -55,12 +55,16 @@ def read_legacy(raw: bytes, headers: Mapping[str, str]) -> EmbeddingCall:
 
 
 def _request(body: _Shared, texts: tuple[str, ...], headers: Mapping[str, str]) -> EmbeddingRequest:
+    options = given_options(body.options)
+    if options.get("num_batch", 1) < 1:
+        # It means that none is set, and must not replace the one that a long input is given.
+        del options["num_batch"]
     return EmbeddingRequest(
         model=read_model(body.model),
         texts=texts,
         dimensions=body.dimensions or None,
         truncate=body.truncate,
-        options=given_options(body.options),
+        options=options,
         keep_alive=read_keep_alive(body.keep_alive),
         preferences=read_preferences(body.lmedge, headers, None),
     )

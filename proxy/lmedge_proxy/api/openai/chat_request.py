@@ -6,27 +6,17 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from lmedge_predictors.request import ChatRequest, Think
-from lmedge_proxy.api.decoding import Name, decode_body, read_preferences
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.api.decoding import decode_body, read_preferences
 from lmedge_proxy.api.dialect import Call
 from lmedge_proxy.api.ollama_options import given_options, read_format, read_keep_alive
 from lmedge_proxy.api.openai.chat_reply import ChatReply
 from lmedge_proxy.api.openai.choices import repeated
 from lmedge_proxy.api.openai.messages import MessageFields, read_messages
-from lmedge_proxy.api.openai.shared_fields import SharedFields, read_max_tokens, read_model
+from lmedge_proxy.api.openai.shared_fields import read_max_tokens, read_model
+from lmedge_proxy.api.openai.thinking import ThinkingFields, read_thinking
 from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.errors import invalid, unsupported
-
-EFFORTS: dict[str, Think] = {
-    "none": False,
-    "minimal": "low",
-    "low": "low",
-    "medium": "medium",
-    "high": "high",
-    "xhigh": "max",
-    "max": "max",
-    "ultra": "max",
-}
 
 
 class _JsonSchema(Struct):
@@ -38,22 +28,15 @@ class _ResponseFormat(Struct):
     json_schema: _JsonSchema | None = None
 
 
-class _Reasoning(Struct):
-    effort: Name | None = None
-
-
-class _Body(SharedFields, kw_only=True):
+class _Body(ThinkingFields, kw_only=True):
     messages: list[MessageFields]
     tools: list[ToolFields] | None = None
     tool_choice: str | dict[str, Any] | None = None
     parallel_tool_calls: bool | None = None
     response_format: _ResponseFormat | None = None
-    reasoning_effort: Name | None = None
-    reasoning: _Reasoning | None = None
     logprobs: bool | None = None
     top_logprobs: Annotated[int, Meta(ge=0, le=20)] | None = None
     format: str | dict[str, Any] | None = None
-    think: bool | Name | None = None
     modalities: list[str] | None = None
     functions: Any = None
     audio: Any = None
@@ -68,6 +51,7 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
     tools, must_call_tool = read_tools(body.tools or [], body.tool_choice)
     max_tokens = read_max_tokens(body, options.pop("num_predict", None))
     min_window = options.pop("num_ctx", None)
+    thinking = read_thinking(body)
     request = ChatRequest(
         model=model,
         messages=read_messages(body.messages),
@@ -75,8 +59,8 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
         must_call_tool=must_call_tool,
         parallel_tool_calls=body.parallel_tool_calls is not False,
         format=_format(body),
-        think=_think(body),
-        must_think=((body.reasoning and body.reasoning.effort) or body.reasoning_effort) != "minimal",
+        think=thinking.think,
+        must_think=thinking.is_required,
         max_tokens=max_tokens,
         min_window=min_window,
         top_logprobs=(body.top_logprobs or 0) if body.logprobs else None,
@@ -109,19 +93,3 @@ def _format(body: _Body) -> Any:
     if wanted.json_schema is None or wanted.json_schema.schema is None:
         raise invalid("response_format.json_schema.schema", "is required")
     return wanted.json_schema.schema or "json"
-
-
-def _think(body: _Body) -> Think | None:
-    efforts = {
-        "reasoning.effort": body.reasoning and body.reasoning.effort,
-        "reasoning_effort": body.reasoning_effort,
-        "think": body.think,
-    }
-    for param, effort in efforts.items():
-        if isinstance(effort, bool):
-            return effort
-        if isinstance(effort, str) and effort:
-            if effort.lower() not in EFFORTS:
-                raise invalid(param, f"must be one of {', '.join(EFFORTS)}")
-            return EFFORTS[effort.lower()]
-    return None

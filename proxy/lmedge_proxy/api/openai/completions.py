@@ -26,6 +26,10 @@ class _Body(SharedFields, kw_only=True):
     logprobs: bool | Annotated[int, Meta(ge=0, le=20)] | None = None
     raw: bool | None = None
 
+    @property
+    def top_logprobs(self) -> int | None:
+        return None if self.logprobs is None or self.logprobs is False else int(self.logprobs)
+
 
 def read_completion(raw: bytes, headers: Mapping[str, str]) -> Call:
     body = decode_body(raw, _Body)
@@ -40,7 +44,7 @@ def read_completion(raw: bytes, headers: Mapping[str, str]) -> Call:
         think=False,
         max_tokens=read_max_tokens(body, options.pop("num_predict", None)),
         min_window=options.pop("num_ctx", None),
-        top_logprobs=None if body.logprobs is None or body.logprobs is False else int(body.logprobs),
+        top_logprobs=body.top_logprobs,
         options=options,
         keep_alive=read_keep_alive(body.keep_alive),
         preferences=read_preferences(body.lmedge, headers, body.safety_identifier or body.user),
@@ -61,7 +65,7 @@ def _refuse_the_impossible(body: _Body, prompts: Sequence[Any], n: int) -> None:
         raise unsupported("best_of", "best_of is not supported: ask for n choices with logprobs, and pick one.")
     if body.suffix and body.raw:
         raise invalid("suffix", "needs the model's template, which raw leaves out")
-    if body.echo and body.logprobs not in (None, False):
+    if body.echo and body.top_logprobs is not None:
         raise unsupported("echo", "echo with logprobs is not supported: Ollama gives none for the prompt.")
 
 

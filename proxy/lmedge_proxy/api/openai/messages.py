@@ -12,7 +12,7 @@ from lmedge_proxy.api.transcript import transcript
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 
-class _ImageUrl(Struct):
+class ImageUrl(Struct):
     url: str
 
 
@@ -20,7 +20,7 @@ class _Part(Struct):
     type: str
     text: str | None = None
     refusal: str | None = None
-    image_url: str | _ImageUrl | None = None
+    image_url: str | ImageUrl | None = None
 
 
 class _Function(Struct):
@@ -28,7 +28,7 @@ class _Function(Struct):
     arguments: str | dict[str, Any] | None = None
 
 
-class _Call(Struct):
+class CallFields(Struct):
     function: _Function
     id: str | None = None
 
@@ -40,7 +40,7 @@ class MessageFields(Struct):
     refusal: str | None = None
     reasoning: Any = None
     reasoning_content: str | None = None
-    tool_calls: list[_Call] | None = None
+    tool_calls: list[CallFields] | None = None
     function_call: _Function | None = None
     tool_call_id: str | None = None
 
@@ -48,6 +48,11 @@ class MessageFields(Struct):
 def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
     allowance().count("messages", len(given), "messages", "messages")
     return transcript((_message(fields, f"messages[{index}]") for index, fields in enumerate(given)), "messages")
+
+
+def read_calls(given: list[CallFields], param: str) -> tuple[ToolCall, ...]:
+    allowance().count(param, len(given), "calls", "tools")
+    return tuple(_call(call, f"{param}[{index}]") for index, call in enumerate(given))
 
 
 def read_arguments(given: str | dict[str, Any] | None, param: str) -> dict[str, Any]:
@@ -62,9 +67,8 @@ def _message(fields: MessageFields, param: str) -> Message:
     text, images = _content(fields.content or fields.refusal or "", f"{param}.content")
     match fields.role:
         case "assistant":
-            given_calls = fields.tool_calls or ([_Call(fields.function_call)] if fields.function_call else [])
-            allowance().count(f"{param}.tool_calls", len(given_calls), "calls", "tools")
-            calls = tuple(_call(call, f"{param}.tool_calls[{i}]") for i, call in enumerate(given_calls))
+            given_calls = fields.tool_calls or ([CallFields(fields.function_call)] if fields.function_call else [])
+            calls = read_calls(given_calls, f"{param}.tool_calls")
             reasoning = fields.reasoning if isinstance(fields.reasoning, str) else fields.reasoning_content
             return Message("assistant", text, reasoning or "", images, calls)
         case "tool" | "function":
@@ -94,6 +98,6 @@ def _content(content: str | list[_Part], param: str) -> tuple[str, tuple[str, ..
     return "\n".join(texts), tuple(images)
 
 
-def _call(call: _Call, param: str) -> ToolCall:
+def _call(call: CallFields, param: str) -> ToolCall:
     arguments = read_arguments(call.function.arguments, f"{param}.function.arguments")
     return ToolCall(call.id or "", call.function.name, arguments)

@@ -19,7 +19,7 @@ class _Function(Struct):
 
 
 class ToolFields(Struct):
-    type: str = "function"
+    type: str | None = None
     function: _Function | None = None
 
 
@@ -47,7 +47,7 @@ def _tool(fields: ToolFields, param: str) -> Tool:
 
 
 def _function(fields: ToolFields, param: str) -> _Function:
-    if fields.type != "function":
+    if fields.type and fields.type != "function":
         raise unsupported(f"{param}.type", f"{param} has the type {shown(fields.type)}. Only functions are supported.")
     if fields.function is None or not fields.function.name:
         raise invalid(f"{param}.function.name", "is required")

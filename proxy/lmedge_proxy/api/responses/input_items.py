@@ -10,7 +10,7 @@ from lmedge_predictors.request import Message, Role, ToolCall
 from lmedge_proxy.api.allowance import allowance
 from lmedge_proxy.api.decoding import Name, convert
 from lmedge_proxy.api.images import read_image
-from lmedge_proxy.api.openai.messages import read_arguments
+from lmedge_proxy.api.openai.messages import ImageUrl, read_arguments
 from lmedge_proxy.api.packed_reasoning import unpacked
 from lmedge_proxy.api.responses.errors import STATELESS
 from lmedge_proxy.api.responses.tools import CUSTOM_ARGUMENT, flat_name
@@ -29,15 +29,11 @@ class _Kind(Struct):
     type: str | None = None
 
 
-class _ImageUrl(Struct):
-    url: str
-
-
 class _Part(Struct):
     type: str
     text: str | None = None
     refusal: str | None = None
-    image_url: str | _ImageUrl | None = None
+    image_url: str | ImageUrl | None = None
     file_id: str | None = None
 
 

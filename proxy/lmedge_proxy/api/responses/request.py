@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.api.decoding import Name, decode_body, read_preferences
+from lmedge_proxy.api.decoding import decode_body, read_preferences
 from lmedge_proxy.api.dialect import Call
-from lmedge_proxy.api.ollama_options import given_options, read_keep_alive
-from lmedge_proxy.api.openai.chat_request import EFFORTS
-from lmedge_proxy.api.openai.shared_fields import SharedFields, read_max_tokens, read_model
+from lmedge_proxy.api.ollama_options import given_options, read_format, read_keep_alive
+from lmedge_proxy.api.openai.shared_fields import read_max_tokens, read_model
+from lmedge_proxy.api.openai.thinking import ThinkingFields, read_thinking
 from lmedge_proxy.api.responses.errors import STATELESS
 from lmedge_proxy.api.responses.input_items import read_input
 from lmedge_proxy.api.responses.reply import ResponseReply
@@ -32,20 +32,14 @@ class _Text(Struct):
     verbosity: str | None = None
 
 
-class _Reasoning(Struct):
-    effort: Name | None = None
-    summary: str | None = None
-
-
-class _Body(SharedFields, kw_only=True):
+class _Body(ThinkingFields, kw_only=True):
     input: str | list[dict[str, Any]] | None = None
     instructions: str | None = None
     tools: list[dict[str, Any]] | None = None
     tool_choice: str | dict[str, Any] | None = None
     parallel_tool_calls: bool | None = None
     text: _Text | None = None
-    reasoning: _Reasoning | None = None
-    reasoning_effort: Name | None = None  # Open WebUI passes a chat's parameters on as they are
+    format: str | dict[str, Any] | None = None
     max_output_tokens: Annotated[int, Meta(ge=1, le=2**31 - 1)] | None = None
     top_logprobs: Annotated[int, Meta(ge=0, le=20)] | None = None
     include: list[str] | None = None
@@ -63,7 +57,7 @@ class _Body(SharedFields, kw_only=True):
 def read_response(raw: bytes, headers: Mapping[str, str], default_model: str | None = None) -> Call:
     body = decode_body(raw, _Body)
     _refuse_the_impossible(body)
-    model, include, effort = read_model(body, default_model), body.include or (), _effort(body)
+    model, include, thinking = read_model(body, default_model), body.include or (), read_thinking(body)
     options = given_options(body.options, body)
     max_tokens = read_max_tokens(body, options.pop("num_predict", None))
     min_window = options.pop("num_ctx", None)
@@ -74,9 +68,9 @@ def read_response(raw: bytes, headers: Mapping[str, str], default_model: str | N
         tools=toolset.tools,
         must_call_tool=toolset.must_call,
         parallel_tool_calls=body.parallel_tool_calls is not False,
-        format=_format(body.text.format if body.text else None),
-        think=EFFORTS[effort] if effort else None,
-        must_think=effort != "minimal",
+        format=_format(body.text.format if body.text else None) or read_format(body.format),
+        think=thinking.think,
+        must_think=thinking.is_required,
         max_tokens=body.max_output_tokens or max_tokens,
         min_window=min_window,
         top_logprobs=body.top_logprobs or (0 if "message.output_text.logprobs" in include else None),
@@ -85,7 +79,8 @@ def read_response(raw: bytes, headers: Mapping[str, str], default_model: str | N
         preferences=read_preferences(body.lmedge, headers, body.safety_identifier or body.user),
     )
     packs = "reasoning.encrypted_content" in include
-    reply = partial(ResponseReply, echo=_echo(body, request, effort), origins=toolset.origins, packs_reasoning=packs)
+    echo = _echo(body, request, thinking.effort)
+    reply = partial(ResponseReply, echo=echo, origins=toolset.origins, packs_reasoning=packs)
     return Call((request,), bool(body.stream), reply)
 
 
@@ -102,14 +97,6 @@ def _refuse_the_impossible(body: _Body) -> None:
             raise unsupported(param, f"{param} belongs to /v1/chat/completions. Here it is {own}.")
     if (body.n or 1) > 1:
         raise unsupported("n", "n is not supported here: a response has one answer. Use /v1/chat/completions.")
-
-
-def _effort(body: _Body) -> str | None:
-    nested = body.reasoning and body.reasoning.effort
-    effort = (nested or body.reasoning_effort or "").lower()
-    if effort and effort not in EFFORTS:
-        raise invalid("reasoning.effort" if nested else "reasoning_effort", f"must be one of {', '.join(EFFORTS)}")
-    return effort or None
 
 
 def _format(wanted: _Format | None) -> Literal["json"] | dict[str, Any] | None:
