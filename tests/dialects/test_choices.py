@@ -105,3 +105,15 @@ async def test_a_deadline_is_for_all_the_choices(node, proxy):
     assert (await rig.post()).json()["error"]["code"] == "wait_exceeded"
     hold.release()
     assert ((await asking).status_code, len(rig.node.requests)) == (503, 2)
+
+
+async def test_choices_under_way_count_against_the_key(node, proxy):
+    rig = await proxy(await node(TAG), await node(TAG), keys=[{"name": "me", "key": "any", "concurrency": 2}])
+    rig.nodes[0].script(hold := Hold(1))
+    asking = asyncio.ensure_future(rig.chat(n=2))
+    await hold.reached.wait()
+    with pytest.raises(openai.RateLimitError):
+        await rig.chat()
+    hold.release()
+    await asking
+    assert len(await asyncio.gather(rig.chat(), rig.chat())) == 2

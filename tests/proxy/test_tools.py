@@ -119,3 +119,19 @@ async def test_a_call_in_the_older_form_keeps_its_result_company(rig):
     assert (
         rig.sent["messages"][1]["tool_calls"][0]["function"]["name"] == rig.sent["messages"][2]["tool_name"] == "tide"
     )
+
+
+async def test_keywords_that_ollama_drops_are_restated(rig):
+    given = {
+        "const": {"const": "a"},
+        "either": {"oneOf": [{"const": 1}, {"type": "string"}]},
+        "wrapped": {"allOf": [{"type": "integer"}], "description": "d"},
+        "anything": True,
+    }
+    await rig.chat(tools=[{"type": "function", "function": {"name": "f", "parameters": {"properties": given}}}])
+    assert rig.sent["tools"][0]["function"]["parameters"]["properties"] == {
+        "const": {"enum": ["a"]},
+        "either": {"anyOf": [{"enum": [1]}, {"type": "string"}]},
+        "wrapped": {"type": "integer", "description": "d"},
+        "anything": {},
+    }

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from lmedge_proxy.api.access import Caller
@@ -33,6 +33,7 @@ class Exchange:
         self.proxy, self.connection, self.headers = proxy, connection, headers
         self.caller, self.dialect = caller, dialect
         self.tracer = self._tracer(request_id)
+        self._quota = ExitStack()
         self.reply: Reply | None = None  # what ends the stream if it fails
 
     async def serve(
@@ -43,7 +44,7 @@ class Exchange:
         """`respond` is cancelled if the client leaves, and what it raises is sent in the dialect's form."""
         proxy, headers = self.proxy, self.headers
         try:
-            with proxy.quotas.taken(self.caller, proxy.settings):
+            with proxy.quotas.taken(self.caller, proxy.settings), self._quota:
                 async with (
                     proxy.drain.guarded(),
                     proxy.intake.taken(
@@ -77,10 +78,9 @@ class Exchange:
         finally:
             self._record(tracer)
 
-    @property
-    def parts_at_once(self) -> int | None:
-        """So that many parts in one request do not get round a key's `concurrency`."""
-        return next((key.concurrency for key in self.proxy.settings.keys if key.name == self.caller.name), None)
+    def parts_at_once(self, wanted: int) -> int:
+        """Each part that runs beside the first counts against the key's `concurrency`, until the request ends."""
+        return 1 + self._quota.enter_context(self.proxy.quotas.spare(self.caller, self.proxy.settings, wanted - 1))
 
     @property
     def placed_headers(self) -> dict[str, str]:

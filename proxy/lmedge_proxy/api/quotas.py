@@ -39,6 +39,17 @@ class Quotas:
         finally:
             self._under_way[caller.name] -= 1
 
+    @contextmanager
+    def spare(self, caller: Caller, settings: Settings, wanted: int) -> Iterator[int]:
+        """Takes up to so many more of the key's requests under way, and says how many there were."""
+        most = next((key.concurrency for key in settings.keys if key.name == caller.name), None)
+        given = min(wanted, max(most - self._under_way[caller.name], 0)) if most else wanted
+        self._under_way[caller.name] += given
+        try:
+            yield given
+        finally:
+            self._under_way[caller.name] -= given
+
     def _check_concurrency(self, key: Key) -> None:
         if key.concurrency and self._under_way[key.name] >= key.concurrency:
             message = f"This key is at its limit of requests under way: {key.concurrency} (keys.concurrency)."

@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ChatRequest, Completion, Message
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.ollama.tool_schemas import forced_call_schema, tool_parameters
+from lmedge_proxy.ollama.tool_schemas import forced_call_schema, in_known_keywords, tool_parameters
 
 
 def path_of(request: ChatRequest) -> str:
@@ -47,7 +47,11 @@ def _conversation(request: ChatRequest, tag: Tag) -> dict[str, Any]:
     tools = [
         {
             "type": "function",
-            "function": {"name": tool.name, "description": tool.description, "parameters": tool_parameters(tool)},
+            "function": {
+                "name": tool.name,
+                "description": tool.description,
+                "parameters": in_known_keywords(tool_parameters(tool)),
+            },
         }
         for tool in (request.tools if "tools" in tag.capabilities else ())
     ]
