@@ -18,3 +18,4 @@ def test_the_wheel_holds_every_source_file_and_only_prefixed_packages(tmp_path):
     }
     assert shipped == source
     assert "lmedge_router/buffer/sync.lua" in shipped
+    assert {f"lmedge_proxy/ui/{name}" for name in ("index.html", "main.js", "page.css", "icon.svg")} <= shipped

@@ -25,8 +25,10 @@ _MANAGING = ["/api/pull", "/api/push", "/api/create", "/api/copy", "/api/delete"
 
 
 @route("/", http_method=["GET", "HEAD"], media_type=MediaType.TEXT)
-async def root() -> str:
-    return "Ollama is running"
+async def root(request: AnyRequest) -> Response[str]:
+    if "text/html" in request.headers.get("accept", ""):
+        return Response("", status_code=307, headers={"location": "ui/"})
+    return Response("Ollama is running")
 
 
 @route("/api/version", http_method=["GET", "HEAD"])

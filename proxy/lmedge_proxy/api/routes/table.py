@@ -5,7 +5,7 @@ from litestar.types import Scope
 from lmedge_proxy.api.anthropic import errors as anthropic_errors
 from lmedge_proxy.api.ollama import errors as ollama_errors
 from lmedge_proxy.api.openai import errors as openai_errors
-from lmedge_proxy.api.routes import anthropic, embeddings, lmedge, ollama, openai, responses
+from lmedge_proxy.api.routes import anthropic, embeddings, lmedge, ollama, openai, responses, ui
 from lmedge_proxy.errors import RequestError
 
 ROUTES = (
@@ -15,6 +15,7 @@ ROUTES = (
     *ollama.ROUTES,
     *embeddings.ROUTES,
     *lmedge.ROUTES,
+    *ui.ROUTES,
 )
 
 

@@ -1,0 +1,17 @@
+// Numbers as people read them.
+
+export function seconds(value_s) {
+  if (value_s === null || value_s === undefined) return "–";
+  const [sign, size_s] = [value_s < 0 ? "−" : "", Math.abs(value_s)];
+  if (size_s < 0.0005) return "0 ms";
+  if (size_s < 0.9995) return `${sign}${Math.round(size_s * 1000)} ms`;
+  if (size_s < 120) return `${sign}${size_s.toFixed(size_s < 10 ? 1 : 0)} s`;
+  return `${sign}${(size_s / 60).toFixed(1)} min`;
+}
+
+export const percent = (share, digits = 0) => `${(share * 100).toFixed(digits)}%`;
+export const gigabytes = (bytes) => `${(bytes / 1e9).toFixed(1)} GB`;
+export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+export const clock = (unix_s) => new Date(unix_s * 1000).toLocaleTimeString("en-GB");
+export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+export const quantile = (numbers, share) => [...numbers].sort((a, b) => a - b)[Math.ceil(share * numbers.length) - 1];

@@ -1,0 +1,86 @@
+// The nodes, those in trouble first. In a large cluster each is one line, which opens.
+
+import { byId, empty, html, show, svg } from "./dom.js";
+import { count, gigabytes, percent } from "./format.js";
+
+const MOST_CARDS = 8;
+const MOST_PIPS = 4;
+
+export const isUsable = (node) => node.healthy && !node.benched;
+
+function condition(node) {
+  if (!node.healthy) return { rank: 0, tone: "bad", word: "down", cause: `It ${node.fault ?? "has not answered yet"}` };
+  if (node.benched) return { rank: 1, tone: "warn", word: "benched", cause: `It ${node.benched}` };
+  const benched = node.tags.find((tag) => tag.benched);
+  if (benched) return { rank: 2, tone: "warn", word: "tag benched", cause: `${benched.name}: the node ${benched.benched}` };
+  if (!node.tags.length) return { rank: 2, tone: "warn", word: "no models", cause: "Run ollama pull llama3.2 on it." };
+  return { rank: 3, tone: "ok", word: "up" };
+}
+
+export function showNodes(nodes) {
+  const compact = nodes.length > MOST_CARDS;
+  const sorted = [...nodes].sort(
+    (a, b) => condition(a).rank - condition(b).rank || a.name.localeCompare(b.name, "en", { numeric: true }),
+  );
+  show(
+    byId("nodes"),
+    html(`div.nodes.${compact ? "compact" : ""}`, sorted.map(compact ? line : card)),
+    !nodes.some((node) => node.healthy) &&
+      empty("No node is in reach", "Start Ollama, or list your servers under ", html("code", "nodes"), " in the settings. ",
+        html("code", "lmedge demo"), " runs a simulated cluster."),
+  );
+}
+
+function card(node) {
+  const { tone, word, cause } = condition(node);
+  return html(`article.node.is-${tone}`, { "data-key": node.name },
+    html("div.head", html("h3.name", node.name), html(`span.state.${tone}`, word)),
+    cause && html(`p.cause.${tone}`, cause),
+    particulars(node));
+}
+
+function line(node) {
+  const { tone, word, cause } = condition(node);
+  return html(`details.node.is-${tone}`, { "data-key": node.name },
+    html("summary", { title: node.name },
+      html("span.head", html("span.name", node.name), cause ? html(`span.state.${tone}`, word) : slots(node)),
+      cause && html(`span.cause.${tone}`, cause)),
+    particulars(node));
+}
+
+function slots({ running, slots: total }) {
+  const label = { role: "img", "aria-label": `${running} of ${count(total, "slot")} busy` };
+  if (total <= MOST_PIPS) {
+    return html("span.slots", label, Array.from({ length: total }, (_, slot) => html(slot < running ? "i.busy" : "i")));
+  }
+  return svg("svg.meter", label, svg("rect", { width: percent(running / total), height: "100%" }));
+}
+
+function particulars(node) {
+  if (!node.healthy) return html("p.soft", node.url);
+  const resident = node.tags.filter((tag) => tag.resident_window);
+  const stored = node.tags.filter((tag) => !tag.resident_window);
+  return [
+    html("p.usage", slots(node), `${node.running} of ${count(node.slots, "slot")}`, node.embedding && " · embedding",
+      html("span.soft", { title: "How fast it reads weights while it decodes" }, node.decode_gb_s ? `${Number(node.decode_gb_s.toPrecision(3))} GB/s` : "not measured")),
+    html("ul.tags", { "aria-label": "Resident models" }, resident.map(tagLine)),
+    !resident.length && html("p.soft", "No model is resident"),
+    stored.length > 0 && html("details.soft", html("summary", `${stored.length} on disk`), html("ul.tags", stored.map(tagLine))),
+    resources(node.resources ?? {}),
+  ];
+}
+
+function tagLine(tag) {
+  const tokens_s = tag.decode_tokens_s ?? tag.embedding_tokens_s;
+  const speed = tokens_s ? `${tokens_s.toFixed(tokens_s < 10 ? 1 : 0)} tok/s` : "–";
+  return html("li", html("span.name", tag.name), html("span.speed", tag.benched ? "benched" : speed));
+}
+
+function resources({ cpu_free, gpu_free, memory_free_bytes }) {
+  const known = [
+    Number.isFinite(cpu_free) && `CPU ${percent(cpu_free)}`,
+    Number.isFinite(gpu_free) && `GPU ${percent(gpu_free)}`,
+    Number.isFinite(memory_free_bytes) && gigabytes(memory_free_bytes),
+  ].filter(Boolean);
+  return known.length > 0 && html("p.soft", `Free: ${known.join(" · ")}`);
+}
