@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lmedge.terminal import print_table, say, seconds
-from lmedge_proxy.status import NodeStatus
+from lmedge_proxy.status import NodeStatus, ResourceStatus
 from lmedge_router.ticket import Verdict
 
 
@@ -21,6 +21,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
         if node.benched:
             facts.append(f"BENCHED, it {node.benched}")
         say(f"  {where}: up, {', '.join(facts)}", "yellow" if node.benched else "green")
+        if readings := _in_words(node.resources):
+            say(f"      {', '.join(readings)}")
         if not node.tags:
             say("      no models: add one there, as with `ollama pull llama3.2`", "yellow")
         width = max((len(tag.name) for tag in node.tags), default=0)
@@ -34,6 +36,21 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
                 facts.append(f"BENCHED, the node {tag.benched}")
             size = f"{tag.quantization:<7} {tag.file_bytes / 1e9:5.1f} GB"
             say(f"      {tag.name:<{width}}  {size}  {', '.join(facts)}".rstrip())
+
+
+def _in_words(resources: ResourceStatus) -> list[str]:
+    facts = []
+    processors = (("CPU", resources.cpu_free, resources.others_cpu), ("GPU", resources.gpu_free, resources.others_gpu))
+    for name, free, others in processors:
+        if free is not None:
+            facts.append(f"{name} {free:.0%} free" + (f" (other work takes {others:.0%})" if others else ""))
+    amounts = (
+        (resources.memory_free_bytes, 1e9, "GB of memory free"),
+        (resources.gpu_memory_free_bytes, 1e9, "GB of GPU memory free"),
+        (resources.network_bytes_s, 1e6 / 8, "Mbit/s of traffic"),
+        (resources.bandwidth_bytes_s, 1e6 / 8, "Mbit/s link"),
+    )
+    return facts + [f"{amount / unit:.1f} {words}" for amount, unit, words in amounts if amount is not None]
 
 
 def print_candidates(candidates: Sequence[Verdict]) -> None:

@@ -32,6 +32,8 @@ from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.retraining import retrain
 from lmedge_proxy.metrics.live_state import LiveState
 from lmedge_proxy.metrics.requests import Metrics
+from lmedge_proxy.monitoring.gauges import ResourceGauges
+from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.generation import open_session
 from lmedge_proxy.registry.recorder import Recorder
@@ -128,7 +130,9 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
         cluster, dispatcher.admission, embedding_scheduler, Digests(cluster, data_dir), discovery, dispatcher.session
     )
     metrics.registry.register(LiveState(cluster, scheduler, embedding_scheduler, recorder))
-    for part in (recorder, scheduler, embedding_scheduler, discovery):
+    monitor = Monitor(cluster, (scheduler, embedding_scheduler))
+    metrics.registry.register(ResourceGauges(cluster, monitor))
+    for part in (recorder, scheduler, embedding_scheduler, discovery, monitor):
         await enter(in_background(part.run()))
     await asyncio.gather(asyncio.to_thread(encoding), discovery.first_round(_FIRST_ROUND_S))
 
@@ -138,7 +142,7 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     await enter(in_background(Prober(dispatcher, recorder).run()))
     training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
     await enter(in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder)))
-    return Proxy(dispatcher, embeddings, recorder, metrics, simulated)
+    return Proxy(dispatcher, embeddings, recorder, metrics, monitor, simulated)
 
 
 def _discovery_for(cluster: Cluster, lanes: Sequence[Lane]) -> Discovery:

@@ -12,7 +12,7 @@ from msgspec.structs import fields, replace
 from lmedge_config import values
 from lmedge_config.access_rules import check_exposure, checked_access
 from lmedge_config.addresses import base_url, redacted
-from lmedge_config.gateways import checked_node
+from lmedge_config.gateways import checked_monitoring, checked_node
 from lmedge_config.schema import Access, NodeSettings, Routing, Settings, SettingsError
 from lmedge_config.yaml_file import read_settings
 
@@ -37,6 +37,7 @@ def load_settings(
     path = settings_file(config, environ)
     settings = with_flags(read_settings(path, environ, serving) if path else Settings(), flags, environ)
     _check_keys(settings, path)
+    settings = replace(settings, monitoring=checked_monitoring(settings.monitoring, path))
     if serving:
         check_exposure(settings)
     return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), settings.slots, path))

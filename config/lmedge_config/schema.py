@@ -37,6 +37,8 @@ class NodeSettings(Struct, frozen=True):
     watts: Positive | None = None
     headers: dict[str, Text] = field(default_factory=dict)
     ca_file: Text | None = None
+    instance: tuple[Text, ...] = ()
+    exporter: Text | None = None
 
     def __hash__(self) -> int:
         return hash((self.url, self.name))
@@ -91,6 +93,32 @@ class CacheSettings(Struct, frozen=True):
     enabled: bool = False
     max_mb: Positive = 32.0
     max_age_s: Positive = 3_600.0
+
+
+class Queries(Struct, frozen=True):
+    """PromQL in place of the presets'."""
+
+    cpu_free: Text | None = None
+    cores: Text | None = None
+    gpu_free: Text | None = None
+    memory_free_bytes: Text | None = None
+    gpu_memory_free_bytes: Text | None = None
+    network_bytes_s: Text | None = None
+
+
+class Monitoring(Struct, frozen=True):
+    prometheus: Text | None = None
+    headers: dict[str, Text] = field(default_factory=dict)
+    ca_file: Text | None = None
+    interval_s: Annotated[float, Meta(ge=0.1, le=600)] = 10.0
+    window_s: Annotated[float, Meta(ge=0.1, le=600)] = 60.0
+    stale_s: Annotated[float, Meta(ge=0.1, le=600)] = 60.0
+    label: Text = "instance"
+    presets: tuple[Literal["node_exporter", "cadvisor", "dcgm"], ...] = ("node_exporter", "cadvisor", "dcgm")
+    queries: Queries = field(default_factory=Queries)
+
+    def __repr__(self) -> str:
+        return f"Monitoring(presets={self.presets})"
 
 
 class Timeouts(Struct, frozen=True):
@@ -150,6 +178,7 @@ class Settings(Struct, frozen=True):
     registry: RegistrySettings = field(default_factory=RegistrySettings)
     learning: LearningSettings = field(default_factory=LearningSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
+    monitoring: Monitoring = field(default_factory=Monitoring)
     timeouts: Timeouts = field(default_factory=Timeouts)
     limits: Limits = field(default_factory=Limits)
     access: Access = field(default_factory=Access)

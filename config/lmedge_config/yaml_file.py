@@ -26,7 +26,7 @@ _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 # YAML's escapes can spell these, which no path, header or JSON can hold.
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _HOLDS_SECRETS = re.compile(r"keys|access")
-_SECRET = re.compile(r"keys|redis|access\.metrics_key|nodes\[\d+\]\.headers")
+_SECRET = re.compile(r"keys|redis|access\.metrics_key|nodes\[\d+\]\.headers|monitoring\.headers")
 _QUOTED_WORD = re.compile(r"(?:(?<=alias)|(?<=anchor)|(?<=handle)) '[^']*'")
 _SYNTAX_HINTS = {
     r"'\t'": "indent with spaces, not tabs",

@@ -32,6 +32,7 @@ class Observation(Struct, frozen=True):
     correct: bool | None = None
     cold: bool = False  # the model was expected to load
     other_streams: int = 0
+    slowdown: float = 1.0  # what others' work on the node was expected to cost it
     cut_short: bool = False  # by a token limit, so the answer's own length is unknown
     window: int | None = None
     memory_bytes: int | None = None

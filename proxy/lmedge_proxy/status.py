@@ -27,6 +27,20 @@ class TagStatus(Struct):
     embedding_tokens_s: float | None = None  # None until this tag has embedded on this node
 
 
+class ResourceStatus(Struct, frozen=True):
+    """None is unknown."""
+
+    cpu_free: float | None = None
+    gpu_free: float | None = None
+    memory_free_bytes: float | None = None
+    network_bytes_s: float | None = None
+    bandwidth_bytes_s: float | None = None
+    gpu_memory_free_bytes: float | None = None
+    # The shares that our own requests do not account for.
+    others_cpu: float | None = None
+    others_gpu: float | None = None
+
+
 class NodeStatus(Struct):
     name: str
     url: str
@@ -39,6 +53,7 @@ class NodeStatus(Struct):
     tags: list[TagStatus]
     benched: str | None = None  # why
     embedding: bool = False  # a piece is running, which takes none of the slots
+    resources: ResourceStatus = ResourceStatus()
 
 
 class Status(Struct):
@@ -63,6 +78,20 @@ def node_statuses(
     streams, embedding = Counter(placement.node for placement in running), {piece.node for piece in pieces}
     general = cluster.names.general
     return [_node_status(node, streams[name], name in embedding, general) for name, node in cluster.nodes.items()]
+
+
+def resource_status(node: Node) -> ResourceStatus:
+    resources, reading = node.resources, node.resources.reading
+    return ResourceStatus(
+        cpu_free=reading.cpu_free,
+        gpu_free=reading.gpu_free,
+        memory_free_bytes=reading.memory_free_bytes,
+        network_bytes_s=reading.network_bytes_s,
+        bandwidth_bytes_s=node.bandwidth_bytes_s,
+        gpu_memory_free_bytes=reading.gpu_memory_free_bytes,
+        others_cpu=None if reading.cpu_free is None else round(resources.others_cpu, 4),
+        others_gpu=None if reading.gpu_free is None else round(resources.others_gpu, 4),
+    )
 
 
 def _node_status(node: Node, running: int, embedding: bool, general: Sequence[str]) -> NodeStatus:
@@ -95,4 +124,5 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
         tags=tags,
         benched=node.bench.reason(WHOLE_NODE),
         embedding=embedding,
+        resources=resource_status(node),
     )

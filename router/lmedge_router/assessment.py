@@ -38,6 +38,7 @@ class Rejection(IntEnum):
     FAILED_HERE = auto()
     ROUND_TRIP = auto()
     BENCHED = auto()
+    MEMORY_IN_USE = auto()
     ACCURACY = auto()
     UNLOADED = auto()
     DEADLINE = auto()
@@ -121,6 +122,10 @@ class Assessment:
                 self._prefer(~benched, Rejection.BENCHED)
         # A window that the answer may outgrow will do only when there is no other.
         self._prefer(windows.needed <= windows.largest, Rejection.CONTEXT)
+        # A reading is of one moment, so with nowhere else to go the node itself is left to decide.
+        if np.isfinite(candidates.available_bytes).any():
+            short = self.load & (self.fresh_bytes > candidates.available_bytes[candidates.node])
+            self._prefer(~short, Rejection.MEMORY_IN_USE)
 
     def _keep(self, kept: Flags, otherwise: Rejection) -> None:
         self.allowed = self.allowed & kept

@@ -34,8 +34,8 @@ class Candidates:
         limits = [node.settings for node in nodes]
         self.slots = np.array([node.slots for node in nodes])
         self.memory_bytes = np.array([(limit.memory_gb or np.inf) * 1e9 for limit in limits])
-        self.cores = np.array([limit.cores or np.inf for limit in limits])
-        self.bandwidth_bytes_s = np.array([(limit.bandwidth_mbps or np.inf) * 1e6 / 8 for limit in limits])
+        # What others' work leaves just now.
+        self.cores, self.bandwidth_bytes_s, self.available_bytes = np.zeros((3, len(nodes)))
         # A node that names no power must not look free.
         known_watts = [limit.watts for limit in limits if limit.watts]
         usual_watts = sum(known_watts) / max(len(known_watts), 1)
@@ -82,7 +82,9 @@ class Candidates:
         faster = 1 if gb_s else self._optimism
         self.most_models[i], self.too_large_bytes[i] = node.capacity.most_models, node.capacity.too_large_bytes
         self.surely_too_large[i] = node.capacity.surely_too_large
-        self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i])
+        self.cores[i] = min(node.settings.cores or np.inf, node.resources.cores_left)
+        self.bandwidth_bytes_s[i], self.available_bytes[i] = node.free_bandwidth_bytes_s, node.resources.available_bytes
+        self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i], self.available_bytes[i])
         for row in range(self.rows_of[i].start, self.rows_of[i].stop):
             tag = self.pairs[row][1]
             resident = node.resident.get(tag.weights)

@@ -1,5 +1,6 @@
 """What is known of one node: its tags, which of them are loaded, and how fast it has been."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from lmedge_predictors.priors import DEFAULT_WINDOW
 from lmedge_predictors.tag import Tag
 from lmedge_router.bench import Bench
 from lmedge_router.capacity import Capacity
+from lmedge_router.resources import Link, Resources
 
 
 class Loaded(NamedTuple):
@@ -52,6 +54,8 @@ class Node:
         self.footprint = NodeFootprint(self.slots, settings.cores)
         self.capacity = Capacity()
         self.bench = Bench()
+        self.resources = Resources()
+        self.link = Link()
         self._default_windows: dict[str, int] = {}  # by digest
         self._widened: dict[str, int] = {}  # by weights
         self._server_window = DEFAULT_WINDOW
@@ -66,11 +70,33 @@ class Node:
         if route_to(before) != route_to(settings):
             self.bench = Bench()
         if before.url != settings.url:
+            self.link = Link()
+            self.note_resources(Resources())
             self._forget_server()
 
     @property
     def healthy(self) -> bool:
         return self.fault is None
+
+    @property
+    def bandwidth_bytes_s(self) -> float | None:
+        return self.settings.bandwidth_mbps * 1e6 / 8 if self.settings.bandwidth_mbps else self.link.bytes_s
+
+    @property
+    def free_bandwidth_bytes_s(self) -> float:
+        """An estimate was made beside others' traffic, so only a configured link has that taken off."""
+        bytes_s = self.bandwidth_bytes_s or math.inf
+        return self.resources.bandwidth_left(bytes_s) if self.settings.bandwidth_mbps else bytes_s
+
+    def gpu_share(self, key: str) -> float:
+        """Until it has loaded something, a node is taken to use a GPU if it is read as having one."""
+        share = self.footprint.gpu_share(key)
+        return float(self.resources.reading.gpu_free is not None) if share is None else share
+
+    def note_resources(self, resources: Resources) -> None:
+        self.resources = resources
+        busy = resources.others_cpu or resources.others_gpu
+        self.speed.contention = {key: resources.slowdown(self.gpu_share(key)) for key in self.tags} if busy else {}
 
     def default_window(self, tag: Tag) -> int:
         """The window that the tag loads with when a request names none."""

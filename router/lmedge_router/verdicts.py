@@ -26,6 +26,7 @@ _REJECTIONS: dict[int, str] = {
     Rejection.THINKING: "does not support thinking",
     Rejection.INSERT: "does not support filling in a gap (insert)",
     Rejection.FAILED_TO_LOAD: "the node ran out of memory loading a model of this size",
+    Rejection.MEMORY_IN_USE: "other work on the node leaves too little memory to load it",
     Rejection.FAILED_HERE: "the node has failed this request",
     Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
     Rejection.DEADLINE: "would miss the deadline",

@@ -13,11 +13,16 @@ from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.schema import Settings
 from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
 from lmedge_router.buffer.interface import BufferUnavailable
 from lmedge_router.cluster import Cluster
+from lmedge_router.resources import Reading
+
+# An exporter is read twice, this far apart, for its rates.
+_RATE_S = 0.5
 
 
 def run_check(settings: Settings, config: Path | None) -> None:
@@ -46,6 +51,7 @@ async def _check_nodes(settings: Settings) -> list[str]:
     discovery = Discovery(cluster, 3_600, lambda: None, lambda: None)
     async with in_background(discovery.run()):
         await discovery.first_round(None)
+    problems = await _check_monitoring(cluster)
     say("Nodes:")
     print_nodes(node_statuses(cluster))
     for name, target in settings.aliases.items():
@@ -56,8 +62,25 @@ async def _check_nodes(settings: Settings) -> list[str]:
         if cluster.tags and not (offer.tags() or offer.virtual() or any(map(offer.select, key.models))):
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
-        return [f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
-    return [] if cluster.available_tags() else ["No node has a model. Add one, as with `ollama pull llama3.2`."]
+        return [*problems, f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
+    if not cluster.available_tags():
+        problems.append("No node has a model. Add one, as with `ollama pull llama3.2`.")
+    return problems
+
+
+async def _check_monitoring(cluster: Cluster) -> list[str]:
+    monitor = Monitor(cluster)
+    if not monitor.configured:
+        return []
+    await monitor.read()
+    if not monitor.faults and any(node.exporter for node in cluster.settings.nodes):
+        await asyncio.sleep(_RATE_S)
+        await monitor.read()
+    unread = [name for name, node in cluster.nodes.items() if node.resources.reading == Reading()]
+    say(f"Monitoring: {len(cluster.nodes) - len(unread)} of {len(cluster.nodes)} nodes have readings")
+    if unread and not monitor.faults:
+        say(f"Nothing is read of {', '.join(unread)}. Set nodes.instance or nodes.exporter.", "yellow")
+    return list(monitor.faults)
 
 
 async def _check_redis(url: str) -> list[str]:

@@ -44,15 +44,20 @@ class NodeFootprint:
         self._slots = slots
         self._cores = cores or priors.CPU_CORES
         self._tags: dict[str, _Seen] = {}
-        self._last_gpu_share = 0.0
+        self._last_gpu_share: float | None = None
         self.measured_cores: RunningMean | None = None
+
+    def gpu_share(self, key: str) -> float | None:
+        """How much of the tag is on the GPU. None until the node has listed some model as loaded."""
+        seen = self._tags.get(key)
+        return self._last_gpu_share if seen is None or seen.gpu_share is None else seen.gpu_share
 
     def demand(self, tag: Tag) -> Demand:
         seen = self._tags.get(tag.key) or _Seen(tag.digest)
         if measured := seen.cores or self.measured_cores:
             cores = measured.value
         else:
-            gpu_share = self._last_gpu_share if seen.gpu_share is None else seen.gpu_share
+            gpu_share = self.gpu_share(tag.key) or 0.0
             cores = gpu_share * priors.GPU_FEEDER_CORES + (1 - gpu_share) * self._cores
         return Demand(
             fixed_bytes=priors.fixed_memory_bytes(tag) * seen.memory_ratio,

@@ -28,23 +28,31 @@ _CLOUD_RATES = Rates(load_s=0.0, prefill_tokens_s=2_000.0, decode_tokens_s=50.0)
 
 
 class NodeSpeed:
+    """Its estimates are those of the node left to us. Others' work is a factor on top, which ends when that does."""
+
     def __init__(self) -> None:
         self.decode = Rate(priors.DECODE_GB_S)
         self._prefill = Rate(priors.PREFILL_RATE)
         self._load = Rate(priors.LOAD_GB_S)
         self._openings: deque[tuple[str, str]] = deque(maxlen=64)
+        self.contention: dict[str, float] = {}  # by tag: how many times slower others' work should make it
 
     @property
     def knows_prefill(self) -> bool:
         return self._prefill.typical is not None
 
+    def slowdown(self, tag: Tag) -> float:
+        """Less whatever the measured speed has fallen by already."""
+        return max(self.contention[tag.key] * self.decode.share_of_best, 1.0) if tag.key in self.contention else 1.0
+
     def rates(self, tag: Tag) -> Rates:
         if tag.is_cloud:
             return _CLOUD_RATES
+        slowdown = self.slowdown(tag)
         return Rates(
             load_s=tag.file_bytes / 1e9 / self._load.of(tag),
-            prefill_tokens_s=self._prefill.of(tag) / (tag.billions * tag.active_share),
-            decode_tokens_s=self.decode.of(tag) / tag.read_gb,
+            prefill_tokens_s=self._prefill.of(tag) / (tag.billions * tag.active_share) / slowdown,
+            decode_tokens_s=self.decode.of(tag) / tag.read_gb / slowdown,
         )
 
     def forget_if_replaced(self, tag: Tag) -> None:
@@ -62,17 +70,20 @@ class NodeSpeed:
         # The first token comes out of prefill, so an answer of one token has no pace.
         if timings.answer_tokens > 1 and timings.decode_s > 0:
             weight = min(timings.answer_tokens / _FULL_DECODE_TOKENS, 1)
-            self.observe_pace(tag, timings.answer_tokens / timings.decode_s, observation.other_streams, weight)
+            tokens_s = timings.answer_tokens / timings.decode_s
+            self.observe_pace(tag, tokens_s, observation.other_streams, weight, observation.slowdown)
         opening = (tag.key, observation.features.opening_hash)
         if timings.prompt_tokens > 0 and timings.prefill_s > 0:
             rate = timings.prompt_tokens / timings.prefill_s * tag.billions * tag.active_share
+            rate = _undisturbed(self._prefill, tag, rate, observation.slowdown)
             if loaded or not self._may_be_cached(tag, opening, rate):
                 self._prefill.add(tag, rate, min(timings.prompt_tokens / _FULL_PREFILL_TOKENS, 1))
         self._openings.append(opening)
 
-    def observe_pace(self, tag: Tag, tokens_s: float, other_streams: int, weight: float) -> None:
+    def observe_pace(self, tag: Tag, tokens_s: float, other_streams: int, weight: float, slowdown: float = 1.0) -> None:
         if not tag.is_cloud:
-            self.decode.add(tag, tokens_s * priors.stream_slowdown(other_streams) * tag.read_gb, weight)
+            gb_s = tokens_s * priors.stream_slowdown(other_streams) * tag.read_gb
+            self.decode.add(tag, _undisturbed(self.decode, tag, gb_s, slowdown), weight)
 
     def _may_be_cached(self, tag: Tag, opening: tuple[str, str], rate: float) -> bool:
         """Ollama counts cached tokens but not their time, and does not say how many there were."""
@@ -80,3 +91,8 @@ class NodeSpeed:
             return opening in self._openings
         # A cache can only make prefill look faster, so a slow sample is always true.
         return rate > self._prefill.of(tag) * (1 if opening in self._openings else _CACHE_HIT_SPEEDUP)
+
+
+def _undisturbed(rate: Rate, tag: Tag, sample: float, slowdown: float) -> float:
+    """The slowdown is a guess, so it may excuse a slow sample, but never makes the node faster than it has been."""
+    return min(sample * slowdown, max(sample, rate.of(tag)))

@@ -51,7 +51,7 @@ def replay(rows: Sequence[Observation]) -> Iterator[Estimate]:
         if timings.prefill_s:
             running_s += prompt_tokens(row) / rates.prefill_tokens_s
         if speed.decode.typical and timings.decode_s > 0 and timings.answer_tokens:
-            yield Estimate(row, "time", running_s, timings.prefill_s + timings.decode_s, rates)
+            yield Estimate(row, "time", running_s * row.slowdown, timings.prefill_s + timings.decode_s, rates)
         if row.compute_cores and footprint.measured_cores:
             cores = mean_cores(demand.compute_cores, rates.load_s * row.cold, running_s or 1.0)
             yield Estimate(row, "compute", cores, row.compute_cores, rates)

@@ -10,6 +10,7 @@ from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.metrics.requests import Metrics
+from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.registry.recorder import Recorder
 
 
@@ -19,6 +20,7 @@ class Proxy:
     embeddings: EmbeddingDispatcher
     recorder: Recorder
     metrics: Metrics
+    monitor: Monitor
     simulated: bool = False
     quotas: Quotas = field(default_factory=Quotas)
     intake: Intake = field(default_factory=Intake)
@@ -34,7 +36,7 @@ class Proxy:
         # The lanes share one Redis, so they fail alike.
         buffer_fault = next((lane.fault for lane in self.lanes if lane.fault), None)
         faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
-        return [fault for fault in faults if fault]
+        return [fault for fault in (*faults, *self.monitor.faults) if fault]
 
     @property
     def settings(self) -> Settings:

@@ -23,6 +23,7 @@ from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Event, Finished, Started
 from lmedge_proxy.learning.learner import Learner
+from lmedge_proxy.monitoring.attribution import Attribution
 from lmedge_proxy.ollama.chat_body import chat_body, expires_at_once, path_of
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.echoes import remove_echoes
@@ -158,6 +159,7 @@ class Dispatcher:
             raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
         tracer.placed(job, ticket, placement, tag, self.routing.policy)
         lessons = Lessons(self.cluster, self.learner.predictor, self.discovery, job, placement, node, tag)
+        attribution = Attribution(node, tag, tracer.trace.observations)
         lessons.dispatched()
         rules = ToolCallRules(job.request, node.name)
         body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
@@ -173,6 +175,7 @@ class Dispatcher:
                         if isinstance(event, Done):
                             lessons.succeeded(event)
                             batch.append(tracer.finished(job, placement, node, tag, event))
+                            attribution.finished()
                             self.learner.observe(tracer.trace)
                             if expires_at_once(job.request) and not self.scheduler.uses(node, tag, ticket.id):
                                 self.discovery.mark_unloaded(node, tag)

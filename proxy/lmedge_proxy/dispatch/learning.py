@@ -51,7 +51,8 @@ class Lessons(Blame):
             tokens_s = self._tokens / (now - self._first_token_at)
             # A slow reader also slows a stream, so this only ever stands in for a missing measurement.
             if not self._node.speed.decode.knows(self._tag):
-                self._node.speed.observe_pace(self._tag, tokens_s, self._placement.other_streams, PACE_WEIGHT)
+                speed, other_streams = self._node.speed, self._placement.other_streams
+                speed.observe_pace(self._tag, tokens_s, other_streams, PACE_WEIGHT, speed.slowdown(self._tag))
                 self._cluster.refresh(self._node)
 
     def called(self, call: ToolCall) -> None:

@@ -71,6 +71,7 @@ def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | 
         correct=trace.correct,
         cold=placed.cold if placed else load_s > _IMPORTED_LOAD_S,
         other_streams=placed.other_streams if placed else 0,
+        slowdown=max(_sane(seen.slowdown), 1.0),
         cut_short=seen.finish_reason == "length",
         window=int(_sane(seen.window)) or None,
         memory_bytes=int(_sane(seen.memory_bytes)) or None,

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 
 import aiohttp
+from aiohttp.abc import AbstractStreamWriter
 
 from lmedge_proxy.events import NodeEvent
 from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Unreachable, classify
@@ -12,9 +14,27 @@ from lmedge_proxy.ollama.reach import tls, without_secrets
 from lmedge_proxy.ollama.reader import ChatReader
 from lmedge_proxy.ollama.watchdog import SilenceLimit
 from lmedge_router.node import Node
+from lmedge_router.resources import Link
 
 _LAST_BYTES_S = 0.25
 _ERROR_BYTES = 64 * 2**10
+# Socket buffers swallow a smaller body at once, whatever the link.
+_TIMED_BYTES = 2**20
+
+
+class _TimedBody(aiohttp.BytesPayload):
+    """Its tail is still in a buffer when the write ends, so the link can only look faster than it is."""
+
+    def __init__(self, body: bytes, link: Link) -> None:
+        super().__init__(body)
+        self._link = link
+
+    async def write_with_length(self, writer: AbstractStreamWriter, content_length: int | None) -> None:
+        began = time.monotonic()
+        await super().write_with_length(writer, content_length)
+        await writer.drain()
+        now = time.monotonic()
+        self._link.note_transfer(self.size or 0, now - began, now)
 
 
 def open_session() -> aiohttp.ClientSession:
@@ -37,7 +57,7 @@ async def posting(
     with _as_node_faults(node), contextlib.closing(watchdog):
         asking = session.post(
             f"{settings.url}{path}",
-            data=aiohttp.BytesPayload(body),
+            data=_TimedBody(body, node.link) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body),
             headers=settings.headers,
             ssl=tls(settings.ca_file) if settings.url.startswith("https:") else True,
             timeout=aiohttp.ClientTimeout(connect=watchdog.connect_s),

@@ -7,6 +7,7 @@ from msgspec import Struct, field
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.request import Message, Priority
 from lmedge_predictors.tag import Tag
+from lmedge_router.resources import Reading
 from lmedge_router.ticket import Best, Prediction, Verdict
 
 Outcome = Literal["ok", "refused", "error", "cancelled"]
@@ -48,6 +49,8 @@ class Observations(Struct):
     compute_cores: float | None = None  # processor seconds for each second of node_total_s
     memory_bytes: int | None = None  # of the model's runner
     gpu_bytes: int | None = None
+    resources: Reading | None = None  # of the whole node, at dispatch
+    slowdown: float | None = None  # how many times slower others' work was expected to make it
     # The rest is Ollama's own account.
     prompt_tokens: int | None = None
     response_tokens: int | None = None

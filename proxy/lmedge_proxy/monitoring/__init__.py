@@ -1,0 +1,1 @@
+"""Reads what each node has free, from Prometheus or from its node exporter."""

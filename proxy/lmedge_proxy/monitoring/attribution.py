@@ -1,0 +1,38 @@
+"""What a node's readings say of one request."""
+
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.registry.trace import Observations
+from lmedge_router.node import Node
+from lmedge_router.resources import Reading
+
+
+class Attribution:
+    """Made at dispatch. Only a reading that was taken while the request ran is put down to it."""
+
+    def __init__(self, node: Node, tag: Tag, observed: Observations) -> None:
+        self._node, self._tag, self._observed = node, tag, observed
+        self._before, self._resident = node.resources, set(node.resident)
+        known = node.resources.reading != Reading()
+        observed.resources = node.resources.reading if known else None
+        observed.slowdown = round(node.speed.slowdown(tag), 3) if known else None
+
+    def finished(self) -> None:
+        resources, tag, observed = self._node.resources, self._tag, self._observed
+        if resources is self._before:
+            return
+        if resources.own_cores and resources.own_cores[0] == tag.key:
+            observed.compute_cores = resources.own_cores[1] or None
+        # Ollama's own figure for the runner is better, where it has given one.
+        observed.memory_bytes = observed.memory_bytes or self._loaded_bytes(resources.reading)
+
+    def _loaded_bytes(self, after: Reading) -> int | None:
+        before, weights = self._before.reading, self._tag.weights
+        if weights in self._resident or set(self._node.resident) != {*self._resident, weights}:
+            return None
+        pairs = (
+            (before.memory_free_bytes, after.memory_free_bytes),
+            (before.gpu_memory_free_bytes, after.gpu_memory_free_bytes),
+        )
+        taken_bytes = sum(was - left for was, left in pairs if was is not None and left is not None)
+        # Any less, and the reading missed part of the load, or counts mapped weights as free.
+        return round(taken_bytes) if taken_bytes >= self._tag.file_bytes else None

@@ -1,0 +1,49 @@
+"""One bounded GET."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import httpx
+
+from lmedge_proxy.ollama.reach import tls
+
+_TIMEOUT_S = 5.0
+_MAX_REPLY_BYTES = 8 * 2**20
+
+
+class Unreadable(Exception):
+    """The message completes a sentence that starts with the source's name."""
+
+
+class Reply(NamedTuple):
+    status: int
+    body: bytes
+
+
+def open_client(ca_file: str | None) -> httpx.AsyncClient:
+    return httpx.AsyncClient(
+        headers={"Accept-Encoding": "identity"}, timeout=None, trust_env=False, verify=tls(ca_file)
+    )
+
+
+async def fetch(
+    client: httpx.AsyncClient,
+    url: str,
+    headers: Mapping[str, str] | None = None,
+    params: Mapping[str, str] | None = None,
+) -> Reply:
+    body = bytearray()
+    try:
+        async with asyncio.timeout(_TIMEOUT_S), client.stream("GET", url, headers=headers, params=params) as response:
+            async for chunk in response.aiter_raw():
+                body += chunk
+                if len(body) > _MAX_REPLY_BYTES:
+                    raise Unreadable(f"sent more than {_MAX_REPLY_BYTES // 2**20} MiB")
+    except TimeoutError:
+        raise Unreadable(f"did not answer in {_TIMEOUT_S:g} s") from None
+    except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
+        untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
+        problem = "has a certificate that is not trusted (monitoring.ca_file)" if untrusted else "cannot be reached"
+        raise Unreadable(problem) from None
+    return Reply(response.status_code, bytes(body))

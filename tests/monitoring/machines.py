@@ -1,0 +1,59 @@
+"""An exporter for a machine whose load the test sets."""
+
+import time
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+
+CORES = 4
+
+
+class Machine:
+    """`kind` is the exporter that it speaks as. `busy` gives the share of its CPU in use."""
+
+    def __init__(self, kind):
+        self.kind, self.url, self.reply = kind, "", None
+        self.busy, self.gpu_percent, self.free_bytes = lambda: 0.0, 0, 12e9
+        self._at = self._began = time.monotonic()
+        self._used_s = 0.0
+
+    @property
+    def instance(self):
+        return self.url.removeprefix("http://")
+
+    async def metrics(self, _):
+        now = time.monotonic()
+        self._used_s, self._at = self._used_s + (now - self._at) * self.busy(), now
+        return web.Response(text=self.reply or "\n".join(self._lines(now - self._began)) + "\n")
+
+    def _lines(self, up_s):
+        if self.kind == "node_exporter":
+            yield from (f'node_cpu_seconds_total{{cpu="{i}",mode="idle"}} {up_s - self._used_s}' for i in range(CORES))
+            yield f"node_memory_MemAvailable_bytes {self.free_bytes}"
+            for way in ("receive", "transmit"):
+                yield from (f'node_network_{way}_bytes_total{{device="{d}"}} {up_s * 5e5}' for d in ("eth0", "lo"))
+        elif self.kind == "cadvisor":
+            yield from (f"machine_cpu_cores {CORES}", "machine_memory_bytes 16e9")
+            for group in ("/", "/docker"):
+                yield f'container_cpu_usage_seconds_total{{id="{group}"}} {self._used_s * CORES}'
+                yield f'container_memory_working_set_bytes{{id="{group}"}} {16e9 - self.free_bytes}'
+                for way in ("receive", "transmit"):
+                    yield f'container_network_{way}_bytes_total{{id="{group}",interface="eth0"}} {up_s * 5e5}'
+        else:
+            for gpu in range(2):
+                yield f'DCGM_FI_DEV_GPU_UTIL{{gpu="{gpu}"}} {self.gpu_percent}'
+                yield f'DCGM_FI_DEV_FB_FREE{{gpu="{gpu}"}} 1024'
+
+
+@asynccontextmanager
+async def exporting(kind="node_exporter"):
+    machine, application = Machine(kind), web.Application()
+    application.router.add_get("/metrics", machine.metrics)
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.1)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        machine.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
+        yield machine
+    finally:
+        await runner.cleanup()
