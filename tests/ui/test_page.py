@@ -28,7 +28,9 @@ async def why(page, request_id):
     return page.locator("#why")
 
 
-async def test_an_empty_page_says_what_to_do_and_markup_stays_text_in_every_panel(node, proxy, visit):
+async def test_an_empty_page_says_what_to_do_and_markup_stays_text_in_every_panel(node, proxy, visit, monkeypatch):
+    # Ollama refuses such a name, but a node can be any server.
+    monkeypatch.setattr("lmedge_lab.standin.library._NAME", re.compile(".+"))
     model, name = f"{MARKUP}:3b", f"{MARKUP}{'n' * 20}"
     rig = await proxy(
         (await node(replace(CATALOG[TAG], name=model)), {"name": name, "slots": 1}), registry={"store_text": True}
@@ -72,13 +74,13 @@ async def test_each_kind_of_trace_is_explained_and_the_keyboard_keeps_its_place(
         (cached, "came from the cache"),
         (refused, "404 model_not_found"),
         (embedded, "only the node was chosen"),
-        (retried, "Retried after a failed"),
+        (retried, "Retried after node_error: Node a failed"),
     ]:
         await expect(await why(page, reply.headers["x-request-id"])).to_contain_text(words)
     told = await why(page, routed)
     await expect(told.locator(".chosen")).to_contain_text("llama3.1:8b")
     await expect(told.locator(".chosen rect.decode")).to_have_count(1)
-    await expect(told.locator(".rejected").first).to_contain_text("is below the floor")
+    await expect(told).to_contain_text("Rejected: accuracy")
     await expect(told.locator(".rejected rect.short").first).to_be_visible()
 
     await page.keyboard.press("ArrowDown")

@@ -26,7 +26,8 @@ async function call(path, body, signal) {
   return reply;
 }
 
-export const ask = async (route, body) => (await call(`lmedge/v1/${route}`, body, AbortSignal.timeout(PATIENCE_MS))).json();
+export const ask = async (route, body) =>
+  (await call(`lmedge/v1/${route}`, body, AbortSignal.timeout(PATIENCE_MS))).json();
 
 /** Yields the chunks of a streamed chat. */
 export async function* chat(body, signal) {

@@ -31,12 +31,15 @@ export function candidates(all, chosen, floor) {
   const [first, rest] = shortlist(all);
   const eligible = first.filter((candidate) => !candidate.rejected).slice(0, 2);
   const limit_s = eligible.length ? WIDEST_RATIO * Math.max(...eligible.map(charged_s)) : Infinity;
-  const scale = { below_s: Math.max(...all.map(credit_s)), above_s: Math.min(limit_s, Math.max(...first.map(charged_s))) || 1 };
+  const scale =
+    { below_s: Math.max(...all.map(credit_s)), above_s: Math.min(limit_s, Math.max(...first.map(charged_s))) || 1 };
   const used = PARTS.filter((part) => part !== "energy" || all.some((candidate) => part_s(candidate, part)));
-  const rows = (some) => html("ol.candidates", some.map((candidate) => row(candidate, candidate === chosen, floor, scale)));
+  const rows = (some) =>
+    html("ol.candidates", some.map((candidate) => row(candidate, candidate === chosen, floor, scale)));
   return [
     html("ul.legend", used.map((part) => html("li", html(`i.${part}`), LABELS[part] ?? part))),
-    html("div.candidate.headings", { "aria-hidden": "true" }, html("span", "Candidate"), html("span", "Cost"), floor !== null && html("span", "Accuracy | floor")),
+    html("div.candidate.headings", { "aria-hidden": "true" }, html("span", "Candidate"), html("span", "Cost"),
+      floor !== null && html("span", "Accuracy | floor")),
     rows(first),
     rest.length > 0 && html("details", html("summary.soft", `${count(rest.length, "more candidate")}`), rows(rest)),
   ];
@@ -53,13 +56,15 @@ function row(candidate, chosen, floor, scale) {
   const { model, node, cost, rejected, blocked, predictions } = candidate;
   const parts = PARTS.filter((part) => Math.abs(part_s(candidate, part)) >= 0.0005);
   const inWords = parts.map((part) => `${part} ${seconds(part_s(candidate, part))}`).join(" · ");
-  return html(`li.candidate.${chosen ? "chosen" : ""}.${rejected ? "rejected" : ""}`, { "data-key": JSON.stringify([model, node]) },
+  return html(`li.candidate.${chosen ? "chosen" : ""}.${rejected ? "rejected" : ""}`,
+    { "data-key": JSON.stringify([model, node]) },
     html("div.who", html("span.name", model), chosen && [" ", html("span.pill.ok", "chosen")], html("div.soft", node)),
     html("div",
       html("div.measure", costBar(candidate, scale, inWords), html("span", seconds(cost.total_s))),
       rejected ? html("div.reason.bad", `Rejected: ${rejected}`) : html("div.reason.soft", inWords),
       blocked && !rejected && html("div.reason.warn", `Must wait: ${blocked}`)),
-    floor !== null && html("div.measure", accuracyBar(predictions.accuracy, floor), html("span", percent(predictions.accuracy))));
+    floor !== null &&
+      html("div.measure", accuracyBar(predictions.accuracy, floor), html("span", percent(predictions.accuracy))));
 }
 
 /** A negative price is drawn to the left of zero. A bar that runs off the scale ends in a break. */
@@ -70,7 +75,8 @@ function costBar(candidate, { below_s, above_s }, label) {
     const value_s = part_s(candidate, part);
     const from_s = value_s < 0 ? value_s : reached_s;
     reached_s += Math.max(0, value_s);
-    return svg(`rect.${part}.${value_s < 0 ? "credit" : ""}`, { x: span(below_s + from_s), width: span(Math.abs(value_s)), height: "100%" },
+    return svg(`rect.${part}.${value_s < 0 ? "credit" : ""}`,
+      { x: span(below_s + from_s), width: span(Math.abs(value_s)), height: "100%" },
       svg("title", `${part} ${seconds(value_s)}`));
   });
   return svg("svg.cost", { role: "img", "aria-label": label || "no cost" }, bars,

@@ -52,7 +52,9 @@ function patch(old, fresh) {
     if (old.textContent !== fresh.textContent) old.textContent = fresh.textContent;
     return old;
   }
-  for (const name of old.getAttributeNames()) if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
+  for (const name of old.getAttributeNames()) {
+    if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
+  }
   for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   patchChildren(old, fresh);
   return old;
@@ -60,4 +62,5 @@ function patch(old, fresh) {
 
 export const empty = (title, ...advice) => html("div.empty", html("b", title), html("p", advice));
 export const facts = (pairs) =>
-  html("dl.facts", pairs.filter(([, value]) => given(value)).map(([name, value]) => html("div", html("dt", name), html("dd", value))));
+  html("dl.facts", pairs.filter(([, value]) => given(value)).map(([name, value]) =>
+    html("div", html("dt", name), html("dd", value))));

@@ -11,8 +11,8 @@ export const isUsable = (node) => node.healthy && !node.benched;
 function condition(node) {
   if (!node.healthy) return { rank: 0, tone: "bad", word: "down", cause: `It ${node.fault ?? "has not answered yet"}` };
   if (node.benched) return { rank: 1, tone: "warn", word: "benched", cause: `It ${node.benched}` };
-  const benched = node.tags.find((tag) => tag.benched);
-  if (benched) return { rank: 2, tone: "warn", word: "tag benched", cause: `${benched.name}: the node ${benched.benched}` };
+  const tag = node.tags.find(({ benched }) => benched);
+  if (tag) return { rank: 2, tone: "warn", word: "tag benched", cause: `${tag.name}: the node ${tag.benched}` };
   if (!node.tags.length) return { rank: 2, tone: "warn", word: "no models", cause: "Run ollama pull llama3.2 on it." };
   return { rank: 3, tone: "ok", word: "up" };
 }
@@ -25,8 +25,11 @@ export function showNodes(nodes) {
   show(
     byId("nodes"),
     html(`div.nodes.${compact ? "compact" : ""}`, sorted.map(compact ? line : card)),
+    compact &&
+      html("p.soft.footnote", "A square is a slot, and is blue while busy. Open a node for its models and speed."),
     !nodes.some((node) => node.healthy) &&
-      empty("No node is in reach", "Start Ollama, or list your servers under ", html("code", "nodes"), " in the settings. ",
+      empty("No node is in reach", "Start Ollama, or list your servers under ", html("code", "nodes"),
+        " in the settings. ",
         html("code", "lmedge demo"), " runs a simulated cluster."),
   );
 }
@@ -62,10 +65,12 @@ function particulars(node) {
   const stored = node.tags.filter((tag) => !tag.resident_window);
   return [
     html("p.usage", slots(node), `${node.running} of ${count(node.slots, "slot")}`, node.embedding && " · embedding",
-      html("span.soft", { title: "How fast it reads weights while it decodes" }, node.decode_gb_s ? `${Number(node.decode_gb_s.toPrecision(3))} GB/s` : "not measured")),
+      html("span.soft", { title: "How fast it reads weights while it decodes" },
+        node.decode_gb_s ? `${Number(node.decode_gb_s.toPrecision(3))} GB/s` : "not measured")),
     html("ul.tags", { "aria-label": "Resident models" }, resident.map(tagLine)),
     !resident.length && html("p.soft", "No model is resident"),
-    stored.length > 0 && html("details.soft", html("summary", `${stored.length} on disk`), html("ul.tags", stored.map(tagLine))),
+    stored.length > 0 &&
+      html("details.soft", html("summary", `${stored.length} on disk`), html("ul.tags", stored.map(tagLine))),
     resources(node.resources ?? {}),
   ];
 }

@@ -6,7 +6,7 @@ import { seconds } from "./format.js";
 export function showQueue({ waiting_total, waiting, running }) {
   const unlisted = waiting_total - waiting.length;
   if (!waiting_total && !running.length) {
-    return show(byId("queue"), empty("Nothing is waiting or running", "A request waits here while the slots that suit it are busy."));
+    return show(byId("queue"), empty("Nothing is waiting or running", "Requests wait here while slots are busy."));
   }
   show(
     byId("queue"),
@@ -22,12 +22,14 @@ export function showQueue({ waiting_total, waiting, running }) {
 }
 
 const table = (key, headings, rows) =>
-  html(`table.${key}`, { "data-key": key }, html("thead", html("tr", headings.map((text) => html("th", text)))), html("tbody", rows));
+  html(`table.${key}`, { "data-key": key }, html("thead", html("tr", headings.map((text) => html("th", text)))),
+    html("tbody", rows));
 
 function row({ id, owner, priority, node, model }, position, past_s, expected_s) {
   const notes = [node && `on ${node}`, owner && `for ${owner}`, priority === "background" && "(background)"];
   return html("tr", { "data-key": id, title: id },
-    html("td", position, html("span.name", model ?? "not planned yet"), " ", html("span.soft", notes.filter(Boolean).join(" "))),
+    html("td", position, html("span.name", model ?? "not planned yet"), " ",
+      html("span.soft", notes.filter(Boolean).join(" "))),
     html("td", seconds(past_s)),
     html("td", seconds(expected_s)));
 }

@@ -15,9 +15,11 @@ export function showRecent(requests) {
   if (pointedAt && listed.length) return;
   listed = selected && !requests.some(({ id }) => id === selected.id) ? [...requests, selected] : requests;
   if (listed.length) return selected ? draw() : select(listed[0]);
-  show(list, empty("No requests yet", html("a", { href: "#try" }, "Try a prompt"), " below, or point an OpenAI client at ",
+  show(list,
+    empty("No requests yet", html("a", { href: "#try" }, "Try a prompt"), " below, or point an OpenAI client at ",
     html("code", new URL("../v1", location.href).href), " with the model ", html("code", "auto"), "."));
-  show(byId("why"), empty("Nothing to explain yet", "Once a request has ended, its candidates and their costs appear here."));
+  show(byId("why"),
+    empty("Nothing to explain yet", "Once a request has ended, its candidates and their costs appear here."));
 }
 
 function select(request) {
@@ -28,14 +30,20 @@ function select(request) {
 
 function draw() {
   show(list, html("ul", { role: "listbox", "aria-label": "Recent requests" }, listed.map(row)));
-  show(byId("recent-hint"), pointedAt ? "held while you point" : "pick one to see why");
+  hold(pointedAt);
+}
+
+function hold(held) {
+  pointedAt = held;
+  show(byId("recent-hint"), selected && (held ? "held while you point" : "pick one to see why"));
 }
 
 function row(request) {
   const { word, tone } = outcomeOf(request);
   const chosen = request.id === selected.id;
   const about = [clock(request.created + request.total_s), request.kind, request.node, request.error_code];
-  return html("li.request", { role: "option", "data-key": request.id, "aria-selected": `${chosen}`, tabindex: chosen ? 0 : -1 },
+  return html("li.request",
+    { role: "option", "data-key": request.id, "aria-selected": `${chosen}`, tabindex: chosen ? 0 : -1 },
     html("span.name", request.model ?? request.requested_model ?? "unreadable request"),
     html("span", seconds(request.total_s)),
     html("span.soft", about.filter(Boolean).join(" · ")),
@@ -55,6 +63,5 @@ list.addEventListener("keydown", (event) => {
   select(listed[Math.max(0, Math.min(listed.length - 1, place))]);
   list.querySelector("[aria-selected=true]").focus();
 });
-list.addEventListener("pointermove", (event) => (pointedAt = event.pointerType === "mouse"));
-list.addEventListener("pointerleave", () => (pointedAt = false));
-list.addEventListener("pointerenter", () => selected && show(byId("recent-hint"), "held while you point"));
+list.addEventListener("pointermove", (event) => hold(event.pointerType === "mouse"));
+list.addEventListener("pointerleave", () => hold(false));

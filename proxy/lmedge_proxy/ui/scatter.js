@@ -19,12 +19,14 @@ export function showScatter(requests) {
   const y = (value_s) => (HEIGHT - BOTTOM - along(value_s) * (HEIGHT - BOTTOM - TOP)).toFixed(1);
   const ticks_s = Array.from({ length: high - low + 1 }, (_, step) => 10 ** (low + step));
   const [min_s, max_s] = [ticks_s[0], ticks_s.at(-1)];
-  const band = [[min_s, min_s], [min_s * FACTOR, min_s], [max_s, max_s / FACTOR], [max_s, max_s], [max_s / FACTOR, max_s], [min_s, min_s * FACTOR]];
+  const band = [[min_s, min_s], [min_s * FACTOR, min_s], [max_s, max_s / FACTOR], [max_s, max_s],
+    [max_s / FACTOR, max_s], [min_s, min_s * FACTOR]];
   const error = quantile(timed.map(({ predicted_s, time_s }) => Math.abs(predicted_s - time_s) / time_s), 0.5);
   const label = (tick_s) => (tick_s < 1 ? `${Number((tick_s * 1000).toPrecision(1))} ms` : `${tick_s} s`);
   show(
     box,
-    svg("svg.scatter", { viewBox: `0 0 ${width} ${HEIGHT}`, role: "img", "aria-label": "Predicted against actual time" },
+    svg("svg.scatter",
+      { viewBox: `0 0 ${width} ${HEIGHT}`, role: "img", "aria-label": "Predicted against actual time" },
       svg("polygon.band", { points: band.map(([across_s, up_s]) => `${x(across_s)},${y(up_s)}`).join(" ") }),
       ticks_s.map((tick_s) => [
         svg("path.grid", { d: `M${x(min_s)} ${y(tick_s)}H${x(max_s)}M${x(tick_s)} ${y(min_s)}V${y(max_s)}` }),
@@ -33,7 +35,8 @@ export function showScatter(requests) {
       ]),
       svg("path.exact", { d: `M${x(min_s)} ${y(min_s)}L${x(max_s)} ${y(max_s)}` }),
       svg("text", { x: (LEFT + width - RIGHT) / 2, y: HEIGHT - 4, "text-anchor": "middle" }, "predicted"),
-      svg("text", { transform: `translate(10 ${(HEIGHT - BOTTOM) / 2}) rotate(-90)`, "text-anchor": "middle" }, "actual"),
+      svg("text", { transform: `translate(10 ${(HEIGHT - BOTTOM) / 2}) rotate(-90)`, "text-anchor": "middle" },
+        "actual"),
       timed.map(({ id, model, node, predicted_s, time_s }) =>
         svg("circle", { "data-key": id, cx: x(predicted_s), cy: y(time_s), r: 3.5 },
           svg("title", `${model} on ${node}: predicted ${seconds(predicted_s)}, took ${seconds(time_s)}`)))),

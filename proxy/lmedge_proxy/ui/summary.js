@@ -20,12 +20,15 @@ export function showSummary(status, recent) {
   const pieces = status.embeddings_waiting;
   show(
     byId("summary"),
-    tile("Nodes up", `${up.length} of ${status.nodes.length}`, out ? `${out} down or benched` : "none in trouble", out > 0),
+    tile("Nodes up", `${up.length} of ${status.nodes.length}`, out ? `${out} down or benched` : "none in trouble",
+      out > 0),
     tile("Slots busy", `${status.running} of ${sum(up.map((node) => node.slots))}`, "on nodes that are up"),
     tile("Waiting", status.waiting, pieces ? `and ${count(pieces, "embedding piece")}` : "in the queue"),
-    tile("Median response", seconds(quantile(times_s, 0.5)), times_s.length ? `95% within ${seconds(quantile(times_s, 0.95))}` : "no answers yet"),
+    tile("Median response", seconds(quantile(times_s, 0.5)),
+      times_s.length ? `95% within ${seconds(quantile(times_s, 0.95))}` : "no answers yet"),
     recent.length
-      ? tile("Answered", percent(times_s.length / recent.length), `of the last ${recent.length}${failed ? `; ${failed} failed` : ""}`, failed > 0)
+      ? tile("Answered", percent(times_s.length / recent.length),
+        `of the last ${recent.length}${failed ? `; ${failed} failed` : ""}`, failed > 0)
       : tile("Answered", "–", "no requests yet"),
   );
 }

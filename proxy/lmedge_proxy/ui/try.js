@@ -21,7 +21,8 @@ const body = () => ({
 
 export function offerModels(nodes) {
   const tags = nodes.filter((node) => node.healthy).flatMap((node) => node.tags);
-  const names = [...new Set(tags.filter((tag) => tag.capabilities.includes("completion")).map((tag) => tag.name))].sort();
+  const names =
+    [...new Set(tags.filter((tag) => tag.capabilities.includes("completion")).map((tag) => tag.name))].sort();
   if (offered === JSON.stringify(names)) return;
   offered = JSON.stringify(names);
   show(model, ["auto", ...names].map((name) => html("option", { "data-key": name, value: name }, name)));
@@ -35,12 +36,14 @@ async function explain() {
   explaining = true;
   while (outdated) {
     outdated = false;
-    if (prompt.value.trim()) await ask("explain", body()).then(showExplanation, (error) => showNoChoice("It cannot be routed", inWords(error)));
+    if (prompt.value.trim()) await ask("explain", body()).then(showExplanation, showFailure);
     else showNoChoice("No prompt", "Type one to see where it would go.");
     await new Promise((resume) => setTimeout(resume, PAUSE_MS));
   }
   explaining = false;
 }
+
+const showFailure = (error) => showNoChoice("It cannot be routed", inWords(error));
 
 function showNoChoice(title, advice) {
   show(byId("choice"));

@@ -10,7 +10,8 @@ const SOURCES = { cache: "cached", embedding: "embedded", load: "loaded" };
 const WORDS = { refused: "refused", error: "failed", cancelled: "cancelled" };
 let wanted;
 
-export const outcomeOf = ({ outcome, source }) => ({ tone: TONES[outcome], word: WORDS[outcome] ?? SOURCES[source] ?? "answered" });
+export const outcomeOf = ({ outcome, source }) =>
+  ({ tone: TONES[outcome], word: WORDS[outcome] ?? SOURCES[source] ?? "answered" });
 
 export async function showWhy(id) {
   wanted = id;
@@ -28,7 +29,7 @@ function story(trace) {
     html("p.verdict", html(`span.pill.${tone}`, word), " ", html("b", trace.model ?? trace.requested_model),
       trace.node && [" on ", html("b", trace.node)]),
     html("p.soft", account(trace)),
-    trace.retried.map((failure) => html("p.notice.warn", `Retried after ${failure.node ?? "a node"} failed (${failure.code}): ${failure.message}`)),
+    trace.retried.map((failure) => html("p.notice.warn", `Retried after ${failure.code}: ${failure.message}`)),
     error && html(`p.notice.${tone}`, `${error.status} ${error.code}: ${error.message}`),
     trace.notes.map((note) => html("p.notice", note)),
     prompt ? html("blockquote", prompt) : null,
@@ -43,8 +44,10 @@ function story(trace) {
       ["Tokens", seen.prompt_tokens !== null && `${seen.prompt_tokens} in, ${seen.response_tokens ?? 0} out`],
       ["Key", trace.owner],
     ]),
-    placement && candidates(placement.candidates, placement.candidates[0], trace.batch ? null : placement.accuracy_floor),
-    html("p.soft.footnote", [trace.id, trace.dialect, placement && `policy ${placement.policy}`].filter(Boolean).join(" · ")),
+    placement &&
+      candidates(placement.candidates, placement.candidates[0], trace.batch ? null : placement.accuracy_floor),
+    html("p.soft.footnote",
+      [trace.id, trace.dialect, placement && `policy ${placement.policy}`].filter(Boolean).join(" · ")),
   ];
 }
 
@@ -54,7 +57,8 @@ function account({ source, batch, placement, outcome }) {
     const shares = Object.entries(batch.by_node).map(([node, inputs]) => `; ${node} embedded ${inputs}`);
     return `The batch was cut into ${count(batch.pieces, "piece")}, each placed by itself${shares.join("")}.`;
   }
-  if (!placement) return outcome === "cancelled" ? "Its client left before a node was chosen." : "It ended without a node.";
+  if (!placement && outcome === "cancelled") return "Its client left before a node was chosen.";
+  if (!placement) return "It ended without a node.";
   if (batch) return "Embeddings need exactly this model, so only the node was chosen.";
   return reasoning(placement.candidates, placement.theta, placement.accuracy_floor);
 }
