@@ -16,6 +16,8 @@ _NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _VALUE = re.compile(r"[ -~]+")
 _OUR_OWN = ("content-length", "content-type", "transfer-encoding", "accept-encoding")
 _LABEL = re.compile(r"[A-Za-z_]\w*", re.ASCII)
+# As copied from a browser, or from a client of its API.
+_PROMETHEUS_PAGE = re.compile(r"(?<=[^/:])/(graph|query|targets|api/v1(/query)?)/?(\?.*)?$")
 _PROMETHEUS_PORT, _EXPORTER_PORT = 9_090, 9_100
 
 _Reached = TypeVar("_Reached", NodeSettings, Monitoring)
@@ -33,7 +35,8 @@ def checked_monitoring(monitoring: Monitoring, path: Path | None) -> Monitoring:
     where = f"{path}: monitoring"
     if not _LABEL.fullmatch(monitoring.label):
         raise SettingsError(f"{where}.label must be the name of a label, such as instance, not {monitoring.label!r}")
-    url = monitoring.prometheus and _address(monitoring.prometheus, _PROMETHEUS_PORT, f"{where}.prometheus")
+    typed = _PROMETHEUS_PAGE.sub("", (monitoring.prometheus or "").strip())
+    url = monitoring.prometheus and _address(typed, _PROMETHEUS_PORT, f"{where}.prometheus")
     return _with_checked_access(replace(monitoring, prometheus=url), url or "", where, path)
 
 

@@ -97,3 +97,21 @@ async def test_a_large_upload_shows_the_speed_of_a_slow_link(stack, node, proxy)
     image = {"type": "image_url", "image_url": {"url": "data:image/png;base64,iVBORw0KGgoA" + "A" * 20_000_000}}
     await rig.post(model="gemma3:4b", messages=[{"role": "user", "content": [image]}])
     assert bytes_s / 5 < resources(await rig.status())["bandwidth_bytes_s"] < bytes_s * 3
+
+
+@pytest.mark.parametrize("source", ["exporter", "prometheus"])
+async def test_our_request_is_not_others_work_to_another_node_on_its_machine(stack, node, proxy, tmp_path, source):
+    machine = await stack.enter_async_context(exporting())
+    first, second = await node(TAG, device=QUICK), await node(TAG, device=QUICK)
+    machine.busy, monitoring = lambda: 0.75 * first.active, {"interval_s": 0.5, "window_s": 1.5}
+    if source == "prometheus":
+        monitoring[source] = await stack.enter_async_context(running_prometheus(tmp_path, {"all": [machine.url]}))
+    named = {"exporter": machine.url} if source == "exporter" else {}
+    rig = await proxy((first, named), (second, named), monitoring=monitoring)
+    await rig.until_status(lambda status: (resources(status, 1)["cpu_free"] or 0) > 0.9, 40)
+    task, hold = await held(first, rig.post(lmedge={"node": "a"}))
+    await rig.until_status(lambda status: resources(status, 1)["cpu_free"] < 0.3)
+    status = await rig.status()
+    hold.release()
+    await task
+    assert resources(status, 1)["others_cpu"] < 0.2

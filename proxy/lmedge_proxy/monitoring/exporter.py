@@ -4,11 +4,13 @@ import re
 import time
 from collections import defaultdict
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from lmedge_proxy.monitoring.fetching import Unreadable, fetch
+from lmedge_proxy.monitoring.instances import canonical
 from lmedge_proxy.monitoring.queries import VIRTUAL_DEVICES
 from lmedge_proxy.monitoring.sample import Sample, reading_of
 
@@ -32,6 +34,8 @@ class _Scrape(NamedTuple):
 class Exporter:
     def __init__(self, url: str) -> None:
         self._url = url
+        # One gateway may pass on several machines' metrics, each at its own path.
+        self._targets = frozenset({canonical(url) + urlsplit(url).path.removesuffix("/metrics")})
         self._last: _Scrape | None = None
 
     async def read(self, client: httpx.AsyncClient) -> Sample:
@@ -44,12 +48,12 @@ class Exporter:
         if scrape.memory_free_bytes is not None:
             values["memory_free_bytes"] = scrape.memory_free_bytes
         if before is None or (window_s := scrape.at - before.at) <= 0:
-            return Sample(reading_of(values))
+            return Sample(reading_of(values), targets=self._targets)
         if idle_s := _increases(before.idle_s, scrape.idle_s):
             values["cpu_free"] = sum(idle_s) / len(idle_s) / window_s
         if moved_bytes := _increases(before.network_bytes, scrape.network_bytes):
             values["network_bytes_s"] = sum(moved_bytes) / window_s
-        return Sample(reading_of(values), window_s)
+        return Sample(reading_of(values), window_s, targets=self._targets)
 
 
 def _increases(before: dict[str, float], after: dict[str, float]) -> list[float]:

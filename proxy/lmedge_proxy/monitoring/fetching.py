@@ -1,8 +1,10 @@
 """One bounded GET."""
 
 import asyncio
+import base64
 from collections.abc import Mapping
 from typing import NamedTuple
+from urllib.parse import unquote_to_bytes, urlsplit
 
 import httpx
 
@@ -27,14 +29,25 @@ def open_client(ca_file: str | None) -> httpx.AsyncClient:
     )
 
 
+def basic_authentication(url: str) -> dict[str, str]:
+    """The header for a URL's user name and password, if it has any."""
+    parts = urlsplit(url)
+    if parts.username is None:
+        return {}
+    pair = unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
+    return {"Authorization": f"Basic {base64.b64encode(pair).decode()}"}
+
+
 async def fetch(
     client: httpx.AsyncClient,
     url: str,
     headers: Mapping[str, str] | None = None,
     params: Mapping[str, str] | None = None,
 ) -> Reply:
-    body = bytearray()
+    body, headers = bytearray(), {**basic_authentication(url), **(headers or {})}
     try:
+        # httpx logs each URL whole.
+        url = str(httpx.URL(url).copy_with(userinfo=b""))
         async with asyncio.timeout(_TIMEOUT_S), client.stream("GET", url, headers=headers, params=params) as response:
             async for chunk in response.aiter_raw():
                 body += chunk

@@ -6,7 +6,7 @@ what must have gone on while we were not there.
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from lmedge_predictors.priors import GPU_FEEDER_CORES
@@ -66,14 +66,19 @@ class Ledger:
         self._running = {placement.ticket_id for placement in running}
         self._moments.append(moment)
 
-    def divide(self, node: Node, sample: Sample, now: float) -> Resources:
+    def divide(self, node: Node, sample: Sample, now: float, neighbours: Sequence["Ledger"] = ()) -> Resources:
+        """`neighbours` are of the other nodes on its machine, whose requests are ours too."""
         reading, window_s, before = sample.reading, sample.window_s, node.resources
-        while len(self._moments) > 1 and self._moments[0].at < now - window_s - sample.lag_s:
+        since = now - window_s - sample.lag_s
+        while len(self._moments) > 1 and self._moments[0].at < since:
             self._moments.popleft()
-        moments = self._moments
-        on_cpu = sum(moment.length_s for moment in moments if moment.on_cpu) / window_s
-        on_gpu = sum(moment.length_s for moment in moments if moment.on_gpu) / window_s
-        feeding = sum(moment.length_s for moment in moments if moment.tags and not moment.on_cpu) / window_s
+        beside = [moment for ledger in neighbours for moment in ledger._moments if moment.at >= since]
+        moments = [*self._moments, *beside]
+        on_cpu = _length_s(moment for moment in moments if moment.on_cpu) / window_s
+        on_gpu = _length_s(moment for moment in moments if moment.on_gpu) / window_s
+        feeding = _length_s(moment for moment in moments if moment.tags and not moment.on_cpu) / window_s
+        # A node cannot evict its neighbours' models.
+        held_bytes = max((moment.memory_bytes for moment in self._moments), default=0)
         feeder_share = min(feeding, 1) * GPU_FEEDER_CORES / (reading.cores or 1)
         own_bytes_s = sum(moment.new_transfer_bytes for moment in moments) / window_s * _OWN_MARGIN
         return Resources(
@@ -81,8 +86,8 @@ class Ledger:
             others_cpu=_others(reading.cpu_free, on_cpu, feeder_share, before.others_cpu),
             others_gpu=_others(reading.gpu_free, on_gpu, 0.0, before.others_gpu),
             others_network_bytes_s=max((reading.network_bytes_s or 0) - own_bytes_s, 0),
-            available_bytes=_free_bytes(node, reading) + max((moment.memory_bytes for moment in moments), default=0),
-            own_cores=self._own_cores(sample),
+            available_bytes=_free_bytes(node, reading) + held_bytes,
+            own_cores=None if any(moment.tags for moment in beside) else self._own_cores(sample),
         )
 
     def _own_cores(self, sample: Sample) -> tuple[str, float] | None:
@@ -98,6 +103,11 @@ class Ledger:
         if (busy := min(busy_s / (sample.window_s + sample.lag_s), 1)) < _LEAST_BUSY:
             return None
         return tags.pop(), round(min((used - background) / busy, 1) * reading.cores, 2)
+
+
+def _length_s(moments: Iterable[_Moment]) -> float:
+    """Time in which two nodes ran counts once."""
+    return sum({moment.at: moment.length_s for moment in moments}.values())
 
 
 def _others(free: float | None, filled: float, also_ours: float, before: float) -> float:

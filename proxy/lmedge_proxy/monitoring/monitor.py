@@ -108,7 +108,11 @@ class Monitor:
         unknown = Sample(window_s=cluster.settings.monitoring.window_s)
         for name, node in cluster.nodes.items():
             sample = samples.get(name, unknown)
-            node.note_resources(self._ledgers[name].divide(node, sample, now) if configured else Resources())
+            sharing = (other for other in samples if other != name and samples[other].targets & sample.targets)
+            neighbours = [self._ledgers[other] for other in sharing]
+            node.note_resources(
+                self._ledgers[name].divide(node, sample, now, neighbours) if configured else Resources()
+            )
             node.link.note_time(now)
             cluster.refresh(node)
         for lane in self._lanes:

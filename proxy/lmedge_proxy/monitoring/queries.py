@@ -28,7 +28,12 @@ class _Terms:
 
     def traffic(self, prefix: str, labels: str) -> str:
         ways = (self.rate(f"{prefix}_network_{way}_bytes_total{{{labels}}}") for way in ("receive", "transmit"))
-        return " + ".join(f"sum {self.by} ({way})" for way in ways)
+        return " + ".join(map(self.total, ways))
+
+    def total(self, series: str) -> str:
+        """An exporter that two jobs scrape counts once."""
+        others = "job" if self.label != "job" else ""
+        return f"sum {self.by} (max without ({others}) ({series}))"
 
     def _if_fresh(self, value: str, series: str) -> str:
         """Prometheus goes on serving a sample for five minutes, dated as if it were new."""
@@ -51,7 +56,7 @@ def _cadvisor(q: _Terms) -> dict[str, str]:
     used_cores = q.rate('container_cpu_usage_seconds_total{id="/"}')
     used_bytes = q.now('container_memory_working_set_bytes{id="/"}')
     return {
-        "cpu_free": f"1 - sum {q.by} ({used_cores}) / {cores}",
+        "cpu_free": f"1 - {q.total(used_cores)} / {cores}",
         "cores": cores,
         "memory_free_bytes": f"{memory} - max {q.by} ({used_bytes})",
         "network_bytes_s": q.traffic("container", f'id="/",interface!~"{VIRTUAL_DEVICES}"'),
@@ -61,7 +66,7 @@ def _cadvisor(q: _Terms) -> dict[str, str]:
 def _dcgm(q: _Terms) -> dict[str, str]:
     return {
         "gpu_free": f"1 - avg {q.by} ({q.mean('DCGM_FI_DEV_GPU_UTIL')}) / 100",
-        "gpu_memory_free_bytes": f"sum {q.by} ({q.now('DCGM_FI_DEV_FB_FREE')}) * {2**20}",
+        "gpu_memory_free_bytes": f"{q.total(q.now('DCGM_FI_DEV_FB_FREE'))} * {2**20}",
     }
 
 
