@@ -70,6 +70,7 @@ class Status(Struct):
     # Pieces of batches, which `waiting` and `running` leave out.
     embeddings_waiting: int = 0
     embeddings_running: int = 0
+    theta: float | None = None
 
 
 def node_statuses(

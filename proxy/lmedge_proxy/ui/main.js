@@ -38,7 +38,7 @@ function showAll(status, queue, recent) {
   showLink("Live", "ok", [...new Set([...status.faults, ...failed])]);
   showSummary(status, recent.value?.data ?? []);
   showNodes(status.nodes);
-  offerModels(status.nodes);
+  offerModels(status);
   if (queue.value) showQueue(queue.value);
   if (recent.value) for (const panel of [showRecent, showHeatmap, showScatter]) panel(recent.value.data);
 }

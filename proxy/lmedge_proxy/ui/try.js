@@ -19,7 +19,8 @@ const body = () => ({
   lmedge: { theta: theta.valueAsNumber },
 });
 
-export function offerModels(nodes) {
+export function offerModels({ nodes, theta: configured }) {
+  if (offered === null) theta.value = configured;
   const tags = nodes.filter((node) => node.healthy).flatMap((node) => node.tags);
   const names =
     [...new Set(tags.filter((tag) => tag.capabilities.includes("completion")).map((tag) => tag.name))].sort();

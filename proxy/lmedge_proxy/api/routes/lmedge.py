@@ -127,6 +127,7 @@ async def status(request: AnyRequest) -> Status:
         simulated=proxy.simulated,
         ready=bool(cluster.available_tags()),
         policy=proxy.settings.routing.policy,
+        theta=proxy.settings.routing.theta,
         buffer=scheduler.buffer.kind,
         waiting=len(waiting),
         running=len(running),
