@@ -113,4 +113,4 @@ async def running_rig(folder, nodes, settings):
     ):
         yield Rig(server.url, [node for node, _ in pairs], sdk, http)
         # Every test ends by showing that it left no ticket or slot behind.
-        await until(lambda: all(lane.fault or not any(lane.backlog) for lane in server.proxy.lanes))
+        await until(lambda: all(not any(lane.backlog) for lane in server.proxy.lanes))

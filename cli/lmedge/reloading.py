@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 
 _POLL_S = 0.25
 _HANDOVER_S = 2.0
-_NEED_RESTART = ("host", "port", "data_dir", "redis", "log_format")
+_NEED_RESTART = ("host", "port", "data_dir", "redis", "redis_prefix", "log_format")
 # These decide which tag may answer a request.
 _STALE_ANSWERS = ("aliases", "routing", "keys", "access", "cache")
 

@@ -5,14 +5,16 @@ import errno
 import os
 import socket
 import sys
-from collections.abc import AsyncIterator, Coroutine, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import uvicorn
 
+from lmedge.background import in_background
 from lmedge.failure import CommandError
+from lmedge.redis_wiring import open_buffer, open_link
 from lmedge.shutdown import HttpServer, drain
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import Settings
@@ -37,8 +39,6 @@ from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.generation import open_session
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_router.buffer.in_process import InProcessBuffer
-from lmedge_router.buffer.interface import BufferUnavailable, EpochBuffer, LaneName
 from lmedge_router.cluster import Cluster
 
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
@@ -59,10 +59,7 @@ async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[
     """Accepts requests inside the block. Leaving it drains them, and writes their traces."""
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
-        try:
-            proxy = await _start_proxy(settings, simulated, stack)
-        except BufferUnavailable as error:
-            raise CommandError(str(error)) from None
+        proxy = await _start_proxy(settings, simulated, stack)
         config = uvicorn.Config(
             create_app(proxy),
             interface="asgi3",
@@ -80,41 +77,14 @@ async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[
         yield Serving(url, proxy, http)
 
 
-@asynccontextmanager
-async def open_buffer(redis_url: str | None, lane: LaneName = "chat") -> AsyncIterator[EpochBuffer]:
-    if redis_url:
-        from lmedge_router.buffer.in_redis import RedisBuffer
-
-        buffer: EpochBuffer = RedisBuffer(redis_url, lane=lane)
-    else:
-        buffer = InProcessBuffer()
-    try:
-        await buffer.open()
-        yield buffer
-    finally:
-        await buffer.close()
-
-
-@asynccontextmanager
-async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
-    task = asyncio.create_task(work)
-    try:
-        yield
-    finally:
-        # A library's time-out or clean-up can swallow a cancellation that lands on it.
-        while task.cancel():
-            await asyncio.wait([task], timeout=0.5)
-        if not task.cancelled():
-            task.result()
-
-
 async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStack) -> Proxy:
     enter, data_dir = stack.enter_async_context, Path(settings.data_dir)
+    link = await enter(open_link(settings))
     recorder = await enter(aclosing(Recorder(data_dir, settings.registry)))
     cluster, metrics = Cluster(settings), Metrics()
     learner = Learner(cluster, recorder, data_dir)
-    scheduler = Scheduler(cluster, await enter(open_buffer(settings.redis)), metrics.decisions)
-    embedding_buffer = await enter(open_buffer(settings.redis, "embedding"))
+    scheduler = Scheduler(cluster, await enter(open_buffer(link)), metrics.decisions)
+    embedding_buffer = await enter(open_buffer(link, "embedding"))
     embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.decisions.planned)
     discovery = _discovery_for(cluster, (scheduler, embedding_scheduler))
     dispatcher = Dispatcher(

@@ -13,6 +13,7 @@ from lmedge_config import values
 from lmedge_config.access_rules import check_exposure, checked_access
 from lmedge_config.addresses import base_url, redacted
 from lmedge_config.gateways import checked_monitoring, checked_node
+from lmedge_config.redis_address import checked_redis_url
 from lmedge_config.schema import Access, NodeSettings, Routing, Settings, SettingsError
 from lmedge_config.yaml_file import read_settings
 
@@ -44,7 +45,9 @@ def load_settings(
 
 
 def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
-    changes = _overrides(Settings, ("slots", "host", "port", "data_dir", "redis", "log_format"), flags, environ)
+    changes = _overrides(
+        Settings, ("slots", "host", "port", "data_dir", "redis", "redis_prefix", "log_format"), flags, environ
+    )
     routing = replace(settings.routing, **_overrides(Routing, ("policy",), flags, environ))
     access = replace(settings.access, **_overrides(Access, ("allow_no_keys",), flags, environ))
     settings = replace(settings, routing=routing, access=checked_access(access), **changes)
@@ -52,7 +55,7 @@ def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping
         settings,
         host=settings.host.strip("[]"),
         data_dir=os.path.expanduser(settings.data_dir),  # noqa: PTH111 - Path's raises for an unknown ~user
-        redis=settings.redis and _redis_url(settings.redis),
+        redis=settings.redis and checked_redis_url(settings.redis),
     )
 
 
@@ -118,13 +121,6 @@ def _check_keys(settings: Settings, path: Path | None) -> None:
         raise SettingsError(f"{path}: keys has two entries with the same key")
     if settings.access.metrics_key in [key.key for key in settings.keys]:
         raise SettingsError(f"{path}: access.metrics_key is also one of keys: give it a value of its own")
-
-
-def _redis_url(typed: str) -> str:
-    url = typed if "://" in typed else f"redis://{typed}"
-    if not url.startswith(("redis://", "rediss://", "unix://")):
-        raise SettingsError(f"redis must be a URL like redis://localhost:6379, not {redacted(typed)!r}")
-    return url
 
 
 def _repeated(items: list[str]) -> str | None:

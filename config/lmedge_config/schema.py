@@ -172,6 +172,7 @@ class Settings(Struct, frozen=True):
     port: Annotated[int, Meta(ge=0, le=65_535)] = 11_500
     data_dir: Text = field(default_factory=lambda: platformdirs.user_data_dir("lmedge", appauthor=False))
     redis: Text | None = None
+    redis_prefix: Text = "lmedge"
     discovery_s: Positive = 3.0
     log_format: Literal["text", "json"] = "text"
     routing: Routing = field(default_factory=Routing)

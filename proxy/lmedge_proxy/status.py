@@ -71,6 +71,8 @@ class Status(Struct):
     embeddings_waiting: int = 0
     embeddings_running: int = 0
     theta: float | None = None
+    degraded: bool = False  # Redis is away
+    replicas: int = 1
 
 
 def node_statuses(

@@ -85,10 +85,9 @@ async def test_an_ordinary_key_is_not_told_addresses_or_paths(node, proxy):
     assert (await rig.http.get(path, headers=ADMIN)).json()["error"]["message"] == f"Node a failed: {message}"
 
 
-def test_a_fault_of_the_registry_or_redis_is_not_detailed_to_clients():
-    for code in ("registry_unavailable", "buffer_unavailable"):
-        error = RequestError(503, code, "store-7 cannot be used")
-        assert "store-7" not in public_error(error).message
+def test_a_fault_of_the_registry_is_not_detailed_to_clients():
+    error = RequestError(503, "registry_unavailable", "store-7 cannot be used")
+    assert "store-7" not in public_error(error).message
 
 
 async def test_a_prompt_that_a_node_quotes_in_an_error_goes_no_further(node, proxy, caplog):

@@ -119,16 +119,3 @@ async def test_a_wait_has_a_limit(node, proxy):
     )
     hold.release()
     assert (await first).status_code == 200
-
-
-async def test_a_redis_outage_is_a_clear_error_and_then_passes(node, proxy, redis_server):
-    rig = await proxy(await node("llama3.2:3b"), redis=f"redis://127.0.0.1:{redis_server.port}")
-    hold, running = await hold_the_slot(rig)
-    redis_server.stop()
-    assert (await rig.post()).json()["error"]["code"] == "buffer_unavailable"
-    redis_server.start()
-    behind = asyncio.create_task(rig.post())
-    await rig.until_status(running=1, waiting=1, faults=[])
-    hold.release()
-    assert [reply.status_code for reply in await asyncio.gather(running, behind)] == [200, 200]
-    assert rig.node.peak_active == 1

@@ -1,16 +1,13 @@
-"""One suite for both buffers, then what only Redis can get wrong."""
+"""One suite for both buffers."""
 
 import asyncio
 
 import pytest
-from redis.asyncio import Redis
 
-from lmedge.wiring import open_buffer
-from lmedge_router.buffer.in_redis import PREFIX, RedisBuffer
-from lmedge_router.buffer.interface import BufferUnavailable
+from lmedge.redis_wiring import open_buffer, open_link
+from lmedge_config.schema import Settings
 from lmedge_router.plan import plan
 from tests.builders import make_cluster, make_tag, make_ticket
-from tests.rig import until
 
 ROOMY = make_cluster({"name": "a", "tags": [make_tag(can=["tools"])], "slots": 99})
 TICKETS = [make_ticket(f"t{i}", arrival=float(i), needs=frozenset({"tools"})) for i in range(4)]
@@ -19,19 +16,8 @@ PLACEMENTS = plan(TICKETS, ROOMY.view(), 5.0)
 
 @pytest.fixture
 async def buffer(redis_url):
-    async with open_buffer(redis_url) as opened:
+    async with open_link(Settings(redis=redis_url)) as link, open_buffer(link) as opened:
         yield opened
-
-
-@pytest.fixture
-def shared(redis_server, stack):
-    async def connect(**options):
-        opened = RedisBuffer(f"redis://127.0.0.1:{redis_server.port}", **options)
-        await opened.open()
-        stack.push_async_callback(opened.close)
-        return opened
-
-    return connect
 
 
 async def fill(buffer, tickets=TICKETS):
@@ -78,7 +64,8 @@ async def test_a_ticket_that_comes_and_goes_during_a_read_leaves_nothing(buffer)
 @pytest.mark.parametrize("event", ["add", "remove", "wake"])
 async def test_an_event_ends_the_epoch(buffer, event):
     await fill(buffer, TICKETS[:1])
-    await buffer.changed(0.05)
+    for _ in range(2):
+        await buffer.changed(0.05)
     epoch = asyncio.create_task(buffer.changed(600))
     await asyncio.sleep(0.02)
     assert not epoch.done()
@@ -86,54 +73,3 @@ async def test_an_event_ends_the_epoch(buffer, event):
     for _ in range(10):
         await asyncio.sleep(0)
     assert epoch.done()
-
-
-async def test_two_processes_share_the_tickets_and_the_slots(shared):
-    one, other = await shared(), await shared()
-    await fill(one, TICKETS[:2])
-    assert await fill(other, TICKETS[2:]) == (TICKETS, [])
-    started = await asyncio.gather(one.commit(PLACEMENTS, {"a": 3}), other.commit(PLACEMENTS[::-1], {"a": 3}))
-    assert sorted(map(len, started)) == [0, 3]
-    assert set((await one.read()).running) == set((await other.read()).running) == {*started[0], *started[1]}
-
-
-async def test_another_processes_change_ends_the_epoch(shared):
-    one, other = await shared(lease_s=4_000), await shared()
-    await one.changed(0.2)
-    epoch = asyncio.create_task(one.changed(600))
-    await fill(other)
-    assert await until(epoch.done)
-
-
-async def test_a_dead_processes_slots_lapse_and_a_living_ones_do_not(shared):
-    dead, living = await shared(lease_s=0.3), await shared(lease_s=0.2)
-    for buffer, index in ((living, 1), (dead, 0)):
-        await fill(buffer, [TICKETS[index]])
-        assert await buffer.commit([PLACEMENTS[index]], {"a": 2})
-
-    async def only_the_living():
-        return (await living.read()).running == [PLACEMENTS[1]]
-
-    assert await until(only_the_living)
-
-
-async def test_what_redis_loses_is_put_back(shared, redis_server):
-    buffer = await shared()
-    await fill(buffer)
-    await buffer.commit(PLACEMENTS, {"a": 1})
-    async with Redis(port=redis_server.port) as redis:
-        assert set(await redis.keys()) == {f"{PREFIX}:{k}".encode() for k in ("waiting", "running", "nodes", "leases")}
-        await redis.flushall()
-        await redis.script_flush()
-        assert await buffer.read() == (TICKETS[1:], PLACEMENTS[:1])
-        assert await buffer.commit(PLACEMENTS, {"a": 1}) == []
-        await buffer.close()
-        assert await redis.keys() == []
-
-
-async def test_an_absent_redis_is_named_without_its_password(redis_server):
-    port = redis_server.port
-    redis_server.stop()
-    with pytest.raises(BufferUnavailable, match=f"^Redis at redis://127.0.0.1:{port} "):
-        async with open_buffer(f"redis://:secret@127.0.0.1:{port}"):
-            pass

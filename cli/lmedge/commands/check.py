@@ -4,11 +4,12 @@ import asyncio
 import os
 from pathlib import Path
 
+from lmedge.background import in_background
 from lmedge.commands.serve import NODE_ADVICE
 from lmedge.failure import CommandError
+from lmedge.redis_wiring import open_link
 from lmedge.terminal import say
 from lmedge.views import print_nodes
-from lmedge.wiring import in_background, open_buffer
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.schema import Settings
@@ -17,7 +18,6 @@ from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
-from lmedge_router.buffer.interface import BufferUnavailable
 from lmedge_router.cluster import Cluster
 from lmedge_router.resources import Reading
 
@@ -30,7 +30,7 @@ def run_check(settings: Settings, config: Path | None) -> None:
     say(f"Settings: {path} is valid" if path else "Settings: no file, so flags, variables and defaults hold")
     _describe_access(settings)
     problems = asyncio.run(_check_nodes(settings))
-    problems += asyncio.run(_check_redis(settings.redis)) if settings.redis else []
+    problems += asyncio.run(_check_redis(settings)) if settings.redis else []
     problems += _check_registry(Path(settings.data_dir))
     if problems:
         raise CommandError("\n".join(problems))
@@ -83,11 +83,11 @@ async def _check_monitoring(cluster: Cluster) -> list[str]:
     return list(monitor.faults)
 
 
-async def _check_redis(url: str) -> list[str]:
+async def _check_redis(settings: Settings) -> list[str]:
     try:
-        async with open_buffer(url):
-            say(f"Redis: {redacted(url)} answers")
-    except BufferUnavailable as error:
+        async with open_link(settings, must_answer=True):
+            say(f"Redis: {redacted(settings.redis or '')} answers")
+    except CommandError as error:
         return [str(error)]
     return []
 

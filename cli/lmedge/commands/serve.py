@@ -9,11 +9,12 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from lmedge.background import in_background
 from lmedge.reloading import follow_settings
 from lmedge.settings_source import SettingsSource
 from lmedge.terminal import say
 from lmedge.views import print_nodes
-from lmedge.wiring import Serving, in_background, serving
+from lmedge.wiring import Serving, serving
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.schema import Settings
 from lmedge_proxy.request_log import JsonLines
@@ -39,7 +40,7 @@ def run_loop(work: Coroutine[Any, Any, None], log_format: str = "text") -> None:
     handler.setFormatter(JsonLines() if log_format == "json" else as_text)
     logging.basicConfig(handlers=[handler])
     logging.captureWarnings(True)
-    for package in ("lmedge", "lmedge_proxy"):
+    for package in ("lmedge", "lmedge_proxy", "lmedge_router"):
         logging.getLogger(package).setLevel(logging.INFO)
     if sys.platform == "win32":
         asyncio.run(work)

@@ -15,7 +15,7 @@ from lmedge_proxy.status import NodeStatus
 
 Ending = Literal["finished", "budget", "stuck"]
 
-_NOBODYS_FAULT = ("wait_exceeded", "buffer_unavailable")
+_NOBODYS_FAULT = ("wait_exceeded", "buffer_full")
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,9 @@ from msgspec.structs import replace
 from lmedge_proxy.dispatch.explanation import Explanation
 from lmedge_proxy.errors import RequestError
 
-# These name a file or a server, in the words of a library.
+# This names a file, in the words of a library.
 _WITHHELD = {
     "registry_unavailable": "The registry cannot be used. `lmedge status` and the log have the cause.",
-    "buffer_unavailable": "The epoch buffer in Redis cannot be used. `lmedge status` and the log have the cause.",
 }
 _QUOTING_A_NODE = ("refused_by_node", "model_not_found")
 _PLACE = re.compile(

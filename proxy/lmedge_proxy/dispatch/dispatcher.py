@@ -110,7 +110,7 @@ class Dispatcher:
             with self.scheduler.holding(ticket) as turn:
                 if (placement := await self._wait(job, ticket, turn)) is None:
                     continue
-                run = self._run(job, ticket, placement, tracer, retries.patience)
+                run = self._run(job, ticket, placement, tracer, retries.patience * self.scheduler.patience)
                 held_back, sent = ticket.preemptible or not job.streamed, False
                 try:
                     async with aclosing(self._whole(ticket, run) if held_back else run) as batches:

@@ -6,12 +6,11 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar
 
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.errors import RequestError, internal
-from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer
+from lmedge_router.buffer.interface import Backlog, EpochBuffer
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement, Ticket
@@ -20,11 +19,10 @@ logger = logging.getLogger(__name__)
 
 # None asks for a new ticket, because the candidates have changed since this one was made.
 Turn = Placement | RequestError | None
+_PATIENCE_APART = 3.0
 
 
 class Lane(ABC):
-    serves: ClassVar[str]
-
     def __init__(self, cluster: Cluster, buffer: EpochBuffer) -> None:
         self._cluster = cluster
         self._turns: dict[str, asyncio.Future[Turn]] = {}
@@ -32,7 +30,15 @@ class Lane(ABC):
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         self.buffer = buffer
         self.backlog = Backlog((), ())
-        self.fault: str | None = None
+
+    @property
+    def fault(self) -> str | None:
+        return self.buffer.fault
+
+    @property
+    def patience(self) -> float:
+        """Replicas that are apart may each fill a slot, and a request that queues inside Ollama is silent."""
+        return _PATIENCE_APART * self.buffer.replicas if self.fault else 1.0
 
     @property
     @abstractmethod
@@ -96,14 +102,6 @@ class Lane(ABC):
         while True:
             try:
                 await self._epoch()
-                if self.fault:
-                    logger.info("The epoch buffer of %s is back", self.serves)
-                self.fault = None
-            except BufferUnavailable as error:
-                if self.fault is None:
-                    logger.error("No %s can be queued: %s", self.serves, error)
-                self.fault = str(error)
-                self._end_waits(self._turns, RequestError(503, "buffer_unavailable", self.fault, retry_after_s=2))
             except Exception:
                 logger.exception("An epoch failed")
                 self._end_waits(self._turns, internal())

@@ -19,8 +19,6 @@ from lmedge_router.ticket import Placement, Ticket
 
 
 class Scheduler(Lane):
-    serves = "chats"
-
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, metrics: DecisionMetrics) -> None:
         super().__init__(cluster, buffer)
         self._metrics = metrics
@@ -72,10 +70,15 @@ class Scheduler(Lane):
 
     async def _plan(self) -> None:
         view, now = self.view(), self.buffer.now()
-        if placements := self._planner.plan(self._epochs.due(self.backlog.waiting, view, now), view, now):
+        if placements := self._planner.plan(self._epochs.due(self._worth_planning(), view, now), view, now):
             await self._start(placements)
         self._sweep()
         self._count_deferrals()
+
+    def _worth_planning(self) -> Sequence[Ticket]:
+        """Any replica may place any ticket. One with nothing to start or give up leaves that to the others."""
+        waiting = self.backlog.waiting
+        return waiting if self._preemptible or any(ticket.id in self._turns for ticket in waiting) else ()
 
     async def _start(self, placements: Sequence[Placement]) -> None:
         for ticket_id in [ticket_id for placement in placements for ticket_id in placement.displaces]:
@@ -86,7 +89,7 @@ class Scheduler(Lane):
             self._cluster.history.observe(self.backlog.running, self.buffer.now())
 
     def _sweep(self) -> None:
-        for quote in self._epochs.sweep(self.backlog.waiting, self.view(), self.buffer.now()):
+        for quote in self._epochs.sweep(self._worth_planning(), self.view(), self.buffer.now()):
             late = (quote.rejection() == Rejection.DEADLINE).any()
             self._end_waits([quote.ticket.id], refusals.too_late(quote) if late else None)
 

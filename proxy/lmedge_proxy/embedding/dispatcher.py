@@ -86,7 +86,9 @@ class EmbeddingDispatcher:
                     continue
                 job.running += 1
                 try:
-                    return await self._run(work, ticket, placement, tracer, retries.patience, alone)
+                    return await self._run(
+                        work, ticket, placement, tracer, retries.patience * self.scheduler.patience, alone
+                    )
                 except NodeFault as fault:
                     # Each overflow has made the window wider, or else was final.
                     if not (isinstance(fault, Overflow) or retries.take(fault, placement)):

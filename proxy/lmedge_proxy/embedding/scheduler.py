@@ -12,8 +12,6 @@ from lmedge_router.ticket import Placement
 
 
 class EmbeddingScheduler(Lane):
-    serves = "embeddings"
-
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
         super().__init__(cluster, buffer)
         self._on_planned = on_planned
@@ -33,7 +31,7 @@ class EmbeddingScheduler(Lane):
     async def _plan(self) -> None:
         (waiting, running), cluster, now = self.backlog, self._cluster, self.buffer.now()
         self._served = last_served(self._served, [*self._were_running, *running], waiting, now)
-        if waiting:
+        if waiting and self._turns:
             began = perf_counter()
             placements = plan_embeddings(waiting, running, cluster.nodes, cluster.settings.routing, self._served, now)
             self._on_planned(perf_counter() - began)

@@ -1,7 +1,11 @@
 -- Starts each placement whose ticket still waits and whose node has a slot. Returns the ids started.
--- ARGV: channel, process id, then one MessagePack array of {id, record, node, the node's slots}.
-local waiting, running, nodes = unpack(KEYS)
+-- ARGV: channel, replica, then one MessagePack array of {id, record, node, the node's slots}.
+local waiting, running, nodes, _, leases = unpack(KEYS)
 local streams, started = {}, {}
+-- A planner that has stalled past its lease planned for a cluster that is gone.
+if not redis.call('ZSCORE', leases, ARGV[2]) then
+  return started
+end
 for _, node in ipairs(redis.call('HVALS', nodes)) do
   streams[node] = (streams[node] or 0) + 1
 end
@@ -14,7 +18,7 @@ for _, placement in ipairs(cmsgpack.unpack(ARGV[3])) do
     table.insert(started, id)
   end
 end
-if #started > 0 then
+if #started > 0 and redis.call('ZCARD', leases) > 1 then
   redis.call('PUBLISH', ARGV[1], ARGV[2])
 end
 return started

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 from lmedge_router.buffer.interface import Backlog, EpochBuffer
 from lmedge_router.ticket import Placement, Ticket
 
 
 class InProcessBuffer(EpochBuffer):
-    kind = "in-process"
+    kind: ClassVar[str] = "in-process"
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,168 +1,172 @@
-"""The epoch buffer in Redis. docs/storage.md gives its keys.
+"""The epoch buffer that replicas share.
 
-Every entry is a lease, renewed by the process that added it, so a process that is killed cannot keep
-a slot. A process remembers its own entries, and puts them back if Redis has lost them.
+A replica's own entries are kept in an in-process buffer, which is the truth about them, and copied to Redis.
+
+- They are covered by the replica's lease, so one that is killed cannot keep a slot.
+- Whatever Redis has lost is put back before anything more is planned.
+- A placement is acted on only while the lease is surely alive: the slot may otherwise be another's by now.
+- While Redis is away, the in-process buffer serves alone.
 """
 
 import asyncio
 import contextlib
 import time
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from importlib.resources import files
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
 
-import msgspec
-from redis import RedisError
-from redis.asyncio import Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-
-from lmedge_config.addresses import redacted
-from lmedge_router.buffer.interface import Backlog, BufferUnavailable, EpochBuffer, LaneName
+from lmedge_router.buffer.in_process import InProcessBuffer
+from lmedge_router.buffer.interface import Backlog, BufferUnavailable, LaneName
+from lmedge_router.buffer.ledger import Ledger, Listing
+from lmedge_router.buffer.link import RedisLink
 from lmedge_router.ticket import Placement, Ticket
 
-# The braces keep all keys in one slot of a Redis Cluster; v1 is the format's version.
-PREFIX = "{lmedge}:v1"
-_LANE_PREFIXES = {"chat": PREFIX, "embedding": f"{PREFIX}:embedding"}
-_TIMEOUT_S = 2.0
-
-_Record = TypeVar("_Record", Ticket, Placement)
+LEASE_S = 8.0
+# After Redis is back, how long the other replicas get to put back what they are running.
+_REJOIN_S = 1.5
+_LISTEN_AGAIN_S = 0.1
 
 
-class RedisBuffer(EpochBuffer):
+class RedisBuffer(InProcessBuffer):
     kind = "redis"
 
-    def __init__(self, url: str, lease_s: float = 8.0, lane: LaneName = "chat") -> None:
+    def __init__(self, link: RedisLink, lane: LaneName = "chat", lease_s: float = LEASE_S) -> None:
         super().__init__()
-        self._keys = [f"{_LANE_PREFIXES[lane]}:{name}" for name in ("waiting", "running", "nodes", "leases")]
-        self._channel = f"{_LANE_PREFIXES[lane]}:changes"
-        self._url = url
-        self._lease_s = lease_s
-        self._process = uuid.uuid4().hex
-        with self._reporting_faults():
-            # One retry replaces a connection that a restart closed. Both scripts can be run twice.
-            self._redis = Redis.from_url(
-                url, socket_timeout=_TIMEOUT_S, socket_connect_timeout=_TIMEOUT_S, retry=Retry(NoBackoff(), 1)
-            )
-        self._sync, self._commit = (
-            self._redis.register_script(files(__package__).joinpath(name).read_text())
-            for name in ("sync.lua", "commit.lua")
-        )
-        self._own: dict[str, Ticket | Placement] = {}
+        self._link, self._lease_s = link, lease_s
+        self._ledger = Ledger(link, lane, lease_s)
         self._unsent: set[str] = set()
         self._removed: set[str] = set()
         self._tickets: dict[str, Ticket] = {}
         self._placements: dict[str, Placement] = {}
-        self._renewed_at = 0.0
-        self._clock_offset_s = 0.0
+        self._others: list[Placement] = []
+        self._replicas: set[str] = set()
+        self._awaited: set[str] = set()
+        self._synced_at = self._rejoin_until = 0.0
+        self._apart = False
+        self._afresh = False  # what Redis has of this replica is in doubt
         self._listener: asyncio.Task[None] | None = None
+        link.watch(self.wake)
+
+    @property
+    def fault(self) -> str | None:
+        return self._link.fault and f"Degraded: this replica serves from its own buffer. {self._link.fault}"
+
+    @property
+    def replicas(self) -> int:
+        return max(len(self._replicas), 1)
 
     async def open(self) -> None:
-        with self._reporting_faults():
-            seconds, microseconds = await self._redis.time()
-        self._clock_offset_s = seconds + microseconds / 1e6 - time.monotonic()
+        await self.read()
         self._listener = asyncio.create_task(self._listen())
 
     async def close(self) -> None:
-        if self._listener:
-            self._listener.cancel()
-            await asyncio.wait([self._listener])
-        for ticket_id in list(self._own):
-            self.remove(ticket_id)
-        if self._removed:
-            with contextlib.suppress(BufferUnavailable):
-                await self.read()
-        await self._redis.aclose()
-
-    def now(self) -> float:
-        """Redis's clock, which every process shares."""
-        return time.monotonic() + self._clock_offset_s
+        while self._listener and self._listener.cancel():
+            await asyncio.wait([self._listener], timeout=0.5)
+        with contextlib.suppress(BufferUnavailable):
+            await self._ledger.sync([], [], leaving=True)
+        await super().close()
 
     def add(self, ticket: Ticket) -> None:
-        self._own[ticket.id] = self._tickets[ticket.id] = ticket
         self._unsent.add(ticket.id)
-        self.wake()
+        super().add(ticket)
 
     def remove(self, ticket_id: str) -> None:
-        if self._own.pop(ticket_id, None):
+        if ticket_id in self._waiting or ticket_id in self._running:
             self._unsent.discard(ticket_id)
-            self._removed.add(ticket_id)
-            self.wake()
+            # A long outage must pile nothing up.
+            if not self._apart:
+                self._removed.add(ticket_id)
+            super().remove(ticket_id)
 
     async def changed(self, timeout_s: float) -> None:
-        await super().changed(min(timeout_s, self._lease_s / 4))
+        """The time-out renews the lease. Changes are announced."""
+        rejoin_s = self._rejoin_until - time.monotonic() if self._awaited and not self._apart else timeout_s
+        await super().changed(min(timeout_s, rejoin_s, self._lease_s / 5))
 
     async def read(self) -> Backlog:
-        with self._reporting_faults():
-            waiting, running = await self._exchange()
-            # What Redis has lost goes back before anything is planned into slots that are in fact taken.
-            if lost := self._own.keys() - self._unsent - {*waiting, *running}:
-                self._unsent |= lost
-                waiting, running = await self._exchange()
-            self._tickets = await self._records(self._keys[0], waiting, self._tickets, Ticket)
-            self._placements = await self._records(self._keys[1], running, self._placements, Placement)
-        self._note_started(list(self._placements.values()))
+        try:
+            while not await self._read_shared():
+                pass
+        except BufferUnavailable:
+            self._apart = self._afresh = True
+            return Backlog(list(self._waiting.values()), [*self._running.values(), *self._last_heard_of()])
         tickets = sorted(self._tickets.values(), key=lambda ticket: ticket.arrival)
         return Backlog(tickets, list(self._placements.values()))
 
     async def commit(self, placements: Sequence[Placement], slots: Mapping[str, int]) -> list[Placement]:
-        wanted = [placement for placement in placements if placement.ticket_id not in self._removed]
-        entries = [(*_entry(p.ticket_id, p), slots[p.node]) for p in wanted]
-        with self._reporting_faults():
-            ids = await self._commit(self._keys, [self._channel, self._process, msgspec.msgpack.encode(entries)])
-        started = [placement for placement in wanted if placement.ticket_id.encode() in ids]
-        self._note_started(started)
+        if self._apart:
+            return await super().commit(placements, slots)
+        if self._awaited:
+            return []
+        try:
+            started = await self._ledger.commit([p for p in placements if p.ticket_id not in self._removed], slots)
+        except BufferUnavailable:
+            started = []
+        if len(started) < len(placements):
+            # Another replica's change says so itself, but a reply that was lost does not.
+            asyncio.get_running_loop().call_later(_LISTEN_AGAIN_S, self.wake)
+        if not self._has_lease():
+            self.wake()
+            return []
+        self._placements |= {placement.ticket_id: placement for placement in started}
+        self._accept(started)
         return started
 
-    def _note_started(self, placements: Sequence[Placement]) -> None:
+    async def _read_shared(self) -> bool:
+        """Returns whether what was read can be acted on."""
+        asked_at, skew_s = time.monotonic(), self._ledger.skew_s
+        with self._link.in_use():
+            afresh, self._afresh, self._apart = self._afresh, False, False
+            unsent = [*self._waiting, *self._running] if afresh else self._unsent
+            entries = [self._running.get(id_) or self._waiting[id_] for id_ in unsent]
+            removed, self._removed, self._unsent = list(self._removed), set(), set()
+            listing = await self._ledger.sync(removed, entries, afresh)
+        self._note_replicas(listing, afresh or listing.joined)
+        if afresh or listing.joined:
+            self._placements = {}
+        if self._ledger.skew_s != skew_s:
+            self._afresh = True
+            return False
+        self._synced_at = asked_at
+        listed = {*listing.waiting, *listing.running}
+        # A failover may also have taken a placement back to the ticket that it was.
+        if lost := ((self._waiting.keys() - listed) | self._running.keys() - set(listing.running)) - self._unsent:
+            self._unsent |= lost
+            return False
+        self._tickets = await self._ledger.records(Ticket, listing.waiting, self._tickets | self._waiting)
+        self._placements = await self._ledger.records(Placement, listing.running, self._placements | self._running)
+        if not self._has_lease():
+            return False
+        self._accept(list(self._placements.values()))
+        self._others = [
+            placement
+            for id_, placement in self._placements.items()
+            if id_ not in self._running and id_ not in self._removed
+        ]
+        return True
+
+    def _note_replicas(self, listing: Listing, after_a_gap: bool) -> None:
+        if after_a_gap:
+            self._awaited |= self._replicas
+            self._rejoin_until = time.monotonic() + _REJOIN_S
+        self._replicas = set(listing.replicas)
+        self._awaited = self._awaited - self._replicas if time.monotonic() < self._rejoin_until else set()
+
+    def _has_lease(self) -> bool:
+        return time.monotonic() - self._synced_at < self._lease_s / 2
+
+    def _accept(self, placements: Sequence[Placement]) -> None:
         for placement in placements:
-            self._placements[placement.ticket_id] = placement
-            if placement.ticket_id in self._own:
-                self._own[placement.ticket_id] = placement
+            if self._waiting.pop(placement.ticket_id, None):
+                self._running[placement.ticket_id] = placement
 
-    async def _exchange(self) -> tuple[list[str], list[str]]:
-        removed, unsent, started_at = list(self._removed), list(self._unsent), time.monotonic()
-        renew = started_at - self._renewed_at >= self._lease_s / 5
-        changes = (removed, [_entry(id_, self._own[id_]) for id_ in unsent], list(self._own) if renew else [])
-        arguments: list[Any] = [self._channel, self._process, int(self._lease_s * 1000)]
-        reply = await self._sync(self._keys, [*arguments, msgspec.msgpack.encode(changes)])
-        self._removed.difference_update(removed)
-        self._unsent.difference_update(unsent)
-        if renew:
-            self._renewed_at = started_at
-        return msgspec.msgpack.decode(reply, type=tuple[list[str], list[str]])
-
-    async def _records(
-        self, key: str, ids: list[str], known: dict[str, _Record], kind: type[_Record]
-    ) -> dict[str, _Record]:
-        """A record never changes, so only those not seen before are fetched."""
-        records = {id_: known[id_] for id_ in ids if id_ in known}
-        if new := [id_ for id_ in ids if id_ not in known]:
-            stored = await self._redis.execute_command("HMGET", key, *new)  # type: ignore[no-untyped-call]
-            for id_, text in zip(new, stored, strict=True):
-                if text is not None:
-                    records[id_] = msgspec.json.decode(text, type=kind)
-        return records
+    def _last_heard_of(self) -> list[Placement]:
+        """Other replicas' answers, for as long as they were expected to last, but no longer than a lease."""
+        now = time.monotonic()
+        if now - self._synced_at > self._lease_s:
+            return []
+        return [p for p in self._others if now < p.at + p.chosen.predictions.time_s]
 
     async def _listen(self) -> None:
         while True:
-            with contextlib.suppress(RedisError, OSError):
-                async with self._redis.pubsub() as changes:
-                    await changes.subscribe(self._channel)
-                    while True:
-                        message = await changes.get_message(timeout=60)
-                        if message and message["data"] != self._process.encode():
-                            self.wake()
-            await asyncio.sleep(1)
-
-    @contextlib.contextmanager
-    def _reporting_faults(self) -> Iterator[None]:
-        try:
-            yield
-        except (RedisError, OSError, ValueError) as error:
-            raise BufferUnavailable(f"Redis at {redacted(self._url)} cannot be used: {error}") from error
-
-
-def _entry(ticket_id: str, record: Ticket | Placement) -> tuple[str, str, str]:
-    return (ticket_id, msgspec.json.encode(record).decode(), record.node if isinstance(record, Placement) else "")
+            with contextlib.suppress(BufferUnavailable):
+                await self._ledger.follow(self.wake)
+            await asyncio.sleep(_LISTEN_AGAIN_S)

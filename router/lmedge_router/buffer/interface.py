@@ -14,7 +14,7 @@ LaneName = Literal["chat", "embedding"]
 
 
 class BufferUnavailable(Exception):
-    pass
+    """Redis cannot be used."""
 
 
 class Backlog(NamedTuple):
@@ -23,7 +23,7 @@ class Backlog(NamedTuple):
 
 
 class EpochBuffer(ABC):
-    """`add` and `remove` never wait or fail, so a request that is being cancelled can always let go.
+    """`add` and `remove` never wait, and nothing here fails, so a request that is being cancelled can always let go.
 
     They take effect by the next `read`. Only one task may call `read`, `commit` and `changed`.
     """
@@ -32,6 +32,16 @@ class EpochBuffer(ABC):
 
     def __init__(self) -> None:
         self._change = asyncio.Event()
+
+    @property
+    def fault(self) -> str | None:
+        """Why the buffer is not shared just now. It works all the same."""
+        return None
+
+    @property
+    def replicas(self) -> int:
+        """How many share it, as last heard."""
+        return 1
 
     @abstractmethod
     def add(self, ticket: Ticket) -> None:

@@ -1,38 +1,57 @@
--- Applies one process's changes, drops lapsed leases, and lists the buffer.
--- ARGV: channel, process id, lease in ms, then one MessagePack array: {removed ids, entries, renewed ids}.
+-- Applies one replica's changes, drops what lapsed replicas held, and lists the buffer.
+-- ARGV: channel, replica, lease in ms, then one MessagePack array: {removed ids, entries, afresh, leaving}.
+-- With afresh, the entries are all that the replica holds.
 -- An entry is {id, record, node}; a waiting ticket's node is empty.
-local waiting, running, nodes, leases = unpack(KEYS)
-local removed, entries, renewed = unpack(cmsgpack.unpack(ARGV[4]))
+local waiting, running, nodes, holders, leases = unpack(KEYS)
+local replica, lease_ms = ARGV[2], tonumber(ARGV[3])
+local removed, entries, afresh, leaving = unpack(cmsgpack.unpack(ARGV[4]))
 local time = redis.call('TIME')
 local now_ms = time[1] * 1000 + math.floor(time[2] / 1000)
-local until_ms = now_ms + ARGV[3]
 
-local function forget(ids)
-  for _, id in ipairs(ids) do
-    redis.call('HDEL', waiting, id)
-    redis.call('HDEL', running, id)
-    redis.call('HDEL', nodes, id)
-    redis.call('ZREM', leases, id)
+local function forget(id)
+  for _, key in ipairs({waiting, running, nodes, holders}) do
+    redis.call('HDEL', key, id)
   end
 end
 
-forget(removed)
+local joined = redis.call('ZADD', leases, leaving and 0 or now_ms + lease_ms, replica) == 1
+local lapsed = redis.call('ZREMRANGEBYSCORE', leases, '-inf', now_ms)
+local replicas = redis.call('ZRANGE', leases, 0, -1)
+if lapsed > 0 or joined or afresh then
+  local alive, held = {}, redis.call('HGETALL', holders)
+  for _, name in ipairs(replicas) do
+    alive[name] = name ~= replica or not afresh
+  end
+  for i = 1, #held, 2 do
+    if not alive[held[i + 1]] then forget(held[i]) end
+  end
+end
+
+for _, id in ipairs(removed) do
+  forget(id)
+end
 for _, entry in ipairs(entries) do
   local id, record, node = unpack(entry)
-  -- A call whose reply was lost is made again, and must not put a started ticket back in the queue.
-  if redis.call('ZADD', leases, until_ms, id) == 1 then
-    redis.call('HSET', node == '' and waiting or running, id, record)
-    if node ~= '' then redis.call('HSET', nodes, id, node) end
+  local is_new = redis.call('HSET', holders, id, replica) == 1
+  if node ~= '' then
+    -- It is running, whatever was planned for it here meanwhile.
+    redis.call('HDEL', waiting, id)
+    redis.call('HSET', running, id, record)
+    redis.call('HSET', nodes, id, node)
+  elseif is_new then
+    -- A call whose reply was lost is made again, and must not put a started ticket back in the queue.
+    redis.call('HSET', waiting, id, record)
   end
 end
-for _, id in ipairs(renewed) do
-  redis.call('ZADD', leases, 'XX', until_ms, id)
-end
-local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now_ms)
-forget(lapsed)
 
-if #removed + #entries + #lapsed > 0 then
-  redis.call('PUBLISH', ARGV[1], ARGV[2])
+-- If every replica is killed, none is left to clear up.
+for _, key in ipairs(KEYS) do
+  redis.call('PEXPIRE', key, 10 * lease_ms)
+end
+if #replicas > (leaving and 0 or 1) and (joined or afresh or #removed + #entries + lapsed > 0) then
+  redis.call('PUBLISH', ARGV[1], replica)
 end
 -- One packed string: parsing a long reply item by item would cost the caller more than planning.
-return cmsgpack.pack({redis.call('HKEYS', waiting), redis.call('HKEYS', running)})
+return cmsgpack.pack({
+  redis.call('HKEYS', waiting), redis.call('HKEYS', running), replicas, time[1] + time[2] / 1e6, joined
+})

@@ -129,6 +129,8 @@ async def status(request: AnyRequest) -> Status:
         policy=proxy.settings.routing.policy,
         theta=proxy.settings.routing.theta,
         buffer=scheduler.buffer.kind,
+        degraded=bool(scheduler.fault),
+        replicas=scheduler.buffer.replicas,
         waiting=len(waiting),
         running=len(running),
         faults=proxy.faults,
