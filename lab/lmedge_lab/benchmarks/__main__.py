@@ -19,6 +19,7 @@ from lmedge_lab.benchmarks.client import MOST_REQUESTS
 from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.planning import check_planning
+from lmedge_lab.benchmarks.replicas import measure_replicas
 from lmedge_lab.benchmarks.targets import check_targets
 from lmedge_lab.evaluation.lines import as_lines
 
@@ -103,6 +104,17 @@ def kill(rounds: Annotated[int, typer.Option(min=1, max=100)] = 10, seed: int = 
     """kill -9 of a server under load. Exits with 1 if its registry is damaged or lacks over a second."""
     with _explained():
         _conclude(asyncio.run(run_kill(rounds, seed)))
+
+
+@app.command()
+def replicas(
+    redis: Annotated[str, typer.Option(help="The URL of a Redis on loopback.")],
+    requests: Annotated[int, typer.Option(min=10, max=5_000)] = 600,
+    nodes: Annotated[list[int] | None, typer.Option(min=1, max=1_000, help="Cluster sizes to saturate.")] = None,
+) -> None:
+    """What Redis adds to a request, three replicas against one, and where one replica saturates."""
+    with _explained():
+        _print(as_lines(asyncio.run(measure_replicas(redis, requests, nodes or [5, 55, 550]))))
 
 
 def _conclude(findings: Findings) -> None:

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
+from urllib.parse import urlsplit
 
 import aiohttp
 import msgspec
@@ -35,6 +36,11 @@ class Server(NamedTuple):
     url: str
     process: asyncio.subprocess.Process
     log: Path
+
+
+def check_loopback(redis: str | None) -> None:
+    if redis and not redis.startswith("unix:") and urlsplit(redis).hostname not in ("127.0.0.1", "::1", "localhost"):
+        raise BenchmarkError("--redis must be on loopback, since it is put under load")
 
 
 def faster(device: Device, factor: float) -> Device:

@@ -147,9 +147,7 @@ class Dispatcher:
                 outcome = await turn
         except TimeoutError:
             raise refusals.waited_too_long(now() - waits_from, give_up_at == ticket.deadline) from None
-        if isinstance(outcome, RequestError):
-            raise outcome
-        return outcome
+        return self.scheduler.placement_from(outcome)
 
     async def _run(
         self, job: Job, ticket: Ticket, placement: Placement, tracer: Tracer, patience: float

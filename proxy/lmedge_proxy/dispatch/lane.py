@@ -90,6 +90,12 @@ class Lane(ABC):
             running = [placement for placement in self.backlog.running if placement.ticket_id != ticket.id]
             self.backlog = Backlog(self.backlog.waiting, running)
 
+    def placement_from(self, turn: Turn) -> Placement | None:
+        """None if the request needs a new ticket."""
+        if isinstance(turn, RequestError):
+            raise turn
+        return turn if self.buffer.is_current else None
+
     def uses(self, node: Node, tag: Tag, but_ticket_id: str = "") -> bool:
         """Whether a request is running on that tag's runner, or loading it."""
         here = (p for p in self.backlog.running if p.node == node.name and p.ticket_id != but_ticket_id)

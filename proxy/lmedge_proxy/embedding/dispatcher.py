@@ -122,9 +122,7 @@ class EmbeddingDispatcher:
             if now() >= give_up_at and not (job.running and give_up_at < deadline):
                 raise refusals.waited_too_long(now() - waits_from, give_up_at == deadline)
             await asyncio.wait([turn], timeout=give_up_at - now())
-        if isinstance(outcome := turn.result(), RequestError):
-            raise outcome
-        return outcome
+        return self.scheduler.placement_from(turn.result())
 
     async def _run(
         self, work: PieceJob, ticket: Ticket, placement: Placement, tracer: Tracer, patience: float, alone: bool

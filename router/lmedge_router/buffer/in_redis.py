@@ -53,6 +53,10 @@ class RedisBuffer(InProcessBuffer):
     def replicas(self) -> int:
         return max(len(self._replicas), 1)
 
+    @property
+    def is_current(self) -> bool:
+        return self._apart or time.monotonic() - self._synced_at < self._lease_s / 2
+
     async def open(self) -> None:
         await self.read()
         self._listener = asyncio.create_task(self._listen())
@@ -103,7 +107,7 @@ class RedisBuffer(InProcessBuffer):
         if len(started) < len(placements):
             # Another replica's change says so itself, but a reply that was lost does not.
             asyncio.get_running_loop().call_later(_LISTEN_AGAIN_S, self.wake)
-        if not self._has_lease():
+        if not self.is_current:
             self.wake()
             return []
         self._placements |= {placement.ticket_id: placement for placement in started}
@@ -133,7 +137,7 @@ class RedisBuffer(InProcessBuffer):
             return False
         self._tickets = await self._ledger.records(Ticket, listing.waiting, self._tickets | self._waiting)
         self._placements = await self._ledger.records(Placement, listing.running, self._placements | self._running)
-        if not self._has_lease():
+        if not self.is_current:
             return False
         self._accept(list(self._placements.values()))
         self._others = [
@@ -149,9 +153,6 @@ class RedisBuffer(InProcessBuffer):
             self._rejoin_until = time.monotonic() + _REJOIN_S
         self._replicas = set(listing.replicas)
         self._awaited = self._awaited - self._replicas if time.monotonic() < self._rejoin_until else set()
-
-    def _has_lease(self) -> bool:
-        return time.monotonic() - self._synced_at < self._lease_s / 2
 
     def _accept(self, placements: Sequence[Placement]) -> None:
         for placement in placements:

@@ -43,6 +43,11 @@ class EpochBuffer(ABC):
         """How many share it, as last heard."""
         return 1
 
+    @property
+    def is_current(self) -> bool:
+        """False once this process has stood still for so long that its slots may be another's."""
+        return True
+
     @abstractmethod
     def add(self, ticket: Ticket) -> None:
         """A ticket's id is never used again, not even for another attempt at the same request."""

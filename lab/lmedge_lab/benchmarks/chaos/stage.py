@@ -7,7 +7,6 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
 
 import aiohttp
 import msgspec
@@ -15,7 +14,7 @@ import msgspec
 from lmedge_config.schema import LearningSettings, Routing, Settings
 from lmedge_lab.benchmarks.chaos.nodes import Host
 from lmedge_lab.benchmarks.chaos.visits import ALIASES, COLD_TAG
-from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.deployment import check_loopback
 from lmedge_proxy.registry.store import TraceStore
 from lmedge_proxy.registry.trace import Trace
 from lmedge_proxy.status import Status
@@ -36,8 +35,7 @@ class Stage(NamedTuple):
 
 @asynccontextmanager
 async def staged(hosts: Sequence[Host], redis: str | None = None, **settings: Any) -> AsyncIterator[Stage]:
-    if redis and not redis.startswith("unix:") and urlsplit(redis).hostname not in ("127.0.0.1", "::1", "localhost"):
-        raise BenchmarkError("--redis must be on loopback, since it is put under load")
+    check_loopback(redis)
     async with AsyncExitStack() as running:
         for host in hosts:
             await running.enter_async_context(host.standin)
