@@ -103,7 +103,9 @@ async def test_a_frozen_replica_and_a_killed_one_give_way_and_a_long_answer_does
             await replicas.until_answered([steady])
             await replicas.until_status([steady], replicas=1)
             frozen.process.send_signal(signal.SIGCONT)
-            await asyncio.gather(*queued)
+            await replicas.until_status([steady], replicas=2)
+            await replicas.until_answered([steady])
+        await asyncio.gather(*queued)
     finally:
         frozen.process.send_signal(signal.SIGCONT)
     await replicas.until_status([steady, frozen], running=1, waiting=0, replicas=2, degraded=False)
