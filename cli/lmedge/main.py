@@ -21,6 +21,7 @@ from lmedge.options import (
     Redis,
     Slots,
     Url,
+    Workers,
     load,
 )
 from lmedge.profile_options import profile
@@ -60,6 +61,7 @@ def serve(
     port: Port = None,
     data_dir: DataDir = None,
     redis: Redis = None,
+    workers: Workers = None,
     policy: Policy = None,
     allow_no_keys: AllowNoKeys = None,
     log_format: Annotated[str | None, typer.Option(metavar="FORM", help="text (the default) or json.")] = None,
@@ -76,14 +78,20 @@ def serve(
         port=port,
         data_dir=data_dir,
         redis=redis,
+        workers=workers,
         policy=policy,
         log_format=log_format,
         allow_no_keys=allow_no_keys,
     )
     source = SettingsSource(config, loader)
-    from lmedge.commands.serve import run_server
+    if source.first.workers > 1:
+        from lmedge.workers.supervisor import supervise
 
-    run_server(source)
+        supervise(source)
+    else:
+        from lmedge.commands.serve import run_server
+
+        run_server(source)
 
 
 @app.command()

@@ -23,6 +23,9 @@ Host = Annotated[str | None, typer.Option(help="The address to listen on. Defaul
 Port = Annotated[int | None, typer.Option(help="The port to listen on. Default: 11500.")]
 DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the registry.")]
 Redis = Annotated[str | None, typer.Option(metavar="URL", help="Keep the epoch buffer in this Redis.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Processes that serve the port. More than 1 needs --redis. Default: 1.")
+]
 Policy = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="lmedge (the default), paper, bilp, random, load-aware or least-connections."),

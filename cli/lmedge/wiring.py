@@ -1,8 +1,6 @@
 """Puts the packages together into a running server, and takes it apart again in the right order."""
 
 import asyncio
-import errno
-import os
 import socket
 import sys
 from collections.abc import AsyncIterator, Sequence
@@ -13,8 +11,10 @@ from typing import NamedTuple
 import uvicorn
 
 from lmedge.background import in_background
-from lmedge.failure import CommandError
+from lmedge.listening import listen
 from lmedge.redis_wiring import open_buffer, open_link
+from lmedge.reloading import follow_names
+from lmedge.sharing_wiring import shared
 from lmedge.shutdown import HttpServer, drain
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import Settings
@@ -37,6 +37,7 @@ from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.gauges import ResourceGauges
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.ollama.generation import open_session
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_router.cluster import Cluster
@@ -55,11 +56,22 @@ class Serving(NamedTuple):
 
 
 @asynccontextmanager
-async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[Serving]:
-    """Accepts requests inside the block. Leaving it drains them, and writes their traces."""
+async def serving(
+    settings: Settings,
+    simulated: bool = False,
+    *,
+    listener: socket.socket | None = None,
+    metrics: Metrics | None = None,
+    leads: bool = True,
+) -> AsyncIterator[Serving]:
+    """Accepts requests inside the block. Leaving it drains them, and writes their traces.
+
+    A worker brings its own `listener` and `metrics`. Only the one that `leads` probes and trains.
+    """
     async with AsyncExitStack() as stack:
-        listener = stack.enter_context(_listen(settings.host, settings.port))
-        proxy = await _start_proxy(settings, simulated, stack)
+        listener = stack.enter_context(listener or listen(settings.host, settings.port))
+        proxy = await _start_proxy(settings, simulated, stack, metrics or Metrics(), leads)
+        await stack.enter_async_context(in_background(follow_names(proxy)))
         config = uvicorn.Config(
             create_app(proxy),
             interface="asgi3",
@@ -77,11 +89,14 @@ async def serving(settings: Settings, simulated: bool = False) -> AsyncIterator[
         yield Serving(url, proxy, http)
 
 
-async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStack) -> Proxy:
+async def _start_proxy(
+    settings: Settings, simulated: bool, stack: AsyncExitStack, metrics: Metrics, leads: bool
+) -> Proxy:
     enter, data_dir = stack.enter_async_context, Path(settings.data_dir)
     link = await enter(open_link(settings))
-    recorder = await enter(aclosing(Recorder(data_dir, settings.registry)))
-    cluster, metrics = Cluster(settings), Metrics()
+    recorder = await enter(aclosing(Recorder(data_dir, settings.registry, shared=link is not None)))
+    dns = DnsNodes()
+    cluster = Cluster(await dns.resolved(settings))
     learner = Learner(cluster, recorder, data_dir)
     scheduler = Scheduler(cluster, await enter(open_buffer(link)), metrics.decisions)
     embedding_buffer = await enter(open_buffer(link, "embedding"))
@@ -109,10 +124,13 @@ async def _start_proxy(settings: Settings, simulated: bool, stack: AsyncExitStac
     # After discovery, since imported traces name tags that only the nodes can describe.
     await enter(in_background(learner.run()))
     await learner.restored(_RESTORE_S)
-    await enter(in_background(Prober(dispatcher, recorder).run()))
-    training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
-    await enter(in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder)))
-    return Proxy(dispatcher, embeddings, recorder, metrics, monitor, simulated)
+    if leads:
+        await enter(in_background(Prober(dispatcher, recorder).run()))
+        training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
+        await enter(
+            in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder))
+        )
+    return await shared(Proxy(dispatcher, embeddings, recorder, metrics, monitor, simulated, dns=dns), link, stack)
 
 
 def _discovery_for(cluster: Cluster, lanes: Sequence[Lane]) -> Discovery:
@@ -125,16 +143,3 @@ def _discovery_for(cluster: Cluster, lanes: Sequence[Lane]) -> Discovery:
             lane.buffer.wake()
 
     return Discovery(cluster, cluster.settings.discovery_s, reconsider, wake)
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        listener = socket.create_server((host, port), family=family, backlog=2048, dualstack_ipv6=host == "::")
-    except (OSError, ValueError) as error:
-        code = getattr(error, "errno", None) or 0
-        advice = "Stop what is using it, or choose another --port." if code == errno.EADDRINUSE else "Check --host."
-        reason = os.strerror(code) if code > 0 else error
-        raise CommandError(f"Cannot listen on {host}:{port}: {reason}. {advice}") from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener

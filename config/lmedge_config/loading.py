@@ -11,7 +11,8 @@ from msgspec.structs import fields, replace
 
 from lmedge_config import values
 from lmedge_config.access_rules import check_exposure, checked_access
-from lmedge_config.addresses import base_url, redacted
+from lmedge_config.addresses import redacted
+from lmedge_config.dns_entries import check_dns_entries, with_full_url
 from lmedge_config.gateways import checked_monitoring, checked_node
 from lmedge_config.redis_address import checked_redis_url
 from lmedge_config.schema import Access, NodeSettings, Routing, Settings, SettingsError
@@ -41,13 +42,16 @@ def load_settings(
     settings = replace(settings, monitoring=checked_monitoring(settings.monitoring, path))
     if serving:
         check_exposure(settings)
+        if settings.workers > 1 and not settings.redis:
+            raise SettingsError(
+                f"{settings.workers} workers need Redis to share one queue. Add --redis URL, or leave out --workers"
+            )
     return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), settings.slots, path))
 
 
 def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
-    changes = _overrides(
-        Settings, ("slots", "host", "port", "data_dir", "redis", "redis_prefix", "log_format"), flags, environ
-    )
+    names = ("slots", "host", "port", "data_dir", "redis", "redis_prefix", "workers", "log_format")
+    changes = _overrides(Settings, names, flags, environ)
     routing = replace(settings.routing, **_overrides(Routing, ("policy",), flags, environ))
     access = replace(settings.access, **_overrides(Access, ("allow_no_keys",), flags, environ))
     settings = replace(settings, routing=routing, access=checked_access(access), **changes)
@@ -92,11 +96,13 @@ def _chosen_nodes(settings: Settings, flag: Sequence[str], environ: Mapping[str,
     else:
         source, typed = "OLLAMA_HOST", environ.get("OLLAMA_HOST", "").strip("\"' ") or "localhost"
     try:
-        urls = [base_url(address) for address in re.split(r"[,\s]+", typed.strip(", \t\n"))]
+        given = [with_full_url(NodeSettings(address)) for address in re.split(r"[,\s]+", typed.strip(", \t\n"))]
     except ValueError as error:
         raise SettingsError(f"{source}: {error}") from None
     described = {node.url: node for node in settings.nodes}
-    return [described.get(url, NodeSettings(url)) for url in dict.fromkeys(urls)]
+    from_dns = {node.url for node in (*given, *settings.nodes) if node.dns}
+    urls = dict.fromkeys(node.url for node in given)
+    return [replace(described.get(url, NodeSettings(url)), dns=url in from_dns) for url in urls]
 
 
 def _completed(nodes: list[NodeSettings], slots: int, path: Path | None) -> tuple[NodeSettings, ...]:
@@ -111,6 +117,7 @@ def _completed(nodes: list[NodeSettings], slots: int, path: Path | None) -> tupl
         raise SettingsError(f"{where}nodes lists {url} twice")
     if name := _repeated([node.name for node in nodes]):
         raise SettingsError(f"{where}two nodes are named {name!r}: give each a name of its own")
+    check_dns_entries(nodes, where)
     return tuple(nodes)
 
 

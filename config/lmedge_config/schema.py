@@ -39,6 +39,7 @@ class NodeSettings(Struct, frozen=True):
     ca_file: Text | None = None
     instance: tuple[Text, ...] = ()
     exporter: Text | None = None
+    dns: bool = False
 
     def __hash__(self) -> int:
         return hash((self.url, self.name))
@@ -173,6 +174,7 @@ class Settings(Struct, frozen=True):
     data_dir: Text = field(default_factory=lambda: platformdirs.user_data_dir("lmedge", appauthor=False))
     redis: Text | None = None
     redis_prefix: Text = "lmedge"
+    workers: Annotated[int, Meta(ge=1, le=64)] = 1
     discovery_s: Positive = 3.0
     log_format: Literal["text", "json"] = "text"
     routing: Routing = field(default_factory=Routing)

@@ -15,7 +15,7 @@ import msgspec
 import yaml
 
 from lmedge_config import values
-from lmedge_config.addresses import base_url
+from lmedge_config.dns_entries import with_full_url
 from lmedge_config.schema import NodeSettings, Settings, SettingsError
 from lmedge_config.textfile import read_text
 
@@ -122,7 +122,7 @@ class _Walk:
         else:
             typed = self._struct(node, NodeSettings, key)
         try:
-            return msgspec.structs.replace(typed, url=base_url(typed.url))
+            return with_full_url(typed)
         except ValueError as error:
             raise self._mistake(node, f"{key}: {error}") from None
 

@@ -16,6 +16,7 @@ from lmedge_config.schema import Settings
 from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
 from lmedge_router.cluster import Cluster
@@ -46,12 +47,14 @@ def _describe_access(settings: Settings) -> None:
 
 
 async def _check_nodes(settings: Settings) -> list[str]:
-    cluster = Cluster(settings)
+    dns = DnsNodes()
+    cluster = Cluster(await dns.resolved(settings))
     # Each node is asked once: the next round would come after an hour.
     discovery = Discovery(cluster, 3_600, lambda: None, lambda: None)
     async with in_background(discovery.run()):
         await discovery.first_round(None)
-    problems = await _check_monitoring(cluster)
+    problems = [*dns.faults, *(f"The name {name} has no address." for name in dns.empty_names)]
+    problems += await _check_monitoring(cluster)
     say("Nodes:")
     print_nodes(node_statuses(cluster))
     for name, target in settings.aliases.items():
@@ -63,7 +66,7 @@ async def _check_nodes(settings: Settings) -> list[str]:
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
         return [*problems, f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
-    if not cluster.available_tags():
+    if cluster.nodes and not cluster.available_tags():
         problems.append("No node has a model. Add one, as with `ollama pull llama3.2`.")
     return problems
 

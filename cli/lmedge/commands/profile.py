@@ -30,6 +30,7 @@ from lmedge_lab.profiler.question_files import read_questions
 from lmedge_lab.profiler.run import Ending, Run
 from lmedge_lab.profiler.schedule import Schedule
 from lmedge_lab.profiler.scope import Scope, ScopeError, choose_scope
+from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.status import Status
 
 _BUILT_IN_QUESTIONS = 72
@@ -121,7 +122,8 @@ async def _graders(
         say(f"Code questions skipped ({needs['code']}): {reason if CAN_RUN_CODE else 'they need Unix'}.", "yellow")
     if needs["similarity"]:
         try:
-            embed, name = await choose_embedder(wishes.embedder, status, settings.nodes, http)
+            nodes = (await DnsNodes().resolved(settings)).nodes
+            embed, name = await choose_embedder(wishes.embedder, status, nodes, http)
             say(f"Free answers are graded by similarity, with {name}.")
         except EmbedderError as error:
             if wishes.embedder not in ("auto", "none"):

@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from lmedge.background import in_background
+from lmedge.logs import start_logging
 from lmedge.reloading import follow_settings
 from lmedge.settings_source import SettingsSource
 from lmedge.terminal import say
@@ -17,7 +18,6 @@ from lmedge.views import print_nodes
 from lmedge.wiring import Serving, serving
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.schema import Settings
-from lmedge_proxy.request_log import JsonLines
 from lmedge_proxy.status import node_statuses
 
 logger = logging.getLogger(__name__)
@@ -33,15 +33,7 @@ def run_server(source: SettingsSource) -> None:
 
 
 def run_loop(work: Coroutine[Any, Any, None], log_format: str = "text") -> None:
-    handler, as_text = (
-        logging.StreamHandler(),
-        logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"),
-    )
-    handler.setFormatter(JsonLines() if log_format == "json" else as_text)
-    logging.basicConfig(handlers=[handler])
-    logging.captureWarnings(True)
-    for package in ("lmedge", "lmedge_proxy", "lmedge_router"):
-        logging.getLogger(package).setLevel(logging.INFO)
+    start_logging(log_format)
     if sys.platform == "win32":
         asyncio.run(work)
     else:
@@ -85,9 +77,9 @@ async def serve_until_stopped(
     if sys.platform != "win32" and source:
         handlers[signal.SIGHUP] = reloading.set
     # From before start-up, when a signal would otherwise kill the process.
-    with _handling(handlers):
+    with handling(handlers):
         async with serving(settings, simulated) as server:
-            _announce(server)
+            announce(server)
             async with (
                 in_background(follow_settings(source, server.proxy, reloading)) if source else nullcontext(),
                 in_background(beside(server.url)) if beside else nullcontext(),
@@ -98,7 +90,7 @@ async def serve_until_stopped(
 
 
 @contextmanager
-def _handling(handlers: Mapping[int, Callable[[], None]]) -> Iterator[None]:
+def handling(handlers: Mapping[int, Callable[[], None]]) -> Iterator[None]:
     loop = asyncio.get_running_loop()
     for number in handlers:
         signal.signal(number, lambda received, _: loop.call_soon_threadsafe(handlers[received]))
@@ -110,7 +102,7 @@ def _handling(handlers: Mapping[int, Callable[[], None]]) -> Iterator[None]:
             signal.signal(number, signal.SIG_IGN)
 
 
-def _announce(server: Serving) -> None:
+def announce(server: Serving) -> None:
     settings = server.proxy.settings
     nodes = node_statuses(server.proxy.dispatcher.cluster)
     if settings.log_format == "json":
@@ -123,6 +115,8 @@ def _announce(server: Serving) -> None:
     say("Nodes", "bold")
     print_nodes(nodes)
     say()
+    for name in server.proxy.dns.empty_names:
+        say(f"The name {name} has no address yet. Its nodes are picked up as soon as it has.\n", "yellow")
     if not all(node.healthy for node in nodes):
         if not any(node.healthy for node in nodes):
             say("No Ollama node is in reach yet.", "yellow")
@@ -130,6 +124,8 @@ def _announce(server: Serving) -> None:
     if not server.proxy.simulated:
         say("Slots:    a node's slots (--slots) should match its OLLAMA_NUM_PARALLEL, which LMEdge cannot read")
     say(f"Buffer:   {f'Redis at {redacted(settings.redis)}' if settings.redis else 'in-process'}")
+    if settings.workers > 1:
+        say(f"Workers:  {settings.workers}")
     say(f"Traces:   {settings.data_dir}{', with prompts and answers' if settings.registry.store_text else ''}")
     say(f"API key:  {'one of the keys in the settings' if settings.keys else 'none needed (any text will do)'}")
     say(f"Page:     {server.url}/ui/")

@@ -26,15 +26,21 @@ class StandIn(Node):
     """An Ollama server with no model behind it. Port 0 takes a free port, and keeps it across restarts."""
 
     def __init__(
-        self, device: Device, tags: Iterable[SimulatedTag | str], *, port: int = 0, time_scale: float = 1.0
+        self,
+        device: Device,
+        tags: Iterable[SimulatedTag | str],
+        *,
+        host: str = _HOST,
+        port: int = 0,
+        time_scale: float = 1.0,
     ) -> None:
         super().__init__(device, tags, time_scale)
-        self.port = port
+        self.host, self.port = host, port
         self._http: web.AppRunner | None = None
 
     @property
     def url(self) -> str:
-        return f"http://{_HOST}:{self.port}"
+        return f"http://{self.host}:{self.port}"
 
     async def start(self) -> None:
         if self._http:
@@ -42,7 +48,7 @@ class StandIn(Node):
         http = web.AppRunner(_application(self), handler_cancellation=True, access_log=None, shutdown_timeout=1)
         await http.setup()
         try:
-            await web.TCPSite(http, _HOST, self.port, backlog=_BACKLOG).start()
+            await web.TCPSite(http, self.host, self.port, backlog=_BACKLOG).start()
         except OSError:
             await http.cleanup()
             raise

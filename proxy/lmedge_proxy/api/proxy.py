@@ -11,7 +11,9 @@ from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.monitor import Monitor
+from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.registry.recorder import Recorder
+from lmedge_proxy.sharing.peers import Peers
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,10 @@ class Proxy:
     monitor: Monitor
     simulated: bool = False
     quotas: Quotas = field(default_factory=Quotas)
+    peers: Peers = field(default_factory=Peers)
     intake: Intake = field(default_factory=Intake)
     drain: Drain = field(default_factory=Drain)
+    dns: DnsNodes = field(default_factory=DnsNodes)
     settings_faults: list[str] = field(default_factory=list)  # why the last reload was refused
 
     @property
@@ -36,7 +40,7 @@ class Proxy:
         # The lanes share one Redis, so they fail alike.
         buffer_fault = next((lane.fault for lane in self.lanes if lane.fault), None)
         faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
-        return [fault for fault in (*faults, *self.monitor.faults) if fault]
+        return [fault for fault in (*faults, *self.monitor.faults, *self.dns.faults) if fault]
 
     @property
     def settings(self) -> Settings:

@@ -43,6 +43,7 @@ class LiveState(Collector):
         yield GaugeMetricFamily("lmedge_queue_depth", "Tickets waiting in the epoch buffer.", len(waiting))
         buffer_up = not (self._scheduler.fault or self._embeddings.fault)
         yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", buffer_up)
+        yield GaugeMetricFamily("lmedge_replicas", "Processes that share the buffer.", self._scheduler.buffer.replicas)
         yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)
         yield GaugeMetricFamily("lmedge_traces_pending", "Traces not yet written.", self._recorder.pending)
         yield CounterMetricFamily("lmedge_traces_dropped", "Traces that could not be kept.", self._recorder.dropped)

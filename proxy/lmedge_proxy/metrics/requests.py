@@ -1,12 +1,25 @@
 """What became of requests."""
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
+import time
+from collections.abc import Iterable
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    Metric,
+    ProcessCollector,
+    disable_created_metrics,
+)
 
 from lmedge_proxy.metrics.decisions import DecisionMetrics
 from lmedge_proxy.registry.trace import Batch, Trace
 
 _REQUEST_BUCKETS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
 _COMMON_REJECTIONS = ("buffer_full", "wait_exceeded", "deadline_unreachable", "no_node", "invalid_api_key")
+# Long enough for the last counts of a node that has left to be scraped.
+_DEPARTED_S = 900.0
 
 # They would double the number of series.
 disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -15,6 +28,7 @@ disable_created_metrics()  # type: ignore[no-untyped-call]
 class Metrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
+        self._nodes_seen: dict[str, float] = {}
 
         self.decisions = DecisionMetrics(registry)
         ProcessCollector(registry=registry)
@@ -48,10 +62,33 @@ class Metrics:
         for code in _COMMON_REJECTIONS:
             self._rejections.labels(code)
         self._reloads = Counter("lmedge_settings_reloads", "Reloads of the settings.", ["outcome"], registry=registry)
-        self._settings_up = Gauge("lmedge_settings_up", "Whether the last reload was accepted.", registry=registry)
+        self._settings_up = Gauge(
+            "lmedge_settings_up",
+            "Whether the last reload was accepted.",
+            registry=registry,
+            multiprocess_mode="livemin",
+        )
         self._settings_up.set(1)
         for outcome in ("ok", "refused"):
             self._reloads.labels(outcome)
+
+    def collect(self) -> Iterable[Metric]:
+        return self.registry.collect()
+
+    def note_nodes(self, present: Iterable[str], now: float) -> None:
+        """Drops the series of nodes that left a while ago, since addresses from DNS seldom come back."""
+        self._nodes_seen.update(dict.fromkeys(present, now))
+        for node in [node for node, at in self._nodes_seen.items() if node and now - at > _DEPARTED_S]:
+            del self._nodes_seen[node]
+            self._forget(node)
+
+    def _forget(self, node: str) -> None:
+        for counter in (self._requests, self._tokens, self._retries, self._embedded, self._loads, self._load_time):
+            counter.remove_by_labels({"node": node})
+
+    def _node_label(self, node: str | None) -> str:
+        self._nodes_seen[node or ""] = time.monotonic()
+        return node or ""
 
     def count_reload(self, accepted: bool) -> None:
         self._reloads.labels("ok" if accepted else "refused").inc()
@@ -62,15 +99,15 @@ class Metrics:
 
     def count(self, trace: Trace) -> None:
         if trace.outcome == "ok" and trace.placement and trace.placement.cold:
-            self._loads.labels(trace.model, trace.node).inc()
-            self._load_time.labels(trace.model, trace.node).inc(trace.observations.load_s or 0)
+            self._loads.labels(trace.model, self._node_label(trace.node)).inc()
+            self._load_time.labels(trace.model, self._node_label(trace.node)).inc(trace.observations.load_s or 0)
         if trace.source == "embedding" and trace.batch:
             self._count_batch(trace, trace.batch)
             return
-        tag, node, observed = trace.model or "", trace.node or "", trace.observations
+        tag, node, observed = trace.model or "", self._node_label(trace.node), trace.observations
         self._requests.labels(tag, node, trace.features.kind if trace.features else "", trace.outcome).inc()
         for failure in trace.retried:
-            self._retries.labels(failure.node or "", failure.code).inc()
+            self._retries.labels(self._node_label(failure.node), failure.code).inc()
         if trace.outcome != "ok" or trace.source == "load":
             return
         if trace.placement:
@@ -84,11 +121,11 @@ class Metrics:
 
     def _count_batch(self, trace: Trace, batch: Batch) -> None:
         """A request is counted once, and its work where that was done: in its pieces, if it has any."""
-        tag, node, observed = trace.model or "", trace.node or "", trace.observations
+        tag, node, observed = trace.model or "", self._node_label(trace.node), trace.observations
         if not batch.part_of:
             self._requests.labels(tag, node, "embedding", trace.outcome).inc()
             for failure in trace.retried:
-                self._retries.labels(failure.node or "", failure.code).inc()
+                self._retries.labels(self._node_label(failure.node), failure.code).inc()
             if trace.outcome == "ok":
                 self._embedding_duration.observe(observed.total_s)
         if trace.outcome == "ok" and not batch.pieces:

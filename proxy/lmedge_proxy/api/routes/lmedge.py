@@ -62,6 +62,7 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
     caller.require_admin("list traces")
     query = convert(dict(request.query_params), _TraceQuery, "")
     limit = min(query.limit, _MAX_PAGE)
+    await proxy.peers.catch_up()
     found = await proxy.recorder.read(
         lambda store: store.recent(
             limit + 1, after=query.after, model=query.model, node=query.node, outcome=query.outcome
@@ -104,12 +105,16 @@ async def feedback(request: AnyRequest) -> _Feedback:
     before = msgspec.convert(found, Trace)
     proxy.dispatcher.learner.observe_label(before, given.correct)
     proxy.metrics.decisions.labelled(before, given.correct)
+    await proxy.peers.labelled(before, given.correct)
     return _Feedback(found["id"], given.correct)
 
 
 async def _own_trace(proxy: Proxy, caller: Caller, wanted: str) -> dict[str, Any]:
-    found = await proxy.recorder.read(lambda store: store.get(wanted))
-    if found is None or not (caller.admin or found["owner"] == caller.name):
+    async def look() -> dict[str, Any] | None:
+        found = await proxy.recorder.read(lambda store: store.get(wanted))
+        return found if found and (caller.admin or found["owner"] == caller.name) else None
+
+    if (found := await proxy.peers.find(look)) is None:
         message = f"There is no trace {shown(wanted)}. A request leaves its trace when it ends."
         raise RequestError(404, "trace_not_found", message)
     return found
@@ -145,7 +150,7 @@ async def status(request: AnyRequest) -> Status:
 async def metrics(request: AnyRequest) -> Response[bytes]:
     proxy: Proxy = request.app.state.proxy
     check_scraper(proxy.settings, request.headers)
-    return Response(generate_latest(proxy.metrics.registry), headers={"content-type": CONTENT_TYPE_LATEST})
+    return Response(generate_latest(proxy.metrics), headers={"content-type": CONTENT_TYPE_LATEST})
 
 
 @get("/healthz")
