@@ -32,12 +32,23 @@ class Bench:
         spell = self._spells.get(key)
         return spell.reason if spell and not spell.over else None
 
-    def note_failure(self, key: str, reason: str, began: float, now: float) -> None:
+    def note_failure(self, key: str, reason: str, began: float, now: float) -> bool:
+        """Returns whether a new spell began."""
         last = self._spells.get(key)
         # Requests that were under way together are one failure.
         if last is None or began >= last.since:
             length_s = max(2 * last.length_s if last and last.over else last.length_s if last else 0, _FIRST_S)
             self._spells[key] = _Spell(reason, now, min(max(length_s, _PER_WASTED_S * (now - began)), _LONGEST_S))
+        return self._spells[key] is not last
+
+    def length_s(self, key: str) -> float:
+        return spell.length_s if (spell := self._spells.get(key)) else 0.0
+
+    def adopt(self, key: str, reason: str, since: float, length_s: float) -> None:
+        """Another replica's spell, unless one here lasts longer. The next failure on either doubles it."""
+        last, length_s = self._spells.get(key), min(length_s, _LONGEST_S)
+        if last is None or since + length_s > last.since + last.length_s:
+            self._spells[key] = _Spell(reason, since, length_s)
 
     def note_doubt(self, key: str, request_id: str) -> bool:
         """For a failure that may be the prompt's doing. Returns whether too many requests in a row have had one."""
@@ -46,11 +57,14 @@ class Bench:
             requests.add(request_id)
         return len(requests) == _MOST_DOUBTS
 
-    def note_success(self, key: str, began: float) -> None:
+    def note_success(self, key: str, began: float) -> bool:
+        """Returns whether that wiped out a spell."""
         self._doubts.pop(key, None)
+        spells = len(self._spells)
         for cleared in (key, WHOLE_NODE):
             if (spell := self._spells.get(cleared)) and began >= spell.since:
                 del self._spells[cleared]
+        return len(self._spells) < spells
 
     def note_time(self, now: float) -> bool:
         """Returns whether a spell has ended."""

@@ -63,7 +63,11 @@ class Conversations:
         return next((self._tags[key] for key in keys if key in self._tags), None)
 
     def note_context(self, tokens: tuple[int, ...], tag: str) -> None:
-        self._remember(f"context {hash(tokens)}", tag)
+        self.note_context_hash(hash(tokens), tag)
+
+    def note_context_hash(self, tokens_hash: int, tag: str) -> None:
+        """Python hashes whole numbers alike in every process."""
+        self._remember(f"context {tokens_hash}", tag)
 
     def tag_of_context(self, tokens: tuple[int, ...]) -> str | None:
         return self._tags.get(f"context {hash(tokens)}")

@@ -1,10 +1,11 @@
 """What the placements of the last few minutes say about the next few.
 
-It is drawn from the buffer's list of running placements alone, which every process on one buffer sees.
+It is drawn from the buffer's list of running placements, which every process on one buffer sees. Another replica's
+may start and end between two looks at that list, and is then reported afterwards.
 """
 
 import math
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ _USAGE_S = 60.0
 _DEMAND_S = 300.0
 _FIRST_SPREAD, _LARGEST_MISS, _MISSES_KEPT = 0.5, 1.5, 24
 _PRUNED_ABOVE = 1_024
+_RECALLED = 4_096
 
 
 class Fading:
@@ -34,7 +36,9 @@ class Fading:
         return value * math.exp(min(at - now, 0) / self._life_s)
 
     def add(self, key: Hashable, amount: float, now: float) -> None:
-        self._sums[key] = (max(self.of(key, now) + amount, 0), now)
+        # A term that is reported late has been fading meanwhile.
+        latest = max(now, self._sums.get(key, (0.0, now))[1])
+        self._sums[key] = (max(self.of(key, now) + amount * math.exp((now - latest) / self._life_s), 0), latest)
         if len(self._sums) > self._prune_at:
             self._sums = {kept: entry for kept, entry in self._sums.items() if now - entry[1] < 10 * self._life_s}
             self._prune_at = max(2 * len(self._sums), _PRUNED_ABOVE)
@@ -54,6 +58,7 @@ class History:
         self._misses = 1
         self._running: dict[str, Placement] = {}
         self._at: float | None = None
+        self._counted: OrderedDict[str, bool] = OrderedDict()  # by ticket: whether it was only reported afterwards
 
     def reconfigure(self, nodes: Mapping[str, Node]) -> None:
         """The arrays are replaced, not changed, since a plan in another thread may be reading them."""
@@ -75,7 +80,8 @@ class History:
         if self._at is not None and now > self._at:
             self.busy = self.busy + (self._streams / self._slots - self.busy) * -math.expm1((self._at - now) / _BUSY_S)
         self._at = now
-        before, self._running = self._running, {p.ticket_id: p for p in running if p.node in self._nodes}
+        listed = {p.ticket_id: p for p in running if p.node in self._nodes and not self._counted.get(p.ticket_id)}
+        before, self._running = self._running, listed
         for ticket_id, placement in before.items():
             if ticket_id not in self._running:
                 self._ended(placement, now)
@@ -83,7 +89,17 @@ class History:
             if ticket_id not in before:
                 self._started(placement, now)
 
+    def observe_ended(self, placement: Placement, now: float) -> None:
+        """One that another replica has finished. If it was seen running, it has been counted."""
+        if placement.node in self._nodes and placement.ticket_id not in self._counted:
+            self._started(placement, now)
+            self._ended(placement, now)
+            self._counted[placement.ticket_id] = True
+
     def _started(self, placement: Placement, now: float) -> None:
+        self._counted[placement.ticket_id] = False
+        if len(self._counted) > _RECALLED:
+            self._counted.popitem(last=False)
         node, predicted = self._nodes[placement.node], placement.chosen.predictions
         self._streams[self._index[node.name]] += 1
         tag = node.tags.get(placement.tag)

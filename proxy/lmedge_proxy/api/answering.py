@@ -61,7 +61,7 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[list[Event],
     dispatcher, client, requests = exchange.proxy.dispatcher, exchange.caller.client, call.requests
     # A reply names one model, so its choices keep to one tag.
     tag = dispatcher.likely_tag(requests, exchange.tracer, client) if len(requests) > 1 else None
-    at_once, began = _choices_at_once(exchange, requests[0], len(requests), tag), time.monotonic()
+    at_once, began = await _choices_at_once(exchange, requests[0], len(requests), tag), time.monotonic()
 
     async def run(choice: int) -> None:
         request = requests[choice] if choice < at_once else _begun_late(requests[choice], time.monotonic() - began)
@@ -73,13 +73,13 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[list[Event],
     await side_by_side(run, len(requests), at_once)
 
 
-def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int, tag: str | None) -> int:
+async def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int, tag: str | None) -> int:
     """No more than there are slots, or the request would meet the limits on waiting behind itself."""
     if tag is None:
         return 1
     nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node
     slots = sum(node.slots for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))
-    return exchange.parts_at_once(min(max(slots, 1), count, _CHOICES_AT_ONCE))
+    return await exchange.parts_at_once(min(max(slots, 1), count, _CHOICES_AT_ONCE))
 
 
 def _begun_late(request: ChatRequest, late_s: float) -> ChatRequest:

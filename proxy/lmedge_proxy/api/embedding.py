@@ -61,7 +61,7 @@ async def embed(exchange: Exchange, call: EmbeddingCall) -> None:
         else:
             # Enough wait for the plan to see whether a slow node would help, and too few to fill the buffer.
             at_once = len(nodes) + min(LOOKAHEAD, proxy.settings.limits.waiting // 4)
-            at_once = exchange.parts_at_once(at_once)
+            at_once = await exchange.parts_at_once(at_once)
             blocks, traces = await _in_pieces(exchange, job, itertools.chain([first], pieces), at_once, held)
         observed = trace.observations
         embeddings = Embeddings(blocks, observed.prompt_tokens or 0, observed.load_s or 0, report(trace, traces))

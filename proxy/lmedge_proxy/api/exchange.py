@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AsyncExitStack, contextmanager
 from typing import Any, TypeVar
 
 from lmedge_proxy.api.access import Caller
@@ -33,7 +33,7 @@ class Exchange:
         self.proxy, self.connection, self.headers = proxy, connection, headers
         self.caller, self.dialect = caller, dialect
         self.tracer = self._tracer(request_id)
-        self._quota = ExitStack()
+        self._quota = AsyncExitStack()
         self.reply: Reply | None = None  # what ends the stream if it fails
 
     async def serve(
@@ -44,14 +44,15 @@ class Exchange:
         """`respond` is cancelled if the client leaves, and what it raises is sent in the dialect's form."""
         proxy, headers = self.proxy, self.headers
         try:
-            with proxy.quotas.taken(self.caller, proxy.settings), self._quota:
-                async with (
-                    proxy.drain.guarded(),
-                    proxy.intake.taken(
-                        self.connection.receive, headers, proxy.settings, lambda raw: read(raw, headers)
-                    ) as call,
-                ):
-                    await self.connection.while_connected(respond(self, call))
+            async with (
+                proxy.quotas.admitted(self.caller, proxy.settings),
+                self._quota,
+                proxy.drain.guarded(),
+                proxy.intake.taken(
+                    self.connection.receive, headers, proxy.settings, lambda raw: read(raw, headers)
+                ) as call,
+            ):
+                await self.connection.while_connected(respond(self, call))
         except ClientLeft:
             pass
         except RequestError as error:
@@ -78,9 +79,10 @@ class Exchange:
         finally:
             self._record(tracer)
 
-    def parts_at_once(self, wanted: int) -> int:
+    async def parts_at_once(self, wanted: int) -> int:
         """Each part that runs beside the first counts against the key's `concurrency`, until the request ends."""
-        return 1 + self._quota.enter_context(self.proxy.quotas.spare(self.caller, self.proxy.settings, wanted - 1))
+        spare = self.proxy.quotas.spare(self.caller, self.proxy.settings, wanted - 1)
+        return 1 + await self._quota.enter_async_context(spare)
 
     @property
     def placed_headers(self) -> dict[str, str]:

@@ -3,8 +3,8 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
 from lmedge_config.schema import Key, Settings
@@ -29,41 +29,68 @@ class Quotas:
 
     @contextmanager
     def taken(self, caller: Caller, settings: Settings) -> Iterator[None]:
-        """A request that is refused here uses up nothing."""
-        if key := next((key for key in settings.keys if key.name == caller.name), None):
+        """By this process's own counts. A request that is refused here uses up nothing."""
+        if key := key_of(caller, settings):
             self._check_concurrency(key)
             self._spend(key)
-        self._under_way[caller.name] += 1
+        with self._counted(caller, 1):
+            yield
+
+    @asynccontextmanager
+    async def admitted(self, caller: Caller, settings: Settings) -> AsyncIterator[None]:
+        """By the counts of all replicas, of which this is the only one."""
+        with self.taken(caller, settings):
+            yield
+
+    @asynccontextmanager
+    async def spare(self, caller: Caller, settings: Settings, wanted: int) -> AsyncIterator[int]:
+        """Takes up to so many more of the key's requests under way, and says how many there were."""
+        most = key.concurrency if (key := key_of(caller, settings)) else None
+        given = min(wanted, max(most - self._under_way[caller.name], 0)) if most else wanted
+        with self._counted(caller, given):
+            yield given
+
+    @contextmanager
+    def _counted(self, caller: Caller, requests: int) -> Iterator[None]:
+        self._under_way[caller.name] += requests
         try:
             yield
         finally:
-            self._under_way[caller.name] -= 1
-
-    @contextmanager
-    def spare(self, caller: Caller, settings: Settings, wanted: int) -> Iterator[int]:
-        """Takes up to so many more of the key's requests under way, and says how many there were."""
-        most = next((key.concurrency for key in settings.keys if key.name == caller.name), None)
-        given = min(wanted, max(most - self._under_way[caller.name], 0)) if most else wanted
-        self._under_way[caller.name] += given
-        try:
-            yield given
-        finally:
-            self._under_way[caller.name] -= given
+            self._under_way[caller.name] -= requests
 
     def _check_concurrency(self, key: Key) -> None:
         if key.concurrency and self._under_way[key.name] >= key.concurrency:
-            message = f"This key is at its limit of requests under way: {key.concurrency} (keys.concurrency)."
-            raise RequestError(429, "concurrency_limit_exceeded", message, retry_after_s=_BUSY_RETRY_S)
+            raise too_many(key)
 
     def _spend(self, key: Key) -> None:
-        """A token bucket that holds one minute's requests."""
-        if not (per_minute := key.requests_per_minute):
+        if not key.requests_per_minute:
             return
-        now, most = self._clock(), max(per_minute, 1)
+        now = self._clock()
+        if (left := self._left(key, now)) < 1:
+            raise too_fast(key.requests_per_minute, left)
+        self._note_left(key, left - 1, now)
+
+    def _left(self, key: Key, now: float) -> float:
+        """A token bucket that holds one minute's requests."""
+        per_minute = key.requests_per_minute or 0
+        most = max(per_minute, 1)
         last = self._allowances.get(key.name, _Allowance(most, now))
-        left = min(last.requests + (now - last.at) * per_minute / 60, most)
-        if left < 1:
-            wait_s = math.ceil(min((1 - left) * 60 / per_minute, _LONGEST_RETRY_S))
-            message = f"This key is past its limit of requests a minute: {per_minute:g} (keys.requests_per_minute)."
-            raise RequestError(429, "rate_limit_exceeded", message, retry_after_s=max(wait_s, 1))
-        self._allowances[key.name] = _Allowance(left - 1, now)
+        return min(last.requests + (now - last.at) * per_minute / 60, most)
+
+    def _note_left(self, key: Key, requests: float, now: float) -> None:
+        self._allowances[key.name] = _Allowance(requests, now)
+
+
+def key_of(caller: Caller, settings: Settings) -> Key | None:
+    return next((key for key in settings.keys if key.name == caller.name), None)
+
+
+def too_many(key: Key) -> RequestError:
+    message = f"This key is at its limit of requests under way: {key.concurrency} (keys.concurrency)."
+    return RequestError(429, "concurrency_limit_exceeded", message, retry_after_s=_BUSY_RETRY_S)
+
+
+def too_fast(per_minute: float, left: float) -> RequestError:
+    wait_s = math.ceil(min((1 - left) * 60 / per_minute, _LONGEST_RETRY_S))
+    message = f"This key is past its limit of requests a minute: {per_minute:g} (keys.requests_per_minute)."
+    return RequestError(429, "rate_limit_exceeded", message, retry_after_s=max(wait_s, 1))

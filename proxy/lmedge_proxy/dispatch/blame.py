@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 from lmedge_predictors.tag import Tag
+from lmedge_proxy import findings
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import (
     BadAnswer,
@@ -45,6 +46,10 @@ class Blame(ABC):
             self._node.note_loading(self._tag)
             self._cluster.refresh(self._node)
 
+    def _worked(self) -> None:
+        if self._node.bench.note_success(self._tag.key, self._began):
+            self._discovery.tell(findings.Recovered(self._node.name, self._tag.key, time.monotonic() - self._began))
+
     def _blame(self, fault: NodeFault, request_id: str, options: Iterable[str], failed_on: set[str]) -> None:
         """`options` are those that were sent. The node joins `failed_on` if this request should keep away."""
         node, tag = self._node, self._tag
@@ -68,6 +73,7 @@ class Blame(ABC):
         elif isinstance(fault, OutOfMemory | TagFault):
             if isinstance(fault, OutOfMemory) and self._placement.cold and not self.had_tokens:
                 node.note_out_of_memory(tag, self._placement.window, time.monotonic())
+                self._discovery.tell(findings.TooLarge(node.name, tag.key, self._placement.window))
             self._discovery.mark_failed(node, [tag.key], fault.problem, self._began)
         else:
             # The tag as well, so that its time goes on doubling even if the node's other tags work.

@@ -2,9 +2,12 @@
 
 import time
 
+from msgspec.structs import replace
+
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
+from lmedge_proxy import findings
 from lmedge_proxy.dispatch.blame import Blame
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
@@ -57,6 +60,7 @@ class Lessons(Blame):
 
     def called(self, call: ToolCall) -> None:
         self._cluster.history.conversations.note_call(call.id, self._tag.key)
+        self._discovery.tell(findings.Called(call.id, self._tag.key))
 
     @property
     def had_tokens(self) -> bool:
@@ -65,7 +69,10 @@ class Lessons(Blame):
     def succeeded(self, done: Done) -> None:
         if done.context:
             self._cluster.history.conversations.note_context(done.context, self._tag.key)
-        self._node.bench.note_success(self._tag.key, self._began)
+        self._worked()
+        brief = replace(self._placement, at=0.0, candidates=self._placement.candidates[:1])
+        context = hash(done.context) if done.context else None
+        self._discovery.tell(findings.Answered(brief, time.monotonic() - self._began, context))
 
     def failed(self, fault: NodeFault) -> None:
         request = self._job.request

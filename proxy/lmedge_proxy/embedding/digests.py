@@ -1,18 +1,20 @@
 """Which weights a name stands for. Vectors from other weights are not comparable, so the choice must not wander.
 
 It is the digest of the first node in the settings that lists the tag, up or down. A node that has been down since
-start-up has listed nothing, so the choice is also kept in a file.
+start-up has listed nothing, so the choice is also kept in a file, and told to the other replicas.
 """
 
 import asyncio
 import contextlib
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
+from lmedge_proxy.findings import Chose, Finding, tell_nobody
 from lmedge_router.cluster import Cluster
 
 logger = logging.getLogger(__name__)
@@ -32,6 +34,7 @@ class Digests:
         self._chosen: dict[str, Source] = {}
         self._warned: dict[str, str | None] = {}
         self._saving = asyncio.Lock()
+        self.tell: Callable[[Finding], None] = tell_nobody
         try:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 self._chosen = msgspec.json.decode(self._path.read_bytes(), type=dict[str, Source])
@@ -55,10 +58,26 @@ class Digests:
         if source != before:
             if before and before.digest != source.digest:
                 logger.warning("%s now has other weights, so its new vectors may not be comparable with the old", key)
-            self._chosen[key] = source
-            async with self._saving:
-                await asyncio.to_thread(self._save, msgspec.json.encode(self._chosen))
+            self.tell(Chose(key, source.node, source.digest))
+            await self._keep(key, source)
         return source, note
+
+    def announce(self) -> None:
+        for key, source in self._chosen.items():
+            self.tell(Chose(key, source.node, source.digest))
+
+    async def adopt(self, key: str, source: Source) -> None:
+        """Another replica's choice, unless the one here is of a node that comes earlier. A listing overrides both."""
+        order, kept = list(self._cluster.nodes), self._chosen.get(key)
+        if source.node not in order or source == kept:
+            return
+        if kept is None or kept.node not in order[: order.index(source.node)]:
+            await self._keep(key, source)
+
+    async def _keep(self, key: str, source: Source) -> None:
+        self._chosen[key] = source
+        async with self._saving:
+            await asyncio.to_thread(self._save, msgspec.json.encode(self._chosen))
 
     def _first(self, key: str) -> Source:
         kept = self._chosen.get(key)

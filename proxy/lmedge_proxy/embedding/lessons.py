@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.tag import Tag
+from lmedge_proxy import findings
 from lmedge_proxy.dispatch.blame import Blame
 from lmedge_proxy.embedding.job import PieceJob
 from lmedge_proxy.ollama.chat_body import expires_at_once
@@ -28,11 +29,14 @@ class EmbeddingLessons(Blame):
 
     def succeeded(self, work: PieceJob, timings: Timings) -> None:
         node, tag, placement = self._node, self._tag, self._placement
-        node.bench.note_success(tag.key, self._began)
+        self._worked()
         outside_s = timings.load_s + placement.chosen.cost.network_s
         time_s = max(time.monotonic() - self._began - outside_s, timings.total_s - timings.load_s)
         loaded = placement.cold and timings.load_s > tag.file_bytes / 1e9 / _FASTEST_LOAD_GB_S
-        node.embedding.observe(tag, placement.prompt_tokens, time_s, timings.load_s if loaded else 0)
+        measured = placement.prompt_tokens, time_s, timings.load_s if loaded else 0
+        node.embedding.observe(tag, *measured)
+        widened = self._window.tokens if self._window.widened else 0
+        self._discovery.tell(findings.Embedded(node.name, tag.key, *measured, widened))
         if work.is_whole and expires_at_once(work.job.request):
             self._discovery.mark_unloaded(node, tag)
         else:

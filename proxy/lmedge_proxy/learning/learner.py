@@ -7,6 +7,7 @@ played back at start-up.
 import asyncio
 import contextlib
 import logging
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,8 @@ logger = logging.getLogger(__name__)
 
 _POLL_S = 1.0
 _BATCH_ROWS = 50
+# More than the Stream between replicas holds.
+_RECALLED = 20_000
 # The latest of each: of all answers, of labelled ones, and of each tag on each node however long ago.
 _WORTH_REPLAYING = f"""seq IN (
     SELECT seq FROM (SELECT seq FROM traces WHERE {TEACHING} ORDER BY seq DESC LIMIT 5000)
@@ -51,16 +54,28 @@ class Learner:
         self._seen_seq = 0
         self._labels_changed = False
         self._restored = asyncio.Event()
+        self.listed = asyncio.Event()  # the registry has been asked what it held at start-up
+        self._at_start: frozenset[str] | None = None
+        self._labels: OrderedDict[str, bool] = OrderedDict()
 
     def observe(self, trace: Trace) -> None:
         if row := observation_of(trace, {}):
             self.predictor.observe([row])
             self._teach_nodes([row])
 
+    def observe_shared(self, trace: Trace) -> None:
+        """Another replica's, unless it was played back from the registry."""
+        if trace.outcome == "ok" and trace.id not in (self._at_start or ()):
+            self.observe(trace)
+
     def observe_label(self, trace: Trace, correct: bool) -> None:
-        """`trace` is as it was before this label."""
-        if trace.correct is not None:
-            self._labels_changed |= trace.correct != correct
+        """`trace` is as it was before this label. The same label again teaches nothing."""
+        before = self._labels.pop(trace.id, trace.correct)
+        self._labels[trace.id] = correct
+        if len(self._labels) > 2 * _RECALLED:
+            self._labels.popitem(last=False)
+        if before is not None:
+            self._labels_changed |= before != correct
         elif row := observation_of(trace, self._cluster.tags):
             self.predictor.observe([replace(row, correct=correct)], only="accuracy")
 
@@ -79,26 +94,42 @@ class Learner:
                 logger.debug("%s", error)
             except Exception:
                 logger.exception("Learning from the registry failed")
+            self.listed.set()
             self._restored.set()
             await asyncio.sleep(_POLL_S)
 
     async def _catch_up(self) -> None:
-        """With what other processes wrote: earlier runs of the server, and imports."""
+        """With what other processes wrote: earlier runs of the server, and imports.
+
+        After start-up, a replica hears from the other replicas through Redis, and passes over what they write here.
+        """
+        at_start: dict[str, bool | None] = {}
 
         def news(store: TraceStore) -> tuple[int, list[Stored], bool]:
             values = (self._seen_seq, store.last_seq(), store.writer)
-            added = "seq > ?1 AND seq <= ?2 AND writer != ?3"
-            labelled = "seq IN (SELECT seq FROM traces WHERE label_seq > ?1 AND label_seq <= ?2 AND label_writer != ?3)"
-            learned_from = "(seq <= ?1 OR writer = ?3)"
+            if store.writer < 0 and self._at_start is None:
+                at_start.update(store.latest_labels(_RECALLED, values[1]))
+            other = ">= 0 AND ?3 < 0" if store.writer < 0 and self._at_start is not None else "!= ?3"
+            added = f"seq > ?1 AND seq <= ?2 AND writer {other}"
+            labelled = (
+                f"seq IN (SELECT seq FROM traces WHERE label_seq > ?1 AND label_seq <= ?2 AND label_writer {other})"
+            )
+            learned_from = f"(seq <= ?1 OR NOT (writer {other}))"
             stored = (
                 list(store.scan(f"{added} AND {_WORTH_REPLAYING}", values)) if any(store.scan(added, values)) else []
             )
             return values[1], stored, any(store.scan(f"{labelled} AND {learned_from}", values))
 
         self._seen_seq, stored, relabelled = await self._recorder.read(news)
+        if self._at_start is None:
+            self._at_start = frozenset(at_start)
+            self._labels.update({id_: label for id_, label in at_start.items() if label is not None})
+            self.listed.set()
         rows = await self._decoded(stored)
         await _in_batches(self._teach_nodes, rows)
         await _in_batches(self.predictor.observe, in_learning_order(rows))
+        if relabelled:
+            self._labels.clear()
         if relabelled or self._labels_changed:
             self._labels_changed = False
             rows = await self._history()
@@ -107,7 +138,7 @@ class Learner:
 
     async def _history(self) -> list[Observation]:
         """What has been learned from so far."""
-        condition = f"(seq <= ? OR writer = ?) AND {_WORTH_REPLAYING}"
+        condition = f"(seq <= ?1 OR writer = ?2 OR max(writer, ?2) < 0) AND {_WORTH_REPLAYING}"
         return await self._decoded(
             await self._recorder.read(lambda store: list(store.scan(condition, (self._seen_seq, store.writer))))
         )

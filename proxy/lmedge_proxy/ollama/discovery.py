@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from lmedge_predictors.tag import Tag
+from lmedge_proxy import findings
 from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, Refused
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
@@ -17,6 +18,8 @@ logger = logging.getLogger(__name__)
 
 # A node that is slower than this to list its models is taken at its last word.
 _REFRESH_S = 1.0
+# How long a node has to answer, once another replica has found it down.
+_DOUBT_S = 0.5
 
 
 @dataclass
@@ -29,6 +32,7 @@ class _Watch:
     inventory: Inventory | None = None
     task: asyncio.Task[None] | None = None
     ended: bool = False
+    doubt: asyncio.TimerHandle | None = None
 
     def end(self) -> None:
         # The HTTP client can swallow a cancellation.
@@ -59,6 +63,7 @@ class Discovery:
         self._watches = {name: _Watch(node, route_to(node.settings)) for name, node in cluster.nodes.items()}
         self._changed = asyncio.Event()
         self._announcing = False
+        self.tell: Callable[[findings.Finding], None] = findings.tell_nobody
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -116,8 +121,27 @@ class Discovery:
     def of_healthy_nodes(self) -> dict[str, Inventory]:
         return {name: w.inventory for name, w in self._watches.items() if w.inventory and w.node.healthy}
 
+    def changed(self, node: Node) -> None:
+        self._cluster.refresh(node)
+        self._on_costs_changed()
+
+    def doubt(self, node: Node, fault: str) -> None:
+        """Another replica cannot reach it. That may be the fault of its own link, so the node gets one chance."""
+        if node.healthy and (watch := self._watches.get(node.name)) and not watch.doubt:
+            watch.doubt = asyncio.get_running_loop().call_later(_DOUBT_S, self.mark_down, node, fault)
+            watch.wanted.set()
+
+    def _end_doubt(self, node: Node) -> bool:
+        if (watch := self._watches.get(node.name)) and watch.doubt:
+            watch.doubt.cancel()
+            watch.doubt = None
+            return True
+        return False
+
     def mark_down(self, node: Node, fault: str) -> None:
         was_healthy = node.healthy
+        if not self._end_doubt(node) and was_healthy:
+            self.tell(findings.Down(node.name, fault))
         node.note_fault(fault)
         self._cluster.refresh(node)
         if was_healthy:
@@ -130,16 +154,19 @@ class Discovery:
                 "Node %s is benched%s: it %s", node.name, "" if WHOLE_NODE in keys else f" for {keys[0]}", problem
             )
         for key in keys:
-            node.bench.note_failure(key, problem, began, time.monotonic())
+            if node.bench.note_failure(key, problem, began, time.monotonic()):
+                self.tell(findings.Benched(node.name, key, problem, node.bench.length_s(key)))
         self._cluster.refresh(node)
         self.ask_now(node)
 
     def mark_missing(self, node: Node, tag: Tag) -> None:
         self._cluster.set_tags(node, [kept for kept in node.tags.values() if kept.key != tag.key])
+        self.tell(findings.Changed(node.name))
         self._on_candidates_changed()
 
     def mark_loaded(self, node: Node, tag: Tag, window: int, pinned: bool) -> None:
         node.note_running(tag, window, pinned)
+        self.tell(findings.Loaded(node.name, tag.key, window, pinned))
         self._cluster.refresh(node)
         # A chat may be waiting for this load to end, and a busy node is slow to list what it holds.
         self._on_costs_changed()
@@ -148,6 +175,7 @@ class Discovery:
     def mark_unloaded(self, node: Node, tag: Tag) -> None:
         """The node is not asked at once, since Ollama answers before it has let go."""
         node.note_unloaded(tag)
+        self.tell(findings.Unloaded(node.name, tag.key))
         self._cluster.refresh(node)
         self._on_costs_changed()
 
@@ -163,7 +191,7 @@ class Discovery:
                     missed = False
                 except NoAnswer as fault:
                     # A board that is loading can be slow once, and a gateway can fail once, without being down.
-                    if missed or isinstance(fault, Refused) or not node.healthy:
+                    if missed or watch.doubt or isinstance(fault, Refused) or not node.healthy:
                         inventory.forget()
                         self.mark_down(node, str(fault))
                     missed = True
@@ -178,6 +206,7 @@ class Discovery:
 
     async def _poll(self, node: Node, inventory: Inventory, first: bool) -> None:
         tags = await inventory.tags(self._cluster.settings.access.cloud_models)
+        self._end_doubt(node)
         if first or not node.healthy:
             node.version = await inventory.version()
         load_events, loaded = node.load_events, None
@@ -196,6 +225,7 @@ class Discovery:
         back_in_use = node.bench.note_time(time.monotonic())
         self._cluster.refresh(node)
         if came_up or tags_changed:
+            self.tell(findings.Changed(node.name))
             if self._announcing:
                 names = ", ".join(sorted(tag.name for tag in tags)) or "no models: add one with `ollama pull`"
                 logger.info("Node %s is up, with %s", node.name, names)

@@ -22,9 +22,9 @@ class _Stamp(NamedTuple):
 class Keeper:
     """Every call blocks, and one thread at a time may use it."""
 
-    def __init__(self, data_dir: Path) -> None:
+    def __init__(self, data_dir: Path, shared: bool = False) -> None:
         self._path = data_dir / FILE_NAME
-        self._writer = new_writer()
+        self._writer = new_writer(shared)
         self._store: TraceStore | None = None
         self._left_as: _Stamp | None = None
         self._checked = False

@@ -34,8 +34,10 @@ _Result = TypeVar("_Result")
 class Recorder:
     """While the registry fails, traces wait in memory, up to a limit, and requests are served as ever."""
 
-    def __init__(self, data_dir: Path, limits: RegistrySettings) -> None:
-        self._keeper = Keeper(data_dir)
+    def __init__(self, data_dir: Path, limits: RegistrySettings, shared: bool = False) -> None:
+        """`shared` is for a replica on Redis."""
+        self.on_record: Callable[[Trace], None] | None = None
+        self._keeper = Keeper(data_dir, shared)
         self._limits = limits
         # One thread, so that a read comes after every write that was asked for before it.
         self._thread = ThreadPoolExecutor(1, "registry")
@@ -55,6 +57,12 @@ class Recorder:
         self._limits, self._next_prune = limits, 0.0
 
     def record(self, trace: Trace) -> None:
+        self.keep(trace)
+        if self.on_record:
+            self.on_record(trace)
+
+    def keep(self, trace: Trace) -> None:
+        """Without passing it on, as for another replica's."""
         too_large = self.fault and self._queued_bytes - self._written_bytes >= _MAX_PENDING_BYTES
         if too_large or self.pending >= _MAX_PENDING or (row := _encoded(trace)) is None:
             self.dropped += 1

@@ -17,11 +17,12 @@ from lmedge_proxy.registry.trace import Trace, trace_id
 __all__ = ["FILE_NAME", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
 
 FILE_NAME = "registry.sqlite3"
+_ENDS_WITHOUT_TEXT = '"prompt":null,"answer":null}'
 
 
-def new_writer() -> int:
-    """A number that tells one process's rows from those that others add."""
-    return secrets.randbits(31)
+def new_writer(shared: bool = False) -> int:
+    """A number that tells one process's rows from those that others add. It is negative for a replica on Redis."""
+    return -1 - secrets.randbits(31) if shared else secrets.randbits(31)
 
 
 class Row(NamedTuple):
@@ -76,6 +77,8 @@ class TraceStore:
 
     def add_rows(self, rows: Sequence[Row]) -> int:
         with self._transaction():
+            if self.writer < 0:
+                self._restore_text(rows)
             # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
             return self._db.executemany(
                 "INSERT INTO traces (id, created, model, node, outcome, source, correct, body, writer)"
@@ -117,6 +120,17 @@ class TraceStore:
         with reporting_faults(self.path):
             return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0])
 
+    def latest_labels(self, limit: int, last_seq: int) -> dict[str, bool | None]:
+        """By id: of the latest traces up to `last_seq`, and of those that were labelled last."""
+        with reporting_faults(self.path):
+            rows = self._db.execute(
+                "SELECT * FROM (SELECT id, correct FROM traces WHERE seq <= ?2 AND source != 'import'"
+                " ORDER BY seq DESC LIMIT ?1) UNION ALL SELECT * FROM"
+                " (SELECT id, correct FROM traces WHERE label_seq <= ?2 ORDER BY label_seq DESC LIMIT ?1)",
+                [limit, last_seq],
+            )
+            return {id_: None if correct is None else bool(correct) for id_, correct in rows}
+
     def scan(self, condition: str = "1", values: Sequence[object] = ()) -> Iterator[Stored]:
         """Each trace that meets an SQL condition, oldest first."""
         with reporting_faults(self.path):
@@ -145,6 +159,14 @@ class TraceStore:
         given = {condition: value for condition, value in conditions.items() if value}
         where = " AND ".join(given) or "1"
         return self._select(f"WHERE {where} ORDER BY seq DESC LIMIT ?", [*given.values(), limit])
+
+    def _restore_text(self, rows: Sequence[Row]) -> None:
+        """Another replica on this file may have been first with its copy, which has no prompt or answer."""
+        self._db.executemany(
+            "UPDATE traces SET body = json_set(?2, '$.correct',"
+            " json(CASE correct WHEN 1 THEN 'true' WHEN 0 THEN 'false' ELSE 'null' END)) WHERE id = ?1",
+            [(row.id, row.body) for row in rows if not row.body.endswith(_ENDS_WITHOUT_TEXT)],
+        )
 
     def _select(self, clauses: str, values: Sequence[object]) -> list[dict[str, Any]]:
         with reporting_faults(self.path):

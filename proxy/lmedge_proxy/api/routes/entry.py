@@ -43,6 +43,8 @@ def traced(
 async def untraced(request: AnyRequest, read: Callable[[bytes], _Read]) -> tuple[Proxy, Caller, _Read]:
     """For a body that the proxy answers by itself, at once. It counts against the key's limits."""
     proxy, caller = admit(request)
-    with proxy.quotas.taken(caller, proxy.settings):
-        async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given:
-            return proxy, caller, given
+    async with (
+        proxy.quotas.admitted(caller, proxy.settings),
+        proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given,
+    ):
+        return proxy, caller, given

@@ -1,0 +1,47 @@
+"""Applies what another replica found out about a node."""
+
+import time
+
+from lmedge_predictors.tag import Tag
+from lmedge_proxy import findings
+from lmedge_proxy.ollama.discovery import Discovery
+from lmedge_router.cluster import Cluster
+from lmedge_router.node import Node
+
+# What is older than this says less about a node than its own listing does.
+FRESH_S = 2.0
+
+
+def adopt(finding: findings.OfNode, age_s: float, cluster: Cluster, discovery: Discovery) -> None:
+    if (node := cluster.nodes.get(finding.node)) is None:
+        return
+    now = time.monotonic()
+    match finding:
+        case findings.Down() if age_s < FRESH_S:
+            discovery.doubt(node, finding.fault)
+        case findings.Down() | findings.Changed():
+            discovery.ask_now(node)
+        case findings.Benched():
+            node.bench.adopt(finding.tag, finding.reason, now - age_s, finding.length_s)
+            node.bench.note_time(now)
+        case findings.Recovered():
+            node.bench.note_success(finding.tag, now - age_s - finding.took_s)
+        case _:
+            if tag := node.tags.get(finding.tag):
+                _adopt_for_tag(finding, age_s, node, tag, discovery)
+    discovery.changed(node)
+
+
+def _adopt_for_tag(finding: findings.OfTag, age_s: float, node: Node, tag: Tag, discovery: Discovery) -> None:
+    match finding:
+        case findings.TooLarge():
+            node.note_out_of_memory(tag, finding.window, time.monotonic() - age_s)
+            node.capacity.note_time(time.monotonic())
+        case findings.Embedded():
+            node.embedding.observe(tag, finding.tokens, finding.time_s, finding.load_s)
+            node.note_widened(tag, finding.widened_window)
+        case findings.Loaded() if age_s < FRESH_S:
+            node.note_running(tag, finding.window, finding.pinned)
+            discovery.ask_now(node)
+        case findings.Unloaded() if age_s < FRESH_S:
+            node.note_unloaded(tag)

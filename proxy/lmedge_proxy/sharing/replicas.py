@@ -1,0 +1,103 @@
+"""Tells the other replicas what this one finds out, and takes in what they tell."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Sequence
+
+from msgspec.structs import replace
+
+from lmedge_proxy import findings
+from lmedge_proxy.dispatch.dispatcher import Dispatcher
+from lmedge_proxy.embedding.digests import Digests, Source
+from lmedge_proxy.registry.recorder import Recorder
+from lmedge_proxy.registry.store import RegistryError
+from lmedge_proxy.registry.trace import Trace
+from lmedge_proxy.sharing import health
+from lmedge_proxy.sharing.peers import Found, Peers
+from lmedge_proxy.sharing.stream import Heard, Stream
+from lmedge_router.buffer.link import RedisLink
+
+logger = logging.getLogger(__name__)
+
+# A trace is sent a moment after its reply ends, and its replica may be busy.
+_PAUSES_S = (0.025, 0.05, 0.125, 0.3)
+
+
+class Replicas(Peers):
+    def __init__(self, link: RedisLink, dispatcher: Dispatcher, recorder: Recorder, digests: Digests) -> None:
+        self._link, self._recorder, self._digests = link, recorder, digests
+        self._cluster, self._discovery, self._learner = dispatcher.cluster, dispatcher.discovery, dispatcher.learner
+        self.stream = Stream(link, self._take)
+        self._discovery.tell = digests.tell = self.stream.send
+        recorder.on_record = self._traced
+        link.watch(self._greet)
+        self._greet()
+
+    async def follow(self) -> None:
+        # Until then the learner cannot say which traces it has had from the registry.
+        await self._learner.listed.wait()
+        await self.stream.keep_reading()
+
+    async def catch_up(self) -> None:
+        if self._learner.listed.is_set():
+            await self.stream.catch_up()
+
+    async def find(self, look: Callable[[], Awaitable[Found | None]]) -> Found | None:
+        await self.catch_up()
+        for pause_s in _PAUSES_S:
+            if (found := await look()) is not None or self._link.fault:
+                return found
+            await asyncio.sleep(pause_s)
+        return await look()
+
+    async def labelled(self, before: Trace, correct: bool) -> None:
+        self.stream.send(findings.Labelled(_without_text(before), correct))
+        await self.stream.flush()
+
+    def _traced(self, trace: Trace) -> None:
+        self.stream.send(findings.Traced(_without_text(trace)), urgent=False)
+
+    def _greet(self) -> None:
+        if not self._link.fault:
+            self.stream.send(findings.Joined())
+            self._digests.announce()
+
+    async def _take(self, batch: Sequence[Heard]) -> None:
+        for heard in batch:
+            try:
+                await self._apply(heard)
+            except RegistryError as error:
+                logger.warning("Another replica's label was not stored. %s", error)
+            except Exception:
+                logger.exception("Another replica's finding (%s) could not be used", type(heard.finding).__name__)
+
+    async def _apply(self, heard: Heard) -> None:
+        history = self._cluster.history
+        match finding := heard.finding:
+            case findings.Traced(trace):
+                self._recorder.keep(trace)
+                self._learner.observe_shared(trace)
+            case findings.Labelled(trace, correct):
+                # A replica's own as well: if two disagree, all end with the one that Redis got last.
+                self._recorder.keep(trace)
+                self._learner.observe_label(trace, correct)
+                await self._recorder.read(lambda store: store.label(trace.id, correct))
+            case findings.Joined():
+                if heard.age_s < health.FRESH_S:
+                    self._digests.announce()
+            case findings.Chose():
+                await self._digests.adopt(finding.tag, Source(finding.node, finding.digest))
+            case findings.Called():
+                history.conversations.note_call(finding.call_id, finding.tag)
+            case findings.Answered(placement, took_s, context):
+                ended = time.monotonic() - heard.age_s
+                history.observe_ended(replace(placement, at=ended - took_s), ended)
+                if context is not None:
+                    history.conversations.note_context_hash(context, placement.tag)
+            case _:
+                health.adopt(finding, heard.age_s, self._cluster, self._discovery)
+
+
+def _without_text(trace: Trace) -> Trace:
+    return replace(trace, prompt=None, answer=None)

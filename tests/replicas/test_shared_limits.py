@@ -1,0 +1,61 @@
+"""A key's requests under way, counted across replicas on a real server."""
+
+import asyncio
+from contextlib import aclosing
+
+import pytest
+
+from lmedge.background import in_background
+from lmedge_config.schema import Key, Settings
+from lmedge_proxy.api.access import Caller
+from lmedge_proxy.errors import RequestError
+from lmedge_proxy.sharing.limits import SharedQuotas
+from lmedge_router.buffer.link import RedisLink
+from tests.rig import until
+
+SETTINGS, APP, LEASE_S = Settings(keys=(Key("app", "k", concurrency=3),)), Caller("app", False), 0.6
+
+
+@pytest.fixture
+def quotas(stack, redis_server):
+    async def start(alive=True):
+        link = await stack.enter_async_context(aclosing(RedisLink(f"redis://127.0.0.1:{redis_server.port}")))
+        shared = SharedQuotas(link, lambda: SETTINGS, LEASE_S)
+        for work in (link.run, shared.run) if alive else ():
+            await stack.enter_async_context(in_background(work()))
+        return shared
+
+    return start
+
+
+async def admits(quotas):
+    try:
+        async with quotas.admitted(APP, SETTINGS):
+            return True
+    except RequestError as error:
+        if error.code != "concurrency_limit_exceeded":
+            raise
+        return False
+
+
+async def test_a_long_answer_keeps_its_place_and_a_dead_replica_loses_its_own(quotas):
+    a, b, dead = await quotas(), await quotas(), await quotas(alive=False)
+    async with dead.admitted(APP, SETTINGS), a.admitted(APP, SETTINGS), a.spare(APP, SETTINGS, 5) as given:
+        assert (given, await admits(b)) == (1, False)
+        await asyncio.sleep(2 * LEASE_S)
+        async with b.spare(APP, SETTINGS, 5) as given:
+            assert given == 1
+
+
+async def test_limits_are_local_without_redis_and_shared_again_with_it(quotas, redis_server):
+    a, b = await quotas(), await quotas()
+
+    async def refuses():
+        return not await admits(b)
+
+    await asyncio.to_thread(redis_server.stop)
+    async with a.admitted(APP, SETTINGS), a.spare(APP, SETTINGS, 5) as given:
+        assert (given, await admits(a), await admits(b)) == (2, False, True)
+        await asyncio.to_thread(redis_server.start)
+        await until(refuses)
+    await until(lambda: admits(b))
