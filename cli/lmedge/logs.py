@@ -1,8 +1,23 @@
 """Where a server's log goes, and in what form."""
 
 import logging
+from datetime import UTC, datetime
 
-from lmedge_proxy.request_log import JsonLines
+import msgspec
+
+
+class JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            # A file's name may hold what is not text.
+            "message": record.getMessage().encode(errors="replace").decode(),
+            **getattr(record, "fields", {}),
+        }
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info).encode(errors="replace").decode()
+        return msgspec.json.encode(line).decode()
 
 
 def start_logging(log_format: str) -> None:

@@ -1,9 +1,6 @@
-"""One line for each request, and the log's two forms. No line holds a client's text."""
+"""One line for each request. No line holds a client's text."""
 
 import logging
-from datetime import UTC, datetime
-
-import msgspec
 
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.registry.trace import Trace
@@ -42,17 +39,3 @@ def log_refusal(request_id: str, error: RequestError) -> None:
     """For a request that leaves no trace."""
     fields = {"id": request_id, "outcome": "refused", "status": error.status, "code": error.code}
     logger.info("%s refused (%s %s)", request_id, error.status, error.code, extra={"fields": fields})
-
-
-class JsonLines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
-            "level": record.levelname.lower(),
-            # A file's name may hold what is not text.
-            "message": record.getMessage().encode(errors="replace").decode(),
-            **getattr(record, "fields", {}),
-        }
-        if record.exc_info:
-            line["traceback"] = self.formatException(record.exc_info).encode(errors="replace").decode()
-        return msgspec.json.encode(line).decode()

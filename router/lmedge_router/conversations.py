@@ -1,7 +1,7 @@
 """Which conversation each runner has in its prompt cache, and which tag each one last spoke to."""
 
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 from lmedge_predictors.features.prefixes import Prefix
@@ -35,10 +35,7 @@ class Conversations:
         # A request that only loads a model has no prompt to put in a slot.
         if before and not (hashes or placement.cold):
             return
-        for prefix in {prefix for cached in before for prefix in cached.hashes}:
-            del self.holders[prefix][where]
-            if not self.holders[prefix]:
-                del self.holders[prefix]
+        self._release(where)
         new = Cached(hashes, prefill_s, placement.at, placement.ticket_id, placement.priority == "interactive")
         held = self.caches[where] = (new,) if placement.cold else (*before, new)[-slots:]
         for outlasts, cached in enumerate(held, slots - len(held)):
@@ -53,6 +50,17 @@ class Conversations:
             cached._replace(used_at=now) if cached.ticket_id == placement.ticket_id else cached
             for cached in self.caches[where]
         )
+
+    def keep_only(self, nodes: Container[str]) -> None:
+        for where in [where for where in self.caches if where[0] not in nodes]:
+            self._release(where)
+            del self.caches[where]
+
+    def _release(self, where: Where) -> None:
+        for prefix in {prefix for cached in self.caches.get(where, ()) for prefix in cached.hashes}:
+            del self.holders[prefix][where]
+            if not self.holders[prefix]:
+                del self.holders[prefix]
 
     def note_call(self, call_id: str, tag: str) -> None:
         self._remember(f"call {call_id}", tag)

@@ -66,6 +66,7 @@ class History:
         self._nodes = nodes
         self._index = {name: i for i, name in enumerate(nodes)}
         self._slots = np.array([node.slots for node in nodes.values()])
+        self.conversations.keep_only(nodes)
         self._running = {ticket_id: p for ticket_id, p in self._running.items() if p.node in nodes}
         streams = Counter(placement.node for placement in self._running.values())
         self._streams = np.array([streams[name] for name in nodes], dtype=float)
