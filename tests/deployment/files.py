@@ -49,7 +49,7 @@ def built(folder):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         server = f"--server=http://127.0.0.1:{closed.getsockname()[1]}"
-        command = [program("kubectl"), "kustomize", server, DOCKER / "kubernetes" / folder]
+        command = [program("kubectl", in_ci=False), "kustomize", server, DOCKER / "kubernetes" / folder]
         output = subprocess.check_output(command, env=os.environ | {"KUBECONFIG": os.devnull})
     return {(item["kind"], item["metadata"]["name"]): item for item in yaml.safe_load_all(output)}
 
