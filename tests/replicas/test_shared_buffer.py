@@ -129,3 +129,20 @@ async def test_what_ended_while_redis_was_out_of_reach_is_gone_when_it_is_back(s
         await redis.config_set("min-replicas-to-write", 0)
     await until(lambda: not one.fault)
     assert await ids(one) == await ids(await shared()) == ([], ["t1"])
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+async def test_a_ticket_that_is_planned_before_it_is_sent_starts_only_in_a_free_slot(shared, slots):
+    one, other = await shared(lease_s=4_000), await shared()
+    await fill(other, TICKETS[:1])
+    await other.commit(PLACEMENTS[:1], {"a": 1})
+    for _ in range(3):
+        await one.changed(0.05)
+        await one.read()
+    one.add(TICKETS[1])
+    await one.changed(600)
+    assert await ids(one) == (["t1"], ["t0"])
+    assert await ids(other) == ([], ["t0"])
+    assert len(await one.commit(PLACEMENTS[1:2], {"a": slots})) == slots - 1
+    await one.changed(0.05)
+    assert await ids(one) == await ids(other) == ((["t1"], ["t0"]) if slots == 1 else ([], ["t0", "t1"]))

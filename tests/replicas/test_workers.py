@@ -90,13 +90,13 @@ async def test_metrics_add_up_and_outlive_a_worker(served):
     Path("lmedge.yaml").write_text("slots: many")
     server.process.send_signal(signal.SIGHUP)
     await until(lambda: log().count("were not reloaded") >= 2)
-    [cpu_s] = await total(rig, "process_cpu_seconds_total")
+    [cpu_s] = await total(rig, "lmedge_process_cpu_seconds_total")
     for pid in pids:
         os.kill(pid, signal.SIGKILL)
     await until(lambda: log().count("starts again") == 2)
     await answer_and_count(rig)
     assert await total(rig, *names) == [3, 3, 3, 1]
-    assert (await total(rig, "process_cpu_seconds_total"))[0] > cpu_s
+    assert (await total(rig, "lmedge_process_cpu_seconds_total"))[0] > cpu_s
 
     server.process.terminate()
     assert b"Base URL" not in await server.process.stdout.read()

@@ -109,12 +109,12 @@ def kill(rounds: Annotated[int, typer.Option(min=1, max=100)] = 10, seed: int = 
 @app.command()
 def replicas(
     redis: Annotated[str, typer.Option(help="The URL of a Redis on loopback.")],
-    requests: Annotated[int, typer.Option(min=10, max=5_000)] = 600,
-    nodes: Annotated[list[int] | None, typer.Option(min=1, max=1_000, help="Cluster sizes to saturate.")] = None,
+    requests: Annotated[int, typer.Option(min=10, max=5_000)] = 400,
+    only: Annotated[str | None, typer.Option(help="added, three or saturation.")] = None,
 ) -> None:
     """What Redis adds to a request, three replicas against one, and where one replica saturates."""
     with _explained():
-        _print(as_lines(asyncio.run(measure_replicas(redis, requests, nodes or [5, 55, 550]))))
+        _print(as_lines(asyncio.run(measure_replicas(redis, requests, only))))
 
 
 def _conclude(findings: Findings) -> None:

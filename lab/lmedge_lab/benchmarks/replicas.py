@@ -16,19 +16,19 @@ import aiohttp
 from lmedge_config.schema import LearningSettings, NodeSettings, Settings
 from lmedge_lab import devices
 from lmedge_lab.benchmarks.chaos.vitals import vitals
-from lmedge_lab.benchmarks.deployment import Server, check_loopback, faster, serving
+from lmedge_lab.benchmarks.deployment import BenchmarkError, Server, check_loopback, faster, serving
 from lmedge_lab.simulation.generated import prompts_by_sort
 from lmedge_lab.standin import Answer, StandIn
 from lmedge_predictors.training.measures import Measures
 
 _TAGS = ("llama3.2:3b", "llama3.1:8b")
 _WARM_UP = 30
-# The nodes are then about two thirds busy, and the machine is not.
+# Enough for queues at the nodes, and none at this machine's processor.
 _SPEEDUP, _RATE = 5, 5.0
-_SEEDS, _CLIENTS = 3, 64
+_SEEDS, _CLIENTS, _SIZES = 3, 64, (5, 55, 550)
 
 
-async def measure_replicas(redis: str, requests: int, sizes: Sequence[int]) -> list[tuple[str, Measures]]:
+async def measure_replicas(redis: str, requests: int, only: str | None) -> list[tuple[str, Measures]]:
     check_loopback(redis)
     prompts = [prompt for sort in prompts_by_sort(200) for prompt in sort]
     random.Random(0).shuffle(prompts)
@@ -43,8 +43,10 @@ async def measure_replicas(redis: str, requests: int, sizes: Sequence[int]) -> l
             return time.perf_counter() - began
 
         bench = _Bench(redis, requests, ask)
-        results = [*await bench.added_time(), *await bench.three_against_one()]
-        return results + [await bench.saturation(size) for size in sizes]
+        parts = {"added": bench.added_time, "three": bench.three_against_one, "saturation": bench.saturation}
+        if only and only not in parts:
+            raise BenchmarkError(f"--only takes {', '.join(parts)}")
+        return [result for name, part in parts.items() if only in (None, name) for result in await part()]
 
 
 class _Bench:
@@ -70,23 +72,30 @@ class _Bench:
     async def three_against_one(self) -> list[tuple[str, Measures]]:
         """The same arrivals and prompts, side by side on clusters of their own that start with no knowledge."""
         machines = [faster(device, _SPEEDUP) for device in (devices.RTX_3060, devices.M4, devices.M4)]
-        results = []
-        for seed in range(_SEEDS):
-            async with _cluster(machines, self._redis, 1) as one, _cluster(machines, self._redis, 3) as three:
-                one_s, three_s = await asyncio.gather(self._mean_s(one, seed), self._mean_s(three, seed))
-            measures = {"one s": one_s, "three s": three_s, "ratio": three_s / one_s}
-            results.append((f"mean response time, seed {seed}", measures))
-        return results
+        async with AsyncExitStack() as running:
+            clusters = [
+                (await running.enter_async_context(_cluster(machines, self._redis, replicas)), seed)
+                for seed in range(_SEEDS)
+                for replicas in (1, 3)
+            ]
+            means_s = await asyncio.gather(*(self._mean_s(*cluster) for cluster in clusters))
+        return [
+            (f"mean response time, seed {seed}", {"one s": one_s, "three s": three_s, "ratio": three_s / one_s})
+            for seed, (one_s, three_s) in enumerate(zip(means_s[::2], means_s[1::2], strict=True))
+        ]
 
     async def _mean_s(self, servers: Sequence[Server], seed: int) -> float:
         arrivals, tasks = random.Random(seed), []
         async with asyncio.TaskGroup() as group:
-            for number in range(self._requests // 4):
+            for number in range(self._requests):
                 tasks.append(group.create_task(self._ask(servers[number % len(servers)], 300 * seed + number)))
                 await asyncio.sleep(arrivals.expovariate(_RATE))
         return statistics.mean(task.result() for task in tasks)
 
-    async def saturation(self, size: int) -> tuple[str, Measures]:
+    async def saturation(self) -> list[tuple[str, Measures]]:
+        return [await self._saturated(size) for size in _SIZES]
+
+    async def _saturated(self, size: int) -> tuple[str, Measures]:
         """Nodes answer at once, so the replica is the limit. It shares the machine with them and the clients."""
         numbers = iter(range(2 * self._requests))
 

@@ -31,7 +31,7 @@ class Metrics:
         self._nodes_seen: dict[str, float] = {}
 
         self.decisions = DecisionMetrics(registry)
-        ProcessCollector(registry=registry)
+        ProcessCollector("lmedge", registry=registry)
 
         def seconds(name: str, meaning: str, *labels: str) -> Histogram:
             return Histogram(f"lmedge_{name}_seconds", meaning, labels, buckets=_REQUEST_BUCKETS_S, registry=registry)

@@ -21,13 +21,13 @@ _GAUGES: dict[str, Literal["livemin", "livesum"]] = {
     "lmedge_buffer_up": "livemin",
     "lmedge_registry_up": "livemin",
     "lmedge_traces_pending": "livesum",
-    "process_resident_memory_bytes": "livesum",
-    "process_virtual_memory_bytes": "livesum",
-    "process_open_fds": "livesum",
-    "process_max_fds": "livesum",
-    "process_start_time_seconds": "livemin",
+    "lmedge_process_resident_memory_bytes": "livesum",
+    "lmedge_process_virtual_memory_bytes": "livesum",
+    "lmedge_process_open_fds": "livesum",
+    "lmedge_process_max_fds": "livesum",
+    "lmedge_process_start_time_seconds": "livemin",
 }
-_COUNTERS = ("lmedge_traces_dropped", "process_cpu_seconds")
+_COUNTERS = ("lmedge_traces_dropped", "lmedge_process_cpu_seconds")
 # A series cannot be taken out of a file. Past this many departed nodes, new ones share their entry's series.
 _MOST_DEPARTED = 2_000
 

@@ -40,10 +40,10 @@ class RedisBuffer(InProcessBuffer):
         self._replicas: set[str] = set()
         self._awaited: set[str] = set()
         self._synced_at = self._rejoin_until = 0.0
-        self._apart = False
+        self._apart = self._has_news = self._may_read_ahead = self._read_ahead = False
         self._afresh = False  # what Redis has of this replica is in doubt
         self._listener: asyncio.Task[None] | None = None
-        link.watch(self.wake)
+        link.watch(self._note_news)
 
     @property
     def fault(self) -> str | None:
@@ -83,9 +83,15 @@ class RedisBuffer(InProcessBuffer):
     async def changed(self, timeout_s: float) -> None:
         """The time-out renews the lease. Changes are announced."""
         rejoin_s = self._rejoin_until - time.monotonic() if self._awaited and not self._apart else timeout_s
+        if self._unsent and self._read_ahead:
+            self._note_news()
         await super().changed(min(timeout_s, rejoin_s, self._lease_s / 5))
+        self._may_read_ahead = True
 
     async def read(self) -> Backlog:
+        self._read_ahead, self._may_read_ahead = self._may_read_ahead and self._only_arrivals(), False
+        if self._read_ahead:
+            return Backlog(list(self._waiting.values()), list(self._placements.values()))
         try:
             while not await self._read_shared():
                 pass
@@ -101,24 +107,35 @@ class RedisBuffer(InProcessBuffer):
         if self._awaited:
             return []
         try:
-            started = await self._ledger.commit([p for p in placements if p.ticket_id not in self._removed], slots)
+            wanted = [placement for placement in placements if placement.ticket_id not in self._removed]
+            started = await self._ledger.commit(wanted, slots, self._unsent)
         except BufferUnavailable:
             started = []
         if len(started) < len(placements):
             # Another replica's change says so itself, but a reply that was lost does not.
-            asyncio.get_running_loop().call_later(_LISTEN_AGAIN_S, self.wake)
+            asyncio.get_running_loop().call_later(_LISTEN_AGAIN_S, self._note_news)
         if not self.is_current:
             self.wake()
             return []
+        self._unsent.difference_update(placement.ticket_id for placement in started)
         self._placements |= {placement.ticket_id: placement for placement in started}
         self._accept(started)
         return started
+
+    def _only_arrivals(self) -> bool:
+        """With no queue and no news, a new ticket is planned at once, and sent with its placement in one call."""
+        is_settled = not (self._has_news or self._afresh or self._removed or self._tickets or self._awaited)
+        return is_settled and bool(self._unsent) and time.monotonic() - self._synced_at < self._lease_s / 4
+
+    def _note_news(self) -> None:
+        self._has_news = True
+        self.wake()
 
     async def _read_shared(self) -> bool:
         """Returns whether what was read can be acted on."""
         asked_at, skew_s = time.monotonic(), self._ledger.skew_s
         with self._link.in_use():
-            afresh, self._afresh, self._apart = self._afresh, False, False
+            afresh, self._afresh, self._apart, self._has_news = self._afresh, False, False, False
             unsent = [*self._waiting, *self._running] if afresh else self._unsent
             entries = [self._running.get(id_) or self._waiting[id_] for id_ in unsent]
             removed, self._removed, self._unsent = list(self._removed), set(), set()
@@ -156,6 +173,7 @@ class RedisBuffer(InProcessBuffer):
 
     def _accept(self, placements: Sequence[Placement]) -> None:
         for placement in placements:
+            self._tickets.pop(placement.ticket_id, None)
             if self._waiting.pop(placement.ticket_id, None):
                 self._running[placement.ticket_id] = placement
 
@@ -169,5 +187,5 @@ class RedisBuffer(InProcessBuffer):
     async def _listen(self) -> None:
         while True:
             with contextlib.suppress(BufferUnavailable):
-                await self._ledger.follow(self.wake)
+                await self._ledger.follow(self._note_news)
             await asyncio.sleep(_LISTEN_AGAIN_S)

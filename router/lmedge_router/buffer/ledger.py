@@ -5,7 +5,7 @@ Times are stored by Redis's clock and handed out by the replica's own, so no rep
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from importlib.resources import files
 from typing import NamedTuple, TypeVar
 
@@ -58,8 +58,10 @@ class Ledger:
             self.skew_s = listing.redis_s - (asked_at + now) / 2
         return listing
 
-    async def commit(self, placements: Sequence[Placement], slots: Mapping[str, int]) -> list[Placement]:
-        entries = msgspec.msgpack.encode([(*self._entry(p), slots[p.node]) for p in placements])
+    async def commit(
+        self, placements: Sequence[Placement], slots: Mapping[str, int], unsent: Container[str]
+    ) -> list[Placement]:
+        entries = msgspec.msgpack.encode([(*self._entry(p), slots[p.node], p.ticket_id in unsent) for p in placements])
         with self._link.in_use():
             ids = set(await self._commit(self._keys, [self._channel, self._link.replica, entries]))
         return [placement for placement in placements if placement.ticket_id.encode() in ids]
