@@ -110,11 +110,12 @@ def kill(rounds: Annotated[int, typer.Option(min=1, max=100)] = 10, seed: int = 
 def replicas(
     redis: Annotated[str, typer.Option(help="The URL of a Redis on loopback.")],
     requests: Annotated[int, typer.Option(min=10, max=5_000)] = 400,
+    rate: Annotated[float, typer.Option(min=0.5, max=20, help="Requests a second, for three against one.")] = 3,
     only: Annotated[str | None, typer.Option(help="added, three or saturation.")] = None,
 ) -> None:
     """What Redis adds to a request, three replicas against one, and where one replica saturates."""
     with _explained():
-        _print(as_lines(asyncio.run(measure_replicas(redis, requests, only))))
+        _print(as_lines(asyncio.run(measure_replicas(redis, requests, rate, only))))
 
 
 def _conclude(findings: Findings) -> None:

@@ -23,12 +23,11 @@ from lmedge_predictors.training.measures import Measures
 
 _TAGS = ("llama3.2:3b", "llama3.1:8b")
 _WARM_UP = 30
-# Enough for queues at the nodes, and none at this machine's processor.
-_SPEEDUP, _RATE = 5, 5.0
+_SPEEDUP = 5
 _SEEDS, _CLIENTS, _SIZES = 3, 64, (5, 55, 550)
 
 
-async def measure_replicas(redis: str, requests: int, only: str | None) -> list[tuple[str, Measures]]:
+async def measure_replicas(redis: str, requests: int, rate: float, only: str | None) -> list[tuple[str, Measures]]:
     check_loopback(redis)
     prompts = [prompt for sort in prompts_by_sort(200) for prompt in sort]
     random.Random(0).shuffle(prompts)
@@ -42,7 +41,7 @@ async def measure_replicas(redis: str, requests: int, only: str | None) -> list[
                 await reply.read()
             return time.perf_counter() - began
 
-        bench = _Bench(redis, requests, ask)
+        bench = _Bench(redis, requests, rate, ask)
         parts = {"added": bench.added_time, "three": bench.three_against_one, "saturation": bench.saturation}
         if only and only not in parts:
             raise BenchmarkError(f"--only takes {', '.join(parts)}")
@@ -50,8 +49,10 @@ async def measure_replicas(redis: str, requests: int, only: str | None) -> list[
 
 
 class _Bench:
-    def __init__(self, redis: str, requests: int, ask: Callable[[Server, int], Coroutine[Any, Any, float]]) -> None:
-        self._redis, self._requests, self._ask = redis, requests, ask
+    def __init__(
+        self, redis: str, requests: int, rate: float, ask: Callable[[Server, int], Coroutine[Any, Any, float]]
+    ) -> None:
+        self._redis, self._requests, self._rate, self._ask = redis, requests, rate, ask
 
     async def added_time(self) -> list[tuple[str, Measures]]:
         """One request at a time, to each set-up in turn, with a pause for what follows a request to end."""
@@ -89,7 +90,7 @@ class _Bench:
         async with asyncio.TaskGroup() as group:
             for number in range(self._requests):
                 tasks.append(group.create_task(self._ask(servers[number % len(servers)], 300 * seed + number)))
-                await asyncio.sleep(arrivals.expovariate(_RATE))
+                await asyncio.sleep(arrivals.expovariate(self._rate))
         return statistics.mean(task.result() for task in tasks)
 
     async def saturation(self) -> list[tuple[str, Measures]]:
