@@ -146,3 +146,35 @@ async def test_a_ticket_that_is_planned_before_it_is_sent_starts_only_in_a_free_
     assert len(await one.commit(PLACEMENTS[1:2], {"a": slots})) == slots - 1
     await one.changed(0.05)
     assert await ids(one) == await ids(other) == ((["t1"], ["t0"]) if slots == 1 else ([], ["t0", "t1"]))
+
+
+@pytest.mark.parametrize("evicted", ["waiting", "running", "nodes", "holders", "leases"])
+async def test_a_key_that_a_full_redis_evicts_is_put_back(shared, redis_server, evicted):
+    one, other = await shared(), await shared()
+    await fill(one, TICKETS[:2])
+    await one.commit(PLACEMENTS[:1], {"a": 1})
+    await other.read()
+    async with Redis(port=redis_server.port) as redis, asyncio.timeout(5):
+        await redis.delete(f"{{lmedge}}:v1:{evicted}")
+        assert await other.commit(PLACEMENTS[1:2], {"a": 1}) == []
+        for buffer in (other, one, other):
+            await buffer.read()
+        assert await ids(one) == await ids(other) == (["t1"], ["t0"])
+        assert await one.commit(PLACEMENTS[1:2], {"a": 1}) == []
+        await one.close()
+        assert await ids(other) == ([], [])
+
+
+async def test_what_has_ended_keeps_no_slot_when_redis_goes_back_to_an_earlier_state(shared, redis_server):
+    """As after a failover that no call noticed, or a call that arrives after its own retry."""
+    one = await shared()
+    await fill(one, TICKETS[:2])
+    await one.commit(PLACEMENTS[:1], {"a": 1})
+    async with Redis(port=redis_server.port) as redis:
+        earlier = {key: await redis.dump(key) for key in await redis.keys("{lmedge}:v1:*[sg]")}
+        one.remove("t0")
+        await one.read()
+        for key, value in earlier.items():
+            await redis.restore(key, 60_000, value, replace=True)
+    assert await ids(one) == (["t1"], [])
+    assert await one.commit(PLACEMENTS[1:2], {"a": 1})

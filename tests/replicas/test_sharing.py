@@ -7,6 +7,7 @@ from redis.asyncio import Redis
 
 from lmedge_predictors.predictor import Predictor
 from lmedge_proxy.learning.learner import Learner
+from tests.queueing import occupied, queued
 from tests.rig import running_rig, until
 
 FINDINGS = "{lmedge}:v1:findings"
@@ -90,3 +91,15 @@ async def test_a_key_has_one_rate_on_all_replicas(node, replica):
     a, b = await replica("a", ollama, keys=keys), await replica("b", ollama, keys=keys)
     replies = [await each.post(headers={"authorization": f"Bearer {'k' * 24}"}) for each in (a, b, a, b, a)]
     assert [reply.status_code for reply in replies] == [200, 200, 200, 429, 429]
+
+
+async def test_a_request_does_not_fail_for_a_node_that_only_another_replica_knows(node, replica, redis):
+    common, extra = await node("llama3.2:3b"), await node("llama3.2:3b")
+    behind = await replica("a", common)
+    async with occupied(behind):
+        [waiting] = await queued(behind, behind.post())
+        ahead = await replica("b", common, extra)
+        for _ in range(6):
+            await ahead.chat()
+        assert not waiting.done()
+    assert (await waiting).status_code == 200

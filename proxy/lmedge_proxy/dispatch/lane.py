@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import logging
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
+
+from msgspec.structs import replace
 
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch import refusals
@@ -20,6 +22,7 @@ logger = logging.getLogger(__name__)
 # None asks for a new ticket, because the candidates have changed since this one was made.
 Turn = Placement | RequestError | None
 _PATIENCE_APART = 3.0
+_MOST_STRANGERS = 64
 
 
 class Lane(ABC):
@@ -28,6 +31,8 @@ class Lane(ABC):
         self._turns: dict[str, asyncio.Future[Turn]] = {}
         self._under_way: Counter[tuple[str, str]] = Counter()
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
+        # Nodes unknown here that another replica gave our tickets to: DNS and reloads reach replicas one by one.
+        self._strangers: deque[str] = deque(maxlen=_MOST_STRANGERS)
         self.buffer = buffer
         self.backlog = Backlog((), ())
 
@@ -76,7 +81,8 @@ class Lane(ABC):
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := (ticket.owner, ticket.user)] += 1
         self._new.add(ticket.id)
-        self.buffer.add(ticket)
+        strangers = {name for name in self._strangers if name not in self._cluster.nodes}
+        self.buffer.add(replace(ticket, avoid=ticket.avoid | strangers) if strangers else ticket)
         try:
             yield turn
         finally:
@@ -94,6 +100,8 @@ class Lane(ABC):
         """None if the request needs a new ticket."""
         if isinstance(turn, RequestError):
             raise turn
+        if turn and turn.node not in self._cluster.nodes and turn.node not in self._strangers:
+            self._strangers.append(turn.node)
         return turn if self.buffer.is_current else None
 
     def uses(self, node: Node, tag: Tag, but_ticket_id: str = "") -> bool:

@@ -7,6 +7,10 @@ local streams, started = {}, {}
 if not redis.call('ZSCORE', leases, ARGV[2]) then
   return started
 end
+-- With a key evicted, the slots cannot be counted until the next sync.
+if redis.call('HLEN', nodes) ~= redis.call('HLEN', running) then
+  return started
+end
 for _, node in ipairs(redis.call('HVALS', nodes)) do
   streams[node] = (streams[node] or 0) + 1
 end

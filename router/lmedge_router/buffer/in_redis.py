@@ -139,11 +139,13 @@ class RedisBuffer(InProcessBuffer):
             unsent = [*self._waiting, *self._running] if afresh else self._unsent
             entries = [self._running.get(id_) or self._waiting[id_] for id_ in unsent]
             removed, self._removed, self._unsent = list(self._removed), set(), set()
+            own = len(self._waiting) + len(self._running)
             listing = await self._ledger.sync(removed, entries, afresh)
         self._note_replicas(listing, afresh or listing.joined)
         if afresh or listing.joined:
             self._placements = {}
-        if self._ledger.skew_s != skew_s:
+        # A failover, or a call that arrives after its own retry, can bring back what has ended.
+        if self._ledger.skew_s != skew_s or listing.own > own:
             self._afresh = True
             return False
         self._synced_at = asked_at

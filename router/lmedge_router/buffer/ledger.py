@@ -31,6 +31,7 @@ class Listing(NamedTuple):
     replicas: list[str]
     redis_s: float
     joined: bool  # Redis did not know this replica: it is new, or its lease had lapsed, or Redis is empty
+    own: int  # how many of the entries Redis takes to be this replica's
 
 
 class Ledger:

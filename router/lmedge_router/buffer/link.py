@@ -9,10 +9,11 @@ import contextlib
 import logging
 import secrets
 from collections.abc import Callable, Iterator
+from importlib.resources import files
 from typing import Any
 
 from redis import AuthenticationError, RedisError, ResponseError
-from redis.asyncio import Redis
+from redis.asyncio import ConnectionPool, Redis
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.asyncio.sentinel import Sentinel
@@ -28,6 +29,8 @@ logger = logging.getLogger(__name__)
 FORMAT = "v1"
 TIMEOUT_S = 1.0
 _RETRY_S = 0.25
+# A URL made for another program may have these, which change the shape of replies.
+_IGNORED_OPTIONS = ("protocol", "decode_responses", "legacy_responses")
 
 
 class RedisLink:
@@ -42,6 +45,7 @@ class RedisLink:
             self.redis, self._sentinels = _connect(url)
         except (RedisError, OSError, ValueError, TypeError) as error:
             raise BufferUnavailable(self._in_words(error)) from None
+        self._check_rights = self.redis.register_script(files(__package__).joinpath("rights.lua").read_text())
 
     def key(self, *names: str) -> str:
         """The braces keep all keys in one hash slot."""
@@ -58,7 +62,7 @@ class RedisLink:
             raise BufferUnavailable(self.fault)
         try:
             yield
-        except (RedisError, OSError) as error:
+        except Exception as error:  # the library lets others out than its own, above all when a connection breaks
             if self.fault is None:
                 logger.error("%s This replica is degraded, and serves from its own buffer.", self._in_words(error))
                 self._note(self._in_words(error))
@@ -68,12 +72,13 @@ class RedisLink:
         """Sets or clears `fault`. It writes, since a Redis that is full or read-only still answers a ping."""
         try:
             await self.redis.set(self.key("probe"), "", px=1)
-        except (RedisError, OSError, TypeError) as error:
+            await self._check_rights([self.key("probe")], [self.key("changes")])
+        except Exception as error:
             is_mistake = isinstance(error, AuthenticationError | NoPermissionError | TypeError | FileNotFoundError)
             self.refused = is_mistake or (isinstance(error, ResponseError) and "DB index" in str(error))
             self._note(self._in_words(error))
             # The name may lead to another server by now.
-            with contextlib.suppress(RedisError, OSError):
+            with contextlib.suppress(Exception):
                 await self.redis.connection_pool.disconnect(inuse_connections=False)
         else:
             self._note(None)
@@ -111,9 +116,11 @@ def _connect(url: str) -> tuple[Redis, list[Redis]]:
         "socket_connect_timeout": TIMEOUT_S,
         "retry": Retry(NoBackoff(), 1),
     }
-    if (sentinels := sentinels_of(url)) is None:
-        return Redis.from_url(url, **common), []
-    options: dict[str, Any] = {**common, **parse_url(sentinels.url)}
+    sentinels = sentinels_of(url)
+    given: dict[str, Any] = dict(parse_url(sentinels.url if sentinels else url))
+    options = common | {name: value for name, value in given.items() if name not in _IGNORED_OPTIONS}
+    if sentinels is None:
+        return Redis.from_pool(ConnectionPool(**options)), []
     del options["host"]
     tls: dict[str, Any] = {"ssl": True} if options.pop("connection_class", None) else {}
     tls |= {name: value for name, value in options.items() if name.startswith("ssl_")}

@@ -14,6 +14,12 @@ local function forget(id)
   end
 end
 
+-- A full Redis may evict any one key. The rest goes too, so that every replica puts back all that it holds.
+local started = redis.call('HLEN', running)
+if redis.call('HLEN', nodes) ~= started or redis.call('HLEN', holders) ~= started + redis.call('HLEN', waiting) then
+  redis.call('DEL', unpack(KEYS))
+end
+
 local joined = redis.call('ZADD', leases, leaving and 0 or now_ms + lease_ms, replica) == 1
 local lapsed = redis.call('ZREMRANGEBYSCORE', leases, '-inf', now_ms)
 local replicas = redis.call('ZRANGE', leases, 0, -1)
@@ -48,10 +54,14 @@ end
 for _, key in ipairs(KEYS) do
   redis.call('PEXPIRE', key, 10 * lease_ms)
 end
-if #replicas > (leaving and 0 or 1) and (joined or afresh or #removed + #entries + lapsed > 0) then
+if joined or #replicas > (leaving and 0 or 1) and (afresh or #removed + #entries + lapsed > 0) then
   redis.call('PUBLISH', ARGV[1], replica)
+end
+local own = 0
+for _, holder in ipairs(redis.call('HVALS', holders)) do
+  if holder == replica then own = own + 1 end
 end
 -- One packed string: parsing a long reply item by item would cost the caller more than planning.
 return cmsgpack.pack({
-  redis.call('HKEYS', waiting), redis.call('HKEYS', running), replicas, time[1] + time[2] / 1e6, joined
+  redis.call('HKEYS', waiting), redis.call('HKEYS', running), replicas, time[1] + time[2] / 1e6, joined, own
 })
