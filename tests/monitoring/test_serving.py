@@ -20,7 +20,7 @@ def resources(status, i=0):
 async def test_a_node_busy_with_someone_elses_work_loses_its_traffic_and_wins_it_back(stack, node, proxy, tmp_path):
     machines = [await stack.enter_async_context(exporting()) for _ in range(2)]
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"nodes": [m.url for m in machines]}))
-    nodes = [await node(TAG, device=replace(QUICK, decode_gb_s=gb_s)) for gb_s in (800, 400)]
+    nodes = [await node(TAG, device=replace(QUICK, decode_gb_s=gb_s)) for gb_s in (300, 120)]
     pairs = [(each, {"instance": machine.instance}) for each, machine in zip(nodes, machines, strict=True)]
     rig = await proxy(*pairs, monitoring={"prometheus": url, "interval_s": 0.2, "window_s": 1.5})
     for name in "ab":

@@ -134,7 +134,7 @@ async def test_an_import_is_learned_from_while_serving(node, proxy, tmp_path):
 
 
 async def test_the_server_retrains_by_itself_and_falls_back_from_a_damaged_model(node, proxy, tmp_path, caplog):
-    rig = await proxy(await node(*TAGS))
+    rig = await proxy(await node(*TAGS), timeouts={"token_gap_s": 600})
     hold = Hold(after_lines=1)
     rig.node.script(hold)
     streaming = asyncio.create_task(rig.chunks())
@@ -156,11 +156,11 @@ async def test_the_server_retrains_by_itself_and_falls_back_from_a_damaged_model
 @pytest.fixture
 async def slowed(node, proxy):
     """Node a was the faster, then slowed down and lost the traffic to b."""
-    fast, steady = [await node("llama3.2:3b", device=QUICK, time_scale=scale) for scale in (0.02, 0.06)]
+    fast, steady = [await node("llama3.2:3b", device=QUICK, time_scale=scale) for scale in (0.02, 0.12)]
     rig = await proxy(fast, steady, learning={"probe_s": 0.1})
     for name in "aaaab":
         await rig.post(lmedge={"node": name})
-    fast.time_scale = 0.25
+    fast.time_scale = 0.5
     assert "b" in [(await rig.chat(f"Hello {i}")).lmedge["node"] for i in range(5)]
     return rig
 

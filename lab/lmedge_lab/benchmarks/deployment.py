@@ -129,6 +129,7 @@ async def serving(settings: Settings, folder: Path) -> AsyncIterator[Server]:
     try:
         if not (url := await _announced_url(process)):
             raise BenchmarkError(f"lmedge serve did not start: {log.read_text(errors='replace')}")
+        await _until_ready(url)
         yield Server(url, process, log)
     finally:
         await _stop(process)
@@ -144,6 +145,16 @@ async def _announced_url(process: asyncio.subprocess.Process) -> str | None:
     except TimeoutError:
         pass
     return None
+
+
+async def _until_ready(url: str) -> None:
+    """On a busy machine the banner can come before any node has answered."""
+    async with aiohttp.ClientSession(url) as session, asyncio.timeout(_START_S):
+        while True:
+            async with session.get("/readyz") as reply:
+                if reply.ok:
+                    return
+            await asyncio.sleep(0.02)
 
 
 async def _stop(process: asyncio.subprocess.Process) -> None:
