@@ -48,7 +48,9 @@ class Assessment:
     """Arrays with a row for each ticket and a column for each candidate."""
 
     def __init__(self, tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> None:
-        self.tickets, self.cluster = tickets, cluster
+        # Without the assessment before it, or each would keep all earlier ones alive.
+        self.tickets, self.cluster = tickets, cluster._replace(assessed=None)
+        self._basis = cluster.candidates.version, resident_window.tobytes()
         self.candidates = candidates = cluster.candidates
         self.demands = demands = Demands(tickets, candidates)
         self.windows = windows = choose_windows(demands, candidates, resident_window, cluster.routing.max_context)
@@ -91,6 +93,15 @@ class Assessment:
     def has_undoubted(self) -> bool:
         """Whether some candidate is allowed whose size has not just failed to load."""
         return bool((self.allowed & ~self.doubted).any())
+
+    def holds_for(self, tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> bool:
+        return (
+            len(tickets) == len(self.tickets) == 1
+            and tickets[0] is self.tickets[0]
+            and cluster.candidates is self.candidates
+            and cluster.routing is self.cluster.routing
+            and self._basis == (cluster.candidates.version, resident_window.tobytes())
+        )
 
     def rejection(self, i: int) -> NDArray[np.int8]:
         passed: NDArray[np.int8] = np.add.reduce([left[i] for _, left in self._reasons], dtype=np.int8)
@@ -138,6 +149,8 @@ class Assessment:
 
 def in_batches(tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> Iterator[Assessment]:
     """All against the windows that are resident now, even if some tickets are placed before the rest are read."""
+    if cluster.assessed and cluster.assessed.holds_for(tickets, cluster, resident_window):
+        return iter([cluster.assessed])
     resident_window = resident_window.copy()
     size = 1 + _BATCH_CELLS // max(len(resident_window), 64)
     return (Assessment(tickets[i : i + size], cluster, resident_window) for i in range(0, len(tickets), size))

@@ -44,6 +44,8 @@ class Candidates:
         self.most_models, self.room_bytes, self.too_large_bytes = np.zeros((3, len(nodes)))
         ends = np.cumsum([0, *(sum("completion" in t.capabilities for t in n.tags.values()) for n in nodes)]).tolist()
         self.rows_of = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
+        self.with_rows = np.flatnonzero(np.diff(ends))
+        self.first_rows = np.array(ends)[self.with_rows]
 
         # One entry for each row.
         self.node = np.array([self.node_index[node.name] for node, _ in self.pairs], dtype=np.intp)
@@ -66,11 +68,13 @@ class Candidates:
         # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
         self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
         self.leads_runner = np.array([rows[0] == row for row, rows in enumerate(self.sharing_runner)], dtype=bool)
+        self.version = 0  # of the values that `refresh` sets
         self._optimism = 1.0
         for node in nodes:
             self.refresh(node)
 
     def refresh(self, node: Node) -> None:
+        self.version += 1
         i = self.node_index[node.name]
         gb_s = node.speed.decode.typical
         self.measured[i] = gb_s is not None

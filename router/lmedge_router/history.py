@@ -6,7 +6,7 @@ may start and end between two looks at that list, and is then reported afterward
 
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -34,6 +34,9 @@ class Fading:
     def of(self, key: Hashable, now: float) -> float:
         value, at = self._sums.get(key, (0.0, now))
         return value * math.exp(min(at - now, 0) / self._life_s)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._sums)
 
     def add(self, key: Hashable, amount: float, now: float) -> None:
         # A term that is reported late has been fading meanwhile.

@@ -1,7 +1,7 @@
 """What running requests, and those planned so far in this epoch, take from each node, and until when."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -44,7 +44,7 @@ class Occupancy:
         self.full, self.in_use = np.zeros((2, size), dtype=bool)
         # Compute and bandwidth never keep a request off an idle node.
         self.free_bytes, self.room_bytes, self.free_cores, self.free_transfer_bytes = np.full((4, size), np.inf)
-        self._taken = [_Taken() for _ in candidates.nodes]
+        self._taken: dict[int, _Taken] = defaultdict(_Taken)
         self.open_nodes = set(range(len(candidates.nodes)))  # where something may still start
         self.add_running(running)
 

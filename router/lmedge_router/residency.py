@@ -15,18 +15,18 @@ class Residency:
         self.pinned = candidates.pinned.copy()
         self.memory_bytes = candidates.fixed_bytes + candidates.bytes_per_token * self.window + candidates.grown_bytes
         self._default_bytes = candidates.fixed_bytes + candidates.bytes_per_token * candidates.default_window
-        # For each node, its runners' leading rows, and the chance that each is wanted again before it expires.
-        self._held: list[dict[int, float]] = [{} for _ in candidates.nodes]
-        for row in np.flatnonzero((self.window > 0) & candidates.leads_runner).tolist():
-            self._held[candidates.node.item(row)][row] = self._chance_wanted(row)
+        self._held_by_node: dict[int, dict[int, float]] = {}
         self.eviction_s = np.zeros(len(candidates.pairs))  # the reload that a load here is expected to cause
-        for node, held in enumerate(self._held):
-            if any(held.values()):
-                self._price(node)
+        # Only a node that has a limit, and has been used of late, can lose a model that is wanted.
+        if (limited := np.isfinite(np.minimum(candidates.room_bytes, candidates.most_models))).any():
+            for name in {key[0] for key in self._requests if isinstance(key, tuple)}:
+                node = candidates.node_index.get(name)
+                if node is not None and limited[node] and any(self._held(node).values()):
+                    self._price(node)
 
     def load(self, row: int, window: float, pinned: bool, memory_bytes: float, in_use: set[int]) -> None:
         candidates, node = self._candidates, self._candidates.node.item(row)
-        rows, held = candidates.sharing_runner[row], self._held[node]
+        rows, held = candidates.sharing_runner[row], self._held(node)
         held.pop(rows[0], None)
         # Which one Ollama drops depends on file names, so it cannot be known.
         for victim in sorted(held.keys() - in_use, key=held.__getitem__):
@@ -39,15 +39,23 @@ class Residency:
             self.window[each], self.pinned[each], self.memory_bytes[each] = window, pinned, memory_bytes
         self._price(node)
 
+    def _held(self, node: int) -> dict[int, float]:
+        """Its runners' leading rows, and the chance that each is wanted again before it expires."""
+        if node not in self._held_by_node:
+            rows = self._candidates.rows_of[node]
+            leading = np.flatnonzero((self.window[rows] > 0) & self._candidates.leads_runner[rows]) + rows.start
+            self._held_by_node[node] = {row: self._chance_wanted(row) for row in leading.tolist()}
+        return self._held_by_node[node]
+
     def _chance_wanted(self, row: int) -> float:
         pairs = (self._candidates.pairs[each] for each in self._candidates.sharing_runner[row])
         return -math.expm1(-sum(self._requests.of((node.name, tag.key), self._now) for node, tag in pairs))
 
     def _spare_bytes(self, node: int) -> float:
-        return float(self._candidates.room_bytes.item(node) - sum(map(self.memory_bytes.item, self._held[node])))
+        return float(self._candidates.room_bytes.item(node) - sum(map(self.memory_bytes.item, self._held(node))))
 
     def _price(self, node: int) -> None:
-        candidates, held, rows = self._candidates, self._held[node], self._candidates.rows_of[node]
+        candidates, held, rows = self._candidates, self._held(node), self._candidates.rows_of[node]
         spare_bytes = self._spare_bytes(node) if len(held) < candidates.most_models.item(node) else 0
         if spare_bytes < math.inf:
             reload_s = sum(chance * candidates.load_s.item(row) for row, chance in held.items()) / len(held)

@@ -1,8 +1,9 @@
 import pytest
 
 from lmedge_router import assessment
+from lmedge_router.assessment import in_batches
 from lmedge_router.epochs import Epochs
-from lmedge_router.plan import plan
+from lmedge_router.plan import assess, plan
 from tests.builders import make_cluster, make_tag, make_ticket, running
 from tests.router.playing import play
 
@@ -59,3 +60,20 @@ def test_every_deadline_of_a_burst_is_checked_at_once():
     view = make_cluster({"name": "a", "tags": [M], "gb_s": 100, "resident": [M]}).view()
     burst = [make_ticket(str(i), deadline=7) for i in range(150)]
     assert sum(1 for _ in Epochs(view.routing).sweep(burst, view, 0)) == 147
+
+
+def test_an_arrivals_assessment_is_used_again_only_while_it_holds():
+    cluster, ticket = make_cluster({"name": "a", "tags": [make_tag()]}), make_ticket("t")
+    assessed = assess(ticket, cluster.view())
+
+    def is_reused(tickets):
+        view = cluster.view((), assessed)
+        return next(in_batches(tickets, view, view.candidates.resident_window)) is assessed
+
+    assert is_reused([ticket])
+    assert plan([ticket], cluster.view((), assessed), 0) == plan([ticket], cluster.view(), 0) != []
+    assert not is_reused([make_ticket("t")])
+    assert not is_reused([ticket, make_ticket("u")])
+    cluster.nodes["a"].note_fault("is gone")
+    cluster.refresh(cluster.nodes["a"])
+    assert not is_reused([ticket])

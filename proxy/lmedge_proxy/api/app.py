@@ -1,6 +1,7 @@
 """The ASGI application. Every reply has a request id and its CORS headers, and every error has its route's shape."""
 
 import logging
+from collections.abc import Awaitable
 
 from litestar import Litestar, Response
 from litestar.datastructures import Headers, State
@@ -8,7 +9,7 @@ from litestar.exceptions import HTTPException
 from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
-from lmedge_proxy.api.connection import ClientLeft, aborter
+from lmedge_proxy.api.connection import ClientLeft, transport_of
 from lmedge_proxy.api.discretion import public_error
 from lmedge_proxy.api.error_headers import error_headers
 from lmedge_proxy.api.origins import Visit
@@ -36,16 +37,19 @@ def create_app(proxy: Proxy) -> ASGIApp:
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
-        scope["state"]["abort"] = aborter(send)
+        scope["state"]["transport"] = transport_of(send)
         visit = Visit(proxy.settings, Headers.from_scope(scope), scope.get("server"))
         added = {"x-request-id": request_id, **visit.cors_headers()}
         if is_anthropic(scope):
             added["request-id"] = request_id
 
-        async def send_with_headers(message: Message) -> None:
+        def send_with_headers(message: Message) -> Awaitable[None]:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message["headers"], *((k.encode(), v.encode()) for k, v in added.items())]
-            await send(message)
+            return send(message)
+
+        # Past Litestar's own wrappers, which would run for every chunk.
+        scope["state"]["send"] = send_with_headers
 
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
         respond: ASGIApp = routed

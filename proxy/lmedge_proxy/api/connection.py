@@ -1,11 +1,11 @@
 """One client's connection, at the level of ASGI."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Coroutine, Mapping
 from typing import Any
 from urllib.parse import quote
 
-from litestar.types import Receive, Send
+from litestar.types import HTTPResponseBodyEvent, Receive, Send
 
 # A write that takes longer than this has waited for the client.
 _STALL_S = 0.005
@@ -15,20 +15,22 @@ class ClientLeft(Exception):
     pass
 
 
-def aborter(send: Send) -> Callable[[], None]:
+def transport_of(send: Send) -> asyncio.WriteTransport | None:
     """ASGI cannot hang up on a client that does not read, so this goes to uvicorn's socket, given uvicorn's `send`."""
-    transport = getattr(getattr(send, "__self__", None), "transport", None)
-    return transport.abort if transport else lambda: None
+    return getattr(getattr(send, "__self__", None), "transport", None)
 
 
 class Connection:
-    def __init__(self, receive: Receive, send: Send, abort: Callable[[], None], patience_s: float) -> None:
+    def __init__(
+        self, receive: Receive, send: Send, transport: asyncio.WriteTransport | None, patience_s: float
+    ) -> None:
         """The client may keep writes waiting for `patience_s` in all."""
         self.receive = receive
         self._send = send
-        self._abort = abort
+        self._transport = transport
         self._patience_s = patience_s
-        self.written_at = asyncio.get_running_loop().time()
+        self._loop = asyncio.get_running_loop()
+        self.written_at = self._loop.time()
         self.started = False
 
     async def while_connected(self, work: Coroutine[Any, Any, None]) -> None:
@@ -64,12 +66,18 @@ class Connection:
 
     async def write(self, data: bytes, more: bool = True) -> None:
         """Waits while the client is behind, which in turn stops the reading from its node."""
-        loop = asyncio.get_running_loop()
+        message: HTTPResponseBodyEvent = {"type": "http.response.body", "body": data, "more_body": more}
+        transport, loop = self._transport, self._loop
+        # A write waits only for earlier ones, so most need no timer.
+        if transport is None or not transport.get_write_buffer_size():
+            await self._send(message)
+            self.written_at = loop.time()
+            return
         began = loop.time()
         # Hanging up wakes the write, and shows as the client leaving.
-        impatience = loop.call_later(self._patience_s, self._abort)
+        impatience = loop.call_later(self._patience_s, transport.abort)
         try:
-            await self._send({"type": "http.response.body", "body": data, "more_body": more})
+            await self._send(message)
         finally:
             impatience.cancel()
         self.written_at = loop.time()

@@ -102,6 +102,7 @@ class Dispatcher:
             if pause_s := head_start_s(job, assessment):
                 await asyncio.sleep(pause_s)
                 continue
+            self.scheduler.assessed = assessment
             if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
                 raise refusals.refusal(job.request, quote)
             if not tracer.has_queued:

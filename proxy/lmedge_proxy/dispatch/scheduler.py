@@ -8,7 +8,7 @@ from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.dispatch.planner import Planner
 from lmedge_proxy.metrics.decisions import DecisionMetrics
-from lmedge_router.assessment import Rejection
+from lmedge_router.assessment import Assessment, Rejection
 from lmedge_router.buffer.interface import EpochBuffer
 from lmedge_router.cluster import Cluster, ClusterView
 from lmedge_router.deferrals import deferral_reasons
@@ -21,6 +21,7 @@ from lmedge_router.ticket import Placement, Ticket
 class Scheduler(Lane):
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, metrics: DecisionMetrics) -> None:
         super().__init__(cluster, buffer)
+        self.assessed: Assessment | None = None
         self._metrics = metrics
         self._preemptible: dict[str, asyncio.Timeout] = {}
         self._start_planning()
@@ -31,11 +32,12 @@ class Scheduler(Lane):
         super().reconfigure()
 
     def _start_planning(self) -> None:
+        self._slots_by_node = {name: node.slots for name, node in self._cluster.nodes.items()}
         self._epochs = Epochs(self._cluster.settings.routing)
         self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planned)
 
     def view(self) -> ClusterView:
-        return self._cluster.view(self.backlog.running)
+        return self._cluster.view(self.backlog.running, self.assessed)
 
     def forecast(self, ticket: Ticket) -> Quote:
         view, now = self.view(), self.buffer.now()
@@ -63,7 +65,7 @@ class Scheduler(Lane):
 
     @property
     def _slots(self) -> dict[str, int]:
-        return {name: node.slots for name, node in self._cluster.nodes.items()}
+        return self._slots_by_node
 
     def _next_at(self, now: float) -> float:
         return self._epochs.next_at(self.backlog.waiting, self.view(), now)

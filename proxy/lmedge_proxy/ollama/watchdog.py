@@ -46,7 +46,7 @@ class SilenceLimit:
         self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4)
         self._begun = False
         self._silent_since = self._loading_until = self._up_at = time.monotonic()
-        self._scope: asyncio.Timeout | None = None
+        self._reading: asyncio.Task[object] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._problem = ""
 
@@ -57,24 +57,25 @@ class SilenceLimit:
     async def guard(self, reading: Awaitable[_Result]) -> _Result:
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
+        # As asyncio.timeout does, at a fraction of its cost for each token.
+        self._reading = asyncio.current_task()
         try:
-            async with asyncio.timeout(None) as self._scope:
-                return await reading
-        except TimeoutError:
-            if not self._problem:
+            return await reading
+        except asyncio.CancelledError:
+            if not (self._problem and self._reading and self._reading.uncancel() == 0):
                 raise
             raise Silent(self._node.name, self._problem, 504, "node_timeout") from None
         finally:
-            self._scope = None
+            self._reading = None
 
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
 
     def _check(self) -> None:
-        if self._scope and (problem := self._overdue(time.monotonic())):
+        if self._reading and (problem := self._overdue(time.monotonic())):
             self._problem = problem
-            self._scope.reschedule(0)
+            self._reading.cancel()
         else:
             self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
 

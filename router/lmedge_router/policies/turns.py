@@ -52,9 +52,8 @@ def _usable(batch: Assessment) -> Flags:
     if any(ticket.max_theta for ticket in batch.tickets):
         by_row = np.where([[ticket.max_theta > 0] for ticket in batch.tickets], batch.able, batch.allowed)
     usable = np.zeros((len(by_row), len(candidates.nodes)), dtype=bool)
-    if nodes := [node for node, rows in enumerate(candidates.rows_of) if rows.stop > rows.start]:
-        starts = [candidates.rows_of[node].start for node in nodes]
-        usable[:, nodes] = np.logical_or.reduceat(by_row, starts, axis=1)
+    if candidates.pairs:
+        usable[:, candidates.with_rows] = np.logical_or.reduceat(by_row, candidates.first_rows, axis=1)
     return usable
 
 

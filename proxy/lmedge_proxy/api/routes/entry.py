@@ -33,8 +33,9 @@ def traced(
     proxy, caller = admit(request)
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
-        connection = Connection(receive, send, scope["state"]["abort"], proxy.settings.timeouts.slow_client_s)
-        exchange = Exchange(proxy, connection, request.headers, caller, scope["state"]["request_id"], dialect)
+        state = scope["state"]
+        connection = Connection(receive, state["send"], state["transport"], proxy.settings.timeouts.slow_client_s)
+        exchange = Exchange(proxy, connection, request.headers, caller, state["request_id"], dialect)
         await exchange.serve(read, respond)
 
     return serve
