@@ -25,6 +25,7 @@ from lmedge.options import (
     load,
 )
 from lmedge.profile_options import profile
+from lmedge.runtime import economize
 from lmedge.simulate_options import simulate
 from lmedge.traces_options import traces_app
 from lmedge_config.schema import SettingsError
@@ -34,6 +35,9 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    # Loading Rich for the help would double the time that it takes.
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 120},
 )
 
 
@@ -182,6 +186,7 @@ app.add_typer(traces_app, name="traces")
 
 
 def main() -> None:
+    economize()
     try:
         app(prog_name="lmedge")
     except (SettingsError, CommandError) as error:

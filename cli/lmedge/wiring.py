@@ -14,6 +14,7 @@ from lmedge.background import in_background
 from lmedge.listening import listen
 from lmedge.redis_wiring import open_buffer, open_link
 from lmedge.reloading import follow_names
+from lmedge.runtime import hidden
 from lmedge.sharing_wiring import shared
 from lmedge.shutdown import HttpServer, drain
 from lmedge_config.addresses import reachable_host
@@ -72,8 +73,11 @@ async def serving(
         listener = stack.enter_context(listener or listen(settings.host, settings.port))
         proxy = await _start_proxy(settings, simulated, stack, metrics or Metrics(), leads)
         await stack.enter_async_context(in_background(follow_names(proxy)))
+        # Litestar loads both generations of Pydantic wherever it finds them. No route has a use for either.
+        with hidden("pydantic"):
+            app = create_app(proxy)
         config = uvicorn.Config(
-            create_app(proxy),
+            app,
             interface="asgi3",
             lifespan="off",
             ws="none",

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import sys
@@ -34,6 +35,8 @@ def run_server(source: SettingsSource) -> None:
 
 def run_loop(work: Coroutine[Any, Any, None], log_format: str = "text") -> None:
     start_logging(log_format)
+    # The modules stay for good, and walking them would stall every stream at each full collection.
+    gc.freeze()
     if sys.platform == "win32":
         asyncio.run(work)
     else:

@@ -17,6 +17,7 @@ from lmedge.background import in_background
 from lmedge.commands.serve import announce, handling, run_loop
 from lmedge.failure import CommandError
 from lmedge.reloading import follow_settings, keeping_fixed
+from lmedge.runtime import economize
 from lmedge.settings_source import Version
 from lmedge.wiring import Serving, serving
 from lmedge.workers.messages import Order, Post, Ready
@@ -85,6 +86,7 @@ class _Worker:
 
 
 if __name__ == "__main__":
+    economize()
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, (signal.SIGINT, signal.SIGHUP))

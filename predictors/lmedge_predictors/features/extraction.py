@@ -4,9 +4,9 @@ import re
 import string
 
 import msgspec
-from textstat import textstat
 
 from lmedge_predictors.features.kinds import MATHEMATICS, Kind, prompt_kind
+from lmedge_predictors.features.readability import readability
 from lmedge_predictors.features.sample import Sample
 from lmedge_predictors.features.signature import text_hash, word_hashes
 from lmedge_predictors.features.tokens import count_tokens
@@ -84,7 +84,7 @@ def extract_features(request: ChatRequest) -> Features:
     scale = len(asked) / size
     plain = text.encode("ascii", "ignore")
     non_ascii_share = (len(text) - len(plain)) / size
-    kind, start = _conversation_kind(sample, request), text[:_READABILITY_CHARS]
+    kind, scores = _conversation_kind(sample, request), readability(text[:_READABILITY_CHARS])
     return Features(
         version=FEATURE_VERSION,
         kind=kind,
@@ -104,11 +104,10 @@ def extract_features(request: ChatRequest) -> Features:
         digit_share=round(_count(plain, string.digits) / size, 4),
         symbol_share=round(_count(plain, string.punctuation) / size, 4),
         non_ascii_share=round(non_ascii_share, 4),
-        # textstat's other scores count syllables, for which it tries to download a dictionary.
-        ari=round(textstat.automated_readability_index(start), 2),
-        coleman_liau=round(textstat.coleman_liau_index(start), 2),
-        lix=round(textstat.lix(start), 2),
-        rix=round(textstat.rix(start), 2),
+        ari=scores.ari,
+        coleman_liau=scores.coleman_liau,
+        lix=scores.lix,
+        rix=scores.rix,
         numbers=sample.numbers,
         longest_number=max(map(len, sample.numerals), default=0),
         notation=len(_NOTATION.findall(text)) if kind != "code" else 0,

@@ -1,14 +1,17 @@
-"""One bounded GET."""
+"""One bounded GET. httpx is imported only if something is monitored."""
 
 import asyncio
 import base64
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from urllib.parse import unquote_to_bytes, urlsplit
 
-import httpx
-
 from lmedge_proxy.ollama.reach import tls
+
+if TYPE_CHECKING:
+    import httpx
+
+Client: TypeAlias = "httpx.AsyncClient"
 
 _TIMEOUT_S = 5.0
 _MAX_REPLY_BYTES = 8 * 2**20
@@ -23,7 +26,9 @@ class Reply(NamedTuple):
     body: bytes
 
 
-def open_client(ca_file: str | None) -> httpx.AsyncClient:
+def open_client(ca_file: str | None) -> Client:
+    import httpx
+
     return httpx.AsyncClient(
         headers={"Accept-Encoding": "identity"}, timeout=None, trust_env=False, verify=tls(ca_file)
     )
@@ -39,11 +44,13 @@ def basic_authentication(url: str) -> dict[str, str]:
 
 
 async def fetch(
-    client: httpx.AsyncClient,
+    client: Client,
     url: str,
     headers: Mapping[str, str] | None = None,
     params: Mapping[str, str] | None = None,
 ) -> Reply:
+    import httpx
+
     body, headers = bytearray(), {**basic_authentication(url), **(headers or {})}
     try:
         # httpx logs each URL whole.

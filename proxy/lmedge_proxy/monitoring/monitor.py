@@ -6,13 +6,11 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 
-import httpx
-
 from lmedge_config.addresses import redacted
 from lmedge_config.schema import NodeSettings, Settings
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.monitoring.exporter import Exporter
-from lmedge_proxy.monitoring.fetching import Unreadable, open_client
+from lmedge_proxy.monitoring.fetching import Client, Unreadable, open_client
 from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.prometheus import read_prometheus
 from lmedge_proxy.monitoring.sample import Sample
@@ -75,13 +73,13 @@ class Monitor:
         others = [node for node in settings.nodes if not node.exporter]
         faults: list[str] = []
 
-        async def from_exporter(client: httpx.AsyncClient, name: str, url: str) -> None:
+        async def from_exporter(client: Client, name: str, url: str) -> None:
             try:
                 samples[name] = await self._exporters[name, url].read(client)
             except Unreadable as problem:
                 faults.append(f"Monitoring: the exporter of node {name} at {redacted(url)} {problem}.")
 
-        async def from_prometheus(client: httpx.AsyncClient, nodes: Sequence[NodeSettings]) -> None:
+        async def from_prometheus(client: Client, nodes: Sequence[NodeSettings]) -> None:
             if settings.monitoring.prometheus and nodes:
                 found, problems = await read_prometheus(client, settings.monitoring, nodes)
                 samples.update(found)

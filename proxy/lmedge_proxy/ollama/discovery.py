@@ -20,6 +20,12 @@ logger = logging.getLogger(__name__)
 _REFRESH_S = 1.0
 # How long a node has to answer, once another replica has found it down.
 _DOUBT_S = 0.5
+# A larger cluster takes longer over a round, so that polling costs no more than it does for this many.
+_NODES_PER_INTERVAL = 150
+
+
+def poll_interval_s(discovery_s: float, nodes: int) -> float:
+    return discovery_s * max(nodes / _NODES_PER_INTERVAL, 1)
 
 
 @dataclass
@@ -181,7 +187,8 @@ class Discovery:
 
     async def _watch(self, watch: _Watch) -> None:
         node, wanted, missed = watch.node, watch.wanted, False
-        async with contextlib.aclosing(Inventory(node.settings)) as inventory:
+        one_of_many = len(self._watches) > _NODES_PER_INTERVAL
+        async with contextlib.aclosing(Inventory(node.settings, one_of_many)) as inventory:
             watch.inventory = inventory
             while not watch.ended:
                 wanted.clear()
@@ -201,7 +208,7 @@ class Discovery:
                 watch.tried.set()
                 this_round.set()
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._interval_s):
+                    async with asyncio.timeout(poll_interval_s(self._interval_s, len(self._watches))):
                         await wanted.wait()
 
     async def _poll(self, node: Node, inventory: Inventory, first: bool) -> None:

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import errno
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import httpx
+import aiohttp
 import msgspec
+from aiohttp.http import HttpProcessingError
 
 from lmedge_config.schema import NodeSettings
 from lmedge_predictors.tag import Tag
@@ -31,18 +33,19 @@ class Refused(NoAnswer):
 
 
 class Inventory:
-    def __init__(self, node: NodeSettings) -> None:
+    def __init__(self, node: NodeSettings, one_of_many: bool = False) -> None:
+        """`one_of_many` shows its tags one at a time, since each further connection to every node adds up."""
         self._node = node
-        # HTTP_PROXY is meant for the internet, and would send the cluster's traffic out to it.
-        self._client = httpx.AsyncClient(
-            base_url=node.url,
-            headers={"Accept-Encoding": "identity", **node.headers},
-            timeout=None,
-            trust_env=False,
-            verify=tls(node.ca_file),
+        self._session = aiohttp.ClientSession(
+            headers={"Accept-Encoding": "identity"},
+            timeout=aiohttp.ClientTimeout(),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            auto_decompress=False,
         )
+        # The latest reply to /api/tags, which seldom changes, and what it lists.
+        self._listing: tuple[bytes, Sequence[Entry]] | None = None
         self._described: dict[Entry, Tag] = {}
-        self._shows = asyncio.Semaphore(_SHOWS_AT_ONCE)
+        self._shows = asyncio.Semaphore(1 if one_of_many else _SHOWS_AT_ONCE)
         # Apart, so that no client can hold up a poll.
         self._descriptions = asyncio.Semaphore(_SHOWS_AT_ONCE)
         # The latest listings.
@@ -50,7 +53,7 @@ class Inventory:
         self.in_memory: Sequence[Entry] = ()
 
     async def aclose(self) -> None:
-        await self._client.aclose()
+        await self._session.close()
 
     async def version(self) -> str:
         with contextlib.suppress(NoAnswer):
@@ -58,13 +61,11 @@ class Inventory:
         return ""
 
     async def tags(self, cloud_models: bool = False) -> list[Tag]:
-        listed = (await self._ask("/api/tags", Listing)).models or ()
-        # As when OLLAMA_HOST, set for the clients' sake, makes it its own node. Requests would go round for ever.
-        if any(entry.details.format == ROUTED for entry in listed):
-            raise NoAnswer("is LMEdge, not Ollama: name the Ollama server with --node or nodes")
+        listed = await self._listed()
         entries = [entry for entry in listed if entry.is_local or cloud_models]
         self._described = {entry: self._described[entry] for entry in entries if entry in self._described}
-        await asyncio.gather(*(self._show(entry) for entry in entries if entry not in self._described))
+        if unknown := [entry for entry in entries if entry not in self._described]:
+            await asyncio.gather(*map(self._show, unknown))
         self.installed = entries
         # A tag that could not be shown is usable by what its listing says, and is asked about again.
         return [self._described.get(entry) or describe(entry, Shown()) for entry in entries]
@@ -92,37 +93,57 @@ class Inventory:
         """A node that comes back may have been upgraded, and capabilities depend on the version."""
         self._described, self.in_memory = {}, ()
 
+    async def _listed(self) -> Sequence[Entry]:
+        body = await self._read("/api/tags")
+        if self._listing is None or self._listing[0] != body:
+            listed = _decoded("/api/tags", body, Listing).models or ()
+            # As when OLLAMA_HOST, set for the clients' sake, makes it its own node. Requests would go round for ever.
+            if any(entry.details.format == ROUTED for entry in listed):
+                raise NoAnswer("is LMEdge, not Ollama: name the Ollama server with --node or nodes")
+            self._listing = body, listed
+        return self._listing[1]
+
     async def _show(self, entry: Entry) -> None:
         async with self._shows:
             with contextlib.suppress(NoAnswer):
                 self._described[entry] = describe(entry, await self._ask("/api/show", Shown, {"model": entry.name}))
 
     async def _ask(self, path: str, reply: type[_Reply], sent: object = None) -> _Reply:
+        return _decoded(path, await self._read(path, sent), reply)
+
+    async def _read(self, path: str, sent: object = None) -> bytes:
         try:
             async with asyncio.timeout(_TIMEOUT_S):
                 status, body = await self._fetch(path, sent)
         except TimeoutError:
             raise NoAnswer(f"did not answer within {_TIMEOUT_S:.0f} s") from None
-        except httpx.HTTPError as error:
-            kind = Refused if isinstance(error, httpx.ConnectError) else NoAnswer
-            raise kind(f"cannot be reached ({_cause(error)})") from None
+        except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
+            kind = Refused if isinstance(error, aiohttp.ClientConnectorError) else NoAnswer
+            raise kind(f"cannot be reached ({without_secrets(_cause(error), self._node)})") from None
         if status in (401, 403, 407):
             raise NoAnswer(f"answered {path} with HTTP {status}: see nodes.headers")
         if status != 200:
             text = error_text(without_secrets(body.decode(errors="replace"), self._node))[:80]
             raise NoAnswer(f"answered {path} with HTTP {status} {text}".strip())
-        return _decoded(path, body, reply)
+        return body
 
     async def _fetch(self, path: str, sent: object) -> tuple[int, bytes]:
-        if self._client.is_closed:
+        if self._session.closed:
             raise NoAnswer("has left the cluster")
-        body = bytearray()
-        async with self._client.stream("POST" if sent else "GET", path, json=sent) as response:
-            async for part in response.aiter_raw():
+        node, body = self._node, bytearray()
+        async with self._session.request(
+            "POST" if sent else "GET",
+            f"{node.url}{path}",
+            json=sent,
+            headers=node.headers,
+            ssl=tls(node.ca_file) if node.url.startswith("https:") else True,
+            allow_redirects=False,
+        ) as response:
+            while part := await response.content.readany():
                 body += part
                 if len(body) > _MAX_REPLY_BYTES:
                     raise NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
-        return response.status_code, bytes(body)
+        return response.status, bytes(body)
 
 
 def _decoded(path: str, data: bytes | msgspec.Raw, shape: type[_Reply]) -> _Reply:
@@ -133,9 +154,14 @@ def _decoded(path: str, data: bytes | msgspec.Raw, shape: type[_Reply]) -> _Repl
 
 
 def _cause(error: BaseException) -> str:
-    """The operating system's reason, which httpx buries under "All connection attempts failed"."""
-    while deeper := error.exceptions[0] if isinstance(error, ExceptionGroup) else error.__cause__ or error.__context__:
-        error = deeper
-    if isinstance(error, ConnectionRefusedError):
+    """The operating system's reason, without the address and the options that aiohttp wraps it in."""
+    if isinstance(error, aiohttp.ClientResponseError | aiohttp.ClientPayloadError | HttpProcessingError):
+        return "its reply is cut short, or is not HTTP"
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return "it hung up without an answer"
+    while error.__cause__:
+        error = error.__cause__
+    # A name with several addresses fails with one text for all of them.
+    if isinstance(error, ConnectionRefusedError) or f"[Errno {errno.ECONNREFUSED}]" in str(error):
         return "connection refused"
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
