@@ -18,6 +18,8 @@ from lmedge_lab.benchmarks.chaos.storm import run_storm
 from lmedge_lab.benchmarks.client import MOST_REQUESTS
 from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
 from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.overhead.parts import measure_overhead
+from lmedge_lab.benchmarks.overhead.stage import Sizes
 from lmedge_lab.benchmarks.planning import check_planning
 from lmedge_lab.benchmarks.replicas import measure_replicas
 from lmedge_lab.benchmarks.targets import check_targets
@@ -116,6 +118,31 @@ def replicas(
     """What Redis adds to a request, three replicas against one, and where one replica saturates."""
     with _explained():
         _print(as_lines(asyncio.run(measure_replicas(redis, requests, rate, only))))
+
+
+@app.command()
+def overhead(
+    only: Annotated[
+        list[str] | None,
+        typer.Option(help="proxies (the default), nodes, streams, tickets, conversations or traces. May be repeated."),
+    ] = None,
+    litellm: Annotated[Path | None, typer.Option(help="LiteLLM's executable. Default: on PATH.")] = None,
+    vllm_router: Annotated[Path | None, typer.Option(help="vllm-router's executable. Default: on PATH.")] = None,
+    requests: Annotated[int, typer.Option(min=1, max=100_000, help="Requests for each latency.")] = 300,
+    seconds: Annotated[float, typer.Option(min=0.01, max=60, help="The length of each load.")] = 5,
+    concurrency: Annotated[int, typer.Option(min=1, max=256, help="Clients in each load.")] = 8,
+    training_traces: Annotated[int, typer.Option(min=0, max=100_000, help="0 leaves out the trained trees.")] = 3_000,
+    scale: Annotated[float, typer.Option(min=0.001, max=2, help="Multiplies the streams, tickets and traces.")] = 1,
+) -> None:
+    """The time, processor time and memory that LMEdge adds, against no proxy and other proxies. Linux only."""
+    sizes = Sizes(requests, seconds, concurrency, training_traces, scale)
+
+    async def report() -> None:
+        async for result in measure_overhead(only or ["proxies"], sizes, litellm, vllm_router):
+            _print(as_lines([result]))
+
+    with _explained():
+        asyncio.run(report())
 
 
 def _conclude(findings: Findings) -> None:

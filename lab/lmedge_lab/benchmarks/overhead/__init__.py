@@ -1,0 +1,1 @@
+"""What the proxy costs, against no proxy and against other proxies."""

@@ -1,0 +1,30 @@
+import sys
+
+import pytest
+
+from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.overhead.canned import OPENAI, Pace, word
+from lmedge_lab.benchmarks.overhead.client import Reply
+from lmedge_lab.benchmarks.overhead.comparison import compare
+from lmedge_lab.benchmarks.overhead.stage import Sizes
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="processor time is read from /proc")
+async def test_lmedge_and_the_relay_are_measured_on_whole_answers():
+    sizes = Sizes(requests=2, seconds=0.01, concurrency=2, training_traces=0, scale=1)
+    found = {name: measures async for name, measures in compare(sizes, None, None)}
+
+    for proxy in ("LMEdge", "bare relay"):
+        assert found[f"{proxy}, first chunk ms"]["no proxy p50"] > 0
+        assert found[f"{proxy}, not streamed"]["requests/s"] > 0
+        assert found[f"{proxy}, process"]["resident MB"] > 10
+    assert set(found["CPU, LMEdge / bare relay"]) == {"not streamed", "paced stream"}
+
+
+@pytest.mark.parametrize("lost", range(3))
+def test_a_stream_that_lacks_a_part_is_refused(lost):
+    parts = [OPENAI.piece("tag", word(0)), OPENAI.piece("tag", word(1)), OPENAI.last("tag", 1, Pace(2))]
+    Reply(b"".join(parts), True, 0, 0).check("a proxy", 2)
+    del parts[lost]
+    with pytest.raises(BenchmarkError, match="a proxy did not give the whole answer"):
+        Reply(b"".join(parts), True, 0, 0).check("a proxy", 2)
