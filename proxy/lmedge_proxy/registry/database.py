@@ -35,6 +35,10 @@ _MIGRATIONS = (
         "CREATE INDEX labelled ON traces (seq) WHERE correct IS NOT NULL",
         "CREATE INDEX late_labels ON traces (label_seq) WHERE label_seq IS NOT NULL",
         "CREATE INDEX unlabelled ON traces (seq) WHERE correct IS NULL",
+        "CREATE INDEX served ON traces (seq) WHERE source != 'import'",
+        "CREATE INDEX traces_by_model ON traces (model COLLATE NOCASE)",
+        "CREATE INDEX traces_by_node ON traces (node)",
+        "CREATE INDEX unanswered ON traces (outcome) WHERE outcome != 'ok'",
     ),
 )
 VERSION = len(_MIGRATIONS)

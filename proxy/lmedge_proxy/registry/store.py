@@ -17,6 +17,12 @@ from lmedge_proxy.registry.trace import Trace, trace_id
 __all__ = ["FILE_NAME", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
 
 FILE_NAME = "registry.sqlite3"
+_FILTERS = {
+    "after": "seq < (SELECT seq FROM traces WHERE id = :after)",
+    "model": "model COLLATE NOCASE IN (:model, :model || ':latest')",
+    "node": "node = :node",
+    "outcome": "outcome = :outcome",
+}
 _ENDS_WITHOUT_TEXT = '"prompt":null,"answer":null}'
 
 
@@ -150,25 +156,13 @@ class TraceStore:
         outcome: str | None = None,
     ) -> list[dict[str, Any]]:
         """The last to end come first. `after` is the id of the last trace on the page before."""
-        conditions = {
-            "seq < (SELECT seq FROM traces WHERE id = ?)": after and trace_id(after),
-            "? COLLATE NOCASE IN (model, replace(model, ':latest', ''))": model,
-            "node = ?": node,
-            "outcome = ?": outcome,
-        }
-        given = {condition: value for condition, value in conditions.items() if value}
-        where = " AND ".join(given) or "1"
-        return self._select(f"WHERE {where} ORDER BY seq DESC LIMIT ?", [*given.values(), limit])
+        values = {"after": after and trace_id(after), "model": model, "node": node, "outcome": outcome}
+        where = " AND ".join(_FILTERS[name] for name, value in values.items() if value) or "1"
+        # SQLite uses a partial index only for a query that repeats its condition.
+        where += " AND outcome != 'ok'" if outcome not in (None, "", "ok") else ""
+        return self._select(f"WHERE {where} ORDER BY seq DESC LIMIT :limit", {**values, "limit": limit})
 
-    def _restore_text(self, rows: Sequence[Row]) -> None:
-        """Another replica on this file may have been first with its copy, which has no prompt or answer."""
-        self._db.executemany(
-            "UPDATE traces SET body = json_set(?2, '$.correct',"
-            " json(CASE correct WHEN 1 THEN 'true' WHEN 0 THEN 'false' ELSE 'null' END)) WHERE id = ?1",
-            [(row.id, row.body) for row in rows if not row.body.endswith(_ENDS_WITHOUT_TEXT)],
-        )
-
-    def _select(self, clauses: str, values: Sequence[object]) -> list[dict[str, Any]]:
+    def _select(self, clauses: str, values: Sequence[object] | dict[str, object]) -> list[dict[str, Any]]:
         with reporting_faults(self.path):
             rows = self._db.execute(f"SELECT body FROM traces {clauses}", values).fetchall()
         try:
