@@ -3,7 +3,7 @@ FROM python:3.11.14-slim-bookworm AS base
 
 FROM base AS build
 WORKDIR /src
-COPY pyproject.toml README.md ./
+COPY pyproject.toml README.md LICENSE ./
 COPY cli/lmedge cli/lmedge
 COPY config/lmedge_config config/lmedge_config
 COPY lab/lmedge_lab lab/lmedge_lab
