@@ -22,6 +22,7 @@ class Endpoint(NamedTuple):
     model: str
     pid: int | None = None
     start_s: float = 0.0
+    key: str | None = None
 
 
 class Reply(NamedTuple):
@@ -86,9 +87,10 @@ class Client:
         messages = messages or [{"role": "user", "content": next(self._prompts)}]
         body = msgspec.json.encode({"model": endpoint.model, "messages": messages, "stream": stream})
         payload = aiohttp.BytesPayload(body, content_type="application/json")
+        headers = {"Authorization": f"Bearer {endpoint.key}"} if endpoint.key else None
         received, first_s, began = bytearray(), 0.0, time.perf_counter()
         try:
-            async with self.session.post(f"{endpoint.url}/v1/chat/completions", data=payload) as reply:
+            async with self.session.post(f"{endpoint.url}/v1/chat/completions", data=payload, headers=headers) as reply:
                 async for data in reply.content.iter_any():
                     received += data
                     if not first_s and _FIRST_WORD in received:

@@ -2,25 +2,28 @@
 
 import asyncio
 import itertools
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 import msgspec
 
+from lmedge_config.schema import Settings
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead import rivals
 from lmedge_lab.benchmarks.overhead.canned import Pace
-from lmedge_lab.benchmarks.overhead.client import Client, Endpoint
+from lmedge_lab.benchmarks.overhead.client import Client, Endpoint, Reply
 from lmedge_lab.benchmarks.overhead.comparison import PACED, Results, added, percentiles_ms, ratio, warm_up
 from lmedge_lab.benchmarks.overhead.processes import usage
 from lmedge_lab.benchmarks.overhead.stage import Sizes, staged
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_predictors.training.measures import Measures
+from lmedge_proxy.ollama.discovery import poll_interval_s
 
 _STREAMS, _TICKETS = 1_000, 10_000
 _GAPS_S = (0.010, 0.050, 0.100)
-_ARRIVALS_AT_ONCE, _ARRIVAL_GAP_S, _QUEUE_S = 20, 0.02, 90.0
+_ARRIVALS_AT_ONCE, _ARRIVAL_GAP_S, _MOST_UNREAD, _QUEUE_S = 20, 0.02, 250, 60.0
 
 
 async def many_nodes(sizes: Sizes) -> Results:
@@ -38,7 +41,9 @@ async def many_nodes(sizes: Sizes) -> Results:
             medians_ms.append(first_chunk["added p50"])
             yield f"{name}, first chunk ms", first_chunk
             await asyncio.sleep(sizes.seconds / 5)
-            before, idle_s = usage(proxy.pid), 1.2 * sizes.seconds
+            # Whole rounds of polling, since a large cluster is polled less often.
+            round_s = poll_interval_s(Settings().discovery_s, len(machines))
+            before, idle_s = usage(proxy.pid), math.ceil(sizes.seconds / round_s) * round_s
             await asyncio.sleep(idle_s)
             idle = {"idle % of a core": (usage(proxy.pid).cpu_s - before.cpu_s) / idle_s * 100}
             yield f"{name}, process", idle | {"resident MB": before.rss_mb, "start-up s": proxy.start_s}
@@ -93,11 +98,14 @@ async def many_tickets(sizes: Sizes) -> Results:
         marks = [time.perf_counter()]
         await asyncio.sleep(sizes.seconds)
         marks.append(time.perf_counter())
-        tickets = []
-        for number in range(count):
+        tickets: list[asyncio.Task[Reply]] = []
+        while len(tickets) < count and time.perf_counter() < marks[1] + 6 * sizes.seconds:
             tickets.append(group.create_task(client.send(proxy, True)))
-            if number % _ARRIVALS_AT_ONCE == 0:
+            if len(tickets) % _ARRIVALS_AT_ONCE == 0:
                 await asyncio.sleep(_ARRIVAL_GAP_S)
+            if len(tickets) % _MOST_UNREAD == 0:
+                await _until(client, proxy, "waiting", len(tickets))
+        wanted, count = count, len(tickets)
         await _until(client, proxy, "waiting", count)
         marks.append(time.perf_counter())
         before = usage(proxy.pid)
@@ -116,6 +124,8 @@ async def many_tickets(sizes: Sizes) -> Results:
         ("none wait", f"{count:,} arrive", f"{count:,} wait"), itertools.pairwise(marks), strict=True
     ):
         yield f"gaps in running streams, ms, while {name}", _gaps_ms(arrivals, *span)
+    if count < wanted:
+        yield f"only {count:,} of {wanted:,} tickets were taken in time: raise --seconds", {}
     process = {"s to queue": marks[2] - marks[1], "% of a core": busy, "resident MB": before.rss_mb}
     yield f"{count:,} waiting tickets, process", process
 
@@ -129,5 +139,5 @@ async def _until(client: Client, proxy: Endpoint, state: str, count: int) -> Non
     end = time.perf_counter() + _QUEUE_S
     while (found := (await client.status(proxy))[state]) != count:
         if time.perf_counter() > end:
-            raise BenchmarkError(f"{found} tickets are {state}, where {count} should be")
-        await asyncio.sleep(0.25)
+            raise BenchmarkError(f"after {_QUEUE_S:g} s, {found} tickets are {state}, where {count} should be")
+        await asyncio.sleep(0.05)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import secrets
 import shutil
 import sys
 import time
@@ -42,7 +43,10 @@ def litellm(stage: Stage, program: str) -> Started:
     entry = {"model_name": model, "litellm_params": upstream, "model_info": prices}
     file.write_bytes(msgspec.yaml.encode({"model_list": [entry], "litellm_settings": {"telemetry": False}}))
     command = (program, "--config", str(file), "--host", "127.0.0.1", "--port", str(port), "--telemetry", "False")
+    # It does not start without a key.
+    key = f"sk-{secrets.token_hex(32)}"
     variables = {
+        "LITELLM_MASTER_KEY": key,
         "LITELLM_LOCAL_MODEL_COST_MAP": "True",
         "LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS": "True",
         "LITELLM_MODE": "PRODUCTION",
@@ -50,7 +54,7 @@ def litellm(stage: Stage, program: str) -> Started:
         # Otherwise it asks Ollama's usual port about the model.
         "OLLAMA_API_BASE": stage.direct.url,
     }
-    return _started(stage, LITELLM, port, command, variables)
+    return _started(stage, LITELLM, port, command, variables, key)
 
 
 def vllm_router(stage: Stage, program: str) -> Started:
@@ -65,7 +69,12 @@ def vllm_router(stage: Stage, program: str) -> Started:
 
 @contextlib.asynccontextmanager
 async def _started(
-    stage: Stage, name: str, port: int, command: Sequence[str], variables: Mapping[str, str] | None = None
+    stage: Stage,
+    name: str,
+    port: int,
+    command: Sequence[str],
+    variables: Mapping[str, str] | None = None,
+    key: str | None = None,
 ) -> AsyncIterator[Endpoint]:
     """Each of them listens only once it is ready."""
     url, log, began = f"http://127.0.0.1:{port}", stage.new_folder() / "serve.log", time.perf_counter()
@@ -74,7 +83,7 @@ async def _started(
             if process.returncode is not None or time.perf_counter() - began > _START_S:
                 raise failure(name, log)
             await asyncio.sleep(0.02)
-        yield Endpoint(name, url, stage.direct.model, process.pid, time.perf_counter() - began)
+        yield Endpoint(name, url, stage.direct.model, process.pid, time.perf_counter() - began, key)
 
 
 async def _answers(session: aiohttp.ClientSession, url: str) -> bool:
