@@ -32,7 +32,12 @@ def test_the_file_meets_the_compose_schema():
 
 
 def test_the_build_sees_what_the_wheel_needs_and_nothing_else():
-    needed = {"pyproject.toml", "README.md", *PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]}
+    needed = {
+        "pyproject.toml",
+        "README.md",
+        "LICENSE",
+        *PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"],
+    }
     assert {path for line in instructions("COPY") if "--from" not in line for path in line.split()[:-1]} == needed
     rules = (ROOT / ".dockerignore").read_text().splitlines()
     assert "*" in rules
