@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lmedge_router.candidates import Flags
 from lmedge_router.cluster import ClusterView
 
 
@@ -17,11 +18,11 @@ class Residency:
         self._default_bytes = candidates.fixed_bytes + candidates.bytes_per_token * candidates.default_window
         self._held_by_node: dict[int, dict[int, float]] = {}
         self.eviction_s = np.zeros(len(candidates.pairs))  # the reload that a load here is expected to cause
-        # Only a node that has a limit, and has been used of late, can lose a model that is wanted.
-        if (limited := np.isfinite(np.minimum(candidates.room_bytes, candidates.most_models))).any():
+        # Only a node that has been used of late can lose a model that is wanted.
+        if (crowded := self._crowded()).any():
             for name in {key[0] for key in self._requests if isinstance(key, tuple)}:
                 node = candidates.node_index.get(name)
-                if node is not None and limited[node] and any(self._held(node).values()):
+                if node is not None and crowded[node] and any(self._held(node).values()):
                     self._price(node)
 
     def load(self, row: int, window: float, pinned: bool, memory_bytes: float, in_use: set[int]) -> None:
@@ -38,6 +39,17 @@ class Residency:
         for each in rows:
             self.window[each], self.pinned[each], self.memory_bytes[each] = window, pinned, memory_bytes
         self._price(node)
+
+    def _crowded(self) -> Flags:
+        """The nodes on which some load might push a model out."""
+        candidates, loaded = self._candidates, self.window > 0
+        crowded = np.isfinite(np.minimum(candidates.room_bytes, candidates.most_models))
+        if candidates.pairs and crowded.any():
+            nodes, starts, runners = candidates.with_rows, candidates.first_rows, loaded & candidates.leads_runner
+            spare_bytes = candidates.room_bytes[nodes] - np.add.reduceat(self.memory_bytes * runners, starts)
+            spare_bytes[np.add.reduceat(runners, starts, dtype=np.intp) >= candidates.most_models[nodes]] = 0
+            crowded[nodes] = np.maximum.reduceat(self._default_bytes * ~loaded, starts) > spare_bytes
+        return crowded
 
     def _held(self, node: int) -> dict[int, float]:
         """Its runners' leading rows, and the chance that each is wanted again before it expires."""

@@ -22,6 +22,9 @@ logger = logging.getLogger(__name__)
 # None asks for a new ticket, because the candidates have changed since this one was made.
 Turn = Placement | RequestError | None
 _PATIENCE_APART = 3.0
+# An epoch that starts nothing from a deep backlog is followed by a rest of some times its length, so that a flood of
+# arrivals is planned in batches, and leaves the processor to the running streams.
+_DEEP, _REST, _LONGEST_REST_S = 256, 9, 0.1
 _MOST_STRANGERS = 64
 
 
@@ -33,6 +36,7 @@ class Lane(ABC):
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         # Nodes unknown here that another replica gave our tickets to: DNS and reloads reach replicas one by one.
         self._strangers: deque[str] = deque(maxlen=_MOST_STRANGERS)
+        self._has_started = False  # anything, in this epoch
         self.buffer = buffer
         self.backlog = Backlog((), ())
 
@@ -114,11 +118,14 @@ class Lane(ABC):
 
     async def run(self) -> None:
         while True:
+            began, self._has_started = self.buffer.now(), False
             try:
                 await self._epoch()
             except Exception:
                 logger.exception("An epoch failed")
                 self._end_waits(self._turns, internal())
+            if len(self.backlog.waiting) > _DEEP and not self._has_started:
+                await asyncio.sleep(min(_REST * (self.buffer.now() - began), _LONGEST_REST_S))
             now = self.buffer.now()
             await self.buffer.changed(self._next_at(now) - now)
 
@@ -130,6 +137,7 @@ class Lane(ABC):
 
     async def _commit(self, placements: Sequence[Placement]) -> None:
         started = await self.buffer.commit(placements, self._slots)
+        self._has_started = bool(started)
         ids = {placement.ticket_id for placement in started}
         self.backlog = Backlog([t for t in self.backlog.waiting if t.id not in ids], [*self.backlog.running, *started])
         self._deliver(started)

@@ -108,11 +108,13 @@ class Monitor:
             sample = samples.get(name, unknown)
             sharing = (other for other in samples if other != name and samples[other].targets & sample.targets)
             neighbours = [self._ledgers[other] for other in sharing]
+            before = node.resources, node.link.bytes_s
             node.note_resources(
                 self._ledgers[name].divide(node, sample, now, neighbours) if configured else Resources()
             )
             node.link.note_time(now)
-            cluster.refresh(node)
+            if (node.resources, node.link.bytes_s) != before or node.link.bytes_s:
+                cluster.refresh(node)
         for lane in self._lanes:
             if configured and lane.backlog.waiting:
                 lane.buffer.wake()

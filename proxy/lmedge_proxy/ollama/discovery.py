@@ -16,6 +16,7 @@ from lmedge_router.node import Node, route_to
 
 logger = logging.getLogger(__name__)
 
+_POLL_GAP_S, _POLLS_AT_ONCE = 0.2, 20
 # A node that is slower than this to list its models is taken at its last word.
 _REFRESH_S = 1.0
 # How long a node has to answer, once another replica has found it down.
@@ -187,6 +188,7 @@ class Discovery:
 
     async def _watch(self, watch: _Watch) -> None:
         node, wanted, missed = watch.node, watch.wanted, False
+        paid_until = 0.0
         one_of_many = len(self._watches) > _NODES_PER_INTERVAL
         async with contextlib.aclosing(Inventory(node.settings, one_of_many)) as inventory:
             watch.inventory = inventory
@@ -207,6 +209,11 @@ class Discovery:
                     self.mark_down(node, "gave a listing that could not be read")
                 watch.tried.set()
                 this_round.set()
+                # A node that never lists what it has loaded would otherwise be asked again for every request.
+                now = time.monotonic()
+                paid_until = max(paid_until, now) + min(_POLL_GAP_S, self._interval_s)
+                if (rest_s := paid_until - now - _POLLS_AT_ONCE * _POLL_GAP_S) > 0:
+                    await asyncio.sleep(rest_s)
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(poll_interval_s(self._interval_s, len(self._watches))):
                         await wanted.wait()

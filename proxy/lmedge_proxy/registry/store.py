@@ -162,6 +162,14 @@ class TraceStore:
         where += " AND outcome != 'ok'" if outcome not in (None, "", "ok") else ""
         return self._select(f"WHERE {where} ORDER BY seq DESC LIMIT :limit", {**values, "limit": limit})
 
+    def _restore_text(self, rows: Sequence[Row]) -> None:
+        """Another replica on this file may have been first with its copy, which has no prompt or answer."""
+        self._db.executemany(
+            "UPDATE traces SET body = json_set(?2, '$.correct',"
+            " json(CASE correct WHEN 1 THEN 'true' WHEN 0 THEN 'false' ELSE 'null' END)) WHERE id = ?1",
+            [(row.id, row.body) for row in rows if not row.body.endswith(_ENDS_WITHOUT_TEXT)],
+        )
+
     def _select(self, clauses: str, values: Sequence[object] | dict[str, object]) -> list[dict[str, Any]]:
         with reporting_faults(self.path):
             rows = self._db.execute(f"SELECT body FROM traces {clauses}", values).fetchall()
