@@ -10,7 +10,7 @@ import httpx
 import openai
 import yaml
 
-from lmedge.wiring import serving
+from lmedge.server.wiring import serving
 from lmedge_config.loading import load_settings
 
 TIDE = {

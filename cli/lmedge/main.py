@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from lmedge.failure import CommandError
-from lmedge.options import (
+from lmedge.options.common import (
     AllowNoKeys,
     ApiKey,
     AsJson,
@@ -24,10 +24,10 @@ from lmedge.options import (
     Workers,
     load,
 )
-from lmedge.profile_options import profile
-from lmedge.runtime import economize
-from lmedge.simulate_options import simulate
-from lmedge.traces_options import traces_app
+from lmedge.options.profile import profile
+from lmedge.options.simulate import simulate
+from lmedge.options.traces import traces_app
+from lmedge.server.runtime import economize
 from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
@@ -71,7 +71,7 @@ def serve(
     log_format: Annotated[str | None, typer.Option(metavar="FORM", help="text (the default) or json.")] = None,
 ) -> None:
     """Route chat requests across Ollama nodes."""
-    from lmedge.settings_source import SettingsSource
+    from lmedge.server.settings_source import SettingsSource
 
     loader = partial(
         load,

@@ -5,7 +5,7 @@ import signal
 import pytest
 import typer
 
-from lmedge.profile_options import read_duration_s
+from lmedge.options.profile import read_duration_s
 from lmedge_lab.devices import RTX_3060
 from lmedge_lab.standin import Answer, Hold
 

@@ -10,10 +10,10 @@ import pytest
 import yaml
 from msgspec.structs import replace
 
-from lmedge import reloading
-from lmedge.background import in_background
-from lmedge.settings_source import SettingsSource
-from lmedge.wiring import serving
+from lmedge.server import reloading
+from lmedge.server.background import in_background
+from lmedge.server.settings_source import SettingsSource
+from lmedge.server.wiring import serving
 from lmedge_config.loading import load_settings
 from lmedge_lab.devices import INSTANT
 from tests.queueing import held, queued

@@ -7,8 +7,8 @@ import httpx
 import pytest
 from msgspec.structs import replace as changed
 
-from lmedge.reloading import apply_settings
-from lmedge.wiring import serving
+from lmedge.server.reloading import apply_settings
+from lmedge.server.wiring import serving
 from lmedge_config.schema import NodeSettings, Settings, Timeouts
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Fault, Replay

@@ -9,8 +9,8 @@ from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.api.anthropic.request import read_message
 from lmedge_proxy.api.dialect import Answer
-from lmedge_proxy.api.packed_reasoning import packed
 from lmedge_proxy.api.responses.request import read_response
+from lmedge_proxy.api.translation.packed_reasoning import packed
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_proxy.events import Delta, Finished, Report, Started
 from lmedge_proxy.ollama.chat_body import chat_body

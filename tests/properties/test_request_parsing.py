@@ -6,7 +6,7 @@ import pytest
 
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.features.prefixes import prefixes_of
-from lmedge_proxy.api import json_text
+from lmedge_proxy.api.bodies import json_text
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.openai.errors import error_body
 from lmedge_proxy.dispatch.history import drop_oldest

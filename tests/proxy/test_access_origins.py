@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from lmedge.main import app
 from lmedge_config.loading import load_settings
 from lmedge_config.schema import Access, Settings, SettingsError
-from lmedge_proxy.api.origins import Visit
+from lmedge_proxy.api.guards.origins import Visit
 
 PAGE = {"origin": "https://chat.example.com"}
 PREFLIGHT = {"access-control-request-method": "POST", "access-control-request-headers": "authorization,x-stainless-os"}

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from lmedge_config.schema import Limits, Settings
-from lmedge_proxy.api.intake import Intake
+from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.errors import RequestError
 from tests.rig import until, user

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from lmedge.logs import JsonLines
+from lmedge.server.logs import JsonLines
 from tests.programs import program
 from tests.queueing import occupied, queued
 from tests.rig import HARD, until

@@ -10,8 +10,8 @@ from pathlib import Path
 import httpx
 import pytest
 
-from lmedge.reloading import apply_settings
-from lmedge.wiring import serving
+from lmedge.server.reloading import apply_settings
+from lmedge.server.wiring import serving
 from lmedge_config.loading import load_settings
 from lmedge_config.schema import SettingsError
 from lmedge_proxy.metrics.requests import Metrics

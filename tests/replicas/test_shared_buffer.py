@@ -6,7 +6,7 @@ import time
 import pytest
 from redis.asyncio import Redis
 
-from lmedge.redis_wiring import open_link
+from lmedge.server.redis_wiring import open_link
 from lmedge_config.schema import Settings
 from lmedge_router.buffer import in_redis, ledger
 from lmedge_router.buffer.in_redis import RedisBuffer

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 import pytest
 from msgspec.structs import replace
 
-from lmedge.wiring import serving
+from lmedge.server.wiring import serving
 from lmedge_config.schema import NodeSettings, Settings
 from lmedge_lab.standin.script import Fault
 from lmedge_proxy.embedding.digests import Source

@@ -5,9 +5,9 @@ from contextlib import aclosing
 
 import pytest
 
-from lmedge.background import in_background
+from lmedge.server.background import in_background
 from lmedge_config.schema import Key, Settings
-from lmedge_proxy.api.access import Caller
+from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.sharing.limits import SharedQuotas
 from lmedge_router.buffer.link import RedisLink

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from lmedge.redis_wiring import open_buffer, open_link
+from lmedge.server.redis_wiring import open_buffer, open_link
 from lmedge_config.schema import Settings
 from lmedge_router.plan import plan
 from tests.builders import make_cluster, make_tag, make_ticket

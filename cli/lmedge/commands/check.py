@@ -4,10 +4,10 @@ import asyncio
 import os
 from pathlib import Path
 
-from lmedge.background import in_background
 from lmedge.commands.serve import NODE_ADVICE
 from lmedge.failure import CommandError
-from lmedge.redis_wiring import open_link
+from lmedge.server.background import in_background
+from lmedge.server.redis_wiring import open_link
 from lmedge.terminal import say
 from lmedge.views import print_nodes
 from lmedge_config.addresses import is_loopback, redacted

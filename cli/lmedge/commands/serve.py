@@ -10,13 +10,13 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from lmedge.background import in_background
-from lmedge.logs import start_logging
-from lmedge.reloading import follow_settings
-from lmedge.settings_source import SettingsSource
+from lmedge.server.background import in_background
+from lmedge.server.logs import start_logging
+from lmedge.server.reloading import follow_settings
+from lmedge.server.settings_source import SettingsSource
+from lmedge.server.wiring import Serving, serving
 from lmedge.terminal import say
 from lmedge.views import print_nodes
-from lmedge.wiring import Serving, serving
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.schema import Settings
 from lmedge_proxy.status import node_statuses

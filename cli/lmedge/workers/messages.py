@@ -8,7 +8,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
-from lmedge.settings_source import SettingsSource
+from lmedge.server.settings_source import SettingsSource
 
 
 class Post(NamedTuple):

@@ -14,9 +14,9 @@ from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 
 from lmedge.failure import CommandError
-from lmedge.listening import listen
-from lmedge.logs import start_logging
-from lmedge.settings_source import SettingsSource
+from lmedge.server.listening import listen
+from lmedge.server.logs import start_logging
+from lmedge.server.settings_source import SettingsSource
 from lmedge.workers.messages import Order, Post, Ready
 
 logger = logging.getLogger(__name__)

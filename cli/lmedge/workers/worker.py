@@ -13,13 +13,13 @@ import socket
 import sys
 from multiprocessing.connection import Connection
 
-from lmedge.background import in_background
 from lmedge.commands.serve import announce, handling, run_loop
 from lmedge.failure import CommandError
-from lmedge.reloading import follow_settings, keeping_fixed
-from lmedge.runtime import economize
-from lmedge.settings_source import Version
-from lmedge.wiring import Serving, serving
+from lmedge.server.background import in_background
+from lmedge.server.reloading import follow_settings, keeping_fixed
+from lmedge.server.runtime import economize
+from lmedge.server.settings_source import Version
+from lmedge.server.wiring import Serving, serving
 from lmedge.workers.messages import Order, Post, Ready
 from lmedge_config.schema import Settings
 from lmedge_proxy.metrics.workers import WorkerMetrics

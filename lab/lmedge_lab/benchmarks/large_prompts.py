@@ -13,7 +13,7 @@ from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.features.prefixes import prefixes_of
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.api.intake import Intake
+from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.ollama.chat_body import chat_body

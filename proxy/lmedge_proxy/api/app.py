@@ -10,13 +10,13 @@ from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from lmedge_proxy.api.connection import ClientLeft, transport_of
-from lmedge_proxy.api.discretion import public_error
-from lmedge_proxy.api.error_headers import error_headers
-from lmedge_proxy.api.origins import Visit
+from lmedge_proxy.api.guards.discretion import public_error
+from lmedge_proxy.api.guards.origins import Visit
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest
 from lmedge_proxy.api.routes.table import ROUTES, error_body
+from lmedge_proxy.api.translation.error_headers import error_headers
 from lmedge_proxy.dispatch.tracing import new_request_id
 from lmedge_proxy.errors import RequestError, internal, shown
 from lmedge_proxy.registry.store import RegistryError

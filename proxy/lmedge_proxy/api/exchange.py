@@ -5,12 +5,12 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
 from typing import Any, TypeVar
 
-from lmedge_proxy.api.access import Caller
 from lmedge_proxy.api.connection import ClientLeft, Connection
 from lmedge_proxy.api.dialect import Dialect, Reply
-from lmedge_proxy.api.discretion import public_error
-from lmedge_proxy.api.error_headers import error_headers
+from lmedge_proxy.api.guards.access import Caller
+from lmedge_proxy.api.guards.discretion import public_error
 from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.api.translation.error_headers import error_headers
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_proxy.request_log import log_request

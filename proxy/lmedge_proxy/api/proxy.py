@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from lmedge_config.schema import Settings
+from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.drain import Drain
-from lmedge_proxy.api.intake import Intake
-from lmedge_proxy.api.quotas import Quotas
+from lmedge_proxy.api.guards.quotas import Quotas
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher

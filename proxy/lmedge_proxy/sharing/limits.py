@@ -10,8 +10,8 @@ from importlib.resources import files
 import msgspec
 
 from lmedge_config.schema import Key, Settings
-from lmedge_proxy.api.access import Caller
-from lmedge_proxy.api.quotas import Quotas, key_of, too_fast, too_many
+from lmedge_proxy.api.guards.access import Caller
+from lmedge_proxy.api.guards.quotas import Quotas, key_of, too_fast, too_many
 from lmedge_router.buffer.in_redis import LEASE_S
 from lmedge_router.buffer.interface import BufferUnavailable
 from lmedge_router.buffer.link import RedisLink

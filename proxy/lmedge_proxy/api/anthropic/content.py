@@ -7,11 +7,11 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from lmedge_predictors.request import Message, Role, ToolCall
-from lmedge_proxy.api.allowance import allowance
-from lmedge_proxy.api.decoding import Name, convert
-from lmedge_proxy.api.images import read_base64, read_image
-from lmedge_proxy.api.packed_reasoning import unpacked
-from lmedge_proxy.api.transcript import transcript
+from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.decoding import Name, convert
+from lmedge_proxy.api.translation.images import read_base64, read_image
+from lmedge_proxy.api.translation.packed_reasoning import unpacked
+from lmedge_proxy.api.translation.transcript import transcript
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 Content = str | list[dict[str, Any]]

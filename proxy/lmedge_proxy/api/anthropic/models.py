@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from lmedge_proxy.api.decoding import convert
+from lmedge_proxy.api.bodies.decoding import convert
 from lmedge_proxy.api.openai import models as openai_models
 from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import invalid, shown

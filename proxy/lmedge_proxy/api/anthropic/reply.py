@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from lmedge_proxy.api.anthropic.errors import error_object
-from lmedge_proxy.api.blocks import Block, BlockReply, Json
-from lmedge_proxy.api.packed_reasoning import packed
+from lmedge_proxy.api.translation.blocks import Block, BlockReply, Json
+from lmedge_proxy.api.translation.packed_reasoning import packed
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Finished, Logprob, Started
 

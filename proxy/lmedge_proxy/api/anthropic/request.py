@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from lmedge_predictors.request import ChatRequest, Think, Tool
-from lmedge_proxy.api.allowance import allowance
 from lmedge_proxy.api.anthropic.content import Content, MessageFields, read_messages
 from lmedge_proxy.api.anthropic.reply import MessageReply
-from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields, decode_body, read_preferences
 from lmedge_proxy.api.dialect import Call
-from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
-from lmedge_proxy.api.references import written_out
-from lmedge_proxy.api.tool_choice import chosen_tools
+from lmedge_proxy.api.translation.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
+from lmedge_proxy.api.translation.references import written_out
+from lmedge_proxy.api.translation.tool_choice import chosen_tools
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 _MODES = {"auto": "auto", "none": "none", "any": "required", "tool": "required"}

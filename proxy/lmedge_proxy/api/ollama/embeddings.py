@@ -8,11 +8,11 @@ from msgspec import Meta, Struct
 
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields, decode_body, read_preferences
 from lmedge_proxy.api.embedding import EmbeddingCall, Embeddings
-from lmedge_proxy.api.embedding_fields import read_model, read_texts, with_long_list
 from lmedge_proxy.api.ollama.replies import LinesReply
-from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
+from lmedge_proxy.api.translation.embedding_fields import read_model, read_texts, with_long_list
+from lmedge_proxy.api.translation.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
 from lmedge_proxy.events import Delta
 from lmedge_proxy.ollama.embedding import MOST_DIMENSIONS
 

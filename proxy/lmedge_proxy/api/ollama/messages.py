@@ -3,11 +3,11 @@
 from msgspec import Struct
 
 from lmedge_predictors.request import Message, Role
-from lmedge_proxy.api.allowance import allowance
-from lmedge_proxy.api.decoding import Name
-from lmedge_proxy.api.images import read_base64, read_image
+from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.decoding import Name
 from lmedge_proxy.api.openai.messages import CallFields, read_calls
-from lmedge_proxy.api.transcript import transcript
+from lmedge_proxy.api.translation.images import read_base64, read_image
+from lmedge_proxy.api.translation.transcript import transcript
 from lmedge_proxy.errors import invalid, shown
 
 _ROLES: dict[str, Role] = {

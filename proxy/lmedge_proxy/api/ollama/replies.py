@@ -10,7 +10,7 @@ import msgspec
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.api.dialect import Answer
 from lmedge_proxy.api.ollama.errors import error_body
-from lmedge_proxy.api.wire import json_line
+from lmedge_proxy.api.translation.wire import json_line
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Event, Finished, Logprob, Started
 

@@ -10,12 +10,18 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest, Completion, Message, Think
-from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields, decode_body, read_preferences
 from lmedge_proxy.api.dialect import Call
 from lmedge_proxy.api.ollama.messages import MessageFields, read_images, read_messages
 from lmedge_proxy.api.ollama.replies import ChatReply, GenerateReply, LinesReply, OpenWebUIReply
-from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, given_options, read_format, read_keep_alive
 from lmedge_proxy.api.openai.tools import ToolFields, read_tools
+from lmedge_proxy.api.translation.ollama_options import (
+    KeepAlive,
+    OllamaOptions,
+    given_options,
+    read_format,
+    read_keep_alive,
+)
 from lmedge_proxy.errors import invalid
 from lmedge_proxy.ollama.chat_body import expires_at_once
 

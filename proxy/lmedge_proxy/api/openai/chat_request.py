@@ -7,15 +7,15 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.api.decoding import decode_body, read_preferences
+from lmedge_proxy.api.bodies.decoding import decode_body, read_preferences
 from lmedge_proxy.api.dialect import Call
-from lmedge_proxy.api.ollama_options import given_options, read_format, read_keep_alive
 from lmedge_proxy.api.openai.chat_reply import ChatReply
 from lmedge_proxy.api.openai.choices import repeated
 from lmedge_proxy.api.openai.messages import MessageFields, read_messages
 from lmedge_proxy.api.openai.shared_fields import read_max_tokens, read_model
 from lmedge_proxy.api.openai.thinking import ThinkingFields, read_thinking
 from lmedge_proxy.api.openai.tools import ToolFields, read_tools
+from lmedge_proxy.api.translation.ollama_options import given_options, read_format, read_keep_alive
 from lmedge_proxy.errors import invalid, unsupported
 
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.api.dialect import Answer
 from lmedge_proxy.api.openai.errors import error_object
-from lmedge_proxy.api.wire import sse
+from lmedge_proxy.api.translation.wire import sse
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Event, Finished, Started
 

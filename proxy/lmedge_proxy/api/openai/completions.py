@@ -9,11 +9,11 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest, Completion, Message
-from lmedge_proxy.api.decoding import decode_body, read_preferences
+from lmedge_proxy.api.bodies.decoding import decode_body, read_preferences
 from lmedge_proxy.api.dialect import Answer, Call
-from lmedge_proxy.api.ollama_options import given_options, read_keep_alive
 from lmedge_proxy.api.openai.choices import MOST_CHOICES, ChoicesReply, repeated
 from lmedge_proxy.api.openai.shared_fields import SharedFields, read_max_tokens, read_model
+from lmedge_proxy.api.translation.ollama_options import given_options, read_keep_alive
 from lmedge_proxy.errors import invalid, unsupported
 from lmedge_proxy.events import Delta, Event, Finished, Started
 

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from lmedge_predictors.embedding_request import EmbeddingRequest
-from lmedge_proxy.api.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields, decode_body, read_preferences
 from lmedge_proxy.api.embedding import EmbeddingCall, Embeddings
-from lmedge_proxy.api.embedding_fields import read_model, read_texts, with_long_list
+from lmedge_proxy.api.translation.embedding_fields import read_model, read_texts, with_long_list
 from lmedge_proxy.errors import invalid
 from lmedge_proxy.ollama.embedding import MOST_DIMENSIONS
 

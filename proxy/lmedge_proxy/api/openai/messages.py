@@ -5,10 +5,10 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from lmedge_predictors.request import Message, ToolCall
-from lmedge_proxy.api.allowance import allowance
-from lmedge_proxy.api.decoding import Name, decode_object
-from lmedge_proxy.api.images import read_image
-from lmedge_proxy.api.transcript import transcript
+from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.decoding import Name, decode_object
+from lmedge_proxy.api.translation.images import read_image
+from lmedge_proxy.api.translation.transcript import transcript
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 

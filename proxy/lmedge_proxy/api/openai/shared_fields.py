@@ -4,9 +4,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from lmedge_proxy.api.decoding import Name, PreferenceFields
-from lmedge_proxy.api.ollama_options import KeepAlive, OllamaOptions, Whole
+from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields
 from lmedge_proxy.api.openai.choices import ChoiceCount
+from lmedge_proxy.api.translation.ollama_options import KeepAlive, OllamaOptions, Whole
 from lmedge_proxy.errors import invalid, unsupported
 
 

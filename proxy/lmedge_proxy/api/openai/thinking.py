@@ -5,7 +5,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from lmedge_predictors.request import Think
-from lmedge_proxy.api.decoding import Name
+from lmedge_proxy.api.bodies.decoding import Name
 from lmedge_proxy.api.openai.shared_fields import SharedFields
 from lmedge_proxy.errors import invalid
 

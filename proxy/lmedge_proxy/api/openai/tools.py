@@ -5,10 +5,10 @@ from typing import Any
 from msgspec import Struct
 
 from lmedge_predictors.request import Tool
-from lmedge_proxy.api.allowance import allowance
-from lmedge_proxy.api.decoding import Name, convert
-from lmedge_proxy.api.references import written_out
-from lmedge_proxy.api.tool_choice import chosen_tools
+from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.decoding import Name, convert
+from lmedge_proxy.api.translation.references import written_out
+from lmedge_proxy.api.translation.tool_choice import chosen_tools
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.api.blocks import Block, Json
-from lmedge_proxy.api.packed_reasoning import packed
 from lmedge_proxy.api.responses.tools import CUSTOM_ARGUMENT, Origin
+from lmedge_proxy.api.translation.blocks import Block, Json
+from lmedge_proxy.api.translation.packed_reasoning import packed
 from lmedge_proxy.events import Logprob
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from itertools import count
 
-from lmedge_proxy.api.blocks import Block, BlockReply, Json
 from lmedge_proxy.api.responses.errors import error_object, response_error
 from lmedge_proxy.api.responses.output_items import CallItem, Item, ReasoningItem, TextItem
 from lmedge_proxy.api.responses.tools import Origin
+from lmedge_proxy.api.translation.blocks import Block, BlockReply, Json
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Finished, Logprob, Started
 

@@ -8,12 +8,12 @@ from litestar.types import ASGIApp, Scope
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.api.access import Caller
 from lmedge_proxy.api.answering import answer
 from lmedge_proxy.api.anthropic.errors import error_body
 from lmedge_proxy.api.anthropic.request import read_count, read_message
 from lmedge_proxy.api.dialect import Call, Dialect
 from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.entry import AnyRequest, traced, untraced
 from lmedge_proxy.dispatch.foresight import has_candidate, prompt_size

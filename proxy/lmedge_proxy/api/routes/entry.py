@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 from litestar import Request
 from litestar.types import ASGIApp, Receive, Scope, Send
 
-from lmedge_proxy.api.access import Caller, identify
 from lmedge_proxy.api.connection import Connection
 from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.guards.access import Caller, identify
 from lmedge_proxy.api.proxy import Proxy
 
 AnyRequest = Request[Any, Any, Any]

@@ -9,9 +9,9 @@ from litestar import Response, get, post
 from msgspec import Meta, Struct
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from lmedge_proxy.api.access import Caller, check_scraper
-from lmedge_proxy.api.decoding import convert, decode_body
-from lmedge_proxy.api.discretion import public_explanation, public_trace
+from lmedge_proxy.api.bodies.decoding import convert, decode_body
+from lmedge_proxy.api.guards.access import Caller, check_scraper
+from lmedge_proxy.api.guards.discretion import public_explanation, public_trace
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Literal
 
 from lmedge_config.schema import Limits
-from lmedge_proxy.api.json_text import MOST_DIGITS, measure
+from lmedge_proxy.api.bodies.json_text import MOST_DIGITS, measure
 from lmedge_proxy.errors import RequestError, invalid
 
 # Decoded, the two bytes of `{}` take about as much as this.

@@ -4,7 +4,7 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from lmedge.background import in_background
+from lmedge.server.background import in_background
 from lmedge_proxy.api.proxy import Proxy
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from lmedge_proxy.api.allowance import allowance
+from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.ollama.tool_schemas import self_contained
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from lmedge_proxy.api.decoding import Name, decode_object
+from lmedge_proxy.api.bodies.decoding import Name, decode_object
 from lmedge_proxy.errors import invalid
 
 Whole = Annotated[int, Meta(ge=-(2**31), le=2**31 - 1)]

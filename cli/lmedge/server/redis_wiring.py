@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from typing import TYPE_CHECKING
 
-from lmedge.background import in_background
 from lmedge.failure import CommandError
+from lmedge.server.background import in_background
 from lmedge_config.schema import Settings
 from lmedge_router.buffer.in_process import InProcessBuffer
 from lmedge_router.buffer.interface import BufferUnavailable, EpochBuffer, LaneName

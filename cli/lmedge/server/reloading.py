@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from lmedge.settings_source import SettingsSource, Version
+from lmedge.server.settings_source import SettingsSource, Version
 from lmedge_config.addresses import is_loopback
 from lmedge_config.schema import Settings, SettingsError
 from lmedge_proxy.api.proxy import Proxy

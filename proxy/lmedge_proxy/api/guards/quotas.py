@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
 from lmedge_config.schema import Key, Settings
-from lmedge_proxy.api.access import Caller
+from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.errors import RequestError
 
 # The OpenAI SDK does not retry after a longer Retry-After.

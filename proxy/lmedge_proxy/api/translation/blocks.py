@@ -12,7 +12,7 @@ import msgspec
 
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.api.dialect import Answer
-from lmedge_proxy.api.wire import sse
+from lmedge_proxy.api.translation.wire import sse
 from lmedge_proxy.events import Delta, Event, Finished, Logprob, Started
 
 Json = dict[str, Any]

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from lmedge.exchange_options import traces_export, traces_import
-from lmedge.options import AsJson, Config, DataDir, load
+from lmedge.options.common import AsJson, Config, DataDir, load
+from lmedge.options.exchange import traces_export, traces_import
 
 traces_app = typer.Typer(help="Read the registry of past requests.", no_args_is_help=True)
 

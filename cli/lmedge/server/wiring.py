@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import uvicorn
 
-from lmedge.background import in_background
-from lmedge.listening import listen
-from lmedge.redis_wiring import open_buffer, open_link
-from lmedge.reloading import follow_names
-from lmedge.runtime import hidden
-from lmedge.sharing_wiring import shared
-from lmedge.shutdown import HttpServer, drain
+from lmedge.server.background import in_background
+from lmedge.server.listening import listen
+from lmedge.server.redis_wiring import open_buffer, open_link
+from lmedge.server.reloading import follow_names
+from lmedge.server.runtime import hidden
+from lmedge.server.sharing_wiring import shared
+from lmedge.server.shutdown import HttpServer, drain
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import Settings
 from lmedge_predictors.features.tokens import encoding

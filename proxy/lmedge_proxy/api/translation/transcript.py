@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from lmedge_predictors.request import Message
-from lmedge_proxy.api.allowance import allowance
+from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.errors import invalid
 
 

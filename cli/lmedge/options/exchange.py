@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lmedge.options import Config, DataDir, load
+from lmedge.options.common import Config, DataDir, load
 
 
 class Format(StrEnum):

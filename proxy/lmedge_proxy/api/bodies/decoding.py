@@ -10,8 +10,8 @@ from msgspec import Meta, Struct
 
 from lmedge_config.textfile import marked_encoding
 from lmedge_predictors.request import Preferences, Priority
-from lmedge_proxy.api.allowance import allowance
-from lmedge_proxy.api.json_text import measure, mended
+from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.json_text import measure, mended
 from lmedge_proxy.errors import RequestError, invalid
 
 _Decoded = TypeVar("_Decoded")

@@ -16,9 +16,9 @@ from typing import TypeVar
 from litestar.types import Receive
 
 from lmedge_config.schema import Limits, Settings
-from lmedge_proxy.api.allowance import allowing
+from lmedge_proxy.api.bodies.allowance import allowing
+from lmedge_proxy.api.bodies.inflation import inflater_for
 from lmedge_proxy.api.connection import ClientLeft
-from lmedge_proxy.api.inflation import inflater_for
 from lmedge_proxy.errors import RequestError
 
 _Read = TypeVar("_Read")

@@ -3,7 +3,7 @@
 import re
 import string
 
-from lmedge_proxy.api.json_text import PIECE_BYTES
+from lmedge_proxy.api.bodies.json_text import PIECE_BYTES
 from lmedge_proxy.errors import invalid, unsupported
 
 _DATA_URL = re.compile(r"data:(image/[\w.+-]+|application/octet-stream)?(;[\w-]+=[\w.-]+)*;base64,", re.IGNORECASE)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lmedge.options import ApiKey, Config, DataDir, Port, Url, load
+from lmedge.options.common import ApiKey, Config, DataDir, Port, Url, load
 
 _PART = re.compile(r"(\d+(?:\.\d+)?|\.\d+) ?(?:(h)(?:ours?|rs?)?|(m)(?:inutes?|ins?)?|s(?:econds?|ecs?)?) ?")
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from lmedge.options import AsJson
+from lmedge.options.common import AsJson
 
 
 def simulate(

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from lmedge_proxy.api.allowance import allowance
+from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.errors import invalid, unsupported
 
 _NO_TOKENS = (

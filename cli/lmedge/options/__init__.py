@@ -1,0 +1,1 @@
+"""The commands' options, apart from their work so that `--help` imports little."""

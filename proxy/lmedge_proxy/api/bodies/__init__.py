@@ -1,0 +1,1 @@
+"""Takes a request's body in and decodes it, within limits."""
