@@ -15,20 +15,23 @@ class Machine:
         self.kind, self.url, self.reply = kind, "", None
         self.busy, self.gpu_percent, self.free_bytes = lambda: 0.0, 0, 12e9
         self._at = self._began = time.monotonic()
-        self._used_s = 0.0
+        # Each only grows: a difference of two sums can fall by a rounding error, which reads as a counter's reset.
+        self._used_s = self._idle_s = 0.0
 
     @property
     def instance(self):
         return self.url.removeprefix("http://")
 
     async def metrics(self, _):
-        now = time.monotonic()
-        self._used_s, self._at = self._used_s + (now - self._at) * self.busy(), now
+        now, busy = time.monotonic(), self.busy()
+        self._used_s += (now - self._at) * busy
+        self._idle_s += (now - self._at) * (1 - busy)
+        self._at = now
         return web.Response(text=self.reply or "\n".join(self._lines(now - self._began)) + "\n")
 
     def _lines(self, up_s):
         if self.kind == "node_exporter":
-            yield from (f'node_cpu_seconds_total{{cpu="{i}",mode="idle"}} {up_s - self._used_s}' for i in range(CORES))
+            yield from (f'node_cpu_seconds_total{{cpu="{i}",mode="idle"}} {self._idle_s}' for i in range(CORES))
             yield f"node_memory_MemAvailable_bytes {self.free_bytes}"
             for way in ("receive", "transmit"):
                 yield from (f'node_network_{way}_bytes_total{{device="{d}"}} {up_s * 5e5}' for d in ("eth0", "lo"))

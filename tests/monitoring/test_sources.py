@@ -86,6 +86,19 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
         await until(is_read)
 
 
+async def test_an_idle_machine_that_was_first_scraped_just_now_does_not_look_busy(stack, tmp_path):
+    machine = await stack.enter_async_context(exporting())
+    url = await stack.enter_async_context(running_prometheus(tmp_path, {"all": [machine.url]}))
+    cluster = Cluster(settings_of(tmp_path, {}, prometheus=url, window_s=2))
+    monitor = Monitor(cluster)
+
+    async def first_rate():
+        [reading] = await readings(cluster, monitor)
+        return reading.cpu_free is not None and reading
+
+    assert (await until(first_rate, 40)).cpu_free > 0.8
+
+
 @pytest.mark.parametrize(
     ("reply", "problem"),
     [

@@ -15,16 +15,17 @@ VIRTUAL_DEVICES = "lo[0-9]*|(veth|docker|br-|virbr|cni|flannel|cali|tun|utun|tap
 class _Terms:
     def __init__(self, settings: Monitoring) -> None:
         self.label, self.by = settings.label, f"by ({settings.label})"
-        self._window, self._stale_s = f"[{max(round(settings.window_s * 1000), 1)}ms]", settings.stale_s
+        self._window, self._stale_s = f"{max(round(settings.window_s * 1000), 1)}ms", settings.stale_s
 
     def now(self, series: str) -> str:
         return self._if_fresh(f"({series})", series)
 
     def rate(self, series: str) -> str:
-        return self._if_fresh(f"rate({series}{self._window})", series)
+        """Of a series younger than the window it would be too low, and a machine that has just woken look busy."""
+        return self._if_fresh(f"rate({series}[{self._window}]) and {series} offset {self._window}", series)
 
     def mean(self, series: str) -> str:
-        return self._if_fresh(f"avg_over_time({series}{self._window})", series)
+        return self._if_fresh(f"avg_over_time({series}[{self._window}])", series)
 
     def traffic(self, prefix: str, labels: str) -> str:
         ways = (self.rate(f"{prefix}_network_{way}_bytes_total{{{labels}}}") for way in ("receive", "transmit"))
