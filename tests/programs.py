@@ -6,10 +6,12 @@ import shutil
 import pytest
 
 
-def program(*names, in_ci=True):
-    """The path of the first of these that is installed. `in_ci` is false for one that .ci/run cannot install."""
-    if found := next(filter(None, map(shutil.which, names)), None):
-        return found
-    if in_ci and os.environ.get("REQUIRE_PROGRAMS"):
-        pytest.fail(f"{names[0]} is not installed")
-    pytest.skip(f"needs {names[0]}")
+def program(*names):
+    """The path of the first of these that is installed."""
+    return next(filter(None, map(shutil.which, names)), None) or lacking(names[0])
+
+
+def lacking(name):
+    if os.environ.get("REQUIRE_PROGRAMS"):
+        pytest.fail(f"{name} is not installed")
+    pytest.skip(f"needs {name}")

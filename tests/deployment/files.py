@@ -45,11 +45,13 @@ def environment(service):
 
 @functools.cache
 def built(folder):
+    builder = program("kustomize", "kubectl")
     # Some builds of kubectl first ask the cluster for its version. This port refuses them.
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         server = f"--server=http://127.0.0.1:{closed.getsockname()[1]}"
-        command = [program("kubectl", in_ci=False), "kustomize", server, DOCKER / "kubernetes" / folder]
+        verb = ["build"] if Path(builder).stem == "kustomize" else ["kustomize", server]
+        command = [builder, *verb, DOCKER / "kubernetes" / folder]
         output = subprocess.check_output(command, env=os.environ | {"KUBECONFIG": os.devnull})
     return {(item["kind"], item["metadata"]["name"]): item for item in yaml.safe_load_all(output)}
 

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from tests.deployment.files import (
     environment,
     instructions,
 )
-from tests.programs import program
+from tests.programs import lacking, program
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
@@ -29,6 +30,18 @@ def settings():
 def test_the_file_meets_the_compose_schema():
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
     subprocess.run([*check, DOCKER / "compose.yaml"], check=True)
+
+
+def test_compose_reads_the_file_as_these_tests_do_and_refuses_empty_secrets():
+    compose = program("docker-compose")
+    if subprocess.check_output([compose, "version", "--short"]).startswith(b"1."):
+        lacking("docker-compose 2")
+    command = [compose, "-f", DOCKER / "compose.yaml", "--env-file", DOCKER / ".env.example", "config"]
+    bare = {"PATH": os.environ["PATH"]}
+    services = yaml.safe_load(subprocess.check_output(command, env=bare | SECRETS))["services"]
+    for name, service in SERVICES.items():
+        assert services[name].get("environment") == (environment(name) if "environment" in service else None)
+    assert b"set it in .env" in subprocess.run(command, env=bare, capture_output=True).stderr
 
 
 def test_the_build_sees_what_the_wheel_needs_and_nothing_else():
