@@ -11,7 +11,8 @@ from lmedge_lab.simulation.engine import Engine
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_lab.simulation.measures import summarise
 from lmedge_lab.simulation.outcomes import Outcome, Question, Source
-from lmedge_lab.simulation.routing import POLICIES, Epoch
+from lmedge_lab.simulation.router import Epoch
+from lmedge_lab.simulation.routing import POLICIES
 from lmedge_lab.simulation.running import simulate
 from lmedge_lab.simulation.solver_gap import compare
 from lmedge_lab.simulation.workload import Conversation, Turn, Workload, make_workload

@@ -11,8 +11,9 @@ from lmedge_lab.simulation.host import Host
 from lmedge_lab.simulation.ollama import Generation
 from lmedge_lab.simulation.outcomes import answer_text
 from lmedge_lab.simulation.records import Record
-from lmedge_lab.simulation.routing import PACE_S, PACE_TOKENS, Refusal, Router, Start
+from lmedge_lab.simulation.router import Refusal, Router, Start
 from lmedge_predictors.observation import Timings
+from lmedge_proxy.dispatch.learning import PACE_S, PACE_TOKENS
 
 
 class Attempt:
@@ -37,7 +38,7 @@ class Attempt:
         record.node, record.tag, record.window, record.first_token_at_s = start.node, start.tag, window, None
         record.attempts += 1
         host.take(start.id, self._connection_lost)
-        router.dispatched(start.id, clock.now)
+        router.dispatched(start.id)
         self._transfer = clock.after(host.transfer_s(text), partial(host.ollama.submit, self._generation))
 
     def cancel(self) -> None:
@@ -50,7 +51,7 @@ class Attempt:
             self._pacing = self._clock.at(self._first_token_at + PACE_S, self._report_pace)
             return
         self._first_token_at, self._record.first_token_at_s = now, now - self._host.origin
-        self._router.first_token(self._id, now)
+        self._router.first_token(self._id)
         self._host.poll()
 
     def done(self, timings: Timings) -> None:
@@ -73,7 +74,7 @@ class Attempt:
         now = self._clock.now
         assert self._first_token_at is not None
         tokens = max(math.floor(self._generation.decoded_by(now)) - 1, PACE_TOKENS)
-        self._router.pace(self._id, tokens, now - self._first_token_at, now)
+        self._router.pace(self._id, tokens, now - self._first_token_at)
 
     def _delivered(self, timings: Timings) -> None:
         self._leave()
@@ -82,7 +83,7 @@ class Attempt:
         record.timings, record.answer = timings, generation.answer
         record.loaded, record.cached_tokens = generation.loaded, generation.cached_tokens
         record.correct = self._outcome.correct and not cut_short
-        self._router.finished(self._id, timings, generation.answer, cut_short, self._clock.now)
+        self._router.finished(self._id, timings, cut_short)
         self._on_end(None)
 
     def _connection_lost(self) -> None:

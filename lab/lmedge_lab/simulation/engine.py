@@ -13,7 +13,7 @@ from lmedge_lab.simulation.clock import Clock, Timer
 from lmedge_lab.simulation.host import Host
 from lmedge_lab.simulation.network import Trace, link_of
 from lmedge_lab.simulation.records import Record, Run
-from lmedge_lab.simulation.routing import Refusal, Router
+from lmedge_lab.simulation.router import Refusal, Router
 from lmedge_lab.simulation.scenario import Scenario
 from lmedge_lab.simulation.tags import listed
 from lmedge_lab.simulation.workload import Workload

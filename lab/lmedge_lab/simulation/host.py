@@ -7,7 +7,7 @@ from functools import partial
 from lmedge_lab.simulation.clock import Clock, Timer
 from lmedge_lab.simulation.network import Link
 from lmedge_lab.simulation.ollama import Ollama
-from lmedge_lab.simulation.routing import Router
+from lmedge_lab.simulation.router import Router
 from lmedge_lab.simulation.scenario import Machine
 from lmedge_lab.simulation.schema import OffPeriod
 
