@@ -1,8 +1,10 @@
 """Passwords, TLS and Sentinel, on Redis and on Valkey."""
 
 import asyncio
+import re
 import signal
-from contextlib import suppress
+from contextlib import aclosing, suppress
+from importlib.resources import files
 
 import pytest
 import trustme
@@ -12,6 +14,10 @@ from redis.asyncio import Connection, Redis
 from lmedge.failure import CommandError
 from lmedge_config.redis_address import checked_redis_url
 from lmedge_config.schema import SettingsError
+from lmedge_proxy import sharing
+from lmedge_router import buffer
+from lmedge_router.buffer.ledger import Ledger
+from lmedge_router.buffer.link import RedisLink
 from tests.programs import lacking
 from tests.prometheus import free_port
 from tests.redis_servers import any_binary, installed
@@ -53,6 +59,12 @@ async def is_shared(rig):
     return status["buffer"] == "redis" and not status["degraded"]
 
 
+async def fault_of(url):
+    async with aclosing(RedisLink(url)) as link:
+        await link.probe()
+        return link.fault
+
+
 async def test_a_password(node, proxy, server, binary):
     port, _ = await server(binary, "requirepass s3/cret")
     assert await is_shared(await proxy(await node(TAG), redis=f"redis://:s3%2Fcret@127.0.0.1:{port}/2"))
@@ -72,6 +84,34 @@ async def test_tls(node, proxy, server, tmp_path, name):
     assert await is_shared(await proxy(await node(TAG), redis=f"rediss://127.0.0.1:{port}?ssl_ca_certs={ca}"))
     untrusting = await proxy(await node(TAG), redis=f"rediss://127.0.0.1:{port}")
     assert "certificate" in (await untrusting.status())["faults"][0]
+    misnamed = f"rediss://localhost:{port}?ssl_ca_certs={ca}"
+    assert "certificate" in await fault_of(misnamed)
+    assert await fault_of(f"{misnamed}&ssl_check_hostname=false") is None
+    assert await fault_of(f"rediss://localhost:{port}?ssl_cert_reqs=none") is None
+
+
+async def test_a_sentinel_that_refuses_its_password_is_an_error(node, proxy, server, binary):
+    port, _ = await server(binary, "requirepass watch", flags=["--sentinel"])
+    for query in ("?sentinel_password=sesame", ""):
+        with pytest.raises(CommandError, match="sentinel_password") as refused:
+            await proxy(await node(TAG), redis=f"redis+sentinel://127.0.0.1:{port}/main{query}")
+        assert "sesame" not in str(refused.value)
+
+
+async def test_a_subscription_is_kept_while_it_answers_pings_and_no_longer(server, stack):
+    port, process = await server(any_binary())
+    link = await stack.enter_async_context(aclosing(RedisLink(f"redis://127.0.0.1:{port}")))
+    heard = []
+    following = asyncio.create_task(Ledger(link, "chat", lease_s=0.01).follow(lambda: heard.append(None)))
+    stack.callback(following.cancel)
+
+    async def has_pinged():
+        return (await link.redis.info("commandstats")).get("cmdstat_ping", {}).get("calls", 0) > 2
+
+    await until(has_pinged)
+    assert (len(heard), following.done()) == (1, False)
+    process.send_signal(signal.SIGSTOP)
+    await until(following.done, 5)
 
 
 async def test_sentinel_is_followed_through_a_failover(node, proxy, server, binary, caplog):
@@ -142,7 +182,22 @@ async def test_a_user_who_lacks_a_right_is_refused_at_the_start(node, proxy, ser
         await proxy(await node(TAG), redis=f"redis://edge:sesame@127.0.0.1:{port}")
 
 
-@pytest.mark.parametrize("option", ["protocol=2", "protocol=3", "decode_responses=true"])
+async def test_every_command_that_replicas_use_is_checked_at_the_start(redis_server):
+    scripts = (path for package in (buffer, sharing) for path in files(package).iterdir() if path.suffix == ".lua")
+    used = {name for path in scripts for name in re.findall(r"redis.call\('(\w+)'", path.read_text())}
+    async with Redis(port=redis_server.port) as admin:
+        for name in sorted(used | {"EXPIRE", "XADD", "XRANGE", "XREAD"}):
+            await admin.execute_command("ACL", "SETUSER", "edge", "on", ">sesame", *RIGHTS.split(), f"-{name}")
+            fault = await fault_of(f"redis://edge:sesame@127.0.0.1:{redis_server.port}")
+            assert "no permissions" in str(fault), name
+
+
+async def test_a_urls_short_time_out_does_not_cut_off_a_blocking_read(redis_server):
+    async with aclosing(RedisLink(f"redis://127.0.0.1:{redis_server.port}?socket_timeout=0.01")) as link:
+        assert not await link.redis.xread({"absent": "0"}, block=50)
+
+
+@pytest.mark.parametrize("option", ["max_connections=1", "protocol=2", "protocol=3", "decode_responses=true"])
 async def test_a_urls_options_do_not_change_how_replies_are_read(node, proxy, redis_server, option):
     url, shared = f"redis://127.0.0.1:{redis_server.port}?{option}", await node(TAG)
     for _ in range(2):

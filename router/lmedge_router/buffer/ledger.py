@@ -13,7 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from lmedge_router.buffer.interface import LaneName
-from lmedge_router.buffer.link import RedisLink
+from lmedge_router.buffer.link import TIMEOUT_S, RedisLink
 from lmedge_router.ticket import Placement, Ticket
 
 logger = logging.getLogger(__name__)
@@ -85,15 +85,19 @@ class Ledger:
         return records
 
     async def follow(self, on_change: Callable[[], None]) -> None:
-        """Reports other replicas' changes, and each new connection, since some may have been missed."""
+        """Reports other replicas' changes, and each new connection, since some may have been missed.
+
+        Returns once a ping goes unanswered: a server that lost power, or a firewall, closes no connection.
+        """
         with self._link.in_use():
             async with self._link.redis.pubsub() as changes:
                 await changes.subscribe(self._channel)
                 while True:
                     if (message := await changes.get_message(timeout=self._lease_ms / 1000)) is None:
-                        # A connection that a firewall has dropped would otherwise stay silent for ever.
                         await changes.ping()
-                    elif message["type"] != "pong" and message["data"] != self._link.replica.encode():
+                        if (message := await changes.get_message(timeout=TIMEOUT_S)) is None:
+                            return
+                    if message["type"] != "pong" and message["data"] != self._link.replica.encode():
                         on_change()
 
     def _entry(self, record: Ticket | Placement) -> tuple[str, str, str]:

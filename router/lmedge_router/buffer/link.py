@@ -13,10 +13,10 @@ from importlib.resources import files
 from typing import Any
 
 from redis import AuthenticationError, RedisError, ResponseError
-from redis.asyncio import ConnectionPool, Redis
+from redis.asyncio import ConnectionPool, Redis, SSLConnection
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
-from redis.asyncio.sentinel import Sentinel
+from redis.asyncio.sentinel import MasterNotFoundError, Sentinel
 from redis.backoff import NoBackoff
 from redis.exceptions import NoPermissionError
 
@@ -29,8 +29,8 @@ logger = logging.getLogger(__name__)
 FORMAT = "v1"
 TIMEOUT_S = 1.0
 _RETRY_S = 0.25
-# A URL made for another program may have these, which change the shape of replies.
-_IGNORED_OPTIONS = ("protocol", "decode_responses", "legacy_responses")
+# A URL made for another program may have these, which change the shape of replies or leave too few connections.
+_IGNORED_OPTIONS = ("protocol", "decode_responses", "legacy_responses", "max_connections")
 
 
 class RedisLink:
@@ -74,8 +74,7 @@ class RedisLink:
             await self.redis.set(self.key("probe"), "", px=1)
             await self._check_rights([self.key("probe")], [self.key("changes")])
         except Exception as error:
-            is_mistake = isinstance(error, AuthenticationError | NoPermissionError | TypeError | FileNotFoundError)
-            self.refused = is_mistake or (isinstance(error, ResponseError) and "DB index" in str(error))
+            self.refused = _is_mistake(error)
             self._note(self._in_words(error))
             # The name may lead to another server by now.
             with contextlib.suppress(Exception):
@@ -105,7 +104,20 @@ class RedisLink:
     def _in_words(self, error: Exception) -> str:
         # The library's message for a lost master lists its clients, with their passwords.
         cause = str(error).partition(" : <")[0] or type(error).__name__
+        if _sentinel_refused(error):
+            cause += ", and a sentinel refused the login: check sentinel_password and sentinel_username"
         return f"Redis at {redacted(self._url)} cannot be used: {cause.rstrip('.')}."
+
+
+def _is_mistake(error: Exception) -> bool:
+    if isinstance(error, AuthenticationError | NoPermissionError | TypeError | FileNotFoundError):
+        return True
+    return _sentinel_refused(error) or (isinstance(error, ResponseError) and "DB index" in str(error))
+
+
+def _sentinel_refused(error: Exception) -> bool:
+    """The library keeps each sentinel's error only as text."""
+    return isinstance(error, MasterNotFoundError) and AuthenticationError.__name__ in str(error)
 
 
 def _connect(url: str) -> tuple[Redis, list[Redis]]:
@@ -119,6 +131,11 @@ def _connect(url: str) -> tuple[Redis, list[Redis]]:
     sentinels = sentinels_of(url)
     given: dict[str, Any] = dict(parse_url(sentinels.url if sentinels else url))
     options = common | {name: value for name, value in given.items() if name not in _IGNORED_OPTIONS}
+    # A blocking read must end before the socket gives up.
+    options["socket_timeout"] = max(options["socket_timeout"], TIMEOUT_S)
+    if options.get("connection_class") is SSLConnection:
+        # Before version 6, the library takes a certificate for any host.
+        options.setdefault("ssl_check_hostname", options.get("ssl_cert_reqs") != "none")
     if sentinels is None:
         return Redis.from_pool(ConnectionPool(**options)), []
     del options["host"]
