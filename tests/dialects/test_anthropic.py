@@ -118,6 +118,19 @@ async def test_blocks_fed_back_become_the_same_turn(rig, sdk, display):
     ]
 
 
+async def test_failed_results_and_passing_system_messages_are_read_as_the_sdk_describes(rig, sdk):
+    def passing(words):
+        return {"role": "system", "content": words, "clear_at": "next_user_message"}
+
+    failed = {"type": "tool_result", "tool_use_id": USE["id"], "content": "No such port", "status": "failed"}
+    messages = [*user("When?"), passing("Old"), {"role": "assistant", "content": [USE]}, *user([failed])]
+    messages += [{"role": "system", "output_config": {"effort": "low"}}, passing("New")]
+    await sdk.beta.messages.create(**ASK | {"messages": messages})
+    assert [message["content"] for message in rig.sent["messages"]] == ["When?", "", "Error: No such port", "New"]
+    await sdk.messages.create(**ASK | {"model": THINKER}, thinking={"type": "between_tools"})
+    assert rig.sent["think"] is False
+
+
 async def test_images_and_documents_reach_the_node(node, proxy):
     rig = await proxy(await node(replace(CATALOG["gemma3:4b"], capabilities=("completion", "vision", "tools"))))
     document = {"type": "document", "title": "Tides", "source": {"type": "text", "data": "At six."}}
@@ -200,6 +213,8 @@ async def test_the_model_list_has_the_callers_shape(rig, sdk):
     names = [model.id async for model in rig.sdk.models.list()]
     assert [model.id async for model in sdk.models.list(limit=2)] == names
     assert [model.id for model in (await sdk.models.list(limit=2, before_id=names[3])).data] == names[1:3]
+    assert [model.id async for model in sdk.models.list(lifecycle=["active", "retired"])] == names
+    assert not (await sdk.models.list(lifecycle=["deprecated", "retired"])).data
     raw = await rig.http.get(f"/v1/models/{TAG}", headers={"anthropic-version": "2023-06-01"})
     assert ModelInfo.model_validate_json(raw.text, strict=True) == await sdk.models.retrieve(TAG)
     with pytest.raises(anthropic.NotFoundError) as raised:
@@ -221,6 +236,9 @@ async def test_what_cannot_be_done_is_refused_by_name(rig):
         ({"tools": [{"type": "web_search_20250305", "name": "web_search"}]}, "web_search_20250305"),
         ({"tools": [{"name": "tide"}]}, "tools[0].input_schema"),
         ({"tools": [TOOL], "tool_choice": {"type": "tool", "name": "x"}}, "not among"),
+        ({"messages": [{"role": "user"}]}, "messages[0].content is required"),
+        ({"compaction": {"type": "summarize"}}, "compaction"),
+        ({"resumption": {"type": "enabled", "token": "x"}}, "resumption.token"),
         ({"mcp_servers": [{"name": "x"}]}, "mcp_servers"),
     ]
     for fields, words in cases:

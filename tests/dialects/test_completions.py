@@ -57,6 +57,7 @@ async def test_a_suffix_takes_auto_to_a_model_that_fills_gaps_and_chat_stays_off
     assert (rig.sent["prompt"], rig.sent["suffix"]) == ("def add(a, b):", "\nprint(add(1, 2))")
     assert (await complete(rig, model="auto", extra_body={"lmedge": {"theta": 1}})).model == TAG
     assert (await complete(rig, "", CODER, suffix="at the start of a file")).choices[0].text
+    assert (await complete(rig, None)).choices[0].text
     with pytest.raises(openai.BadRequestError) as refused:
         await complete(rig, suffix="x")
     assert (refused.value.code, refused.value.param) == ("unsupported_by_model", "suffix")

@@ -103,6 +103,12 @@ async def test_output_items_fed_back_become_the_same_turn(rig, kept):
     assert [(m["tool_name"], m["tool_call_id"]) for m in answers] == [("tide", call.call_id) for call in calls]
 
 
+async def test_an_output_may_name_its_tool_in_place_of_its_call(rig):
+    output = {"type": "function_call_output", "name": "tide", "namespace": "sea", "output": "06:10"}
+    await whole(rig, model=THINKER, input=[*user("When?"), output], reasoning={"effort": "ultra"})
+    assert rig.sent["messages"][-1] == {"role": "tool", "content": "06:10", "tool_name": "sea__tide"}
+
+
 async def test_images_reach_the_node_from_messages_and_from_outputs(node, proxy):
     rig = await proxy(await node(replace(CATALOG["gemma3:4b"], capabilities=("completion", "vision", "tools"))))
     parts = [{"type": "input_text", "text": "This."}, IMAGE]
@@ -218,6 +224,8 @@ async def test_what_cannot_be_done_is_refused_by_name(rig):
         ({"background": True}, "background", "not supported"),
         ({"prompt": {"id": "pmpt_1"}}, "prompt", "no templates"),
         ({"messages": user("Hi")}, "input", "Here it is input"),
+        ({"moderation": {"model": "omni-moderation-latest"}}, "moderation", "not supported"),
+        ({"prompt_cache_options": {"prewarm": True}}, "prompt_cache_options.prewarm", "not supported"),
         ({"n": 2}, "n", "one answer"),
         ({"tools": [{"type": "web_search"}]}, "tools[0].type", "hosted"),
         ({"tools": [TIDE]}, "tools[0].name", "not in function"),

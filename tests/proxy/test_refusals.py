@@ -25,6 +25,8 @@ REFUSED = [
     ({"messages": assistant_call("[1]")}, "messages[0].tool_calls[0].function.arguments"),
     ({"n": 129}, "n"),
     ({"logit_bias": {"1": 5}}, "logit_bias"),
+    ({"moderation": {"model": "omni-moderation-latest"}}, "moderation"),
+    ({"messages": [{"role": "assistant", "audio": {"id": "audio_1"}}]}, "messages[0].audio"),
     ({"functions": [TIDE["function"]]}, "functions"),
     ({"modalities": ["text", "audio"]}, "modalities"),
     ({"web_search_options": {}}, "web_search_options"),

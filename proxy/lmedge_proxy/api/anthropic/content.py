@@ -23,7 +23,8 @@ _BILLING_NOTE = "x-anthropic-billing-header:"
 
 class MessageFields(Struct):
     role: Literal["user", "assistant", "system"]
-    content: Content
+    content: Content | None = None
+    clear_at: Literal["next_user_message", "never"] | None = None
 
 
 class _Kind(Struct):
@@ -68,6 +69,7 @@ class _ToolResult(Struct):
     tool_use_id: str
     content: Content | None = None
     is_error: bool | None = None
+    status: Literal["running", "completed", "failed"] | None = None
 
 
 class _ToolReference(Struct):
@@ -151,14 +153,26 @@ def read_messages(system: Content | None, given: list[MessageFields]) -> tuple[M
     if opening.texts and opening.texts[0].startswith(_BILLING_NOTE) and "\n" not in opening.texts[0].strip():
         del opening.texts[0]
     turns = [opening] if any(opening.texts) or opening.images else []
-    turns += (_Turn(fields.role).add(fields.content, f"messages[{i}].content") for i, fields in enumerate(given))
+    turns += _shown_turns(given)
     return transcript((message for turn in turns for message in turn.messages()), "messages")
+
+
+def _shown_turns(given: list[MessageFields]) -> Iterator[_Turn]:
+    """A system message may carry only settings, or last only until the user's next message."""
+    last_of_user = max((index for index, fields in enumerate(given) if fields.role == "user"), default=-1)
+    for index, fields in enumerate(given):
+        is_cleared = fields.clear_at == "next_user_message" and index < last_of_user
+        if fields.role == "system" and (is_cleared or not fields.content):
+            continue
+        if fields.content is None:
+            raise invalid(f"messages[{index}].content", "is required")
+        yield _Turn(fields.role).add(fields.content, f"messages[{index}].content")
 
 
 def _result(result: _ToolResult, param: str) -> Message:
     turn = _Turn("tool").add(result.content or "", f"{param}.content")
     # Ollama has no field for a failure, and the model has to know.
-    text = ("Error: " if result.is_error else "") + "\n".join(turn.texts)
+    text = ("Error: " if result.is_error or result.status == "failed" else "") + "\n".join(turn.texts)
     return Message("tool", text, images=tuple(turn.images), tool_call_id=result.tool_use_id)
 
 

@@ -1,6 +1,6 @@
 """The model list in Anthropic's shape, with the same entries as OpenAI's."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -18,9 +18,9 @@ class _Query(Struct):
     before_id: str | None = None
 
 
-def model_page(offer: Offer, given: Mapping[str, str]) -> dict[str, Any]:
+def model_page(offer: Offer, given: Mapping[str, str], lifecycles: Collection[str]) -> dict[str, Any]:
     query = convert(dict(given), _Query, "")
-    entries = openai_models.model_list(offer)["data"]
+    entries = openai_models.model_list(offer)["data"] if not lifecycles or "active" in lifecycles else []
     ids = [entry["id"] for entry in entries]
     start = _place(ids, query.after_id, "after_id") + 1 if query.after_id else 0
     entries = entries[start : _place(ids, query.before_id, "before_id") if query.before_id else None]

@@ -57,6 +57,10 @@ class _Metadata(Struct):
     user_id: str | None = None
 
 
+class _Resumption(Struct):
+    token: str | None = None
+
+
 class _Prompt(OllamaOptions, kw_only=True):
     model: Annotated[Name, Meta(min_length=1)]
     messages: list[MessageFields]
@@ -79,10 +83,16 @@ class _Prompt(OllamaOptions, kw_only=True):
 class _Body(_Prompt, kw_only=True):
     max_tokens: Annotated[int, Meta(ge=1, le=2**31 - 1)]
     stream: bool | None = None
+    compaction: Any = None
+    resumption: _Resumption | None = None
 
 
 def read_message(raw: bytes, headers: Mapping[str, str]) -> Call:
     body = decode_body(raw, _Body)
+    if body.compaction:
+        raise unsupported("compaction", "compaction is not supported: ask for a summary in a message.")
+    if body.resumption and body.resumption.token:
+        raise unsupported("resumption.token", "resumption.token is not supported: LMEdge stores no turns.")
     reply = partial(MessageReply, shows_thinking=not body.thinking or body.thinking.display != "omitted")
     return Call((_request(body, headers, body.max_tokens),), bool(body.stream), reply)
 
@@ -119,7 +129,7 @@ def _request(body: _Prompt, headers: Mapping[str, str], max_tokens: int | None) 
 
 
 def _think(thinking: _Thinking | None, output: _OutputConfig) -> Think:
-    if thinking is None or thinking.type == "disabled":
+    if thinking is None or thinking.type in ("disabled", "between_tools"):
         return False
     return "max" if output.effort == "xhigh" else output.effort or True
 

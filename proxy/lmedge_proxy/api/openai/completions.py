@@ -19,7 +19,7 @@ from lmedge_proxy.events import Delta, Event, Finished, Started
 
 
 class _Body(SharedFields, kw_only=True):
-    prompt: str | Annotated[list[Any], Meta(min_length=1)]
+    prompt: str | Annotated[list[Any], Meta(min_length=1)] | None
     suffix: str | None = None
     echo: bool | None = None
     best_of: int | None = None
@@ -33,7 +33,7 @@ class _Body(SharedFields, kw_only=True):
 
 def read_completion(raw: bytes, headers: Mapping[str, str]) -> Call:
     body = decode_body(raw, _Body)
-    prompts, n = [body.prompt] if isinstance(body.prompt, str) else body.prompt, body.n or 1
+    prompts, n = body.prompt if isinstance(body.prompt, list) else [body.prompt or ""], body.n or 1
     _refuse_the_impossible(body, prompts, n)
     options = given_options(body.options, body)
     request = ChatRequest(

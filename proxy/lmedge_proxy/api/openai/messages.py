@@ -43,6 +43,7 @@ class MessageFields(Struct):
     tool_calls: list[CallFields] | None = None
     function_call: _Function | None = None
     tool_call_id: str | None = None
+    audio: Any = None
 
 
 def read_messages(given: list[MessageFields]) -> tuple[Message, ...]:
@@ -64,6 +65,8 @@ def read_arguments(given: str | dict[str, Any] | None, param: str) -> dict[str, 
 def _message(fields: MessageFields, param: str) -> Message:
     if fields.content is None and fields.role in ("system", "developer", "user"):
         raise invalid(f"{param}.content", "is required")
+    if fields.audio:
+        raise unsupported(f"{param}.audio", f"{param}.audio is not supported: LMEdge stores no audio.")
     text, images = _content(fields.content or fields.refusal or "", f"{param}.content")
     match fields.role:
         case "assistant":

@@ -28,10 +28,13 @@ class SharedFields(OllamaOptions, kw_only=True):
     user: Any = None
     safety_identifier: Any = None
     logit_bias: Any = None
+    moderation: Any = None
 
     def __post_init__(self) -> None:
         if self.logit_bias:
             raise unsupported("logit_bias", "logit_bias is not supported: Ollama has no such option.")
+        if self.moderation:
+            raise unsupported("moderation", "moderation is not supported: nothing here checks prompts or answers.")
 
     @property
     def wants_usage(self) -> bool:

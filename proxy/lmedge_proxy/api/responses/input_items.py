@@ -57,8 +57,10 @@ class _Call(Struct):
 
 
 class _Output(Struct):
-    call_id: str
     output: str | list[_Part]
+    call_id: str | None = None
+    name: Name | None = None
+    namespace: Name | None = None
 
 
 def read_input(instructions: str | None, given: str | list[dict[str, Any]] | None) -> tuple[Message, ...]:
@@ -108,7 +110,8 @@ def _item(item: dict[str, Any], param: str) -> Message:
         case "function_call_output" | "custom_tool_call_output":
             result = convert(item, _Output, param)
             text, images = _content(result.output, f"{param}.output")
-            return Message("tool", text, images=images, tool_call_id=result.call_id)
+            name = flat_name(result.name, result.namespace) if result.name else ""
+            return Message("tool", text, images=images, tool_call_id=result.call_id or "", tool_name=name)
         case "item_reference":
             raise unsupported(param, f"{param} is an item_reference, which is not supported. {STATELESS}")
     problem = "Only messages, reasoning, and the calls and outputs of function and custom tools are supported."

@@ -32,6 +32,10 @@ class _Text(Struct):
     verbosity: str | None = None
 
 
+class _CacheOptions(Struct):
+    prewarm: bool | None = None
+
+
 class _Body(ThinkingFields, kw_only=True):
     input: str | list[dict[str, Any]] | None = None
     instructions: str | None = None
@@ -45,6 +49,7 @@ class _Body(ThinkingFields, kw_only=True):
     include: list[str] | None = None
     metadata: dict[str, Any] | None = None
     prompt_cache_key: str | None = None
+    prompt_cache_options: _CacheOptions | None = None
     truncation: Literal["auto", "disabled"] | None = None
     background: bool | None = None
     previous_response_id: Any = None
@@ -92,6 +97,9 @@ def _refuse_the_impossible(body: _Body) -> None:
         raise unsupported("background", "background is not supported: LMEdge stores no responses to fetch later.")
     if body.prompt:
         raise unsupported("prompt", "prompt is not supported: LMEdge stores no templates. Use instructions and input.")
+    if body.prompt_cache_options and body.prompt_cache_options.prewarm:
+        param = "prompt_cache_options.prewarm"
+        raise unsupported(param, f"{param} is not supported: a node always answers. Set max_output_tokens to 1.")
     for param, own in (("messages", "input"), ("response_format", "text.format")):
         if getattr(body, param):
             raise unsupported(param, f"{param} belongs to /v1/chat/completions. Here it is {own}.")
@@ -119,7 +127,10 @@ def _echo(body: _Body, request: ChatRequest, effort: str | None) -> dict[str, An
         "tool_choice": body.tool_choice or "auto",
         "parallel_tool_calls": request.parallel_tool_calls,
         "text": {"format": text.format or _Format("text"), "verbosity": text.verbosity or "medium"},
-        "reasoning": {"effort": effort, "summary": body.reasoning and body.reasoning.summary},
+        "reasoning": {
+            "effort": "max" if effort == "ultra" else effort,
+            "summary": body.reasoning and body.reasoning.summary,
+        },
         "temperature": request.options.get("temperature"),
         "top_p": request.options.get("top_p"),
         "top_logprobs": request.top_logprobs or 0,

@@ -34,7 +34,8 @@ async def models(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
     offer = Offer(proxy.dispatcher.cluster, caller.client.models)
     if is_anthropic(request.scope):
-        return anthropic_models.model_page(offer, request.query_params)
+        query = request.query_params
+        return anthropic_models.model_page(offer, query, query.getall("lifecycle[]", []))
     return model_list(offer)
 
 
