@@ -187,3 +187,4 @@ class Settings(Struct, frozen=True):
     access: Access = field(default_factory=Access)
     aliases: dict[str, str] = field(default_factory=dict)
     keys: tuple[Key, ...] = ()
+    version: Count = 1

@@ -30,6 +30,7 @@ _SECRET = re.compile(r"keys|redis|access\.metrics_key|nodes\[\d+\]\.headers|moni
 _QUOTED_WORD = re.compile(r"(?:(?<=alias)|(?<=anchor)|(?<=handle)) '[^']*'")
 _SYNTAX_HINTS = {
     r"'\t'": "indent with spaces, not tabs",
+    "'`'": "take out Markdown's ``` lines",
     "escape": "put a Windows path in single quotes",
     "alias": "put a pattern that starts with * in quotes",
 }
@@ -61,7 +62,9 @@ def read_over(base: _Root, path: Path, environ: Mapping[str, str], serving: bool
         raise SettingsError(f"{path}: {error}") from None
     if root is None or _is_null(root):
         return base
-    found: _Root = _Walk(path, environ, serving, type(base)).read(root, type(base), "", base)
+    walk = _Walk(path, environ, serving, type(base))
+    walk.check_version(root)
+    found: _Root = walk.read(root, type(base), "", base)
     return found
 
 
@@ -93,6 +96,13 @@ class _Walk:
         self._environ = environ
         # Merges can name one mapping twice at each step.
         self._merged: dict[yaml.Node, _Entries] = {}
+
+    def check_version(self, root: yaml.Node) -> None:
+        """Comes first, since a newer file's other keys would pass for mistakes. The schema's default is the newest."""
+        [field] = (field for field in msgspec.structs.fields(self._root) if field.name == "version")
+        _, given = self._entries(root, "").get("version", (None, None))
+        if given and not _is_null(given) and (version := self.read(given, field.type, "version")) > field.default:
+            raise self._mistake(given, f"version {version} is for a newer LMEdge; this one reads up to {field.default}")
 
     def read(self, node: yaml.Node, annotation: Any, key: str, base: Any = None) -> Any:
         if annotation is NodeSettings:

@@ -118,6 +118,12 @@ def test_a_mistake_outside_the_file_names_its_source():
         load(environ={"LMEDGE_CONFIG": "missing.yaml"})
 
 
+def test_a_file_for_a_newer_lmedge_is_refused_as_such():
+    assert load("version: 1\n") == load("version:\n") == load("{}")
+    with pytest.raises(SettingsError, match="line 2: version 2 is for a newer LMEdge; this one reads up to 1"):
+        load("not_yet_a_key: 1\nversion: 2\n")
+
+
 def test_the_example_file_is_valid():
     assert load((ROOT / "config/lmedge.example.yaml").read_bytes()).nodes[1].name == "desktop"
 

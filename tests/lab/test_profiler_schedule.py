@@ -83,6 +83,6 @@ def test_progress_survives_a_torn_line_and_forgets_only_what_it_is_told_to(tmp_p
 
 def test_progress_of_another_version_is_left_alone(tmp_path):
     (tmp_path / FILE_NAME).write_text('{"version":2}\n')
-    with pytest.raises(ProgressError, match="--restart"), open_progress(tmp_path):
+    with pytest.raises(ProgressError, match=r"newer LMEdge\. --restart"), open_progress(tmp_path):
         pass
     assert (tmp_path / FILE_NAME).read_text() == '{"version":2}\n'

@@ -67,6 +67,7 @@ nodes:
     [
         ("", "nodes is missing"),
         ("extends: hom", "extends: 'hom' is neither a file nor a built-in"),
+        ("clusters: []\nversion: 2", "line 2: version 2 is for a newer LMEdge; this one reads up to 1"),
         ("extends: own.yaml", "extends leads back"),
         ("extends: home\nrats: 1", "line 2: unknown key rats. Did you mean rates?"),
         ("extends: home\ntheta: 1", "Did you mean routing.theta?"),

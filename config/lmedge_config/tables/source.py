@@ -14,6 +14,8 @@ from lmedge_config.tables.records import TableError
 from lmedge_config.textfile import marked_encoding
 
 _CHUNK_CHARS = 65_536
+# Rows that a chat model wrote are often saved with their Markdown fence.
+_FENCED = re.compile(r"```[\w -]*([\r\n].*[\r\n])```\s*", re.DOTALL)
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -72,6 +74,8 @@ class Source:
             raise TableError(f"{path}: {encoding!r} is not an encoding. Examples: cp1252, shift_jis.") from None
         except UnicodeError:
             raise TableError(f"{path} is not {self._encoding} text. Give another --encoding, or none.") from None
+        if len(self.head) < _CHUNK_CHARS - 1 and (fenced := _FENCED.fullmatch(self.head)):
+            self.head = fenced[1]
         self.lines_read = 0
 
     @property

@@ -80,7 +80,8 @@ def open_progress(data_dir: Path, forget: Callable[[Entry], bool] | None = None)
         saved = file.read()
         entries = _entries(saved)
         if entries is None and not forget:
-            raise ProgressError(f"{path} is damaged, or from another version of LMEdge. --restart replaces it.")
+            cause = "is from a newer LMEdge" if _version(saved) > VERSION else "is damaged"
+            raise ProgressError(f"{path} {cause}. --restart replaces it.")
         progress = Progress(file)
         if forget or not saved:
             file.truncate(0)
@@ -106,19 +107,23 @@ def _lock(file: BinaryIO) -> None:
         raise ProgressError(f"Another `lmedge profile` is using {file.name}.") from None
 
 
+def _version(saved: bytes) -> int:
+    """0 if the first line does not give one."""
+    try:
+        return msgspec.json.decode(saved.partition(b"\n")[0], type=_Header).version
+    except (msgspec.DecodeError, UnicodeError):
+        return 0
+
+
 def _entries(saved: bytes) -> list[Entry] | None:
     """None for a file that is not of this version."""
     if not saved:
         return []
-    header, *lines = saved.splitlines()
-    try:
-        if msgspec.json.decode(header, type=_Header).version != VERSION:
-            return None
-    except (msgspec.DecodeError, UnicodeError):
+    if _version(saved) != VERSION:
         return None
     decoder: msgspec.json.Decoder[Entry] = msgspec.json.Decoder(Entry)
     entries = []
-    for line in lines:
+    for line in saved.splitlines()[1:]:
         try:
             entries.append(decoder.decode(line))
         except (msgspec.DecodeError, UnicodeError):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from lmedge_config.schema import Routing, Text
+from lmedge_config.schema import Count, Routing, Text
 from lmedge_lab import devices
 
 PRESETS = {
@@ -84,3 +84,4 @@ class ScenarioFile(Struct, frozen=True):
     warm_up: Annotated[int, Meta(ge=0, le=100)] = 3
     workload: Traffic = field(default_factory=Traffic)
     routing: Routing = field(default_factory=Routing)
+    version: Count = 1
