@@ -15,10 +15,12 @@ from lmedge.options.common import (
     Config,
     DataDir,
     Host,
+    LogFormat,
     Nodes,
     Policy,
     Port,
     Redis,
+    ServerPort,
     Slots,
     Url,
     Workers,
@@ -68,9 +70,9 @@ def serve(
     workers: Workers = None,
     policy: Policy = None,
     allow_no_keys: AllowNoKeys = None,
-    log_format: Annotated[str | None, typer.Option(metavar="FORM", help="text (the default) or json.")] = None,
+    log_format: LogFormat = None,
 ) -> None:
-    """Route chat requests across Ollama nodes."""
+    """Route requests across Ollama nodes."""
     from lmedge.server.settings_source import SettingsSource
 
     loader = partial(
@@ -122,13 +124,27 @@ def check(
     slots: Slots = None,
     config: Config = None,
     host: Host = None,
+    port: Port = None,
     data_dir: DataDir = None,
     redis: Redis = None,
+    workers: Workers = None,
+    policy: Policy = None,
     allow_no_keys: AllowNoKeys = None,
+    log_format: LogFormat = None,
 ) -> None:
-    """Validate the settings and try each node. Exits with 1 if anything fails."""
+    """Validate the settings and try each node. Takes the options of `serve`, and exits with 1 if a try fails."""
     settings = load(
-        config, nodes or [], slots=slots, host=host, data_dir=data_dir, redis=redis, allow_no_keys=allow_no_keys
+        config,
+        nodes or [],
+        slots=slots,
+        host=host,
+        port=port,
+        data_dir=data_dir,
+        redis=redis,
+        workers=workers,
+        policy=policy,
+        log_format=log_format,
+        allow_no_keys=allow_no_keys,
     )
     from lmedge.commands.check import run_check
 
@@ -137,7 +153,7 @@ def check(
 
 @app.command()
 def status(
-    url: Url = None, port: Port = None, key: ApiKey = None, config: Config = None, as_json: AsJson = False
+    url: Url = None, port: ServerPort = None, key: ApiKey = None, config: Config = None, as_json: AsJson = False
 ) -> None:
     """Show the nodes and the queue of a running LMEdge."""
     from lmedge.commands.status import run_status
@@ -150,9 +166,9 @@ def status(
 def explain(
     prompt: Annotated[str, typer.Argument(help="The prompt, or - to read it from standard input.")],
     model: Annotated[str, typer.Option(help="As in a request.")] = "auto",
-    theta: Annotated[float | None, typer.Option(help="The accuracy tolerance, from 0 to 1.")] = None,
+    theta: Annotated[float | None, typer.Option(min=0, max=1, help="The accuracy tolerance, from 0 to 1.")] = None,
     url: Url = None,
-    port: Port = None,
+    port: ServerPort = None,
     key: ApiKey = None,
     config: Config = None,
     as_json: AsJson = False,

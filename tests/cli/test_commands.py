@@ -1,10 +1,13 @@
 import asyncio
+import inspect
 import json
+import shlex
 from pathlib import Path
 
 import httpx
 import openai
 
+from lmedge.main import check, serve
 from lmedge_lab.standin import Hold
 from tests.rig import HARD, until, user
 
@@ -105,6 +108,8 @@ async def test_the_demo_makes_its_own_traffic(lmedge):
             return len({entry["model"] for entry in recent if entry["outcome"] == "ok"}) > 1
 
         await until(has_answers)
+    suggested = next(line for line in server.banner.splitlines() if line.startswith("  lmedge traces"))
+    assert "simulated-" in (await lmedge.run(*shlex.split(suggested)[1:]))[1]
     assert f"{server.url}/ui/" in server.banner
 
 
@@ -115,3 +120,7 @@ async def test_with_json_logs_every_line_is_json(lmedge):
     async with httpx.AsyncClient(trust_env=False) as http:
         reply = await http.post(f"{ready['message'].split()[-1]}/chat/completions", json={})
     assert json.loads(await process.stdout.readline())["id"] == reply.headers["x-request-id"]
+
+
+def test_check_takes_the_options_of_serve():
+    assert inspect.signature(check).parameters == inspect.signature(serve).parameters

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 import tempfile
 from pathlib import Path
 
@@ -33,7 +34,10 @@ async def _serve(settings: Settings, speed: float, traffic: bool) -> None:
     if traffic:
         say("Made-up users keep them busy (--no-traffic leaves them idle). Their requests are on the page, not here.")
         logging.getLogger("lmedge_proxy.request_log").setLevel(logging.WARNING)
-    say('In another terminal, try `lmedge explain "What is 17 * 23?"` or `lmedge status`.\n')
+    port = "" if settings.port in (0, Settings().port) else f" --port {settings.port}"
+    say("In another terminal, try:")
+    say(f'  lmedge explain "What is 17 * 23?"{port}\n  lmedge status{port}')
+    say(f"  lmedge traces list --data-dir {shlex.quote(str(Path(settings.data_dir).absolute()))}\n")
     async with demo_cluster(1 / speed) as nodes:
         settings = replace(settings, nodes=tuple(nodes))
         await serve_until_stopped(settings, simulated=True, beside=drive_traffic if traffic else None)

@@ -6,13 +6,13 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import msgspec
 from rich.console import Console
 from rich.progress import track
 
 from lmedge.failure import CommandError
 from lmedge.terminal import print_json, print_table, say
 from lmedge_lab.reports.training import decision, measure_table, rows_used, training_report
+from lmedge_lab.reports.training_data import as_data
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import TARGETS, Target
 from lmedge_predictors.trained.store import ModelError, ModelStore, Trained
@@ -29,7 +29,7 @@ def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
     if not (data_dir / FILE_NAME).exists():
         raise CommandError(
             f"There are no traces in {data_dir} to train on. Serve some requests, or run `lmedge profile` or "
-            "`lmedge traces import`."
+            "`lmedge traces import`. A server with another folder needs --data-dir."
         )
     for library, reason in missing_libraries().items():
         _warn(f"{library} cannot be used: {reason}. It needs the system's OpenMP library (libgomp or libomp).")
@@ -44,8 +44,7 @@ def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
     except (RegistryError, OSError, sqlite3.Error) as error:
         raise CommandError(f"Training stopped: {error}") from None
     if as_json:
-        # A measure that cannot be computed is NaN, which JSON lacks: this makes it null.
-        print_json(msgspec.json.decode(msgspec.json.encode(results)))
+        print_json([as_data(result) for result in results])
         return
     for result in results:
         _print_result(result)
@@ -66,9 +65,10 @@ def _train(data_dir: Path, models: ModelStore) -> list[Result]:
         train(rows, in_use), "Training", len(TARGETS), console=console, transient=True, disable=not console.is_terminal
     )
     for result, model in steps:
-        if model is None and result.target in in_use:
+        if model is None:
+            # Also one that could not be loaded, which the server would go on reporting.
             models.retire(result.target)
-        elif model and result.decision == "adopted":
+        elif result.decision == "adopted":
             models.save(model)
         results.append(result)
     record_training(data_dir, TrainingRecord(last_seq, len(rows)))

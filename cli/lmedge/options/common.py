@@ -21,8 +21,12 @@ Config = Annotated[
 ]
 Host = Annotated[str | None, typer.Option(help="The address to listen on. Default: 127.0.0.1.")]
 Port = Annotated[int | None, typer.Option(help="The port to listen on. Default: 11500.")]
-DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that holds the registry.")]
-Redis = Annotated[str | None, typer.Option(metavar="URL", help="Keep the epoch buffer in this Redis.")]
+ServerPort = Annotated[int | None, typer.Option(help="The running LMEdge's port. Default: the settings', else 11500.")]
+DataDir = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Holds the registry. Default: the platform's, such as ~/.local/share/lmedge."),
+]
+Redis = Annotated[str | None, typer.Option(metavar="URL", help="Share the queue with other replicas in this Redis.")]
 Workers = Annotated[
     int | None, typer.Option(metavar="N", help="Processes that serve the port. More than 1 needs --redis. Default: 1.")
 ]
@@ -30,6 +34,7 @@ Policy = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="lmedge (the default), paper, bilp, random, load-aware or least-connections."),
 ]
+LogFormat = Annotated[str | None, typer.Option(metavar="FORM", help="text (the default) or json.")]
 AllowNoKeys = Annotated[
     bool | None, typer.Option("--allow-no-keys", help="Listen beyond loopback although no API key is set.")
 ]

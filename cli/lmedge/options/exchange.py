@@ -15,7 +15,7 @@ class Format(StrEnum):
 
 
 def traces_import(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="JSON Lines, JSON or CSV, gzipped or not.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="JSON Lines, JSON or CSV, gzipped or not.")],
     encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="The code page of a file that is not Unicode, such as cp1252.")
     ] = None,
@@ -32,7 +32,7 @@ def traces_import(
 
 def traces_export(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="Where to write. Default: standard output.")
+        Path | None, typer.Argument(metavar="FILE", help="Where to write. Default: standard output.")
     ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The same as FILE.")] = None,
     file_format: Annotated[

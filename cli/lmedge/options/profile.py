@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lmedge.options.common import ApiKey, Config, DataDir, Port, Url, load
+from lmedge.options.common import ApiKey, Config, ServerPort, Url, load
 
 _PART = re.compile(r"(\d+(?:\.\d+)?|\.\d+) ?(?:(h)(?:ours?|rs?)?|(m)(?:inutes?|ins?)?|s(?:econds?|ecs?)?) ?")
 
@@ -71,12 +71,14 @@ def profile(
         bool, typer.Option("--dry-run", help="Print the questions and answers, and ask nothing.")
     ] = False,
     url: Url = None,
-    port: Port = None,
+    port: ServerPort = None,
     key: ApiKey = None,
     config: Config = None,
-    data_dir: DataDir = None,
+    data_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where progress is kept. Traces go to the server's own folder.")
+    ] = None,
 ) -> None:
-    """Measure each tag's accuracy and each node's speed, through a running LMEdge."""
+    """Measure each tag's accuracy and each node's speed. Needs a running LMEdge."""
     settings = load(config, port=port, data_dir=data_dir)
     from lmedge.commands.profile import Wishes, list_questions, run_profile
     from lmedge.running_server import RunningServer

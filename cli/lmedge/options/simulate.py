@@ -12,7 +12,7 @@ def simulate(
     scenarios: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[SCENARIO]...",
+            metavar="SCENARIO",
             help="home, testbed, testbed-29 or a YAML file. Several are compared. Default: a short run of home.",
         ),
     ] = None,

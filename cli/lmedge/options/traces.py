@@ -8,7 +8,7 @@ import typer
 from lmedge.options.common import AsJson, Config, DataDir, load
 from lmedge.options.exchange import traces_export, traces_import
 
-traces_app = typer.Typer(help="Read the registry of past requests.", no_args_is_help=True)
+traces_app = typer.Typer(help="List, show, import and export the traces of past requests.", no_args_is_help=True)
 
 
 class Outcome(StrEnum):
@@ -36,7 +36,7 @@ def traces_list(
 
 @traces_app.command("show")
 def traces_show(
-    trace_id: Annotated[str, typer.Argument(metavar="ID", help="A request id or a completion id.")],
+    trace_id: Annotated[str, typer.Argument(metavar="ID", help="A request's id, or its reply's.")],
     data_dir: DataDir = None,
     config: Config = None,
     as_json: AsJson = False,

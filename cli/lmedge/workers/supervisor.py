@@ -86,7 +86,7 @@ class _Supervisor:
                     self._tell_all(Order.RELOAD)
                 else:
                     if not self._stopping:
-                        logger.info("Finishing the requests under way. Press Ctrl-C again to end them now.")
+                        logger.info("Finishing any requests under way. Press Ctrl-C again to end them now.")
                     self._stop(hurry=self._stopping)
             for worker in [worker for worker in self._workers.values() if worker.line in readable]:
                 self._hear(worker)
