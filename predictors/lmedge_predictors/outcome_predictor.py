@@ -13,6 +13,8 @@ from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.outcome_model import OutcomeModel
 from lmedge_predictors.traits import traits_of
 
+_RECENT_PROMPTS = 64
+
 
 class OutcomePredictor:
     """The prior, or a trained model in its place, with running offsets for what has happened since."""
@@ -26,11 +28,17 @@ class OutcomePredictor:
         self._last_seq = last_seq
         self._offsets = Offsets(outcome)
         self.tails = Tails()
+        # An answer is soon observed, and its base need not be worked out again.
+        self._recent: dict[Features, tuple[Sequence[tuple[Tag, bool]], list[float]]] = {}
 
     def predict(self, features: Features, tags: Sequence[tuple[Tag, bool]], profiling: bool = False) -> list[float]:
         base = (
             self._model.predict(features, tags, self._from_prior) if self._model else self._from_prior(features, tags)
         )
+        if self.outcome is LENGTH:
+            self._recent[features] = tuple(tags), base
+            if len(self._recent) > _RECENT_PROMPTS:
+                del self._recent[next(iter(self._recent))]
         return self._offsets.correct(base, features.kind, tags, profiling)
 
     def predict_each(self, rows: Sequence[Observation]) -> list[float]:
@@ -40,10 +48,13 @@ class OutcomePredictor:
         ]
 
     def observe(self, rows: Sequence[Observation]) -> None:
-        known = [row for row in in_learning_order(rows) if self.outcome.observed(row) is not None]
+        if not (known := [row for row in rows if self.outcome.observed(row) is not None]):
+            return
         # Trees have learned from the older rows, but keep nothing of their tails.
         useful = [
-            r for r in known if self._is_news(r) or (self.outcome is LENGTH and self.tails.wants(r.tag, r.thinks))
+            r
+            for r in in_learning_order(known)
+            if self._is_news(r) or (self.outcome is LENGTH and self.tails.wants(r.tag, r.thinks))
         ]
         for row, base in zip(useful, self._base_of_each(useful), strict=True):
             if self.outcome is LENGTH:
@@ -68,6 +79,12 @@ class OutcomePredictor:
         return self._model.inputs.position(row.tag, row.thinks) is None
 
     def _base_of_each(self, rows: Sequence[Observation]) -> list[float]:
+        if not rows:
+            return []
+        if len(rows) == 1:
+            (tags, base), ran = self._recent.pop(rows[0].features, ((), [])), (rows[0].tag, rows[0].thinks)
+            if ran in tags:
+                return [base[tags.index(ran)]]
         if self._model:
             return list(self._model.predict_each(rows, self._from_prior).tolist())
         return [self._from_prior(row.features, [(row.tag, row.thinks)])[0] for row in rows]

@@ -1,5 +1,6 @@
 """The predictions that depend on the request and the tag. The router composes them with each node's rates."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from lmedge_predictors.quality_prior import QualityPrior, shipped_prior
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.inputs import run_inputs
-from lmedge_predictors.trained.run_model import RunModel
+from lmedge_predictors.trained.run_model import RunModel, RunModels
 from lmedge_predictors.trained.store import Trained
 
 # In a shorter prompt the chat template, whose size is not known, outweighs the tokenizer.
@@ -44,31 +45,32 @@ class Predictor:
         self._reuse = reuse
         self._prior = prior or shipped_prior()
         self._outcomes = {outcome.target: OutcomePredictor(outcome, self._prior) for outcome in (ACCURACY, LENGTH)}
-        self._run_models: dict[Target, RunModel] = {}
+        self._run_models: RunModels | None = None
         self._neighbours = Neighbours()
         # Slow to move: a page of digits counts double in some tokenizers, and says little of the next prompt.
         self._token_ratio: dict[tuple[str, str], RunningMean] = defaultdict(lambda: RunningMean(1, 8, 3))
 
     def predict(self, request: ChatRequest, features: Features, tags: Sequence[Tag]) -> Predictions:
-        running = [(tag, tag.thinks(request.think)) for tag in tags]
+        tags = tuple(tags)
+        keys, running = _pool(tags, request.think is not False)
         matches = self._neighbours.matches(features) if self._reuse else []
-        log_odds, log_tokens = (
+        log_odds, log_tokens = [
             sharpen(stack.outcome, stack.predict(features, running, request.preferences.profiling), running, matches)
             for stack in self._outcomes.values()
-        )
+        ]
         limit, framing = request.max_tokens or math.inf, _framing_tokens(features)
-        answer_tokens = tuple(min(math.exp(min(max(value, 0), _MOST_LOG_TOKENS)), limit) for value in log_tokens)
+        answer_tokens = tuple([min(math.exp(min(max(value, 0), _MOST_LOG_TOKENS)), limit) for value in log_tokens])
         prompt_tokens = tuple(
-            _counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags
+            [_counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags]
         )
-        tails = self._outcomes[LENGTH.target].tails
-        mean_factor = [min(tails.factor(*tag), limit / n) for tag, n in zip(running, answer_tokens, strict=True)]
+        mean_factor = self._outcomes[LENGTH.target].tails.factors(running)
+        if request.max_tokens:
+            mean_factor = [min(factor, limit / n) for factor, n in zip(mean_factor, answer_tokens, strict=True)]
         factors = {}
         if self._run_models:
-            inputs = run_inputs(prompt_tokens, answer_tokens, tags)
-            factors = {target: model.factors(inputs, tags) for target, model in self._run_models.items()}
+            factors = self._run_models.factors(run_inputs(prompt_tokens, answer_tokens, tags), tags)
         return Predictions(
-            tuple(tag.key for tag in tags),
+            keys,
             tuple(map(probability, log_odds)),
             prompt_tokens,
             answer_tokens,
@@ -117,13 +119,19 @@ class Predictor:
     def install(self, target: Target, layers: "Layers") -> None:
         if isinstance(layers, OutcomePredictor):
             self._outcomes[target] = layers
-        elif layers:
-            self._run_models[target] = layers
-        else:
-            self._run_models.pop(target, None)
+            return
+        models = {**(self._run_models.models if self._run_models else {}), target: layers}
+        kept = {name: model for name, model in models.items() if model}
+        self._run_models = RunModels(kept) if kept else None
 
 
 Layers = OutcomePredictor | RunModel | None
+
+
+@functools.lru_cache(maxsize=256)
+def _pool(tags: tuple[Tag, ...], may_think: bool) -> tuple[tuple[str, ...], tuple[tuple[Tag, bool], ...]]:
+    """Their keys, and each with whether it will think."""
+    return tuple(tag.key for tag in tags), tuple((tag, tag.thinks(may_think)) for tag in tags)
 
 
 def _counted_tokens(features: Features, tag: Tag) -> int:

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 
-class Tag(Struct, frozen=True):
+class Tag(Struct, frozen=True, cache_hash=True):
     key: str  # as `tag_key` spells it
     name: str  # as the node spells it
     digest: str  # empty for a tag that an imported trace only names

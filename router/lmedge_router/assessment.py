@@ -63,21 +63,24 @@ class Assessment:
 
         listed_bytes = candidates.fixed_bytes + candidates.bytes_per_token * windows.fresh
         self.fresh_bytes = listed_bytes * demands.by_row(demands.memory_factor)
-        self.doubted = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
-        too_large = self.fresh_bytes > candidates.memory_bytes[candidates.node]
+        self.doubted = self._too_large = np.zeros(self.load.shape, dtype=bool)
+        if _any_known(candidates.too_large_bytes):
+            self.doubted = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
+        if candidates.has_memory_limits:
+            self._too_large = self.fresh_bytes > candidates.memory_bytes[candidates.node]
         # These fit only as they are loaded now.
-        self.no_reload = too_large
-        if (oversized := windows.largest > windows.ceiling).any():
-            self.no_reload = too_large | (oversized & (windows.needed > windows.ceiling))
+        self.no_reload = self._too_large
+        if np.count_nonzero(oversized := windows.largest > windows.ceiling):
+            self.no_reload = self._too_large | (oversized & (windows.needed > windows.ceiling))
 
-        self.allowed = np.ones(self.accuracy.shape, dtype=bool)
-        self._reasons: list[tuple[Rejection, Flags]] = []
-        self._reject_the_unable(too_large)
-        practical = self.allowed & (self.run_s <= PRACTICAL_S)
-        counts = practical | (self.allowed & ~practical.any(axis=1, keepdims=True))
-        self.best: Floats = (self.accuracy * counts).max(axis=1, initial=0)
+        self.allowed: Flags = self.accuracy >= 0
+        self._reasons: list[tuple[Rejection, Flags]] = [(Rejection.NOT_ASKED, self.allowed)]
+        self._reject_the_unable()
+        counts = self.able = self.allowed
+        if np.count_nonzero(slow := self.run_s > PRACTICAL_S):
+            counts = _unless_none(counts, ~slow)
+        self.best: Floats = np.maximum.reduce(self.accuracy * counts, axis=1, initial=0)
         self.floor: Floats = (1 - demands.theta[:, 0]) * self.best
-        self.able = self.allowed
         self._keep(self.accuracy >= self.floor[:, None], Rejection.ACCURACY)
 
     @cached_property
@@ -86,6 +89,8 @@ class Assessment:
 
     @cached_property
     def network_s(self) -> Floats:
+        if not _any_known(self.candidates.bandwidth_bytes_s):
+            return np.zeros(self.load.shape)
         network_s: Floats = self.transfer_bytes / self.candidates.bandwidth_bytes_s[self.candidates.node]
         return network_s
 
@@ -104,22 +109,23 @@ class Assessment:
         )
 
     def rejection(self, i: int) -> NDArray[np.int8]:
-        passed: NDArray[np.int8] = np.add.reduce([left[i] for _, left in self._reasons], dtype=np.int8)
-        return np.array([*(reason for reason, _ in self._reasons), Rejection.NONE], dtype=np.int8).take(passed)
+        codes = np.zeros(len(self.candidates.pairs), dtype=np.int8)
+        for reason, left in reversed(self._reasons):
+            codes[~left[i]] = reason.value
+        return codes
 
-    def _reject_the_unable(self, too_large: Flags) -> None:
+    def _reject_the_unable(self) -> None:
         candidates, demands, windows, tickets = self.candidates, self.demands, self.windows, self.tickets
-        asked = self.accuracy >= 0
         for i, ticket in enumerate(tickets):
             if ticket.node:
-                asked[i] &= candidates.node == candidates.node_index.get(ticket.node, -1)
-        self._keep(asked, Rejection.NOT_ASKED)
+                self.allowed[i] &= candidates.node == candidates.node_index.get(ticket.node, -1)
         for name, needed in demands.needs.items():
             self._keep(~needed | candidates.can[name], Rejection[name.upper()])
         self._keep(candidates.healthy, Rejection.NODE_DOWN)
-        self._keep(~(self.load & too_large), Rejection.MEMORY)
+        if candidates.has_memory_limits:
+            self._keep(~(self.load & self._too_large), Rejection.MEMORY)
         self._keep(demands.least_tokens < windows.largest, Rejection.CONTEXT)
-        if self.doubted.any():
+        if np.count_nonzero(self.doubted):
             self._keep(~(self.doubted & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
             self._prefer(~self.doubted, Rejection.FAILED_TO_LOAD)
         if any(ticket.avoid for ticket in tickets):
@@ -129,22 +135,34 @@ class Assessment:
             called = np.array([[candidates.tag_index.get(ticket.tag or "", -1)] for ticket in tickets])
             self._prefer(candidates.tag == called, Rejection.ROUND_TRIP)
         for benched in (candidates.node_benched, candidates.tag_benched):
-            if benched.any():
+            if np.count_nonzero(benched):
                 self._prefer(~benched, Rejection.BENCHED)
         # A window that the answer may outgrow will do only when there is no other.
         self._prefer(windows.needed <= windows.largest, Rejection.CONTEXT)
         # A reading is of one moment, so with nowhere else to go the node itself is left to decide.
-        if np.isfinite(candidates.available_bytes).any():
+        if _any_known(candidates.available_bytes):
             short = self.load & (self.fresh_bytes > candidates.available_bytes[candidates.node])
             self._prefer(~short, Rejection.MEMORY_IN_USE)
 
     def _keep(self, kept: Flags, otherwise: Rejection) -> None:
-        self.allowed = self.allowed & kept
-        self._reasons.append((otherwise, self.allowed))
+        if np.count_nonzero(kept) < kept.size:
+            self.allowed = self.allowed & kept
+            self._reasons.append((otherwise, self.allowed))
 
     def _prefer(self, kept: Flags, otherwise: Rejection) -> None:
         """As `_keep`, but for a ticket that would have nothing left."""
-        self._keep(kept | ~(self.allowed & kept).any(axis=1, keepdims=True), otherwise)
+        if np.count_nonzero(kept) < kept.size:
+            self._keep(_unless_none(self.allowed, kept), otherwise)
+
+
+def _unless_none(allowed: Flags, kept: Flags) -> Flags:
+    both = allowed & kept
+    left: Flags = both | (allowed & ~both.any(axis=1, keepdims=True))
+    return left
+
+
+def _any_known(limits: Floats) -> bool:
+    return bool(np.count_nonzero(np.isfinite(limits)))
 
 
 def in_batches(tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> Iterator[Assessment]:

@@ -1,6 +1,7 @@
 """Every (tag, node) pair as one row of parallel arrays, so that planning needs no loop over them."""
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -18,6 +19,7 @@ Flags = NDArray[np.bool_]
 CAPABILITIES = ("tools", "vision", "thinking", "insert")
 # A node never measured gets work only if it looks faster than every other, however fast those are.
 _LEAST_LEAD, _LEAD = 1.5, 2.0
+_WINDOW_STEP = 1_024
 
 
 class Candidates:
@@ -40,6 +42,7 @@ class Candidates:
         known_watts = [limit.watts for limit in limits if limit.watts]
         usual_watts = sum(known_watts) / max(len(known_watts), 1)
         self.watts = np.array([limit.watts or usual_watts for limit in limits])
+        self.has_memory_limits = any(limit.memory_gb for limit in limits)
         self.measured, self.surely_too_large = np.zeros((2, len(nodes)), dtype=bool)
         self.most_models, self.room_bytes, self.too_large_bytes = np.zeros((3, len(nodes)))
         ends = np.cumsum([0, *(sum("completion" in t.capabilities for t in n.tags.values()) for n in nodes)]).tolist()
@@ -54,20 +57,21 @@ class Candidates:
         self.can = {
             name: np.array([name in tag.capabilities for _, tag in self.pairs], dtype=bool) for name in CAPABILITIES
         }
-        size = len(self.pairs)
-        self.healthy, self.default_known, self.pinned, self.node_benched, self.tag_benched = np.zeros(
-            (5, size), dtype=bool
-        )
-        self.load_s, self.prefill_tokens_s, self.decode_tokens_s = np.zeros((3, size))
-        self.fixed_bytes, self.bytes_per_token, self.grown_bytes, self.compute_cores = np.zeros((4, size))
-        self.default_window, self.resident_window = np.zeros((2, size))
+        self._flags, self._numbers = np.zeros((5, len(self.pairs)), dtype=bool), np.zeros((11, len(self.pairs)))
+        self.healthy, self.default_known, self.pinned, self.node_benched, self.tag_benched = self._flags
+        self.load_s, self.prefill_tokens_s, self.decode_tokens_s, self.compute_cores = self._numbers[:4]
+        self.fixed_bytes, self.bytes_per_token, self.default_bytes, self.resident_bytes = self._numbers[4:8]
+        # `fitting_window` is the largest that the model and the node's memory allow.
+        self.default_window, self.resident_window, self.fitting_window = self._numbers[8:]
 
         runner_rows: dict[tuple[str, str], list[int]] = defaultdict(list)
         for row, (node, tag) in enumerate(self.pairs):
             runner_rows[node.name, tag.weights].append(row)
         # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
         self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
-        self.leads_runner = np.array([rows[0] == row for row, rows in enumerate(self.sharing_runner)], dtype=bool)
+        self.resident_runners: list[list[int]] = [[] for _ in nodes]  # by their leading rows
+        self.crowded: set[int] = set()  # the nodes on which some load might push a model out
+        self.tag_columns: dict[tuple[str, ...], Ints] = {}  # kept for `Demands`
         self.version = 0  # of the values that `refresh` sets
         self._optimism = 1.0
         for node in nodes:
@@ -89,24 +93,40 @@ class Candidates:
         self.cores[i] = min(node.settings.cores or np.inf, node.resources.cores_left)
         self.bandwidth_bytes_s[i], self.available_bytes[i] = node.free_bandwidth_bytes_s, node.resources.available_bytes
         self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i], self.available_bytes[i])
-        for row in range(self.rows_of[i].start, self.rows_of[i].stop):
-            tag = self.pairs[row][1]
-            resident = node.resident.get(tag.weights)
-            self.healthy[row] = node.healthy
-            self.node_benched[row], self.tag_benched[row] = (bool(node.bench.reason(k)) for k in (WHOLE_NODE, tag.key))
-            self.default_window[row] = node.default_window(tag)
-            self.default_known[row] = node.knows_default_window(tag)
-            self.resident_window[row] = resident.window if resident else 0
-            self.pinned[row] = bool(resident and resident.pinned)
-            rates = node.speed.rates(tag)
-            self.load_s[row] = rates.load_s / faster
-            self.prefill_tokens_s[row] = rates.prefill_tokens_s * faster
-            self.decode_tokens_s[row] = rates.decode_tokens_s * faster
-            demand = node.footprint.demand(tag)
-            self.fixed_bytes[row], self.bytes_per_token[row], self.grown_bytes[row], self.compute_cores[row] = demand
+        if self.pairs[rows := self.rows_of[i]]:
+            self._refresh_rows(node, rows, faster)
+            self._refresh_residents(i, rows)
+
+    def _refresh_rows(self, node: Node, rows: slice, faster: float) -> None:
+        flags, numbers, memory_bytes = [], [], (node.settings.memory_gb or 0) * 1e9
+        healthy, benched = node.healthy, bool(node.bench.reason(WHOLE_NODE))
+        for _, tag in self.pairs[rows]:
+            resident, default = node.resident.get(tag.weights), node.default_window(tag)
+            window, pinned = (resident.window, resident.pinned) if resident else (0, False)
+            flags.append((healthy, node.knows_default_window(tag), pinned, benched, bool(node.bench.reason(tag.key))))
+            load_s, prefill_tokens_s, decode_tokens_s = node.speed.rates(tag)
+            fixed, per_token, grown, cores = node.footprint.demand(tag)
+            fitting: float = tag.context_limit
+            if memory_bytes and per_token:
+                fitting = min(fitting, math.floor((memory_bytes - fixed) / per_token / _WINDOW_STEP) * _WINDOW_STEP)
+            speeds = load_s / faster, prefill_tokens_s * faster, decode_tokens_s * faster, cores
+            sizes = fixed, per_token, fixed + per_token * default, fixed + per_token * window + grown
+            numbers.append((*speeds, *sizes, default, window, fitting))
+        self._flags.T[rows], self._numbers.T[rows] = flags, numbers
+
+    def _refresh_residents(self, i: int, rows: slice) -> None:
+        windows = dict(enumerate(self.resident_window[rows].tolist(), rows.start))
+        runners = [row for row, window in windows.items() if window and self.sharing_runner[row][0] == row]
+        self.resident_runners[i] = runners
+        spare_bytes = self.room_bytes.item(i) - sum(map(self.resident_bytes.item, runners))
+        largest_bytes = max((self.default_bytes.item(row) for row, window in windows.items() if not window), default=0)
+        self.crowded.discard(i)
+        if runners and largest_bytes > (spare_bytes if len(runners) < self.most_models.item(i) else 0):
+            self.crowded.add(i)
 
     def snapshot(self) -> "Candidates":
         """A copy that later refreshes leave alone."""
         kept = copy.copy(self)
         vars(kept).update({name: value.copy() for name, value in vars(self).items() if isinstance(value, np.ndarray)})
+        kept.resident_runners, kept.crowded = self.resident_runners.copy(), self.crowded.copy()
         return kept

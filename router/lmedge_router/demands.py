@@ -2,14 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import chain
 
 import numpy as np
 from msgspec.structs import astuple
 
 from lmedge_predictors.priors import BYTES_PER_TOKEN
-from lmedge_router.candidates import CAPABILITIES, Candidates, Floats
+from lmedge_router.candidates import CAPABILITIES, Candidates, Floats, Ints
 from lmedge_router.ticket import Ticket
+
+_POOLS_KEPT = 256
 
 
 class Demands:
@@ -17,30 +18,45 @@ class Demands:
 
     def __init__(self, tickets: Sequence[Ticket], candidates: Candidates) -> None:
         self._tag_of_row = candidates.tag
-        # The spare last column takes the tags that have left the cluster since a ticket was made.
-        by_tag = np.ones((7, len(tickets), len(candidates.tag_index) + 1))
-        by_tag[0] = -1
         alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for i, ticket in enumerate(tickets):
             alike[ticket.predictions.tags].append(i)
+        by_tag = np.empty((7, len(tickets), len(candidates.tag_index)))
         for tags, members in alike.items():
-            cells = np.array(members)[:, None], np.array([candidates.tag_index.get(tag, -1) for tag in tags], np.intp)
-            _, *layers = zip(*(astuple(tickets[i].predictions) for i in members), strict=True)
+            # A last entry stands for each tag that was not asked for: an accuracy of -1, and 1 for the rest.
             ones = (1.0,) * len(tags)
-            for layer, values in zip(by_tag, layers, strict=True):
-                if any(values):
-                    flat = np.fromiter(chain.from_iterable([each or ones for each in values]), dtype=float)
-                    layer[cells] = flat.reshape(len(members), -1)
-        self.accuracy, self.prompt_tokens, self.answer_tokens = by_tag[:3]
+            values: list[float] = []
+            for i in members:
+                _, accuracy, *others = astuple(tickets[i].predictions)
+                values += (*accuracy, -1.0)
+                for layer in others:
+                    values += layer or ones
+                    values.append(1.0)
+            given = np.fromiter(values, float, len(values)).reshape(len(members), 7, -1).swapaxes(0, 1)
+            by_tag[:, members if len(alike) > 1 else slice(None)] = given.take(_columns(tags, candidates), axis=2)
+        self.accuracy, self.prompt_tokens, self.answer_tokens = by_tag[0], by_tag[1], by_tag[2]
         self.time_factor, self.compute_factor, self.memory_factor, self.mean_factor = by_tag[3:]
 
         own = np.array(
             [(t.theta, t.max_tokens or np.nan, t.min_window, t.least_tokens, t.prompt_bytes) for t in tickets]
         )
         self.theta, self.max_tokens, self.min_window, self.least_tokens, prompt_bytes = own.T[:, :, None]
-        wanted = frozenset().union(*(ticket.needs for ticket in tickets))
+        self.has_max_tokens = any(ticket.max_tokens for ticket in tickets)
+        self.has_min_window = any(ticket.min_window for ticket in tickets)
+        wanted = {name for ticket in tickets for name in ticket.needs}
         self.needs = {name: np.array([[name in t.needs] for t in tickets]) for name in CAPABILITIES if name in wanted}
         self.transfer_bytes: Floats = prompt_bytes + self.answer_tokens * BYTES_PER_TOKEN
 
     def by_row(self, by_tag: Floats) -> Floats:
         return by_tag.take(self._tag_of_row, axis=-1)
+
+
+def _columns(tags: tuple[str, ...], candidates: Candidates) -> Ints:
+    """Where each of the cluster's tags stands among these, which may include some that have since left it."""
+    if (columns := candidates.tag_columns.get(tags)) is None:
+        if len(candidates.tag_columns) >= _POOLS_KEPT:
+            candidates.tag_columns.clear()
+        places = {tag: place for place, tag in enumerate(tags)}
+        columns = np.array([places.get(tag, len(tags)) for tag in candidates.tag_index], dtype=np.intp)
+        candidates.tag_columns[tags] = columns
+    return columns

@@ -6,7 +6,7 @@ may start and end between two looks at that list, and is then reported afterward
 
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -35,13 +35,11 @@ class Fading:
         value, at = self._sums.get(key, (0.0, now))
         return value * math.exp(min(at - now, 0) / self._life_s)
 
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._sums)
-
     def add(self, key: Hashable, amount: float, now: float) -> None:
         # A term that is reported late has been fading meanwhile.
-        latest = max(now, self._sums.get(key, (0.0, now))[1])
-        self._sums[key] = (max(self.of(key, now) + amount * math.exp((now - latest) / self._life_s), 0), latest)
+        value, at = self._sums.get(key, (0.0, now))
+        faded = math.exp(-abs(now - at) / self._life_s)
+        self._sums[key] = (max(value * faded + amount, 0), now) if now >= at else (max(value + amount * faded, 0), at)
         if len(self._sums) > self._prune_at:
             self._sums = {kept: entry for kept, entry in self._sums.items() if now - entry[1] < 10 * self._life_s}
             self._prune_at = max(2 * len(self._sums), _PRUNED_ABOVE)
@@ -52,7 +50,7 @@ class History:
         self.conversations = Conversations()
         self.busy = np.zeros(len(nodes))  # each node's recent share of slots in use
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
-        self.requests = Fading(_DEMAND_S)  # by (node, tag), and under "all" and "passed"
+        self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all" and "passed"
         self._nodes = nodes
         self._index = {name: i for i, name in enumerate(nodes)}
         self._slots = np.array([node.slots for node in nodes.values()])
@@ -113,6 +111,7 @@ class History:
             self._charge(placement, predicted.time_s, now)
             self.requests.add("all", 1, now)
             self.requests.add("passed", placement.passed, now)
+            self.requests.add((node.name,), 1, now)
             self.requests.add((node.name, placement.tag), 1, now)
 
     def _ended(self, placement: Placement, now: float) -> None:

@@ -23,6 +23,20 @@ class _Taken:
     transfer_bytes: float = 0.0
 
 
+class Sharing:
+    """What a node's streams leave for one more. Compute and bandwidth never keep a request off an idle node."""
+
+    def __init__(self, size: int) -> None:
+        self._table = np.empty((8, size))
+        self.slowdown, self.congestion, self.next_end_s, self.drain_s = self._table[:4]
+        self.free_bytes, self.room_bytes, self.free_cores, self.free_transfer_bytes = self._table[4:]
+        self.set(slice(None), 1, 1, 0, 0, math.inf, math.inf, math.inf, math.inf)
+
+    def set(self, rows: slice, *values: float) -> None:
+        """In the order of the attributes."""
+        self._table.T[rows] = values
+
+
 class Occupancy:
     """Its arrays have an entry for each candidate.
 
@@ -36,14 +50,11 @@ class Occupancy:
         self.cluster, self.now, self.per_request = cluster, now, per_request
         self._candidates = candidates = cluster.candidates
         self.residency = Residency(cluster, now)
-        self.shared = bool((candidates.slots > 1).any())
         self.planned: Counter[int] = Counter()  # by row
         size = len(candidates.pairs)
-        self.streams, self.wait_s, self.next_end_s, self.drain_s = np.zeros((4, size))
-        self.slowdown, self.congestion = np.ones((2, size))
-        self.full, self.in_use = np.zeros((2, size), dtype=bool)
-        # Compute and bandwidth never keep a request off an idle node.
-        self.free_bytes, self.room_bytes, self.free_cores, self.free_transfer_bytes = np.full((4, size), np.inf)
+        self.streams, self.wait_s = np.zeros(size), np.zeros(size)
+        self.full, self.in_use = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+        self.sharing: Sharing | None = None  # until something runs on a node with several slots
         self._taken: dict[int, _Taken] = defaultdict(_Taken)
         self.open_nodes = set(range(len(candidates.nodes)))  # where something may still start
         self.add_running(running)
@@ -114,11 +125,16 @@ class Occupancy:
             return
         # A ticket that has to wait starts when a stream has ended.
         others = min(streams, slots - 1)
-        self.slowdown[rows], self.congestion[rows] = stream_slowdown(others), 1 + routing.lambda_ * others / slots
-        self.next_end_s[rows], self.drain_s[rows] = taken.ends_s[0], taken.ends_s[-1]
-        self.free_bytes[rows] = candidates.memory_bytes.item(node) - taken.memory_bytes
         crowded = len(taken.runners) >= candidates.most_models.item(node)
-        self.room_bytes[rows] = -math.inf if crowded else candidates.room_bytes.item(node) - taken.memory_bytes
-        self.free_cores[rows] = candidates.cores.item(node) - taken.cores
-        epoch_bytes = candidates.bandwidth_bytes_s.item(node) * routing.epoch_s
-        self.free_transfer_bytes[rows] = epoch_bytes - taken.transfer_bytes
+        self.sharing = self.sharing or Sharing(len(candidates.pairs))
+        self.sharing.set(
+            rows,
+            stream_slowdown(others),
+            1 + routing.lambda_ * others / slots,
+            taken.ends_s[0],
+            taken.ends_s[-1],
+            candidates.memory_bytes.item(node) - taken.memory_bytes,
+            -math.inf if crowded else candidates.room_bytes.item(node) - taken.memory_bytes,
+            candidates.cores.item(node) - taken.cores,
+            candidates.bandwidth_bytes_s.item(node) * routing.epoch_s - taken.transfer_bytes,
+        )

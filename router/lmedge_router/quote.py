@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from lmedge_router.assessment import Assessment, Rejection
 from lmedge_router.candidates import Flags, Floats
-from lmedge_router.occupancy import Occupancy
+from lmedge_router.occupancy import Occupancy, Sharing
 
 
 class Block(IntEnum):
@@ -48,8 +48,8 @@ class Quote:
                 self.prefill_s[row] *= 1 if self.load[row] else 1 - share
         self.wait_s, self.blocked = occupancy.wait_s, occupancy.full
         self._blocks = {Block.SLOTS: occupancy.full}
-        if occupancy.shared:
-            self._share_nodes()
+        if occupancy.sharing:
+            self._share_nodes(occupancy.sharing)
         self.time_s: Floats = self.load_s + self.prefill_s + self.decode_s + self.network_s
         self._unloaded = self.load & assessment.no_reload[i]
         self.allowed: Flags = assessment.allowed[i] & ~self._unloaded
@@ -74,11 +74,14 @@ class Quote:
     @cached_property
     def memory_bytes(self) -> Floats:
         """What is loaded already has been measured, which beats any trees."""
-        return np.where(self.load, self.assessment.fresh_bytes[self.i], self.occupancy.residency.memory_bytes)
+        loaded_bytes: Floats = self.occupancy.residency.memory_bytes
+        return np.where(self.load, self.assessment.fresh_bytes[self.i], loaded_bytes)
 
-    @property
-    def window(self) -> Floats:
-        return np.where(self.load, self.assessment.windows.fresh[self.i], self.occupancy.residency.window)
+    def footprint(self, row: int) -> tuple[float, float]:
+        """Its memory in bytes, and its window."""
+        if self.load.item(row):
+            return self.assessment.fresh_bytes.item(self.i, row), self.assessment.windows.fresh.item(self.i, row)
+        return self.occupancy.residency.memory_bytes.item(row), self.occupancy.residency.window.item(row)
 
     def first_choice(self) -> int | None:
         if not len(self.allowed):
@@ -99,26 +102,27 @@ class Quote:
         if self._late is not None:
             codes[(codes == Rejection.ACCURACY.value) & (self.assessment.accuracy[self.i] >= self.floor)] = 0
             codes[(codes == 0) & self._late] = Rejection.DEADLINE.value
-        codes[(codes == 0) & self._unloaded] = Rejection.UNLOADED.value
+        if np.count_nonzero(self._unloaded):
+            codes[(codes == 0) & self._unloaded] = Rejection.UNLOADED.value
         return codes
 
     def blocks(self, row: int) -> list[Block]:
         return [block for block, holds in self._blocks.items() if holds[row]]
 
-    def _share_nodes(self) -> None:
+    def _share_nodes(self, sharing: Sharing) -> None:
         """What only matters on a node with more than one slot."""
         occupancy, memory_bytes = self.occupancy, self.memory_bytes
-        self.decode_s = self.decode_s * occupancy.slowdown
-        self.network_s = self.network_s * occupancy.congestion
+        self.decode_s = self.decode_s * sharing.slowdown
+        self.network_s = self.network_s * sharing.congestion
         charged = occupancy.per_request | ~occupancy.in_use
         # A load that needs a busy model gone would wait inside Ollama, where it could no longer be moved.
         window = occupancy.in_use & self.load
-        memory = charged & ((memory_bytes > occupancy.free_bytes) | (self.load & (memory_bytes > occupancy.room_bytes)))
-        compute = charged & (self.candidates.compute_cores > occupancy.free_cores)
-        bandwidth = self.assessment.transfer_bytes[self.i] > occupancy.free_transfer_bytes
+        memory = charged & ((memory_bytes > sharing.free_bytes) | (self.load & (memory_bytes > sharing.room_bytes)))
+        compute = charged & (self.candidates.compute_cores > sharing.free_cores)
+        bandwidth = self.assessment.transfer_bytes[self.i] > sharing.free_transfer_bytes
         self._blocks |= {Block.WINDOW: window, Block.MEMORY: memory, Block.COMPUTE: compute, Block.BANDWIDTH: bandwidth}
         drains = window | memory | compute
-        self.wait_s = np.maximum(self.wait_s, np.where(drains, occupancy.drain_s, bandwidth * occupancy.next_end_s))
+        self.wait_s = np.maximum(self.wait_s, np.where(drains, sharing.drain_s, bandwidth * sharing.next_end_s))
         self.blocked = self.blocked | drains | bandwidth
 
     def _meet_deadline(self, left_s: float) -> None:

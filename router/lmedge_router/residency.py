@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from lmedge_router.candidates import Flags
 from lmedge_router.cluster import ClusterView
+
+_FEWEST_REQUESTS = 1e-4
 
 
 class Residency:
@@ -14,16 +15,13 @@ class Residency:
         self._requests, self._now = cluster.history.requests, now
         self.window = candidates.resident_window.copy()
         self.pinned = candidates.pinned.copy()
-        self.memory_bytes = candidates.fixed_bytes + candidates.bytes_per_token * self.window + candidates.grown_bytes
-        self._default_bytes = candidates.fixed_bytes + candidates.bytes_per_token * candidates.default_window
+        self.memory_bytes = candidates.resident_bytes.copy()
         self._held_by_node: dict[int, dict[int, float]] = {}
         self.eviction_s = np.zeros(len(candidates.pairs))  # the reload that a load here is expected to cause
-        # Only a node that has been used of late can lose a model that is wanted.
-        if (crowded := self._crowded()).any():
-            for name in {key[0] for key in self._requests if isinstance(key, tuple)}:
-                node = candidates.node_index.get(name)
-                if node is not None and crowded[node] and any(self._held(node).values()):
-                    self._price(node)
+        for node in candidates.crowded:
+            # Only a node that has been used of late can lose a model that is wanted.
+            if self._requests.of((candidates.nodes[node].name,), now) > _FEWEST_REQUESTS:
+                self._price(node)
 
     def load(self, row: int, window: float, pinned: bool, memory_bytes: float, in_use: set[int]) -> None:
         candidates, node = self._candidates, self._candidates.node.item(row)
@@ -40,23 +38,11 @@ class Residency:
             self.window[each], self.pinned[each], self.memory_bytes[each] = window, pinned, memory_bytes
         self._price(node)
 
-    def _crowded(self) -> Flags:
-        """The nodes on which some load might push a model out."""
-        candidates, loaded = self._candidates, self.window > 0
-        crowded = np.isfinite(np.minimum(candidates.room_bytes, candidates.most_models))
-        if candidates.pairs and crowded.any():
-            nodes, starts, runners = candidates.with_rows, candidates.first_rows, loaded & candidates.leads_runner
-            spare_bytes = candidates.room_bytes[nodes] - np.add.reduceat(self.memory_bytes * runners, starts)
-            spare_bytes[np.add.reduceat(runners, starts, dtype=np.intp) >= candidates.most_models[nodes]] = 0
-            crowded[nodes] = np.maximum.reduceat(self._default_bytes * ~loaded, starts) > spare_bytes
-        return crowded
-
     def _held(self, node: int) -> dict[int, float]:
         """Its runners' leading rows, and the chance that each is wanted again before it expires."""
         if node not in self._held_by_node:
-            rows = self._candidates.rows_of[node]
-            leading = np.flatnonzero((self.window[rows] > 0) & self._candidates.leads_runner[rows]) + rows.start
-            self._held_by_node[node] = {row: self._chance_wanted(row) for row in leading.tolist()}
+            runners = self._candidates.resident_runners[node]
+            self._held_by_node[node] = {row: self._chance_wanted(row) for row in runners}
         return self._held_by_node[node]
 
     def _chance_wanted(self, row: int) -> float:
@@ -71,4 +57,5 @@ class Residency:
         spare_bytes = self._spare_bytes(node) if len(held) < candidates.most_models.item(node) else 0
         if spare_bytes < math.inf:
             reload_s = sum(chance * candidates.load_s.item(row) for row, chance in held.items()) / len(held)
-            self.eviction_s[rows] = reload_s * ((self._default_bytes[rows] > spare_bytes) & (self.window[rows] == 0))
+            evicts = (candidates.default_bytes[rows] > spare_bytes) & (self.window[rows] == 0)
+            self.eviction_s[rows] = reload_s * evicts

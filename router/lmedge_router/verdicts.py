@@ -1,6 +1,7 @@
 """Puts a quote into words and plain numbers, and makes the placement that keeps them."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +58,7 @@ def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: i
         pin_window=quote.pins_window(row),
         cold=quote.load.item(row),
         other_streams=int(quote.occupancy.streams.item(row)),
-        transfer_bytes=quote.assessment.transfer_bytes.item(quote.i, row),
+        transfer_bytes=demands.transfer_bytes.item(quote.i, candidates.tag.item(row)),
         accuracy_floor=round(quote.floor, 6),
         candidates=tuple(verdicts),
         prompt_tokens=demands.prompt_tokens.item(quote.i, candidates.tag.item(row)),
@@ -86,59 +87,57 @@ def _best(quote: Quote) -> Best:
 
 
 def _ranked(quote: Quote, rejection: NDArray[np.int8]) -> NDArray[np.intp]:
-    asked = np.flatnonzero(rejection != Rejection.NOT_ASKED.value)
-    return asked[np.lexsort((quote.rank[asked], rejection[asked] > 0))]
+    [asked] = (rejection != Rejection.NOT_ASKED.value).nonzero()
+    ranked: NDArray[np.intp] = asked.take(np.lexsort((quote.rank.take(asked), rejection.take(asked) > 0)))
+    return ranked
 
 
 def _with_rivals(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
     """The runner-up is always kept. After it, each tag's best comes before any tag's second best."""
-    ranked = _ranked(quote, rejection)
-    rows = np.concatenate(([chosen], ranked[ranked != chosen]))
-    if len(rows) > _RIVALS_KEPT + 1:
-        first_place = np.zeros(len(quote.candidates.tag_index), dtype=np.intp)
-        first_place[quote.candidates.tag[rows[::-1]]] = np.arange(len(rows) - 1, -1, -1)
-        places = dict.fromkeys([0, 1, *sorted(first_place.tolist()), *range(_RIVALS_KEPT + 1)])
-        rows = rows[sorted(list(places)[: _RIVALS_KEPT + 1])]
-    kept: list[int] = rows.tolist()
-    return kept
+    rows: list[int] = (ranked := _ranked(quote, rejection)).tolist()
+    tags = quote.candidates.tag.take(ranked).tolist()
+    at = rows.index(chosen)
+    rows, tags = [rows.pop(at), *rows], [tags.pop(at), *tags]
+    if len(rows) <= _RIVALS_KEPT + 1:
+        return rows
+    bests = map(tags.index, islice(dict.fromkeys(tags), _RIVALS_KEPT + 1))
+    places = dict.fromkeys([0, 1, *bests, *range(_RIVALS_KEPT + 1)])
+    return [rows[place] for place in sorted(islice(places, _RIVALS_KEPT + 1))]
 
 
 def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) -> list[Verdict]:
     candidates, demands, i = quote.candidates, quote.assessment.demands, quote.i
     picked = np.array(rows, dtype=np.intp)
+    tags = candidates.tag.take(picked)
     parts = (quote.wait_s, quote.load_s, quote.prefill_s, quote.decode_s, quote.network_s)
-    seconds = np.zeros((7, len(rows)))
-    for place, part in enumerate((*parts, quote.others_s, quote.energy_s)):
+    table = np.zeros((9, len(rows)))
+    for place, part in enumerate((*parts, quote.others_s, quote.energy_s, quote.time_s)):
         if part is not None:
-            seconds[place] = part[picked]
-    tags = candidates.tag[picked]
-    cores = mean_cores(candidates.compute_cores[picked], seconds[1], seconds[2] + seconds[3])
-    seconds = seconds.round(6)
-    columns = (
-        seconds.T,
-        seconds.sum(axis=0).round(6),
-        quote.time_s[picked].round(6),
-        demands.accuracy[i, tags].round(6),
-        (cores * demands.compute_factor[i, tags]).round(2),
-        quote.memory_bytes[picked],
-        demands.answer_tokens[i, tags],
-        quote.window[picked],
-        rejection[picked],
-        quote.blocked[picked],
-    )
+            table[place] = part.take(picked)
+    table[8] = demands.accuracy[i].take(tags)
     verdicts = []
-    for row, *values in zip(rows, *(column.tolist() for column in columns), strict=True):
-        cost, total_s, time_s, accuracy, used_cores, memory_bytes, tokens, window, reason, blocked = values
-        node, tag = candidates.pairs[row]
+    for row, tag_index, exact, rounded in zip(
+        rows, tags.tolist(), table.T.tolist(), table.round(6).T.tolist(), strict=True
+    ):
+        wait_s, load_s, prefill_s, decode_s, network_s, others_s, energy_s, time_s, accuracy = rounded
+        total_s = round(wait_s + load_s + prefill_s + decode_s + network_s + others_s + energy_s, 6)
+        cores = mean_cores(candidates.compute_cores.item(row), exact[1], exact[2] + exact[3])
+        cores = round(cores * demands.compute_factor.item(i, tag_index), 2)
+        (node, tag), reason, tokens = (
+            candidates.pairs[row],
+            rejection.item(row),
+            demands.answer_tokens.item(i, tag_index),
+        )
+        memory_bytes, window = quote.footprint(row)
         verdicts.append(
             Verdict(
                 node=node.name,
                 model=tag.name,
-                predictions=Prediction(time_s, accuracy, used_cores, round(memory_bytes), round(tokens)),
-                cost=Cost(cost[0], cost[1], cost[2], cost[3], cost[4], total_s, cost[5], cost[6]),
+                predictions=Prediction(time_s, accuracy, cores, round(memory_bytes), round(tokens)),
+                cost=Cost(wait_s, load_s, prefill_s, decode_s, network_s, total_s, others_s, energy_s),
                 window=int(window),
                 rejected=_in_words(quote, row, reason, memory_bytes) if reason else None,
-                blocked=_BLOCKS[quote.blocks(row)[0]] if blocked else None,
+                blocked=_BLOCKS[quote.blocks(row)[0]] if quote.blocked.item(row) else None,
             )
         )
     return verdicts

@@ -17,7 +17,6 @@ _LEAST_ROOM_TOKENS = 512
 _WORTH_A_RELOAD_TOKENS = 2_048
 # and one up to this size is given in full by a load that happens anyway.
 _WORTH_MEMORY_TOKENS = 8_192
-_WINDOW_STEP = 1_024
 
 
 class Windows(NamedTuple):
@@ -31,26 +30,26 @@ class Windows(NamedTuple):
 
 def choose_windows(demands: Demands, candidates: Candidates, resident: Floats, max_context: int) -> Windows:
     default = candidates.default_window
-    spare_bytes = candidates.memory_bytes[candidates.node] - candidates.fixed_bytes
-    by_memory = np.floor(spare_bytes / candidates.bytes_per_token / _WINDOW_STEP) * _WINDOW_STEP
-    ceiling = np.maximum(default, np.minimum(np.minimum(candidates.context_limit, max_context), by_memory))
+    ceiling = np.maximum(default, np.minimum(candidates.fitting_window, max_context))
     largest = np.maximum(ceiling, resident)
 
     likely = 2 * demands.answer_tokens
-    room = np.where(
-        np.isnan(demands.max_tokens),
-        np.maximum(likely, _LEAST_ROOM_TOKENS),
-        np.minimum(np.maximum(likely, _WORTH_A_RELOAD_TOKENS), demands.max_tokens),
-    )
-    wanted = np.maximum(demands.prompt_tokens + room, demands.min_window)
-    needed = np.maximum(demands.prompt_tokens + demands.answer_tokens, np.minimum(demands.min_window, max_context))
-    keep_at = np.minimum(demands.by_row(wanted), largest)
+    room = np.maximum(likely, _LEAST_ROOM_TOKENS)
+    if demands.has_max_tokens:
+        limited = np.minimum(np.maximum(likely, _WORTH_A_RELOAD_TOKENS), demands.max_tokens)
+        room = np.where(np.isnan(demands.max_tokens), room, limited)
+    wanted, needed = demands.prompt_tokens + room, demands.prompt_tokens + demands.answer_tokens
+    if demands.has_min_window:
+        wanted = np.maximum(wanted, demands.min_window)
+        needed = np.maximum(needed, np.minimum(demands.min_window, max_context))
+    keep_at = np.minimum(at_best := demands.by_row(wanted), largest)
 
-    promised = np.where(demands.max_tokens <= _WORTH_MEMORY_TOKENS, demands.max_tokens, 0)
-    at_best = np.maximum(wanted, demands.prompt_tokens + promised)
-    fresh = np.broadcast_to(default, keep_at.shape)
-    if (long := at_best.max(axis=1) > default.min(initial=np.inf)).any():
-        doublings = np.ceil(np.log2(np.maximum(demands.by_row(at_best[long]) / default, 1)))
-        fresh = fresh.copy()
+    if demands.has_max_tokens:
+        promised = np.where(demands.max_tokens <= _WORTH_MEMORY_TOKENS, demands.max_tokens, 0)
+        at_best = demands.by_row(np.maximum(wanted, demands.prompt_tokens + promised))
+    fresh = default[None, :].repeat(len(wanted), axis=0)
+    if np.count_nonzero(outgrown := at_best > default):
+        long = outgrown.any(axis=1)
+        doublings = np.ceil(np.log2(np.maximum(at_best[long] / default, 1)))
         fresh[long] = np.minimum(default * np.exp2(doublings), ceiling)
     return Windows(keep_at, fresh, ceiling, largest, demands.by_row(needed), room)

@@ -1,6 +1,8 @@
 """Hashes that let prompts be compared without keeping their text. They are stored, so they never change."""
 
+import functools
 import hashlib
+import struct
 import zlib
 from collections.abc import Iterable
 
@@ -15,15 +17,16 @@ _MAX_HASHED_CHARS = 4_000
 
 def word_hashes(words: Iterable[str]) -> bytes:
     """A number counts only by its length, so that one problem with other figures hashes alike."""
-    spelt = [f"#{len(word)}" if word.isdigit() else word for word in words]
-    present = np.zeros(BUCKETS, dtype=bool)
-    present[np.fromiter(map(zlib.crc32, map(str.encode, spelt)), dtype=np.int64) % BUCKETS] = True
-    return np.flatnonzero(present)[:_MAX_BUCKETS_KEPT].astype("<u2").tobytes()
+    present = {zlib.crc32(b"#%d" % len(word) if word.isdigit() else word.encode()) % BUCKETS for word in words}
+    kept = sorted(present)[:_MAX_BUCKETS_KEPT]
+    return struct.pack(f"<{len(kept)}H", *kept)
 
 
+@functools.lru_cache(maxsize=64)
 def buckets_of(hashes: bytes) -> NDArray[np.uint16]:
     """Whatever the bytes, which an import may have brought, the result can index a table of BUCKETS."""
     buckets: NDArray[np.uint16] = np.frombuffer(hashes, dtype="<u2", count=len(hashes) // 2) & (BUCKETS - 1)
+    buckets.flags.writeable = False
     return buckets
 
 

@@ -4,9 +4,11 @@ Prompts are compared by the overlap (weighted Jaccard) of their word hashes. Min
 comparing, so the cost does not grow with the number remembered.
 """
 
+import functools
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +36,7 @@ _Results = dict[tuple[str, str, str, bool], tuple[float, float]]
 @dataclass(slots=True, eq=False)
 class _Prompt:
     buckets: NDArray[np.uint16]
-    bands: list[int]
+    bands: tuple[int, ...]
     results: _Results = field(default_factory=dict)
 
 
@@ -46,11 +48,10 @@ class Neighbours:
         self._prompts: OrderedDict[tuple[str, str], _Prompt] = OrderedDict()
         self._by_band: dict[int, tuple[_Prompt, ...]] = {}
         self._prompts_with = np.zeros(BUCKETS)
-        self._weights: NDArray[np.float64] | None = None
 
     def observe(self, outcome: Outcome, observation: Observation) -> None:
         observed = outcome.observed(observation)
-        if observed is None or not observation.features.word_hashes or (outcome is LENGTH and observation.cut_short):
+        if observed is None or not _has_words(observation.features) or (outcome is LENGTH and observation.cut_short):
             return
         results = self._remember(observation.features).results
         key = (outcome.target, observation.tag.key, observation.tag.digest, observation.thinks)
@@ -63,37 +64,47 @@ class Neighbours:
 
     def matches(self, features: Features) -> list[Match]:
         """What is known of each near-duplicate, weighted from 0 at the least overlap to 1 for nearly the same words."""
-        if not self._prompts or not features.word_hashes:
+        if not self._prompts or not _has_words(features):
             return []
-        rivals = {prompt: None for band in _bands(features) for prompt in self._by_band.get(band, ())}
+        rivals = {
+            prompt: None
+            for band in _bands(features.word_hashes, features.reply_to_hash)
+            for prompt in self._by_band.get(band, ())
+        }
         if same := self._prompts.get((features.prompt_hash, features.reply_to_hash)):
             rivals[same] = None
-        own, everyones = buckets_of(features.word_hashes), self._rarity()
-        weights = np.zeros(BUCKETS)
-        weights[own] = own_weights = everyones.take(own)
-        own_total, found = own_weights.sum(), []
-        for prompt in rivals:
-            shared = weights.take(prompt.buckets).sum()
-            if shared > _LEAST_OVERLAP * own_total:
-                overlap = shared / (own_total + everyones.take(prompt.buckets).sum() - shared)
-                if overlap > _LEAST_OVERLAP:
-                    found.append((min(float(overlap - _LEAST_OVERLAP) / (_SAME - _LEAST_OVERLAP), 1.0), prompt.results))
+        if not rivals:
+            return []
+        # The prompt itself comes first, and all are weighed at once.
+        lists = [buckets_of(features.word_hashes), *(prompt.buckets for prompt in rivals)]
+        buckets = np.concatenate(lists, dtype=np.intp)
+        starts = np.array([0, *accumulate(map(len, lists))][:-1])
+        is_own = np.zeros(BUCKETS, dtype=bool)
+        is_own[buckets[: len(lists[0])]] = True
+        weights = self._rarity(buckets)
+        own_total, *totals = np.add.reduceat(weights, starts).tolist()
+        _, *in_common = np.add.reduceat(weights * is_own.take(buckets), starts).tolist()
+        found = []
+        for prompt, total, shared in zip(rivals, totals, in_common, strict=True):
+            if shared > _LEAST_OVERLAP * (union := own_total + total - shared):
+                found.append((min((shared / union - _LEAST_OVERLAP) / (_SAME - _LEAST_OVERLAP), 1.0), prompt.results))
         return found
 
-    def _rarity(self) -> NDArray[np.float64]:
+    def _rarity(self, buckets: NDArray[np.intp]) -> NDArray[np.float64]:
         """Words that many prompts have count for little: two questions in one template are not duplicates."""
-        if self._weights is None:
-            self._weights = np.minimum(np.log((len(self._prompts) + 11) / (self._prompts_with + 10)), _MOST_RARITY) ** 2
-        return self._weights
+        rarity = np.minimum(np.log((len(self._prompts) + 11) / (self._prompts_with.take(buckets) + 10)), _MOST_RARITY)
+        squared: NDArray[np.float64] = rarity * rarity
+        return squared
 
     def _remember(self, features: Features) -> _Prompt:
         key = (features.prompt_hash, features.reply_to_hash)
         if prompt := self._prompts.get(key):
             self._prompts.move_to_end(key)
             return prompt
-        prompt = self._prompts[key] = _Prompt(buckets_of(features.word_hashes), _bands(features))
+        prompt = self._prompts[key] = _Prompt(
+            buckets_of(features.word_hashes), _bands(features.word_hashes, features.reply_to_hash)
+        )
         self._prompts_with[prompt.buckets] += 1
-        self._weights = None
         for band in prompt.bands:
             self._by_band[band] = (prompt, *self._by_band.get(band, ()))[:_PROMPTS_PER_BAND]
         if len(self._prompts) > _MAX_PROMPTS:
@@ -130,7 +141,12 @@ def sharpen(
     ]
 
 
-def _bands(features: Features) -> list[int]:
+def _has_words(features: Features) -> bool:
+    return len(features.word_hashes) > 1
+
+
+@functools.lru_cache(maxsize=64)
+def _bands(word_hashes: bytes, reply_to_hash: str) -> tuple[int, ...]:
     """ "Go on" is the same prompt only after the same answer."""
-    least = _RANKS.take(buckets_of(features.word_hashes), axis=0).min(axis=0)
-    return [hash((band, features.reply_to_hash)) for band in least.view(np.uint64).tolist()]
+    least = np.minimum.reduce(_RANKS.take(buckets_of(word_hashes), axis=0))
+    return tuple([hash((band, reply_to_hash)) for band in least.view(np.uint64).tolist()])

@@ -6,6 +6,7 @@ holds its slot far longer than that on average, and a queue goes by the average.
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lmedge_predictors.tag import Tag
@@ -40,9 +41,9 @@ class Tails:
         self._tags: dict[tuple[str, bool], _Errors] = defaultdict(_Errors)
         self._seen: dict[tuple[str, bool, str], int] = defaultdict(int)
 
-    def factor(self, tag: Tag, thinks: bool) -> float:
-        usual, own = self._all.factor(1.0), self._tags.get((tag.key, thinks))
-        return own.factor(usual) if own else usual
+    def factors(self, tags: Sequence[tuple[Tag, bool]]) -> list[float]:
+        usual, known = self._all.factor(1.0), self._tags.get
+        return [own.factor(usual) if (own := known((tag.key, thinks))) else usual for tag, thinks in tags]
 
     def wants(self, tag: Tag, thinks: bool) -> bool:
         return self._tags[tag.key, thinks].rows < _MEMORY_ROWS

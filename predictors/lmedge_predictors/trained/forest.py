@@ -4,6 +4,7 @@ A server that imported those libraries would start later and hold much more memo
 `predict` is slower than this on a few dozen rows. Tests hold it to their results.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
@@ -52,14 +53,31 @@ class Forest:
         if len(inputs) > _ROWS_AT_ONCE:
             parts = np.array_split(inputs, math.ceil(len(inputs) / _ROWS_AT_ONCE))
             return np.concatenate([self.predict(part) for part in parts])
-        flat = inputs.ravel()
-        row_starts = np.arange(len(inputs))[:, None] * inputs.shape[1]
-        at = self._roots[None, :]
-        for _ in range(self._depth):
-            right = flat.take(row_starts + self._columns.take(at)) >= self._thresholds.take(at)
-            at = self._children.take(at + right)
-        sums: Vector = self._values.take(at).sum(axis=1) + np.zeros(len(inputs))
+        sums: Vector = np.add.reduce(self.leaves(inputs), axis=1)
         return sums
+
+    def leaves(self, inputs: Matrix) -> Vector:
+        """The value that each row reaches in each tree."""
+        flat, at = inputs.ravel(), self._roots[None, :].repeat(len(inputs), axis=0)
+        row_starts = np.arange(0, flat.size, inputs.shape[1])[:, None]
+        for _ in range(self._depth):
+            at += flat.take(row_starts + self._columns.take(at)) >= self._thresholds.take(at)
+            at = self._children.take(at)
+        return self._values.take(at)
+
+    def __len__(self) -> int:
+        return len(self._roots)
+
+    def __add__(self, other: "Forest") -> "Forest":
+        """Both forests' trees, to be walked at once."""
+        both, shift = copy.copy(self), len(self._values)
+        both._roots = np.concatenate([self._roots, other._roots + shift])
+        both._children = np.concatenate([self._children, other._children + shift])
+        both._columns = np.concatenate([self._columns, other._columns])
+        both._thresholds = np.concatenate([self._thresholds, other._thresholds])
+        both._values = np.concatenate([self._values, other._values])
+        both._depth = max(self._depth, other._depth)
+        return both
 
 
 def _depth(tree: list[_Node], index: int) -> int:

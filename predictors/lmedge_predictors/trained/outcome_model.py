@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, get_args
 
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.features.kinds import Kind
 from lmedge_predictors.features.signature import buckets_of
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import ACCURACY, Outcome
@@ -29,7 +32,9 @@ _WITNESSES = 4
 # Keeps one word of a very short prompt from counting for much.
 LEAST_RARITY = 10.0
 _LOG_ODDS_PER_CHANCE = 4.5
+_LINEUPS_KEPT = 256
 
+Positions = Sequence[int] | NDArray[np.intp]
 Prior = Callable[[Features, Sequence[tuple[Tag, bool]]], list[float]]
 
 
@@ -59,8 +64,12 @@ class OutcomeInputs:
         self.linear = linear
         self.word_weights = word_weights
         self._index = {(tag.key, tag.thinks): i for i, tag in enumerate(linear.tags)}
-        self._tag_columns = np.array([tag.traits[:2] for tag in linear.tags], dtype=np.float32)
-        self._one_hot = np.eye(len(linear.tags), dtype=np.float32)
+        traits = np.array([tag.traits[:2] for tag in linear.tags], dtype=np.float32).reshape(-1, 2)
+        self._tag_columns = np.hstack([traits, np.eye(len(linear.tags), dtype=np.float32)])
+        self._for_prior = [(tag.traits, tag.thinks) for tag in linear.tags]
+        self._offsets = {
+            kind: [tag.offsets.get(kind, tag.offsets[""]) for tag in linear.tags] for kind in get_args(Kind)
+        }
 
     @property
     def columns(self) -> list[str]:
@@ -79,21 +88,20 @@ class OutcomeInputs:
 
     def margins(self, features: Features, positions: Sequence[int]) -> tuple[list[float], list[float]]:
         """The prior's predictions, and the same with the tags' offsets."""
-        tags = [self.linear.tags[position] for position in positions]
-        prior = self._outcome.prior(self.linear.prior, features, [(tag.traits, tag.thinks) for tag in tags])
-        offsets = (tag.offsets.get(features.kind, tag.offsets[""]) for tag in tags)
-        return prior, [value + offset for value, offset in zip(prior, offsets, strict=True)]
+        prior = self._outcome.prior(self.linear.prior, features, [self._for_prior[position] for position in positions])
+        offsets = self._offsets[features.kind]
+        return prior, [value + offsets[position] for value, position in zip(prior, positions, strict=True)]
 
-    def word_scores(self, features: Features, positions: Sequence[int]) -> Matrix:
+    def word_scores(self, features: Features, positions: Positions) -> Matrix:
         """For each position: the scores of accuracy and of length for all tags, and the tag's own.
 
         The weights' columns are those two, then one for each tag, then the buckets' rarity. As for
         TF-IDF, a sum is divided by the prompt's length, in which rare words count for more.
         """
-        sums = self.word_weights.take(buckets_of(features.word_hashes), axis=0).sum(axis=0)
+        sums = np.add.reduce(self.word_weights.take(buckets_of(features.word_hashes), axis=0))
         scores = np.empty((len(positions), 3), dtype=np.float32)
         scores[:, :2], scores[:, 2] = sums[:2], sums[2:].take(positions)
-        scores /= math.sqrt(sums[-1] + LEAST_RARITY)
+        scores /= math.sqrt(sums.item(-1) + LEAST_RARITY)
         return scores
 
     def worded(self, margins: Sequence[float], scores: Matrix) -> Vector:
@@ -102,35 +110,39 @@ class OutcomeInputs:
         worded: Vector = np.add(margins, own, dtype=float)
         return worded
 
-    def matrix(self, prompts: Matrix, scores: Matrix, margins: Vector, positions: Sequence[int]) -> Matrix:
+    def matrix(self, prompts: Matrix, scores: Matrix, margins: Vector, positions: Positions) -> Matrix:
         """`prompts` has a row for each position, or one for all."""
         split = len(PROMPT_COLUMNS)
-        inputs = np.empty((len(positions), split + len(_OWN_COLUMNS) + len(self._one_hot)), dtype=np.float32)
+        inputs = np.empty((len(positions), split + len(_OWN_COLUMNS) + len(self._tag_columns)), dtype=np.float32)
         inputs[:, :split] = prompts
         inputs[:, split : split + 3] = scores
         inputs[:, split + 3] = margins
-        inputs[:, split + 4 : split + 6] = self._tag_columns.take(positions, axis=0)
-        inputs[:, split + 6 :] = self._one_hot.take(positions, axis=0)
+        inputs[:, split + 4 :] = self._tag_columns.take(positions, axis=0)
         return inputs
+
+
+class _Lineup(NamedTuple):
+    positions: list[int | None]  # of each tag
+    witnesses: range
+    rows: list[int]  # the witnesses' positions, then those of the known tags
+    row_array: NDArray[np.intp]
 
 
 class OutcomeModel:
     def __init__(self, inputs: OutcomeInputs, forest: Forest) -> None:
         self.inputs = inputs
         self._forest = forest
+        self._lineups: dict[tuple[tuple[Tag, bool], ...], _Lineup] = {}
 
     def predict(self, features: Features, tags: Sequence[tuple[Tag, bool]], prior: Prior) -> list[float]:
         """A tag that the model has not met keeps `prior`, moved by what known tags have in common on this prompt."""
         inputs = self.inputs
-        positions = [inputs.position(tag, thinks) for tag, thinks in tags]
-        witnesses = range(min(_WITNESSES, len(inputs.linear.tags)) if None in positions else 0)
-        known = [position for position in positions if position is not None]
-        rows = [*witnesses, *known]
+        positions, witnesses, rows, row_array = self._lineup(tuple(tags))
         own_prior, margins = inputs.margins(features, rows)
         values = margins
         if features.kind in inputs.linear.kinds:
             prompt = np.array(prompt_values(features), dtype=np.float32)
-            values = self._finish(prompt, inputs.word_scores(features, rows), margins, rows).tolist()
+            values = self._finish(prompt, inputs.word_scores(features, row_array), margins, row_array).tolist()
         if not witnesses:
             return values
         # With few witnesses, much of their surprise is their own.
@@ -159,7 +171,17 @@ class OutcomeModel:
             predicted[list(known)] = self._finish(prompts, scores, margins, list(known.values()))
         return predicted
 
-    def _finish(self, prompts: Matrix, scores: Matrix, margins: Sequence[float], positions: Sequence[int]) -> Vector:
+    def _lineup(self, tags: tuple[tuple[Tag, bool], ...]) -> _Lineup:
+        if (lineup := self._lineups.get(tags)) is None:
+            if len(self._lineups) >= _LINEUPS_KEPT:
+                self._lineups.clear()
+            positions = [self.inputs.position(tag, thinks) for tag, thinks in tags]
+            witnesses = range(min(_WITNESSES, len(self.inputs.linear.tags)) if None in positions else 0)
+            rows = [*witnesses, *(position for position in positions if position is not None)]
+            lineup = self._lineups[tags] = _Lineup(positions, witnesses, rows, np.array(rows, dtype=np.intp))
+        return lineup
+
+    def _finish(self, prompts: Matrix, scores: Matrix, margins: Sequence[float], positions: Positions) -> Vector:
         inputs = self.inputs
         worded = inputs.worded(margins, scores)
         trees = self._forest.predict(inputs.matrix(prompts, scores, worded, positions))

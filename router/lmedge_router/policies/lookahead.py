@@ -24,7 +24,7 @@ class Lookahead(Policy):
 
     def plan(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]:
         epoch = _Epoch(cluster, now)
-        if tickets and (cluster.candidates.healthy & ~epoch.occupancy.full).any():
+        if tickets and np.count_nonzero(cluster.candidates.healthy & ~epoch.occupancy.full):
             for _ in epoch.run(tickets, to_the_end=False):
                 pass
         return epoch.placements
@@ -44,7 +44,7 @@ class _Epoch:
         occupancy, prices = self.occupancy, Prices(self.occupancy)
         prices.surcharge_s = self._preemption.lost_s()
         turns = Turns(tickets, occupancy, self._shares_cached)
-        for turn in range(len(tickets)) if to_the_end else self._worth_planning(turns):
+        for turn in range(len(tickets)) if to_the_end or len(tickets) == 1 else self._worth_planning(turns):
             batch, i = turns[turn]
             ticket = batch.tickets[i]
             if ticket.priority == "background":
@@ -52,8 +52,10 @@ class _Epoch:
             quote = Quote(batch, i, occupancy, self._shares_cached(ticket))
             row = prices.choose(quote, None if turns.behind is None else turns.behind[turn])
             yield quote
-            if row is not None:
-                self._take(quote, row, turns.passed.get(ticket.id, 0))
+            if row is not None and not quote.blocked[row]:
+                self.placements.append(self._preemption.place(quote, row, turns.passed.get(ticket.id, 0)))
+            if row is not None and turn + 1 < len(tickets):
+                self._take(quote, row)
 
     def _worth_planning(self, turns: Turns) -> Iterator[int]:
         """Nothing can start after the last ticket that a free slot suits. Past the horizon, the others are
@@ -68,15 +70,14 @@ class _Epoch:
             if turn < HORIZON or hopeful[bisect_left(hopeful, turn)] == turn:
                 yield turn
 
-    def _take(self, quote: Quote, row: int, passed: int) -> None:
+    def _take(self, quote: Quote, row: int) -> None:
         occupancy = self.occupancy
         if not quote.blocked[row]:
-            self.placements.append(self._preemption.place(quote, row, passed))
             occupancy.start(self.placements[-1])
             return
         if quote.load[row]:
-            window, memory_bytes = quote.assessment.windows.fresh, quote.assessment.fresh_bytes
-            occupancy.residency.load(row, window.item(quote.i, row), False, memory_bytes.item(quote.i, row), set())
+            memory_bytes, window = quote.footprint(row)
+            occupancy.residency.load(row, window, False, memory_bytes, set())
         occupancy.queue(row, quote.wait_s.item(row), quote.time_s.item(row))
 
     def _shares_cached(self, ticket: Ticket) -> dict[int, float]:

@@ -1,5 +1,7 @@
 """What a placement costs beyond its own wait and time, in seconds. docs/routing.md gives the reasons."""
 
+from functools import cached_property
+
 import numpy as np
 
 from lmedge_router.candidates import Floats
@@ -23,14 +25,12 @@ class Prices:
     def __init__(self, occupancy: Occupancy) -> None:
         self._occupancy, cluster = occupancy, occupancy.cluster
         self._candidates = candidates = cluster.candidates
-        busy = np.minimum(cluster.history.busy, _MOST_BUSY)[candidates.node]
+        busy = np.minimum(cluster.history.busy, _MOST_BUSY)
         # On a node that is mostly busy, a queue outlasts those now in it.
-        self._crowding = cluster.routing.lambda_ * busy / (1 - busy)
-        self._delay_price = (1 + self._crowding) / candidates.slots[candidates.node]
-        self._s_per_s = cluster.routing.energy_weight * candidates.watts[candidates.node]
+        self._crowding = (cluster.routing.lambda_ * busy / (1 - busy)).take(candidates.node)
         self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
         self._doubt_s: Floats | None = None
-        if not candidates.measured.all():
+        if np.count_nonzero(candidates.measured) < len(candidates.nodes):
             doubt_s = np.full(len(candidates.nodes), _UNMEASURED_S)
             for placement in cluster.running:
                 if (node := candidates.node_index.get(placement.node)) is not None:
@@ -39,8 +39,15 @@ class Prices:
         self._wipe_s: Floats | None = None
         self.surcharge_s = np.zeros(len(candidates.pairs))
 
-    def swap_s(self) -> Floats:
-        return self._candidates.load_s + self._occupancy.residency.eviction_s
+    @cached_property
+    def _delay_price(self) -> Floats:
+        price: Floats = (1 + self._crowding) / self._candidates.slots[self._candidates.node]
+        return price
+
+    @cached_property
+    def _s_per_s(self) -> Floats:
+        watts: Floats = self._candidates.watts[self._candidates.node]
+        return self._occupancy.cluster.routing.energy_weight * watts
 
     def choose(self, quote: Quote, behind: Floats | None) -> int | None:
         """Prices the quote, and returns its cheapest allowed row. `behind` counts each node's later tickets."""

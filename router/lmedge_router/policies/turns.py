@@ -1,6 +1,7 @@
 """An epoch's tickets, assessed and in order."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -22,8 +23,6 @@ class Turns:
         batches = list(in_batches(tickets, cluster, residency.window))
         self._batches = batches
         self._turns: Sequence[int] = range(len(tickets))
-        # For each turn and node.
-        self.usable: Flags = np.concatenate([_usable(batch) for batch in batches])
         self.passed: dict[str, int] = {}
         # How many of the next tickets are expected to want the node.
         self.behind: Floats | None = None
@@ -41,6 +40,11 @@ class Turns:
         chats = np.array([ticket.priority == "interactive" for ticket in tickets])
         so_far = (np.concatenate(shares) * chats[:, None])[turns].cumsum(axis=0)
         self.behind = so_far.take(np.arange(len(turns)) + HORIZON, axis=0, mode="clip") - so_far
+
+    @cached_property
+    def usable(self) -> Flags:
+        """For each turn and node."""
+        return np.concatenate([_usable(batch) for batch in self._batches])
 
     def __getitem__(self, turn: int) -> tuple[Assessment, int]:
         batch, i = divmod(self._turns[turn], len(self._batches[0].tickets))
