@@ -34,7 +34,8 @@ class Machine:
             yield from (f'node_cpu_seconds_total{{cpu="{i}",mode="idle"}} {self._idle_s}' for i in range(CORES))
             yield f"node_memory_MemAvailable_bytes {self.free_bytes}"
             for way in ("receive", "transmit"):
-                yield from (f'node_network_{way}_bytes_total{{device="{d}"}} {up_s * 5e5}' for d in ("eth0", "lo"))
+                for device in ("eth0", "lo", "br0", "vmbr0"):
+                    yield f'node_network_{way}_bytes_total{{device="{device}"}} {up_s * 5e5}'
         elif self.kind == "cadvisor":
             yield from (f"machine_cpu_cores {CORES}", "machine_memory_bytes 16e9")
             for group in ("/", "/docker"):

@@ -9,7 +9,9 @@ from lmedge_config.schema import Monitoring
 # Says which preset a series came from, so that the first listed wins where a host has several exporters.
 RANK_LABEL = "lmedge_rank"
 # These would count the same bytes again, or bytes that never leave the machine.
-VIRTUAL_DEVICES = "lo[0-9]*|(veth|docker|br-|virbr|cni|flannel|cali|tun|utun|tap|wg|tailscale).*"
+VIRTUAL_DEVICES = (
+    "lo[0-9]*|(veth|docker|podman|br[-0-9]|bridge|virbr|vmbr|lx[cd]br|cni|flannel|cali|tun|utun|tap|wg|tailscale).*"
+)
 
 
 class _Terms:
