@@ -5,6 +5,7 @@ import pytest
 from langchain_openai import OpenAIEmbeddings
 from openai.types import CreateEmbeddingResponse
 
+from lmedge_lab.standin import Fault
 from tests.dialects.embedding import LONG, NARROW, NOMIC, post, texts, vectors
 from tests.dialects.ollama_client import client
 from tests.rig import until
@@ -108,6 +109,14 @@ async def test_an_input_over_the_models_limit_is_an_error_unless_the_client_allo
     assert (await post(rig, given)).status_code == 400
     assert len((await post(rig, given, truncate=True)).json()["embeddings"]) == 2
     assert len(rig.node.loads) == 1
+
+
+async def test_an_input_that_the_node_fails_to_cut_is_shortened_and_no_other_is(rig):
+    given = ["word " * 100, "text " * 200]
+    refusal = Fault("status", status=400, message="the input length exceeds the context length")
+    rig.node.pending_embeddings.extend([refusal, None, refusal])
+    assert len((await post(rig, given, truncate=True)).json()["embeddings"]) == 2
+    assert [body["input"] for body in rig.node.embedding_requests] == [given, given[:1], given[1:], [given[1][:900]]]
 
 
 async def test_the_operator_may_allow_cutting_which_the_reply_says_and_a_client_may_forbid(node, proxy):

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import aiohttp
@@ -14,6 +15,7 @@ from lmedge_proxy.dispatch.lane import Turn
 from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.embedding.cutting import embed_cut
 from lmedge_proxy.embedding.digests import Digests
 from lmedge_proxy.embedding.job import EmbeddingJob, PieceJob
 from lmedge_proxy.embedding.lessons import EmbeddingLessons
@@ -136,10 +138,16 @@ class EmbeddingDispatcher:
         body = work.body(tag, window)
         lessons = EmbeddingLessons(self.cluster, self.discovery, placement, node, tag, window)
         lessons.dispatched()
-        watchdog = EmbeddingWatchdog(settings.timeouts, placement, node, tag, patience, alone)
-        try:
-            embedded = await embed(self.session, node, body, watchdog)
+
+        async def send(texts: Sequence[str]) -> Embedded:
+            watchdog = EmbeddingWatchdog(settings.timeouts, placement, node, tag, patience, alone)
+            embedded = await embed(self.session, node, body | {"input": texts}, watchdog)
             _check_width(work.job, node, embedded.vectors.shape[1])
+            return embedded
+
+        try:
+            texts = work.piece.texts
+            embedded = await (embed_cut(send, texts, work.room(window)) if body["truncate"] else send(texts))
         except NodeFault as fault:
             remove_quotes(fault, work.piece.texts)
             lessons.failed(work, fault, body.get("options", ()))
