@@ -6,7 +6,10 @@ These tests check the protocol, never the quality of an answer, and use the smal
 import asyncio
 import json
 import os
+import re
 
+import anthropic
+import ollama
 import openai
 import pytest
 
@@ -37,6 +40,14 @@ async def smallest(rig, ability="completion"):
     )
 
 
+async def resident_window(rig, name):
+    return next((entry["context_length"] for entry in (await rig.get("/api/ps"))["models"] if entry["name"] == name), 0)
+
+
+async def is_unloaded(rig, name):
+    return not await resident_window(rig, name)
+
+
 @pytest.fixture
 async def model(rig):
     return (await smallest(rig))["name"]
@@ -62,6 +73,41 @@ async def test_a_schema_is_obeyed(rig, model):
     wanted = {"type": "json_schema", "json_schema": {"name": "city", "schema": schema}}
     reply = await rig.chat(QUESTION, model, **BRIEF | {"max_tokens": 100, "response_format": wanted})
     assert json.loads(reply.choices[0].message.content) == {"city": "Grüße 世界"}
+
+
+@pytest.mark.parametrize("pattern", [r"^(?:\d{2}|é)-\w\.$", r"^(?!x)\S+$"])
+async def test_a_pattern_or_a_large_bound_does_the_node_no_harm(rig, model, pattern):
+    schema = {"type": "string", "pattern": pattern, "maxLength": 5_000}
+    text = (await rig.chat(QUESTION, model, **BRIEF, extra_body={"format": schema})).choices[0].message.content
+    assert "?!" in pattern or re.match(pattern, json.loads(text))
+    assert not (await rig.traces())[0]["retried"]
+
+
+async def test_a_template_that_gives_no_prompt_is_the_callers_mistake(rig, model):
+    reply = await rig.post("/api/generate", model=model, prompt="Hello", template='{{ template "none" }}')
+    assert reply.status_code == 400
+
+
+async def test_the_other_dialects_stream(rig, model):
+    async with (
+        anthropic.AsyncAnthropic(base_url=rig.url, api_key="any", max_retries=0) as client,
+        client.messages.stream(model=model, messages=user(QUESTION), max_tokens=4) as stream,
+    ):
+        assert (await stream.get_final_message()).usage.output_tokens
+    async with ollama.AsyncClient(rig.url) as client:
+        lines = await client.generate(model, QUESTION, stream=True, think=False, options={"num_predict": 4})
+        assert [line async for line in lines][-1].eval_count
+
+
+async def test_embeddings_are_cut_only_on_request(rig):
+    tags = [tag for tag in (await rig.status())["nodes"][0]["tags"] if "embedding" in tag["capabilities"]]
+    if not tags:
+        pytest.skip("the server has no model with the capability embedding")
+    # Cut by Ollama and turned back into text, this comes to more tokens than before.
+    texts = ["Hello", "Unbelievably, 世界's naïve-tokenization... " * 100]
+    body = {"model": min(tags, key=lambda tag: tag["file_bytes"])["name"], "input": texts, "options": {"num_ctx": 256}}
+    assert (await rig.http.post("/api/embed", json=body)).status_code == 400
+    assert len((await rig.http.post("/api/embed", json=body | {"truncate": True})).json()["embeddings"]) == 2
 
 
 async def test_logprobs(rig, model):
@@ -93,12 +139,16 @@ async def test_an_image(rig):
 
 async def test_a_long_prompt_is_not_cut_and_its_window_is_kept(rig):
     tag = await smallest(rig)
-    if tag["context_limit"] < 8_192:
-        pytest.skip("the smallest model's context is too short")
-    long = " ".join(f"Line {i} is filler." for i in range(800))
-    assert (await rig.chat(long, tag["name"], **BRIEF)).usage.prompt_tokens > 4_096
+    await rig.post("/api/chat", model=tag["name"], options={"num_predict": 1}, keep_alive=0)
+    await until(lambda: is_unloaded(rig, tag["name"]))
     await rig.chat(QUESTION, tag["name"], **BRIEF)
-    after, before = (trace["placement"] for trace in await rig.traces())
+    window = await until(lambda: resident_window(rig, tag["name"]))
+    if min(tag["context_limit"], 8_192) < 2 * window:
+        pytest.skip("the smallest model's window has no room to grow")
+    long = "the cat sat on mat " * (window // 5 + 10)
+    assert (await rig.chat(long, tag["name"], **BRIEF)).usage.prompt_tokens > window
+    await rig.chat(QUESTION, tag["name"], **BRIEF)
+    after, before, *_ = (trace["placement"] for trace in await rig.traces())
     assert not after["cold"]
     assert after["window"] >= before["window"]
     with pytest.raises(openai.BadRequestError) as raised:

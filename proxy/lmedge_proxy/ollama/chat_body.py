@@ -9,7 +9,9 @@ from msgspec.structs import asdict
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ChatRequest, Completion, Message
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.ollama.tool_schemas import forced_call_schema, in_known_keywords, tool_parameters
+from lmedge_proxy.ollama.answer_schemas import answer_format
+from lmedge_proxy.ollama.tool_schemas import in_known_keywords, tool_parameters
+from lmedge_proxy.ollama.versions import known_think
 
 
 def path_of(request: ChatRequest) -> str:
@@ -24,8 +26,8 @@ def expires_at_once(request: ChatRequest | EmbeddingRequest) -> bool:
     return request.keep_alive is not None and 0 <= request.keep_alive < 1e-9
 
 
-def chat_body(request: ChatRequest, tag: Tag, window: int | None) -> bytes:
-    """`window` is None to leave the node its default."""
+def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str = "") -> bytes:
+    """`window` is None to leave the node its default. `version` is the node's."""
     options = request.options | _given({"num_predict": request.max_tokens, "num_ctx": window})
     body = {
         "model": tag.name,
@@ -33,8 +35,8 @@ def chat_body(request: ChatRequest, tag: Tag, window: int | None) -> bytes:
         # Even for a client that does not stream: the first line shows that the model has loaded.
         "stream": True,
         "truncate": False,
-        "format": forced_call_schema(request.tools) if request.must_call_tool else request.format,
-        "think": request.think if "thinking" in tag.capabilities or not request.think else None,
+        "format": answer_format(request).sent,
+        "think": known_think(request.think, tag, version),
         "logprobs": None if request.top_logprobs is None else True,
         "top_logprobs": request.top_logprobs or None,
         "keep_alive": request.keep_alive,

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from lmedge_predictors.tag import Tag
 from lmedge_proxy import findings
 from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, Refused
+from lmedge_proxy.ollama.versions import shortcoming
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node, route_to
@@ -222,7 +223,9 @@ class Discovery:
         tags = await inventory.tags(self._cluster.settings.access.cloud_models)
         self._end_doubt(node)
         if first or not node.healthy:
-            node.version = await inventory.version()
+            before, node.version = node.version, await inventory.version()
+            if node.version != before and (lack := shortcoming(node.version)):
+                logger.warning("Node %s %s", node.name, lack)
         load_events, loaded = node.load_events, None
         # A node that cannot say what is loaded can still answer.
         with contextlib.suppress(NoAnswer):

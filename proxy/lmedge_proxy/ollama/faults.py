@@ -9,7 +9,9 @@ from lmedge_proxy.errors import RequestError
 _CALLERS_MISTAKE = re.compile(
     r"invalid format|must be of type|does not support|is not supported|invalid JSON schema|schema conversion failed"
     r"|failed to parse grammar|invalid option|unknown format|illegal base64|failed to (load|decode|process) image"
-    r"|^template:|jinja exception|roles must alternate|unable to generate parser",
+    r"|^template:|jinja exception|roles must alternate|unable to generate parser|undefined template specified"
+    r"|no input provided|^empty prompt|vocabulary required for format|failed to initialize samplers"
+    r"|failed to process inputs|invalid image index|only supports one image|required for image input|decode WebP",
     re.IGNORECASE,
 )
 # Ollama gives 400 for some of these.
@@ -19,16 +21,29 @@ _RUNNER_GONE = re.compile(
     r"|do embedding request|error reading embed response|unexpected server status",
     re.IGNORECASE,
 )
-_CANNOT_LOAD = re.compile(r"unable to load model|error loading model|unknown model architecture|invalid file magic")
+_CANNOT_LOAD = re.compile(
+    r"unable to load model|error loading model|unknown model architecture|invalid file magic|model failed to load"
+    r"|failed to (load|initialize) model:|compatible with your version|MLX (is not supported|not available|on macOS)"
+)
 _BAD_ANSWER = re.compile(
     r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error|(unsupported value:|contains) NaN", re.IGNORECASE
+)
+# Each family of models has its own parser of tool calls, and some pass on what Go's decoders say. With a status
+# of 400, the same words are about the request.
+_UNPARSED = re.compile(
+    r"failed to parse (JSON|XML|Laguna|arguments|function call|value for|input$)|incomplete GLM tool call"
+    r"|(empty|undeclared) (Glimmer |Laguna )?(function|tool call)|(parse )?Glimmer (call|recipient)|\w+ ATEM "
+    r"|mismatched arg_key|tool .* (not found|is not declared)|required argument .* is missing|expected element type"
+    r"|invalid character|unexpected end of JSON input|json: cannot unmarshal|EOF$",
+    re.IGNORECASE,
 )
 _OVERFLOW = re.compile(r"exceeds? the available context size|longer than the context length|exceeds .*context length")
 _OUT_OF_MEMORY = re.compile(
     r"out.of.memory|failed to allocate|unable to allocate|cudaMalloc failed|model requires .*(memory|but only)"
-    r"|terminated: signal: killed",
+    r"|terminated: signal: killed|memory layout cannot be allocated|failed to commit memory",
     re.IGNORECASE,
 )
+_QUOTED_ANSWER = re.compile(r"raw=|(?<=parse input) at pos")
 _MAX_MESSAGE_CHARS = 500
 
 
@@ -96,7 +111,7 @@ def classify(node: str, status: int, body: bytes | str) -> NodeFault:
         return OutOfMemory(node, f"failed: {text}")
     if _CANNOT_LOAD.search(text):
         return TagFault(node, f"failed: {text}")
-    if _BAD_ANSWER.search(text):
+    if _BAD_ANSWER.search(text) or (status == 500 and _UNPARSED.match(text)):
         return BadAnswer(node, f"failed: {text}")
     if status in (401, 403, 407):
         return NodeFault(node, f"refused LMEdge itself with HTTP {status}: see nodes.headers")
@@ -122,4 +137,4 @@ def error_text(body: bytes | str) -> str:
         else:
             break
     # A tool call that does not parse is quoted whole, and answers stay out of logs and traces.
-    return " ".join(str(value).partition("raw=")[0].split())[:_MAX_MESSAGE_CHARS]
+    return " ".join(_QUOTED_ANSWER.split(str(value), maxsplit=1)[0].split())[:_MAX_MESSAGE_CHARS]

@@ -68,6 +68,9 @@ def in_known_keywords(schema: dict[str, Any]) -> dict[str, Any]:
     if isinstance(parts, list) and len(parts) == 1 and isinstance(parts[0], dict):
         return in_known_keywords(parts[0] | {key: value for key, value in schema.items() if key != "allOf"})
     known = dict(schema)
+    # An early draft marks a property itself as required, and Ollama refuses the request for it.
+    if isinstance(known.get("required"), bool):
+        del known["required"]
     if "const" in known:
         known.setdefault("enum", [known.pop("const")])
     if "oneOf" in known and "anyOf" not in known:
