@@ -66,7 +66,6 @@ class Engine:
         rested = clock.at(math.ceil((clock.now + rest_s) / epoch_s) * epoch_s, lambda: None)
         clock.run_while(lambda: rested.action)
         self._origin = clock.now
-        self.router.planning_s.clear()
 
     def run(self, rest_s: float = _REST_S) -> Run:
         self.warm_up(rest_s)
@@ -79,7 +78,7 @@ class Engine:
         busy_s = {name: host.busy_s for name, host in self._hosts.items()}
         loads = {name: host.ollama.loads for name, host in self._hosts.items()}
         span_s = self.clock.now - self._origin
-        return Run(self._scenario, self._records, span_s, busy_s, loads, self.router.planning_s)
+        return Run(self._scenario, self._records, span_s, busy_s, loads)
 
     def _drain(self) -> None:
         self.clock.run_while(lambda: self._unended)

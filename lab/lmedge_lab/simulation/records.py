@@ -48,4 +48,3 @@ class Run:
     span_s: float
     busy_s: dict[str, float]  # by node: the time in which it had at least one request
     loads: dict[str, int]  # by node
-    planning_s: Sequence[float]  # on the wall clock, so the one part that a seed does not fix

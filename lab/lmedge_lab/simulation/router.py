@@ -5,7 +5,6 @@ request is over. After a failure that returns None, and after a preemption, it i
 """
 
 import math
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -61,7 +60,6 @@ class Router:
         """Every node starts up, with nothing loaded. `seed` is for a policy that draws lots."""
         settings = Settings(tuple(nodes), routing=routing)
         self.poll_s = settings.discovery_s
-        self.planning_s: list[float] = []  # on the wall clock, for each call of `plan`
         self._cluster, self._epochs = Cluster(settings), Epochs(routing)
         self._learning = Learning(self._cluster, predictor)
         self._admission = Admission(self._cluster, predictor)
@@ -84,9 +82,7 @@ class Router:
     def epoch(self, now: float) -> Epoch:
         placements = []
         if tickets := self._epochs.due(self.tickets(), self.view(), now):
-            began = time.perf_counter()
             placements = plan(tickets, self.view(), now)
-            self.planning_s.append(time.perf_counter() - began)
         preempted = sorted({_job_id(ticket_id) for placed in placements for ticket_id in placed.displaces})
         for id in preempted:
             self._jobs[id].preempted = True
