@@ -81,7 +81,7 @@ class Attempt:
         record, generation = self._record, self._generation
         cut_short = generation.tokens < self._outcome.tokens
         record.timings, record.answer = timings, generation.answer
-        record.loaded, record.cached_tokens = generation.loaded, generation.cached_tokens
+        record.loaded = generation.loaded
         record.correct = self._outcome.correct and not cut_short
         self._router.finished(self._id, timings, cut_short)
         self._on_end(None)

@@ -47,7 +47,6 @@ class Generation:
     arrived_at: float = 0.0
     load_s: float = 0.0
     loaded: bool = False
-    cached_tokens: int = 0
     prefill_from: float = 0.0
     decode_from: float = 0.0
     decoded: float = 0.0
@@ -154,7 +153,6 @@ class Ollama:
             generation.timer = self._clock.after(0, partial(self._overflow, generation))
             return
         uncached = runner.cache.uncached_tokens(generation.prompt, CHARS_PER_TOKEN)
-        generation.cached_tokens = generation.prompt.tokens - uncached
         prefill_s = self.device.prefill_s(generation.tag.parameters, uncached)
         generation.timer = self._clock.after(prefill_s, partial(self._decode, generation, runner))
 

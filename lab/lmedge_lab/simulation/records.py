@@ -28,7 +28,6 @@ class Record:
     tag: str | None = None
     window: int = 0
     loaded: bool = False
-    cached_tokens: int = 0
     first_token_at_s: float | None = None
     end_s: float = 0.0
     timings: Timings | None = None
