@@ -120,6 +120,7 @@ def test_a_spreadsheets_rounding_is_no_edit():
         ({"id": ""}, "edit to id"),
         ({"predicted_time_s": "1"}, "no predictions"),
         ({"lmedge_detail": '{"id": "req'}, "damaged"),
+        ({"lmedge_detail": '{"format": 2, "id": 7}'}, "format 2, from a newer LMEdge"),
     ],
 )
 def test_an_impossible_edit_is_a_bad_row(cells, cause):
@@ -146,3 +147,9 @@ def test_an_interrupted_export_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         exported(interrupted())
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("export", "old")]
+
+
+@pytest.mark.parametrize("write", [write_csv, write_jsonl])
+def test_an_export_gives_its_format(write):
+    exported([TRACE], write)
+    assert "{format:1,id:req_1," in Path("export").read_text("utf-8").replace('"', "")

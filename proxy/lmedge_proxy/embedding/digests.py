@@ -20,11 +20,26 @@ from lmedge_router.cluster import Cluster
 logger = logging.getLogger(__name__)
 
 FILE_NAME = "embedding_digests.json"
+FORMAT = 1
 
 
 class Source(Struct, frozen=True):
     node: str
     digest: str
+
+
+class _Versioned(Struct):
+    format: int
+
+
+class _File(_Versioned):
+    tags: dict[str, Source]
+
+
+def _read(raw: bytes) -> dict[str, Source]:
+    if (found := msgspec.json.decode(raw, type=_Versioned).format) > FORMAT:
+        raise ValueError(f"it has format {found}, from a newer LMEdge; this one reads up to {FORMAT}")
+    return msgspec.json.decode(raw, type=_File).tags
 
 
 class Digests:
@@ -37,7 +52,7 @@ class Digests:
         self.tell: Callable[[Finding], None] = tell_nobody
         try:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-                self._chosen = msgspec.json.decode(self._path.read_bytes(), type=dict[str, Source])
+                self._chosen = _read(self._path.read_bytes())
         except (OSError, ValueError, msgspec.DecodeError, RecursionError) as error:
             logger.warning("%s cannot be read, and will be written anew: %s", self._path, error)
 
@@ -77,7 +92,7 @@ class Digests:
     async def _keep(self, key: str, source: Source) -> None:
         self._chosen[key] = source
         async with self._saving:
-            await asyncio.to_thread(self._save, msgspec.json.encode(self._chosen))
+            await asyncio.to_thread(self._save, msgspec.json.encode(_File(FORMAT, self._chosen)))
 
     def _first(self, key: str) -> Source:
         kept = self._chosen.get(key)

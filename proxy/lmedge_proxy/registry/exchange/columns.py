@@ -10,6 +10,8 @@ from lmedge_proxy.registry.trace import Trace
 
 # Holds the whole trace. Its presence marks a row as one that LMEdge wrote.
 DETAIL = "lmedge_detail"
+# Given in it as `format`. A new field or column needs no new one.
+FORMAT = 1
 
 # Leading apostrophes are included so that protection can be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@＝＋－＠])")

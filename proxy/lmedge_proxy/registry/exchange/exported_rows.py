@@ -10,11 +10,16 @@ import msgspec
 from lmedge_config.tables import Record
 from lmedge_predictors.request import Message
 from lmedge_proxy.registry.exchange.cells import LAST_MOMENT, Cells, RowError
-from lmedge_proxy.registry.exchange.columns import COLUMNS, DETAIL, OBSERVED, flat_values, unprotected
+from lmedge_proxy.registry.exchange.columns import COLUMNS, DETAIL, FORMAT, OBSERVED, flat_values, unprotected
 from lmedge_proxy.registry.exchange.prompt_features import PromptFeatures
 from lmedge_proxy.registry.trace import Trace
 
-_DECODER = msgspec.json.Decoder(Trace)
+
+class _Versioned(msgspec.Struct):
+    format: int = 1
+
+
+_DECODER, _VERSION_DECODER = msgspec.json.Decoder(Trace), msgspec.json.Decoder(_Versioned)
 
 
 def restored(record: Record, cells: Cells, features: PromptFeatures) -> tuple[Trace, frozenset[str]]:
@@ -35,7 +40,10 @@ def restored(record: Record, cells: Cells, features: PromptFeatures) -> tuple[Tr
 
 def _detail(cell: object) -> Trace:
     try:
-        trace = _DECODER.decode(cell if isinstance(cell, str) else json.dumps(cell))
+        text = cell if isinstance(cell, str) else json.dumps(cell)
+        if (found := _VERSION_DECODER.decode(text).format) > FORMAT:
+            raise RowError(f"{DETAIL} has format {found}, from a newer LMEdge; this one reads up to {FORMAT}")
+        trace = _DECODER.decode(text)
     except (msgspec.DecodeError, RecursionError) as error:
         raise RowError(f"{DETAIL} is damaged ({error})") from None
     if not trace.id or not 0 <= trace.created <= LAST_MOMENT:

@@ -13,7 +13,7 @@ from typing import IO, cast
 
 import msgspec
 
-from lmedge_proxy.registry.exchange.columns import COLUMNS, DETAIL, flat_values, protected
+from lmedge_proxy.registry.exchange.columns import COLUMNS, DETAIL, FORMAT, flat_values, protected
 from lmedge_proxy.registry.store import RegistryError, TraceStore
 from lmedge_proxy.registry.trace import Trace
 
@@ -29,7 +29,7 @@ def stored_traces(store: TraceStore) -> Generator[Trace, None, None]:
 
 def write_jsonl(traces: Iterable[Trace], output: IO[bytes]) -> None:
     for trace in traces:
-        output.write(msgspec.json.encode({**flat_values(trace), DETAIL: trace}) + b"\n")
+        output.write(msgspec.json.encode({**flat_values(trace), DETAIL: msgspec.Raw(_detail(trace))}) + b"\n")
 
 
 def write_csv(traces: Iterable[Trace], output: IO[bytes]) -> None:
@@ -37,7 +37,11 @@ def write_csv(traces: Iterable[Trace], output: IO[bytes]) -> None:
     writer = csv.writer(codecs.getwriter("utf-8-sig")(output))
     writer.writerow([*COLUMNS, DETAIL])
     for trace in traces:
-        writer.writerow([*map(_cell, flat_values(trace).values()), msgspec.json.encode(trace).decode()])
+        writer.writerow([*map(_cell, flat_values(trace).values()), _detail(trace).decode()])
+
+
+def _detail(trace: Trace) -> bytes:
+    return b'{"format":%d,%b' % (FORMAT, msgspec.json.encode(trace)[1:])
 
 
 def _cell(value: object) -> object:
