@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from importlib.resources import files
 from typing import Any
 
-from redis import AuthenticationError, RedisError, ResponseError
+from redis import AuthenticationError, RedisError, ResponseError, exceptions
 from redis.asyncio import ConnectionPool, Redis, SSLConnection
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
@@ -127,6 +127,8 @@ def _connect(url: str) -> tuple[Redis, list[Redis]]:
         "socket_timeout": TIMEOUT_S,
         "socket_connect_timeout": TIMEOUT_S,
         "retry": Retry(NoBackoff(), 1),
+        # Before version 6, the library retries only the errors that are listed here too.
+        "retry_on_error": [exceptions.ConnectionError, exceptions.TimeoutError],
     }
     sentinels = sentinels_of(url)
     given: dict[str, Any] = dict(parse_url(sentinels.url if sentinels else url))
