@@ -3,6 +3,7 @@
 An answer that fails raises RequestError in place of Finished.
 """
 
+from collections.abc import Awaitable, Callable
 from typing import Literal, TypeAlias
 
 from msgspec import Struct
@@ -68,3 +69,5 @@ class Finished(Struct, frozen=True):
 
 NodeEvent: TypeAlias = Delta | ToolCall | Done
 Event: TypeAlias = Started | Delta | ToolCall | Finished
+# Is given the events of one read from the node, and holds the next read back for as long as it waits.
+Take: TypeAlias = Callable[[list[Event]], Awaitable[None]]

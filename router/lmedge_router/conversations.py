@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Container, Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from lmedge_predictors.features.prefixes import Prefix
 from lmedge_router.ticket import Placement
@@ -12,7 +12,8 @@ _REMEMBERED = 8_192
 Where = tuple[str, str]  # a node's name and a tag's key
 
 
-class Cached(NamedTuple):
+@dataclass(slots=True)
+class Cached:
     hashes: frozenset[str]
     prefill_s: float  # to build it again
     used_at: float
@@ -46,10 +47,9 @@ class Conversations:
 
     def note_end(self, placement: Placement, now: float) -> None:
         where = (placement.node, placement.tag)
-        self.caches[where] = tuple(
-            cached._replace(used_at=now) if cached.ticket_id == placement.ticket_id else cached
-            for cached in self.caches[where]
-        )
+        for cached in self.caches[where]:
+            if cached.ticket_id == placement.ticket_id:
+                cached.used_at = now
 
     def keep_only(self, nodes: Container[str]) -> None:
         for where in [where for where in self.caches if where[0] not in nodes]:

@@ -51,6 +51,7 @@ REFUSED = [
     ({"tools": [TIDE], "tool_choice": "always"}, "tool_choice"),
     ({"tools": [TIDE], "tool_choice": {"type": "function", "function": {"name": "wind"}}}, "tool_choice"),
     ({"lmedge": {"theta": 2}}, "lmedge.theta"),
+    ({"lmedge": {"thta": 0}}, "lmedge"),
     ({"lmedge": {"node": "nowhere"}}, "lmedge.node"),
     ({"headers": {"x-lmedge-theta": "nan"}}, "x-lmedge-theta"),
     ({"headers": {"x-lmedge-priority": "urgent"}}, "x-lmedge-priority"),
@@ -93,3 +94,4 @@ async def test_a_wrong_route_has_openais_shape_and_a_request_id(rig, method, pat
     reply = await rig.http.request(method, path)
     assert (reply.status_code, reply.json()["error"]["code"]) == (status, "unknown_route")
     assert reply.headers["x-request-id"].startswith("req_")
+    assert ("takes GET" if status == 405 else "ends in /v1") in reply.json()["error"]["message"]

@@ -26,5 +26,8 @@ def start_logging(log_format: str) -> None:
     handler.setFormatter(JsonLines() if log_format == "json" else as_text)
     logging.basicConfig(handlers=[handler])
     logging.captureWarnings(True)
+    # No line shows these, and finding them out is half the cost of a line.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+    logging._srcfile = None
     for package in ("lmedge", "lmedge_proxy", "lmedge_router"):
         logging.getLogger(package).setLevel(logging.INFO)

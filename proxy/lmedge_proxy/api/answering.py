@@ -1,15 +1,16 @@
 """Has a call's requests answered, and sends the answers whole or as a stream."""
 
-import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from functools import partial
 
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.api.dialect import Answer, Call, Reply
 from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.heartbeats import Heartbeats
 from lmedge_proxy.api.side_by_side import side_by_side
 from lmedge_proxy.events import Event, Finished
 
@@ -30,7 +31,7 @@ async def answer(exchange: Exchange, call: Call) -> None:
 async def _send_whole(exchange: Exchange, call: Call, reply: Reply) -> None:
     events: list[list[Event]] = [[] for _ in call.requests]
 
-    async def keep(batch: list[Event], choice: int) -> None:
+    async def keep(choice: int, batch: list[Event]) -> None:
         events[choice] += batch
 
     await _generate(exchange, call, keep)
@@ -40,35 +41,36 @@ async def _send_whole(exchange: Exchange, call: Call, reply: Reply) -> None:
 async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
     connection, unfinished, last = exchange.connection, len(call.requests), b""
 
-    async def send(batch: list[Event], choice: int) -> None:
+    async def send(choice: int, batch: list[Event]) -> None:
         nonlocal unfinished, last
         if not connection.started:
-            await connection.start(200, _stream_headers(exchange) | exchange.placed_headers)
+            await connection.start(200, exchange.dialect.stream_headers | exchange.placed_headers)
         data = reply.write(batch, choice)
-        unfinished -= isinstance(batch[-1], Finished)
+        unfinished -= type(batch[-1]) is Finished
         if not unfinished:
             # Held until the slot is free, so that the client's next request finds it so.
             last = data
         elif data:
             await connection.write(data)
 
-    async with _heartbeats(exchange):
+    with closing(Heartbeats(connection, exchange.dialect, exchange.proxy.settings.timeouts.heartbeat_s)):
         await _generate(exchange, call, send)
     await connection.write(last + reply.end(), more=False)
 
 
-async def _generate(exchange: Exchange, call: Call, take: Callable[[list[Event], int], Awaitable[None]]) -> None:
+async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Event]], Awaitable[None]]) -> None:
     dispatcher, client, requests = exchange.proxy.dispatcher, exchange.caller.client, call.requests
+    if len(requests) == 1:
+        await dispatcher.answer(requests[0], exchange.tracer, partial(take, 0), client)
+        return
     # A reply names one model, so its choices keep to one tag.
-    tag = dispatcher.likely_tag(requests, exchange.tracer, client) if len(requests) > 1 else None
+    tag = dispatcher.likely_tag(requests, exchange.tracer, client)
     at_once, began = await _choices_at_once(exchange, requests[0], len(requests), tag), time.monotonic()
 
     async def run(choice: int) -> None:
         request = requests[choice] if choice < at_once else _begun_late(requests[choice], time.monotonic() - began)
         with exchange.part(choice) as tracer:
-            async with aclosing(dispatcher.answer(request, tracer, client, tag)) as batches:
-                async for batch in batches:
-                    await take(batch, choice)
+            await dispatcher.answer(request, tracer, partial(take, choice), client, tag)
 
     await side_by_side(run, len(requests), at_once)
 
@@ -87,32 +89,3 @@ def _begun_late(request: ChatRequest, late_s: float) -> ChatRequest:
         return request
     left_s = max(deadline_s - late_s, _LEAST_DEADLINE_S)
     return replace(request, preferences=replace(request.preferences, deadline_s=left_s))
-
-
-def _stream_headers(exchange: Exchange) -> dict[str, str]:
-    return {"content-type": exchange.dialect.stream_type, "cache-control": "no-cache", "x-accel-buffering": "no"}
-
-
-@asynccontextmanager
-async def _heartbeats(exchange: Exchange) -> AsyncIterator[None]:
-    """Comments in each long silence, so that nothing on the way times out. The first one sends the headers."""
-    connection, every_s = exchange.connection, exchange.proxy.settings.timeouts.heartbeat_s
-    if (heartbeat := exchange.dialect.heartbeat) is None:
-        yield
-        return
-    loop = asyncio.get_running_loop()
-
-    async def beat() -> None:
-        while True:
-            await asyncio.sleep(connection.written_at + every_s - loop.time())
-            if loop.time() - connection.written_at > every_s / 2:
-                if not connection.started:
-                    # Not the node and tag: a failure could still change them.
-                    await connection.start(200, _stream_headers(exchange))
-                await connection.write(heartbeat)
-
-    beating = asyncio.create_task(beat())
-    try:
-        yield
-    finally:
-        beating.cancel()

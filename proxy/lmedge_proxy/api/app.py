@@ -9,7 +9,7 @@ from litestar.exceptions import HTTPException
 from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
-from lmedge_proxy.api.connection import ClientLeft, transport_of
+from lmedge_proxy.api.connection import ClientLeft, Outlet
 from lmedge_proxy.api.guards.discretion import public_error
 from lmedge_proxy.api.guards.origins import Visit
 from lmedge_proxy.api.proxy import Proxy
@@ -37,19 +37,20 @@ def create_app(proxy: Proxy) -> ASGIApp:
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
-        scope["state"]["transport"] = transport_of(send)
         visit = Visit(proxy.settings, Headers.from_scope(scope), scope.get("server"))
         added = {"x-request-id": request_id, **visit.cors_headers()}
         if is_anthropic(scope):
             added["request-id"] = request_id
 
+        headers = [(name.encode(), value.encode()) for name, value in added.items()]
+
         def send_with_headers(message: Message) -> Awaitable[None]:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message["headers"], *((k.encode(), v.encode()) for k, v in added.items())]
+                message["headers"] = [*message["headers"], *headers]
             return send(message)
 
-        # Past Litestar's own wrappers, which would run for every chunk.
-        scope["state"]["send"] = send_with_headers
+        # Past Litestar's wrappers and the one above, which would run for every chunk.
+        scope["state"]["outlet"] = Outlet(send, headers)
 
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
         respond: ASGIApp = routed
@@ -71,7 +72,12 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
         error = RequestError(400, "invalid_request", "The request's body did not arrive whole.")
     elif isinstance(raised, RegistryError):
         error = RequestError(503, "registry_unavailable", str(raised))
-    elif isinstance(raised, HTTPException) and raised.status_code in (404, 405):
+    elif isinstance(raised, HTTPException) and raised.status_code == 405:
+        allowed = (raised.headers or {}).get("allow", "another method")
+        error = RequestError(
+            405, "unknown_route", f"{shown(request.scope['path'])} takes {allowed}, not {request.method}."
+        )
+    elif isinstance(raised, HTTPException) and raised.status_code == 404:
         message = (
             f"There is no route {request.method} {shown(request.scope['path'])}. "
             "An OpenAI client's base URL ends in /v1, as in /v1/chat/completions. Anthropic's and Ollama's do not."

@@ -1,8 +1,9 @@
 """One client's connection, at the level of ASGI."""
 
 import asyncio
+import functools
 from collections.abc import Coroutine, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from litestar.types import HTTPResponseBodyEvent, Receive, Send
@@ -15,19 +16,19 @@ class ClientLeft(Exception):
     pass
 
 
-def transport_of(send: Send) -> asyncio.WriteTransport | None:
-    """ASGI cannot hang up on a client that does not read, so this goes to uvicorn's socket, given uvicorn's `send`."""
-    return getattr(getattr(send, "__self__", None), "transport", None)
+class Outlet(NamedTuple):
+    send: Send  # the server's own
+    headers: list[tuple[bytes, bytes]]  # that every reply has
 
 
 class Connection:
-    def __init__(
-        self, receive: Receive, send: Send, transport: asyncio.WriteTransport | None, patience_s: float
-    ) -> None:
+    def __init__(self, receive: Receive, outlet: Outlet, patience_s: float) -> None:
         """The client may keep writes waiting for `patience_s` in all."""
         self.receive = receive
-        self._send = send
-        self._transport = transport
+        self._send, self._headers = outlet
+        # ASGI cannot hang up on a client that does not read, so this goes to uvicorn's socket.
+        cycle = getattr(outlet.send, "__self__", None)
+        self._transport: asyncio.WriteTransport | None = getattr(cycle, "transport", None)
         self._patience_s = patience_s
         self._loop = asyncio.get_running_loop()
         self.written_at = self._loop.time()
@@ -35,34 +36,34 @@ class Connection:
 
     async def while_connected(self, work: Coroutine[Any, Any, None]) -> None:
         """Runs `work`, and cancels it if the client leaves. Servers do not do that for a handler."""
-        failures: list[Exception] = []
+        task, listening, left = asyncio.current_task(), True, False
+        assert task
 
-        async def attempt() -> None:
-            try:
-                await work
-            except Exception as error:
-                # A traceback leads back to its task. If the task held it, that cycle would keep the whole request.
-                failures.append(error)
+        async def listen() -> None:
+            nonlocal left
+            # With the body read, the next message is the disconnect.
+            await self.receive()
+            if listening:
+                left = True
+                task.cancel()
 
-        working = asyncio.create_task(attempt())
-        # With the body read, the next message is the disconnect.
-        leaving = asyncio.ensure_future(self.receive())
+        listener = asyncio.create_task(listen())
         try:
-            await asyncio.wait([working, leaving], return_when=asyncio.FIRST_COMPLETED)
+            await work
+        except asyncio.CancelledError:
+            if not (left and task.cancelling() == 1):
+                raise
+            raise ClientLeft from None
         finally:
-            leaving.cancel()
-            if working.cancel():
-                await asyncio.wait([working])
-        if working.cancelled():
-            raise ClientLeft
-        if failures:
-            raise failures.pop()
+            listening = False
+            listener.cancel()
+            if left:
+                task.uncancel()
 
     async def start(self, status: int, headers: Mapping[str, str]) -> None:
         self.started = True
-        # A node's name is the operator's text, and may be in any script.
-        encoded = [(name.encode(), quote(value, safe=" /:;=,[]@+").encode()) for name, value in headers.items()]
-        await self._send({"type": "http.response.start", "status": status, "headers": encoded})
+        encoded = [(name.encode(), _header_value(value)) for name, value in headers.items()]
+        await self._send({"type": "http.response.start", "status": status, "headers": encoded + self._headers})
 
     async def write(self, data: bytes, more: bool = True) -> None:
         """Waits while the client is behind, which in turn stops the reading from its node."""
@@ -87,3 +88,9 @@ class Connection:
     async def send_json(self, status: int, body: bytes, headers: Mapping[str, str]) -> None:
         await self.start(status, {"content-type": "application/json", "content-length": str(len(body)), **headers})
         await self.write(body, more=False)
+
+
+@functools.lru_cache(maxsize=1_024)
+def _header_value(value: str) -> bytes:
+    """A node's name is the operator's text, and may be in any script."""
+    return quote(value, safe=" /:;=,[]@+").encode()

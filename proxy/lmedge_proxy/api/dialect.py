@@ -56,3 +56,7 @@ class Dialect(NamedTuple):
     error_body: Callable[[RequestError], bytes]  # given an error that is fit for its reader
     stream_type: str = "text/event-stream; charset=utf-8"
     heartbeat: bytes | None = b": waiting\n\n"
+
+    @property
+    def stream_headers(self) -> dict[str, str]:
+        return {"content-type": self.stream_type, "cache-control": "no-cache", "x-accel-buffering": "no"}

@@ -1,35 +1,31 @@
 """A neutral request in, neutral events out: admit, wait for a placement, run it on the node."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Sequence
-from contextlib import aclosing, nullcontext
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import aiohttp
+import numpy as np
 
 from lmedge_config.schema import Routing
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.dispatch.attempt import Attempt
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.chores import head_start_s
 from lmedge_proxy.dispatch.job import ANYONE, Client, Job
 from lmedge_proxy.dispatch.lane import Turn
-from lmedge_proxy.dispatch.learning import Lessons
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.scheduler import Scheduler
-from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.events import Delta, Done, Event, Finished, Started
+from lmedge_proxy.events import Delta, Event, Finished, Take
 from lmedge_proxy.learning.learner import Learner
-from lmedge_proxy.monitoring.attribution import Attribution
-from lmedge_proxy.ollama.chat_body import chat_body, expires_at_once, path_of
 from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.echoes import remove_echoes
-from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory, TagMissing
-from lmedge_proxy.ollama.generation import generate
-from lmedge_proxy.ollama.watchdog import Watchdog
+from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory
 from lmedge_router.cluster import Cluster
 from lmedge_router.quote import Quote
 from lmedge_router.ticket import Placement, Ticket
@@ -54,27 +50,29 @@ class Dispatcher:
         return self.cluster.settings.routing
 
     async def answer(
-        self, request: ChatRequest, tracer: Tracer, client: Client = ANYONE, tag: str | None = None
-    ) -> AsyncGenerator[list[Event]]:
-        """Nothing is yielded before the node's first line, so an earlier failure can have its own status.
+        self, request: ChatRequest, tracer: Tracer, take: Take, client: Client = ANYONE, tag: str | None = None
+    ) -> None:
+        """Nothing is given to `take` before the node's first line, so an earlier failure can have its own status.
 
-        Closing the generator frees the ticket and the node. `tag` is used if any node can run it.
+        Cancelling frees the ticket and the node. `tag` is used if any node can run it.
         """
         job = self._job(request, tracer, client)
         job.tag = tag
         tracer.admitted(job)
-        key = self.cache.key(job)
-        if key and (events := self.cache.get(key)):
-            yield [self._replayed(job, event, tracer) for event in events]
-            return
-        kept: list[Event] = []
-        async with aclosing(self._attempts(job, tracer)) as batches:
-            async for batch in batches:
-                if key:
-                    kept += batch
-                yield batch
-        if key and tracer.trace.tag:
-            self.cache.put(key, kept, tracer.trace.tag)
+        if not (key := self.cache.key(job)):
+            await self._attempts(job, tracer, take)
+        elif events := self.cache.get(key):
+            await take([self._replayed(job, event, tracer) for event in events])
+        else:
+            kept: list[Event] = []
+
+            def keep_and_take(batch: list[Event]) -> Awaitable[None]:
+                kept.extend(batch)
+                return take(batch)
+
+            await self._attempts(job, tracer, keep_and_take)
+            if tracer.trace.tag:
+                self.cache.put(key, kept, tracer.trace.tag)
 
     def likely_tag(self, requests: Sequence[ChatRequest], tracer: Tracer, client: Client) -> str | None:
         """The tag that the longest of these requests would get now."""
@@ -93,11 +91,11 @@ class Dispatcher:
             tracer.answered(event)
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
-    async def _attempts(self, job: Job, tracer: Tracer) -> AsyncGenerator[list[Event]]:
+    async def _attempts(self, job: Job, tracer: Tracer, take: Take) -> None:
         retries = Retries(drops_turns=self.routing.overflow != "error", has_tools=bool(job.request.tools))
         while True:
             ticket, assessment = self.admission.admit(job)
-            if not assessment.allowed.any():
+            if not np.count_nonzero(assessment.allowed):
                 raise refusals.refusal(job.request, Quote.alone(assessment))
             if pause_s := head_start_s(job, assessment):
                 await asyncio.sleep(pause_s)
@@ -111,16 +109,15 @@ class Dispatcher:
             with self.scheduler.holding(ticket) as turn:
                 if (placement := await self._wait(job, ticket, turn)) is None:
                     continue
-                run = self._run(job, ticket, placement, tracer, retries.patience * self.scheduler.patience)
-                held_back, sent = ticket.preemptible or not job.streamed, False
+                attempt = Attempt(self.cluster, self.learner, self.discovery, self.scheduler, job, tracer, placement)
+                run = partial(attempt.run, self.session, ticket, retries.patience)
+                held_back = ticket.preemptible or not job.streamed
                 try:
-                    async with aclosing(self._whole(ticket, run) if held_back else run) as batches:
-                        async for batch in batches:
-                            sent = True
-                            yield batch
+                    await (take(await self._whole(ticket, run)) if held_back else run(take))
                     return
                 except NodeFault as fault:
                     had_tokens = tracer.trace.observations.first_token_s is not None
+                    sent = attempt.has_begun and not held_back
                     if sent or not retries.take(fault, placement, had_tokens) or self._has_nowhere_else(job, fault):
                         raise
                     tracer.retried(fault)
@@ -130,15 +127,18 @@ class Dispatcher:
                 job.ran_s += self.scheduler.buffer.now() - placement.at
             await asyncio.sleep(retries.pause_s)
 
-    async def _whole(self, ticket: Ticket, run: AsyncGenerator[list[Event]]) -> AsyncGenerator[list[Event]]:
+    async def _whole(self, ticket: Ticket, run: Callable[[Take], Awaitable[None]]) -> list[Event]:
         """Holds the answer back until it is whole, so that it can be dropped and begun again."""
         events: list[Event] = []
-        async with self.scheduler.preemptible(ticket.id) if ticket.preemptible else nullcontext(), aclosing(run):
-            async for batch in run:
-                events += batch
+
+        async def keep(batch: list[Event]) -> None:
+            events.extend(batch)
+
+        async with self.scheduler.preemptible(ticket.id) if ticket.preemptible else nullcontext():
+            await run(keep)
         if not (events and isinstance(events[-1], Finished)):
             raise _Preempted(503, "preempted", "A chat needed the slot.")
-        yield events
+        return events
 
     async def _wait(self, job: Job, ticket: Ticket, turn: asyncio.Future[Turn]) -> Placement | None:
         now, waits_from = self.scheduler.buffer.now, job.arrival + job.ran_s
@@ -149,47 +149,6 @@ class Dispatcher:
         except TimeoutError:
             raise refusals.waited_too_long(now() - waits_from, give_up_at == ticket.deadline) from None
         return self.scheduler.placement_from(outcome)
-
-    async def _run(
-        self, job: Job, ticket: Ticket, placement: Placement, tracer: Tracer, patience: float
-    ) -> AsyncGenerator[list[Event]]:
-        node = self.cluster.nodes.get(placement.node)
-        if node is None or (tag := node.tags.get(placement.tag)) is None:
-            raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
-        tracer.placed(job, ticket, placement, tag, self.routing.policy)
-        lessons = Lessons(self.cluster, self.learner.predictor, self.discovery, job, placement, node, tag)
-        attribution = Attribution(node, tag, tracer.trace.observations)
-        lessons.dispatched()
-        rules = ToolCallRules(job.request, node.name)
-        body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
-        batch: list[Event] = [Started(node.name, tag.name, round(placement.prompt_tokens))]
-        others = (other for other in self.cluster.nodes.values() if other is not node and other.healthy)
-        alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
-        watchdog = Watchdog(self.cluster.settings.timeouts, job.request, placement, node, tag, patience, alone)
-        try:
-            async with aclosing(generate(self.session, node, path_of(job.request), body, watchdog)) as reads:
-                async for read in reads:
-                    lessons.streamed(len(read))
-                    for event in (kept for raw in read for kept in rules.apply(raw)):
-                        if isinstance(event, Done):
-                            lessons.succeeded(event)
-                            batch.append(tracer.finished(job, placement, node, tag, event))
-                            attribution.finished()
-                            self.learner.observe(tracer.trace)
-                            if expires_at_once(job.request) and not self.scheduler.uses(node, tag, ticket.id):
-                                self.discovery.mark_unloaded(node, tag)
-                        else:
-                            if isinstance(event, ToolCall):
-                                lessons.called(event)
-                            tracer.answered(event)
-                            batch.append(event)
-                    if batch:
-                        yield batch
-                        batch = []
-        except NodeFault as fault:
-            remove_echoes(fault, job.request)
-            lessons.failed(fault)
-            raise
 
     def _has_nowhere_else(self, job: Job, fault: NodeFault) -> bool:
         """A size that has failed to load stays allowed where there is no other, but not for the same request."""

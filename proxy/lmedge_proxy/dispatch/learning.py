@@ -70,6 +70,8 @@ class Lessons(Blame):
         if done.context:
             self._cluster.history.conversations.note_context(done.context, self._tag.key)
         self._worked()
+        if self._discovery.tell is findings.tell_nobody:
+            return
         brief = replace(self._placement, at=0.0, candidates=self._placement.candidates[:1])
         context = hash(done.context) if done.context else None
         self._discovery.tell(findings.Answered(brief, time.monotonic() - self._began, context))

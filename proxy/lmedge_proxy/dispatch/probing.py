@@ -1,7 +1,6 @@
 """Measures a slow node again while it is idle. It gets no traffic, so nothing else would show it has recovered."""
 
 import asyncio
-import contextlib
 import time
 from dataclasses import dataclass
 
@@ -96,9 +95,7 @@ class Prober:
         # It is given up for a chat, where one that is not streamed would be queued again.
         tracer.trace.stream = True
         try:
-            async with contextlib.aclosing(self._dispatcher.answer(request, tracer)) as batches:
-                async for _ in batches:
-                    pass
+            await self._dispatcher.answer(request, tracer, lambda _: asyncio.sleep(0))
         except RequestError as error:
             tracer.failed(error)
         finally:

@@ -74,7 +74,7 @@ def too_late(quote: Quote) -> RequestError:
     wait_s, time_s = quote.wait_s.item(row), quote.time_s.item(row)
     message = (
         f"The deadline cannot be met: the expected wait is {wait_s:.1f} s, "
-        f"and the soonest answer is expected in {wait_s + time_s:.1f} s."
+        f"and the soonest answer is expected in {wait_s + time_s:.{1 if wait_s + time_s >= 0.1 else 3}f} s."
     )
     retry_after_s = math.ceil(wait_s) or None
     error = RequestError(503, "deadline_unreachable", message, param="lmedge.deadline_s", retry_after_s=retry_after_s)

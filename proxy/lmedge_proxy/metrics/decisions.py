@@ -2,6 +2,7 @@
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
+from lmedge_proxy.metrics.series import Series
 from lmedge_proxy.registry.trace import Decision, Trace
 from lmedge_router.deferrals import REASONS
 from lmedge_router.verdicts import RULED_OUT
@@ -19,13 +20,13 @@ class DecisionMetrics:
             "lmedge_plan_seconds", "Time to plan one epoch.", buckets=_PLAN_BUCKETS_S, registry=registry
         )
         self._deferrals = counter("deferrals", "Tickets that did not start in their first epoch.", "reason")
-        self._ruled_out = counter("candidates_rejected", "Candidates ruled out for placed requests.", "reason")
+        ruled_out = counter("candidates_rejected", "Candidates ruled out for placed requests.", "reason")
         self._decisions = counter("decisions", "Answered requests that were compared with their best tag.")
         self._best_accuracy = counter("best_accuracy", "The sum of the best tags' predicted accuracy.")
         self._given_up = counter("accuracy_given_up", "The sum of predicted accuracy given up against the best tags.")
         self._saved = counter("time_saved_seconds", "Predicted time saved against the best tag.")
         self._lost = counter("time_lost_seconds", "Predicted time lost against the best tag, for others' sake.")
-        self._errors = Histogram(
+        errors = Histogram(
             "lmedge_prediction_error_ratio",
             "A prediction's error as a share of the actual value. For accuracy, its distance from the label.",
             ["predictor"],
@@ -35,11 +36,12 @@ class DecisionMetrics:
         # A series that starts at 0 has a rate from its first event.
         for metric, values in (
             (self._deferrals, REASONS),
-            (self._ruled_out, RULED_OUT.values()),
-            (self._errors, ("accuracy", "time", "compute", "memory", "response_size")),
+            (ruled_out, RULED_OUT.values()),
+            (errors, ("accuracy", "time", "compute", "memory", "response_size")),
         ):
             for value in values:
                 metric.labels(value)
+        self._ruled_out, self._errors = Series(ruled_out), Series(errors)
 
     def planned(self, took_s: float) -> None:
         self._planning.observe(took_s)
@@ -50,13 +52,13 @@ class DecisionMetrics:
     def labelled(self, trace: Trace, correct: bool) -> None:
         """`trace` is as it was before this label."""
         if trace.correct is None and trace.predictions and trace.source in ("live", "profile"):
-            self._errors.labels("accuracy").observe(abs(trace.predictions.accuracy - correct))
+            self._errors["accuracy"].observe(abs(trace.predictions.accuracy - correct))
 
     def answered(self, trace: Trace, decision: Decision) -> None:
         chosen, observed = decision.candidates[0], trace.observations
         predicted = chosen.predictions
         for reason, count in decision.ruled_out.items():
-            self._ruled_out.labels(reason).inc(count)
+            self._ruled_out[reason].inc(count)
         for predictor, guess, actual in (
             ("time", predicted.time_s, observed.time_s),
             ("compute", predicted.compute_cores, observed.compute_cores),
@@ -64,7 +66,7 @@ class DecisionMetrics:
             ("response_size", predicted.response_tokens, observed.response_tokens),
         ):
             if actual and actual > 0:
-                self._errors.labels(predictor).observe(abs(guess - actual) / actual)
+                self._errors[predictor].observe(abs(guess - actual) / actual)
         if (best := decision.best) and trace.source == "live":
             saved_s = best.finish_s - chosen.cost.wait_s - predicted.time_s
             self._decisions.inc()

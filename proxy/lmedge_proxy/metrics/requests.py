@@ -14,6 +14,7 @@ from prometheus_client import (
 )
 
 from lmedge_proxy.metrics.decisions import DecisionMetrics
+from lmedge_proxy.metrics.series import Series
 from lmedge_proxy.registry.trace import Batch, Trace
 
 _REQUEST_BUCKETS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
@@ -33,32 +34,27 @@ class Metrics:
         self.decisions = DecisionMetrics(registry)
         ProcessCollector("lmedge", registry=registry)
 
+        def counter(name: str, meaning: str, *labels: str) -> Series[Counter]:
+            return Series(Counter(f"lmedge_{name}", meaning, labels, registry=registry))
+
         def seconds(name: str, meaning: str, *labels: str) -> Histogram:
             return Histogram(f"lmedge_{name}_seconds", meaning, labels, buckets=_REQUEST_BUCKETS_S, registry=registry)
 
-        self._requests = Counter(
-            "lmedge_requests", "Requests that have ended.", ["tag", "node", "kind", "outcome"], registry=registry
+        self._requests = counter("requests", "Requests that have ended.", "tag", "node", "kind", "outcome")
+        self._tokens = counter("tokens", "Tokens, as nodes counted them.", "tag", "node", "direction")
+        self._retries = counter("retries", "Attempts that were given up for another.", "node", "code")
+        self._wait = Series(seconds("wait", "Time in the epoch buffer, of answered requests.", "tag"))
+        self._first_token = Series(
+            seconds("first_token", "Time from arrival to the first token, of answered requests.", "tag")
         )
-        self._tokens = Counter(
-            "lmedge_tokens", "Tokens, as nodes counted them.", ["tag", "node", "direction"], registry=registry
+        self._duration = Series(
+            seconds("request_duration", "Time from arrival to the last token, of answered requests.", "tag")
         )
-        self._retries = Counter(
-            "lmedge_retries", "Attempts that were given up for another.", ["node", "code"], registry=registry
-        )
-        self._wait = seconds("wait", "Time in the epoch buffer, of answered requests.", "tag")
-        self._first_token = seconds("first_token", "Time from arrival to the first token, of answered requests.", "tag")
-        self._duration = seconds(
-            "request_duration", "Time from arrival to the last token, of answered requests.", "tag"
-        )
-        self._embedded = Counter("lmedge_embedding_inputs", "Texts embedded.", ["tag", "node"], registry=registry)
+        self._embedded = counter("embedding_inputs", "Texts embedded.", "tag", "node")
         self._embedding_duration = seconds("embedding_duration", "Time from arrival to the last vector.")
         self._rejections = Counter("lmedge_rejections", "Errors sent, by their code.", ["reason"], registry=registry)
-        self._loads = Counter(
-            "lmedge_model_loads", "Answers that began with a load.", ["tag", "node"], registry=registry
-        )
-        self._load_time = Counter(
-            "lmedge_model_load_seconds", "Time in those loads.", ["tag", "node"], registry=registry
-        )
+        self._loads = counter("model_loads", "Answers that began with a load.", "tag", "node")
+        self._load_time = counter("model_load_seconds", "Time in those loads.", "tag", "node")
         for code in _COMMON_REJECTIONS:
             self._rejections.labels(code)
         self._reloads = Counter("lmedge_settings_reloads", "Reloads of the settings.", ["outcome"], registry=registry)
@@ -84,7 +80,7 @@ class Metrics:
 
     def _forget(self, node: str) -> None:
         for counter in (self._requests, self._tokens, self._retries, self._embedded, self._loads, self._load_time):
-            counter.remove_by_labels({"node": node})
+            counter.forget(node=node)
 
     def _node_label(self, node: str | None) -> str:
         self._nodes_seen[node or ""] = time.monotonic()
@@ -99,35 +95,35 @@ class Metrics:
 
     def count(self, trace: Trace) -> None:
         if trace.outcome == "ok" and trace.placement and trace.placement.cold:
-            self._loads.labels(trace.model, self._node_label(trace.node)).inc()
-            self._load_time.labels(trace.model, self._node_label(trace.node)).inc(trace.observations.load_s or 0)
+            self._loads[trace.model or "", self._node_label(trace.node)].inc()
+            self._load_time[trace.model or "", self._node_label(trace.node)].inc(trace.observations.load_s or 0)
         if trace.source == "embedding" and trace.batch:
             self._count_batch(trace, trace.batch)
             return
         tag, node, observed = trace.model or "", self._node_label(trace.node), trace.observations
-        self._requests.labels(tag, node, trace.features.kind if trace.features else "", trace.outcome).inc()
+        self._requests[tag, node, trace.features.kind if trace.features else "", trace.outcome].inc()
         for failure in trace.retried:
-            self._retries.labels(self._node_label(failure.node), failure.code).inc()
+            self._retries[self._node_label(failure.node), failure.code].inc()
         if trace.outcome != "ok" or trace.source == "load":
             return
         if trace.placement:
             self.decisions.answered(trace, trace.placement)
-        self._tokens.labels(tag, node, "prompt").inc(max(observed.prompt_tokens or 0, 0))
-        self._tokens.labels(tag, node, "response").inc(max(observed.response_tokens or 0, 0))
-        self._wait.labels(tag).observe(observed.wait_s)
-        self._duration.labels(tag).observe(observed.total_s)
+        self._tokens[tag, node, "prompt"].inc(max(observed.prompt_tokens or 0, 0))
+        self._tokens[tag, node, "response"].inc(max(observed.response_tokens or 0, 0))
+        self._wait[tag].observe(observed.wait_s)
+        self._duration[tag].observe(observed.total_s)
         if observed.first_token_s is not None:
-            self._first_token.labels(tag).observe(observed.first_token_s)
+            self._first_token[tag].observe(observed.first_token_s)
 
     def _count_batch(self, trace: Trace, batch: Batch) -> None:
         """A request is counted once, and its work where that was done: in its pieces, if it has any."""
         tag, node, observed = trace.model or "", self._node_label(trace.node), trace.observations
         if not batch.part_of:
-            self._requests.labels(tag, node, "embedding", trace.outcome).inc()
+            self._requests[tag, node, "embedding", trace.outcome].inc()
             for failure in trace.retried:
-                self._retries.labels(self._node_label(failure.node), failure.code).inc()
+                self._retries[self._node_label(failure.node), failure.code].inc()
             if trace.outcome == "ok":
                 self._embedding_duration.observe(observed.total_s)
         if trace.outcome == "ok" and not batch.pieces:
-            self._embedded.labels(tag, node).inc(batch.inputs)
-            self._tokens.labels(tag, node, "prompt").inc(observed.prompt_tokens or 0)
+            self._embedded[tag, node].inc(batch.inputs)
+            self._tokens[tag, node, "prompt"].inc(observed.prompt_tokens or 0)

@@ -5,6 +5,8 @@ from lmedge_proxy.registry.trace import Observations
 from lmedge_router.node import Node
 from lmedge_router.resources import Reading
 
+_UNKNOWN = Reading()
+
 
 class Attribution:
     """Made at dispatch. Only a reading that was taken while the request ran is put down to it."""
@@ -12,7 +14,7 @@ class Attribution:
     def __init__(self, node: Node, tag: Tag, observed: Observations) -> None:
         self._node, self._tag, self._observed = node, tag, observed
         self._before, self._resident = node.resources, set(node.resident)
-        known = node.resources.reading != Reading()
+        known = node.resources.reading != _UNKNOWN
         observed.resources = node.resources.reading if known else None
         observed.slowdown = round(node.speed.slowdown(tag), 3) if known else None
 

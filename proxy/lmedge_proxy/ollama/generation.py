@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 
 import aiohttp
 from aiohttp.abc import AbstractStreamWriter
@@ -20,6 +20,8 @@ _LAST_BYTES_S = 0.25
 _ERROR_BYTES = 64 * 2**10
 # Socket buffers swallow a smaller body at once, whatever the link.
 _TIMED_BYTES = 2**20
+
+_Take = Callable[[list[NodeEvent]], Awaitable[None] | None]
 
 
 class _TimedBody(aiohttp.BytesPayload):
@@ -71,27 +73,35 @@ async def posting(
 
 
 async def generate(
-    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: SilenceLimit
-) -> AsyncGenerator[list[NodeEvent]]:
-    """Yields the events of each read from the socket. Closing the generator hangs up, which stops the node."""
-    reader, settings = ChatReader(node.name), node.settings
+    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: SilenceLimit, take: _Take
+) -> None:
+    """Gives `take` the events of each read from the socket. Cancelling hangs up, which stops the node."""
     async with posting(session, node, path, body, watchdog) as response:
+        # In a task of its own, so that each token wakes three frames and not the whole request's twenty.
+        await asyncio.create_task(_read(response, node, watchdog, take))
+
+
+async def _read(response: aiohttp.ClientResponse, node: Node, watchdog: SilenceLimit, take: _Take) -> None:
+    reader, content = ChatReader(node.name), response.content
+    with watchdog.watching():
         while not reader.done:
-            data = await watchdog.guard(response.content.readany())
+            data = await content.readany()
+            watchdog.listening = False
             events: list[NodeEvent] = []
             try:
-                for event in reader.feed(data) if data else reader.close():
-                    events.append(event)
+                events.extend(reader.feed(data) if data else reader.close())
             except NodeFault as fault:
-                fault.reword(without_secrets(fault.problem, settings))
-                if events:
-                    yield events
+                fault.reword(without_secrets(fault.problem, node.settings))
+                if events and (taking := take(events)):
+                    await taking
                 raise
-            if reader.done:
+            if reader.done and not content.at_eof():
                 await _finish(response)
             if events:
-                yield events
+                if taking := take(events):
+                    await taking
                 watchdog.heard()
+            watchdog.listening = True
 
 
 async def _finish(response: aiohttp.ClientResponse) -> None:

@@ -20,6 +20,7 @@ MAX_LINE_BYTES = 8 * 2**20
 MAX_LINES, MAX_ANSWER_BYTES = 500_000, 128 * 2**20
 # Well short of the depth at which writing a value out again would exhaust the stack.
 _MAX_DEPTH = 200
+_SHALLOW_BYTES = 2 * _MAX_DEPTH
 
 # The predictors learn from these, and the registry stores them.
 _Count = Annotated[int, Meta(ge=0, lt=2**31)]
@@ -70,19 +71,39 @@ class ChatReader:
         self.done = False
 
     def feed(self, data: bytes) -> Iterator[NodeEvent]:
-        *lines, rest = data.split(b"\n")
+        lines = data.split(b"\n")
+        rest = lines.pop()
         self._lines += len(lines)
         self._bytes += len(data)
         if self._lines > MAX_LINES or self._bytes > MAX_ANSWER_BYTES:
             raise NodeFault(self._node, "sent an answer that does not end")
-        if lines and self._partial:
+        if self._partial and lines:
             lines[0] = bytes(self._partial) + lines[0]
             self._partial.clear()
-        self._partial += rest
-        for line in lines:
-            yield from self._events(line)
-        if len(self._partial) > MAX_LINE_BYTES:
-            raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
+        for raw in lines:
+            if self.done or not raw or raw.isspace():
+                continue
+            try:
+                line = _DECODER.decode(raw)
+                if len(raw) > _SHALLOW_BYTES and raw.count(b"[") + raw.count(b"{") > _MAX_DEPTH:
+                    _check_depth(msgspec.to_builtins(line))
+            except (ValueError, msgspec.DecodeError, RecursionError):
+                raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
+            if line.error is not None:
+                raise classify(self._node, 500, raw)
+            message = line.message
+            text, reasoning = message.content or line.response, message.thinking or line.thinking
+            if text or reasoning or line.logprobs:
+                yield Delta(text, reasoning, line.logprobs)
+            if message.tool_calls:
+                yield from (ToolCall(c.id, c.function.name, c.function.arguments or {}) for c in message.tool_calls)
+            if line.done:
+                self.done = True
+                yield _done(line)
+        if rest:
+            self._partial += rest
+            if len(self._partial) > MAX_LINE_BYTES:
+                raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
 
     def close(self) -> Iterator[NodeEvent]:
         """A reply that is not streamed has no newline at its end."""
@@ -91,34 +112,17 @@ class ChatReader:
             problem = "ended the answer before it was complete, as Ollama does when a model repeats itself"
             raise BadAnswer(self._node, problem, code="incomplete_answer")
 
-    def _events(self, raw: bytes) -> Iterator[NodeEvent]:
-        if self.done or not raw.strip():
-            return
-        try:
-            line = _DECODER.decode(raw)
-            if len(raw) > 2 * _MAX_DEPTH and raw.count(b"[") + raw.count(b"{") > _MAX_DEPTH:
-                _check_depth(msgspec.to_builtins(line))
-        except (ValueError, msgspec.DecodeError, RecursionError):
-            raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
-        if line.error is not None:
-            raise classify(self._node, 500, raw)
-        message = line.message
-        text, reasoning = message.content or line.response, message.thinking or line.thinking
-        if text or reasoning or line.logprobs:
-            yield Delta(text, reasoning, line.logprobs)
-        for call in message.tool_calls or ():
-            yield ToolCall(call.id, call.function.name, call.function.arguments or {})
-        if line.done:
-            self.done = True
-            timings = Timings(
-                prompt_tokens=line.prompt_eval_count,
-                answer_tokens=line.eval_count,
-                load_s=line.load_duration / 1e9,
-                prefill_s=line.prompt_eval_duration / 1e9,
-                decode_s=line.eval_duration / 1e9,
-                total_s=line.total_duration / 1e9,
-            )
-            yield Done("length" if line.done_reason == "length" else "stop", timings, line.context or ())
+
+def _done(line: _Line) -> Done:
+    timings = Timings(
+        prompt_tokens=line.prompt_eval_count,
+        answer_tokens=line.eval_count,
+        load_s=line.load_duration / 1e9,
+        prefill_s=line.prompt_eval_duration / 1e9,
+        decode_s=line.eval_duration / 1e9,
+        total_s=line.total_duration / 1e9,
+    )
+    return Done("length" if line.done_reason == "length" else "stop", timings, line.context or ())
 
 
 def _check_depth(value: object) -> None:

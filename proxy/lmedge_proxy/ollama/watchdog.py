@@ -6,7 +6,8 @@ these has an allowance on top of the limit, and a load's lasts until the node li
 
 import asyncio
 import time
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from lmedge_config.schema import Timeouts
@@ -44,6 +45,7 @@ class SilenceLimit:
         self._load_s = patience * max(_MARGIN * node.speed.rates(tag).load_s, slowest_s)
 
         self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4)
+        self.listening = True  # false while a guarded task waits for the client
         self._begun = False
         self._silent_since = self._loading_until = self._up_at = time.monotonic()
         self._reading: asyncio.Task[object] | None = None
@@ -55,12 +57,17 @@ class SilenceLimit:
         self._begun, self._silent_since = True, time.monotonic()
 
     async def guard(self, reading: Awaitable[_Result]) -> _Result:
+        with self.watching():
+            return await reading
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
-        # As asyncio.timeout does, at a fraction of its cost for each token.
+        # As asyncio.timeout does, but with a limit that moves with each token at no cost.
         self._reading = asyncio.current_task()
         try:
-            return await reading
+            yield
         except asyncio.CancelledError:
             if not (self._problem and self._reading and self._reading.uncancel() == 0):
                 raise
@@ -73,7 +80,7 @@ class SilenceLimit:
             self._timer.cancel()
 
     def _check(self) -> None:
-        if self._reading and (problem := self._overdue(time.monotonic())):
+        if self._reading and self.listening and (problem := self._overdue(time.monotonic())):
             self._problem = problem
             self._reading.cancel()
         else:

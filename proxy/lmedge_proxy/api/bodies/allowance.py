@@ -1,5 +1,6 @@
 """What one request may hold once it is decoded, counted over its body and all that unfolds from it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,8 @@ from lmedge_proxy.errors import RequestError, invalid
 _VALUE_BYTES = 100
 _VALUES_PER_MB = 4_000
 _LEAST_VALUES = 100_000
+_SHORT_BYTES = 4_096
+_LONG = re.compile(rb"[\d.eE+-]{%d}" % (MOST_DIGITS + 1))
 
 
 class Allowance:
@@ -35,10 +38,13 @@ class Allowance:
     def admit_json(self, text: bytes, param: str | None = None) -> None:
         """Before `text` is decoded. `param` is the field that holds it, unless it is the body."""
         nesting = self._limits.nesting
-        # The arguments of most tool calls are too short to be worth measuring.
-        if len(text) <= MOST_DIGITS and (opened := text.count(b"{") + text.count(b"[")) <= nesting:
-            self.spend(param, 0, opened + text.count(b","))
-            return
+        # Most tool calls' arguments and many bodies are too short to be worth measuring.
+        short = len(text) <= MOST_DIGITS or (param is None and len(text) <= _SHORT_BYTES and not _LONG.search(text))
+        if short and (opened := text.count(b"{") + text.count(b"[")) <= nesting:
+            at_most = opened + text.count(b",")
+            if at_most <= self._most_values - self._values:
+                self.spend(param, 0, at_most)
+                return
         shape = measure(text, nesting, self._most_values - self._values)
         param = param or shape.field
         if shape.excess == "depth":

@@ -21,7 +21,7 @@ MOST_NAME_CHARS = 1_024
 Name = Annotated[str, Meta(max_length=MOST_NAME_CHARS)]
 
 
-class PreferenceFields(Struct):
+class PreferenceFields(Struct, forbid_unknown_fields=True):
     theta: Annotated[float, Meta(ge=0, le=1)] | None = None
     deadline_s: Annotated[float, Meta(gt=0, le=1e9)] | None = None
     max_theta: Annotated[float, Meta(ge=0, le=1)] | None = None
@@ -31,6 +31,11 @@ class PreferenceFields(Struct):
     conversation: Name | None = None
     node: Name | None = None
     profiling: bool | None = None
+
+
+_HEADERS = [
+    (name, f"x-lmedge-{name.replace('_', '-')}", f"x-lmedge-{name}") for name in PreferenceFields.__struct_fields__
+]
 
 
 def decode_body(body: bytes, shape: type[_Decoded]) -> _Decoded:
@@ -97,11 +102,10 @@ def read_preferences(in_body: PreferenceFields | None, headers: Mapping[str, str
         "user": named or headers.get("x-openwebui-user-id"),
         "conversation": headers.get("x-openwebui-chat-id") or None,
     }
-    for name in PreferenceFields.__struct_fields__:
-        header = f"x-lmedge-{name.replace('_', '-')}"
+    for name, header, as_spelt in _HEADERS:
         if (value := getattr(in_body, name, None)) is not None:
             given[name] = value
-        elif text := headers.get(header) or headers.get(f"x-lmedge-{name}"):
+        elif text := headers.get(header) or headers.get(as_spelt):
             try:
                 given[name] = getattr(msgspec.convert({name: text}, PreferenceFields, strict=False), name)
             except msgspec.ValidationError as error:

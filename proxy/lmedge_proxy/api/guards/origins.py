@@ -4,6 +4,7 @@ With no keys, any page that the user opens could call this server, directly (its
 its own name at 127.0.0.1 (its Host shows that). A page has no key, so with keys neither check is needed.
 """
 
+import functools
 import ipaddress
 import re
 import socket
@@ -28,6 +29,8 @@ _OWN_NAMES = {"localhost", _MACHINE, _SHORT_NAME, f"{_SHORT_NAME}.local"}
 _OWN_NAMES |= {f"host.{runtime}.internal" for runtime in ("docker", "containers")}
 _EXPOSED = "x-request-id, request-id, x-lmedge-node, x-lmedge-model, retry-after, x-should-retry, www-authenticate"
 
+_is_loopback = functools.lru_cache(maxsize=8)(is_loopback)
+
 
 class Visit:
     """Where one request comes from, and by what name it calls."""
@@ -50,7 +53,7 @@ class Visit:
             if not (settings.access.allow_no_keys or _is_own(self._local_address)):
                 message = "With no keys, only loopback is served. Set `keys` or access.allow_no_keys."
                 return RequestError(403, "keys_required", message)
-            if is_loopback(settings.host) and not self._knows_host():
+            if _is_loopback(settings.host) and not self._knows_host():
                 message = f"The Host {shown(self._host)} is not allowed. Add it to access.hosts, or set `keys`."
                 return RequestError(403, "host_not_allowed", message)
         if self._origin and not self._trusted and (preflight or not settings.keys):
@@ -100,12 +103,14 @@ def _name(authority: re.Match[str]) -> str:
     return authority["v6"] or authority["name"].removesuffix(".")
 
 
+@functools.lru_cache(maxsize=256)
 def _is_own(name: str) -> bool:
     if (address := _address(name)) is not None:
         return address.is_loopback or address.is_unspecified
     return name in _OWN_NAMES or name.endswith(".localhost")
 
 
+@functools.lru_cache(maxsize=256)
 def _address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
         address = ipaddress.ip_address(name)

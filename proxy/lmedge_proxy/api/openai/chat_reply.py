@@ -1,6 +1,7 @@
 """Neutral events in, a chat completion's choices out."""
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
@@ -8,6 +9,7 @@ import msgspec
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.api.dialect import Answer
 from lmedge_proxy.api.openai.choices import ChoicesReply
+from lmedge_proxy.api.translation.wire import encoded
 from lmedge_proxy.events import Delta, Event, Finished, Logprob, Started
 
 
@@ -17,6 +19,21 @@ class ChatReply(ChoicesReply):
     def __init__(self, request_id: str, created: float, n: int, include_usage: bool) -> None:
         super().__init__(request_id, created, n, include_usage)
         self._calls: Counter[int] = Counter()
+        self._around_text: dict[int, tuple[bytes, bytes]] = {}
+
+    def write(self, events: Iterable[Event], choice: int) -> bytes:
+        """Nearly every chunk differs from the last only in its text, so the rest is encoded once."""
+        chunks: list[bytes] = []
+        for event in events:
+            if type(event) is Delta and event.text and not (event.reasoning or event.logprobs):
+                if choice not in self._around_text:
+                    before, _, after = self._chunk(Delta("\0"), choice).rpartition(encoded("\0"))
+                    self._around_text[choice] = before, after
+                before, after = self._around_text[choice]
+                chunks += before, encoded(event.text), after
+            else:
+                chunks.append(self._chunk(event, choice))
+        return b"".join(chunks)
 
     def _whole_choice(self, answer: Answer, choice: int) -> dict[str, Any]:
         text, calls = answer.text, [_tool_call(call) for call in answer.calls]

@@ -4,14 +4,14 @@ import msgspec
 
 
 def json_line(value: object) -> bytes:
-    return _encoded(value) + b"\n"
+    return encoded(value) + b"\n"
 
 
 def sse(data: object, event: str = "") -> bytes:
-    return b"%bdata: %b\n\n" % (b"event: %b\n" % event.encode() if event else b"", _encoded(data))
+    return b"%bdata: %b\n\n" % (b"event: %b\n" % event.encode() if event else b"", encoded(data))
 
 
-def _encoded(value: object) -> bytes:
+def encoded(value: object) -> bytes:
     """Clients that split a stream with str.splitlines, as httpx does, would cut a line at these."""
     data = msgspec.json.encode(value)
     if not data.isascii():
