@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from lmedge.server.background import in_background
+from lmedge.server.collector import collect_when_quiet
 from lmedge.server.logs import start_logging
 from lmedge.server.reloading import follow_settings
 from lmedge.server.settings_source import SettingsSource
@@ -37,13 +38,18 @@ def run_loop(work: Coroutine[Any, Any, None], log_format: str = "text") -> None:
     start_logging(log_format)
     # The modules stay for good, and walking them would stall every stream at each full collection.
     gc.freeze()
+
+    async def run() -> None:
+        async with in_background(collect_when_quiet()):
+            await work
+
     if sys.platform == "win32":
-        asyncio.run(work)
+        asyncio.run(run())
     else:
         import uvloop
 
         _allow_many_connections()
-        uvloop.run(work)
+        uvloop.run(run())
 
 
 def _allow_many_connections() -> None:
