@@ -79,3 +79,8 @@ async def test_no_lookahead_reaches_a_node(rig, forced):
     await rig.post(**{"tools": tools, "tool_choice": "required"} if forced else {"format": schema})
     sent = rig.sent["format"]["properties"]["arguments"] if forced else rig.sent["format"]
     assert sent["properties"]["to"] == {"type": "string", "format": "email"}
+
+
+async def test_the_reply_says_what_is_not_enforced(rig):
+    reply = await rig.post(format={"type": "string", "maxLength": 5_000})
+    assert "cannot take its maxLength" in reply.json()["lmedge"]["notes"][0]

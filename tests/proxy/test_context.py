@@ -7,7 +7,7 @@ import pytest
 
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.devices import INSTANT
-from lmedge_lab.standin import Replay
+from lmedge_lab.standin import Fault, Replay
 from tests.rig import user
 
 LLAMA = CATALOG["llama3.2:3b"]
@@ -117,3 +117,9 @@ async def test_the_reply_says_when_a_window_was_too_small(rig):
     done = b'{"done": true, "prompt_eval_count": 3000, "eval_count": 3000}'
     rig.node.script(Replay(200, {}, [done]))
     assert "outgrew the window of 4096" in (await rig.chat(model="gemma2:2b")).lmedge["notes"][0]
+
+
+async def test_a_window_goes_on_growing_for_a_node_that_gives_no_count(rig):
+    rig.node.script(*[Fault("status", status=400, message="the input length exceeds the context length")] * 2)
+    assert (await rig.post()).status_code == 200
+    assert rig.sent["options"]["num_ctx"] == 16_384

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
+from lmedge_proxy.ollama.answer_schemas import answer_format
 from lmedge_router.ticket import Placement, Ticket
 
 
@@ -16,6 +17,8 @@ def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) ->
         yield f"The built-in tools were dropped, because {tag.name} does not support tools."
     if request.think and "thinking" not in tag.capabilities:
         yield f"The reasoning effort was dropped, because {tag.name} does not support thinking."
+    if (request.format or request.must_call_tool) and (keywords := answer_format(request).unenforced):
+        yield f"Part of the schema is not enforced, because Ollama cannot take its {', '.join(sorted(keywords))}."
     if (request.min_window or 0) > placement.window:
         yield f"num_ctx was lowered to {placement.window}, the largest window for {tag.name} on this node."
     if ticket.tag not in (None, tag.key):

@@ -46,7 +46,8 @@ class Retries:
             # One try with the true count settles it, unless turns are dropped, which is by estimate again.
             if self._overflowed and not self._drops_turns:
                 return False
-            self._overflowed = True
+            # Ollama before 0.30 gives no count, so the window may have to double more than once.
+            self._overflowed = bool(fault.prompt_tokens)
         elif isinstance(fault, Unreachable | TagMissing | OutOfMemory | TagFault):
             if (node, placement.tag) not in self._ruled_out:
                 self._ruled_out.add((node, placement.tag))
