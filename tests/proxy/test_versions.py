@@ -69,3 +69,10 @@ async def test_a_node_that_cuts_prompts_in_silence_is_warned_of(node, proxy, mon
 def test_a_property_that_calls_itself_required_is_not_sent_so():
     schema = {"properties": {"port": {"type": "string", "required": True}}, "required": ["port"]}
     assert in_known_keywords(schema) == {"properties": {"port": {"type": "string"}}, "required": ["port"]}
+
+
+async def test_an_older_node_is_only_told_to_think(node, proxy, monkeypatch):
+    monkeypatch.setattr(listings, "_VERSION", "0.15.1")
+    rig = await proxy(await node("qwen3:4b"))
+    await rig.chat(model="qwen3:4b", reasoning_effort="low")
+    assert rig.sent["think"] is True

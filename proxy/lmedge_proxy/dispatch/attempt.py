@@ -46,7 +46,7 @@ class Attempt:
         self._attribution = Attribution(node, tag, self.tracer.trace.observations)
         self._rules = ToolCallRules(job.request, node.name)
         self._lessons.dispatched()
-        body = chat_body(job.request, tag, placement.window if placement.pin_window else None)
+        body = chat_body(job.request, tag, placement.window if placement.pin_window else None, node.version)
         others = (other for other in cluster.nodes.values() if other is not node and other.healthy)
         alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
         patience *= self.scheduler.patience

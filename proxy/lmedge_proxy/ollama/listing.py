@@ -31,7 +31,6 @@ class Details(Struct, frozen=True):
     parent_model: str = ""
     format: str = ""
     family: str = ""
-    families: tuple[str, ...] | None = None
     parameter_size: str = ""
     quantization_level: str = ""
     context_length: int = 0
