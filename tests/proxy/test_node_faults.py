@@ -281,3 +281,12 @@ async def test_one_failed_poll_does_not_take_a_node_down(node, proxy, monkeypatc
     left += [0, *[502] * failures]
     await until(lambda: not left)
     assert ("is down" in caplog.text) == went_down
+
+
+@pytest.mark.parametrize(("asked", "tried"), [({}, 4), ({"format": {"type": "string"}}, 2)])
+async def test_a_schema_that_may_crash_ollama_does_not_go_round_the_cluster(node, proxy, asked, tried):
+    rig = await proxy(*[await node(TAG) for _ in range(4)], discovery_s=600)
+    for each in rig.nodes:
+        always(each, Fault("disconnect"))
+    assert (await rig.post(**asked)).status_code == 502
+    assert sum(bool(each.requests) for each in rig.nodes) == tried

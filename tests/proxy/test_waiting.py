@@ -1,6 +1,7 @@
 """Long waits, a full buffer, and clients that do not read."""
 
 import asyncio
+import gc
 import json
 import socket
 
@@ -9,6 +10,7 @@ import pytest
 
 from lmedge_lab.standin import Fault, Replay
 from lmedge_router import shortlist
+from lmedge_router.assessment import Assessment
 from tests.builders import make_cluster, make_tag, make_ticket, running
 from tests.queueing import held, occupied, queued
 from tests.rig import until, user
@@ -110,3 +112,17 @@ def test_a_ticket_far_back_is_found_when_its_node_comes_free():
     waiting, short = [*(make_ticket(str(i)) for i in range(2_000)), last], shortlist.Shortlist()
     assert last not in short.of(waiting, cluster.view(running(cluster, make_ticket("busy", {"n": 0.8}))), 0)
     assert last in short.of(waiting, cluster.view(), 0)
+
+
+async def test_waiting_requests_do_not_keep_their_assessments(rig):
+    """Each has several numbers for every candidate, which is megabytes in a large cluster."""
+
+    def assessments():
+        gc.collect()
+        return sum(type(kept) is Assessment for kept in gc.get_objects())
+
+    async with occupied(rig):
+        before = assessments()
+        tasks = await queued(rig, *(rig.chat() for _ in range(6)))
+        assert assessments() <= before
+    await asyncio.gather(*tasks)

@@ -92,17 +92,12 @@ class Dispatcher:
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
     async def _attempts(self, job: Job, tracer: Tracer, take: Take) -> None:
-        retries = Retries(drops_turns=self.routing.overflow != "error", has_tools=bool(job.request.tools))
+        retries = Retries.for_chat(job.request, drops_turns=self.routing.overflow != "error")
         while True:
-            ticket, assessment = self.admission.admit(job)
-            if not np.count_nonzero(assessment.allowed):
-                raise refusals.refusal(job.request, Quote.alone(assessment))
-            if pause_s := head_start_s(job, assessment):
+            ticket, pause_s = self._admit(job)
+            if pause_s:
                 await asyncio.sleep(pause_s)
                 continue
-            self.scheduler.assessed = assessment
-            if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
-                raise refusals.refusal(job.request, quote)
             if not tracer.has_queued:
                 self.scheduler.check_room(ticket)
             tracer.queued()
@@ -126,6 +121,18 @@ class Dispatcher:
                     tracer.retried(preempted)
                 job.ran_s += self.scheduler.buffer.now() - placement.at
             await asyncio.sleep(retries.pause_s)
+
+    def _admit(self, job: Job) -> tuple[Ticket, float]:
+        """With the head start that it must give first. Its assessment is large, and is not kept while it waits."""
+        ticket, assessment = self.admission.admit(job)
+        if not np.count_nonzero(assessment.allowed):
+            raise refusals.refusal(job.request, Quote.alone(assessment))
+        if pause_s := head_start_s(job, assessment):
+            return ticket, pause_s
+        self.scheduler.assessed = assessment
+        if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
+            raise refusals.refusal(job.request, quote)
+        return ticket, 0.0
 
     async def _whole(self, ticket: Ticket, run: Callable[[Take], Awaitable[None]]) -> list[Event]:
         """Holds the answer back until it is whole, so that it can be dropped and begun again."""
