@@ -45,7 +45,7 @@ from lmedge_router.cluster import Cluster
 
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
 _FIRST_ROUND_S = 2.0
-_RESTORE_S = 3.0
+_RESTORE_S = 1.0
 # Longer than clients keep an idle connection, so that it is never closed under a new request.
 _KEEP_ALIVE_S = 75
 
