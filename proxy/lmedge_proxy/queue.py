@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_router.quote import Quote
+from lmedge_router.ticket import request_id_of
 
 _LISTED = 50
 
@@ -45,7 +46,7 @@ def queue_of(scheduler: Scheduler) -> Queue:
         waiting=[_waiting(place, quote, now) for place, quote in enumerate(islice(scheduler.outlook(), _LISTED), 1)],
         running=[
             Running(
-                id=_request_id(placement.ticket_id),
+                id=request_id_of(placement.ticket_id),
                 owner=placement.owner or None,
                 priority=placement.priority,
                 node=placement.node,
@@ -61,13 +62,9 @@ def queue_of(scheduler: Scheduler) -> Queue:
 def _waiting(position: int, quote: Quote, now: float) -> Waiting:
     ticket = quote.ticket
     entry = Waiting(
-        position, _request_id(ticket.id), ticket.owner or None, ticket.priority, round(now - ticket.arrival, 3)
+        position, request_id_of(ticket.id), ticket.owner or None, ticket.priority, round(now - ticket.arrival, 3)
     )
     if (row := quote.first_choice()) is not None:
         node, tag = quote.candidates.pairs[row]
         entry.expected_wait_s, entry.node, entry.model = round(quote.wait_s.item(row), 3), node.name, tag.name
     return entry
-
-
-def _request_id(ticket_id: str) -> str:
-    return ticket_id.partition("/")[0]

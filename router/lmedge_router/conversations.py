@@ -1,8 +1,8 @@
 """Which conversation each runner has in its prompt cache, and which tag each one last spoke to."""
 
 from collections import OrderedDict
-from collections.abc import Container, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 from lmedge_predictors.features.prefixes import Prefix
 from lmedge_router.ticket import Placement
@@ -17,50 +17,77 @@ class Cached:
     hashes: frozenset[str]
     prefill_s: float  # to build it again
     used_at: float
-    ticket_id: str
+    number: int  # in the order of its runner's requests
     interactive: bool
+
+
+@dataclass(slots=True)
+class Cache:
+    """One runner's prompts by their tickets, oldest first."""
+
+    slots: int
+    prompts: OrderedDict[str, Cached] = field(default_factory=OrderedDict)
+    count: int = 0
+
+    @property
+    def oldest(self) -> Cached:
+        return next(iter(self.prompts.values()))
 
 
 class Conversations:
     """Each slot of a runner keeps the last prompt that it worked on, and a load empties them all."""
 
     def __init__(self) -> None:
-        self.caches: dict[Where, tuple[Cached, ...]] = {}
-        # For each prefix, where it is cached, and how many more requests there it would outlast.
-        self.holders: dict[str, dict[Where, int]] = {}
+        self.caches: dict[Where, Cache] = {}
+        self._holders: dict[str, dict[Where, int]] = {}  # for each prefix, the number of its latest prompt there
         self._tags: OrderedDict[str, str] = OrderedDict()
+
+    def holders(self, prefix_hash: str) -> Iterator[tuple[Where, int]]:
+        """Where it is cached, and how many more requests there it would outlast."""
+        if holders := self._holders.get(prefix_hash):
+            for where, number in holders.items():
+                cache = self.caches[where]
+                yield where, cache.slots - 1 - (cache.count - number)
 
     def note_start(self, placement: Placement, slots: int, prefill_s: float) -> None:
         where, hashes = (placement.node, placement.tag), frozenset(prefix.hash for prefix in placement.prefixes)
-        before = self.caches.get(where, ())
-        # A request that only loads a model has no prompt to put in a slot.
-        if before and not (hashes or placement.cold):
+        if (cache := self.caches.get(where)) is None:
+            cache = self.caches[where] = Cache(slots)
+        elif not (hashes or placement.cold):
+            # A request that only loads a model has no prompt to put in a slot.
             return
-        self._release(where)
-        new = Cached(hashes, prefill_s, placement.at, placement.ticket_id, placement.priority == "interactive")
-        held = self.caches[where] = (new,) if placement.cold else (*before, new)[-slots:]
-        for outlasts, cached in enumerate(held, slots - len(held)):
-            for prefix in cached.hashes:
-                self.holders.setdefault(prefix, {})[where] = outlasts
+        if placement.ticket_id in cache.prompts:
+            self._forget(where, placement.ticket_id)
+        self._keep(where, 0 if placement.cold else slots - 1)
+        cache.slots, cache.count = slots, cache.count + 1
+        interactive = placement.priority == "interactive"
+        cache.prompts[placement.ticket_id] = Cached(hashes, prefill_s, placement.at, cache.count, interactive)
+        for prefix in hashes:
+            self._holders.setdefault(prefix, {})[where] = cache.count
         if placement.prefixes:
             self._remember(placement.prefixes[-1].hash, placement.tag)
 
     def note_end(self, placement: Placement, now: float) -> None:
-        where = (placement.node, placement.tag)
-        for cached in self.caches[where]:
-            if cached.ticket_id == placement.ticket_id:
-                cached.used_at = now
+        if cached := self.caches[placement.node, placement.tag].prompts.get(placement.ticket_id):
+            cached.used_at = now
 
     def keep_only(self, nodes: Container[str]) -> None:
         for where in [where for where in self.caches if where[0] not in nodes]:
-            self._release(where)
+            self._keep(where, 0)
             del self.caches[where]
 
-    def _release(self, where: Where) -> None:
-        for prefix in {prefix for cached in self.caches.get(where, ()) for prefix in cached.hashes}:
-            del self.holders[prefix][where]
-            if not self.holders[prefix]:
-                del self.holders[prefix]
+    def _keep(self, where: Where, latest: int) -> None:
+        prompts = self.caches[where].prompts
+        while len(prompts) > latest:
+            self._forget(where, next(iter(prompts)))
+
+    def _forget(self, where: Where, ticket_id: str) -> None:
+        cached = self.caches[where].prompts.pop(ticket_id)
+        for prefix in cached.hashes:
+            if (holders := self._holders.get(prefix)) and holders.get(where) == cached.number:
+                del holders[where]
+                if not holders:
+                    del self._holders[prefix]
 
     def note_call(self, call_id: str, tag: str) -> None:
         self._remember(f"call {call_id}", tag)

@@ -1,6 +1,7 @@
 """What running requests, and those planned so far in this epoch, take from each node, and until when."""
 
 import math
+from bisect import insort
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -97,7 +98,7 @@ class Occupancy:
 
     def _take(self, placement: Placement, node: int, row: int | None, left_s: float) -> None:
         candidates, taken, predicted = self._candidates, self._taken[node], placement.chosen.predictions
-        taken.ends_s = sorted([*taken.ends_s, left_s])
+        insort(taken.ends_s, left_s)
         taken.transfer_bytes += placement.transfer_bytes
         if self.per_request or row is None or not self.in_use[row]:
             taken.memory_bytes += predicted.memory_bytes

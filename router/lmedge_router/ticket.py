@@ -33,6 +33,11 @@ class Ticket(Struct, frozen=True):
     digest: str = ""  # for embeddings: the only weights that will do
 
 
+def request_id_of(ticket_id: str) -> str:
+    """A request has a ticket for each attempt, and for each piece of a batch."""
+    return ticket_id.partition("/")[0]
+
+
 class Prediction(Struct, frozen=True):
     """The paper's five, for one ticket on one candidate."""
 

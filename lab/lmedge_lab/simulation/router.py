@@ -23,7 +23,7 @@ from lmedge_router.cluster import Cluster, ClusterView
 from lmedge_router.epochs import Epochs
 from lmedge_router.node import Loaded
 from lmedge_router.plan import plan
-from lmedge_router.ticket import Placement, Ticket
+from lmedge_router.ticket import Placement, Ticket, request_id_of
 
 
 class Refusal(NamedTuple):
@@ -83,19 +83,21 @@ class Router:
         placements = []
         if tickets := self._epochs.due(self.tickets(), self.view(), now):
             placements = plan(tickets, self.view(), now)
-        preempted = sorted({_job_id(ticket_id) for placed in placements for ticket_id in placed.displaces})
+        preempted = sorted({request_id_of(ticket_id) for placed in placements for ticket_id in placed.displaces})
         for id in preempted:
             self._jobs[id].preempted = True
             del self._running[id]
         self._reconsider(preempted, now)
         starts = []
         for placed in (placed for placed in placements if not placed.displaces):
-            id = _job_id(placed.ticket_id)
+            id = request_id_of(placed.ticket_id)
             self._running[id], ticket = placed, self._waiting.pop(id)
             starts.append(Start(id, placed.node, placed.tag, placed.window * placed.pin_window, ticket.max_tokens))
         view = self.view()
         view.history.observe(view.running, now)
-        self._reconsider([_job_id(quote.ticket.id) for quote in self._epochs.sweep(self.tickets(), view, now)], now)
+        self._reconsider(
+            [request_id_of(quote.ticket.id) for quote in self._epochs.sweep(self.tickets(), view, now)], now
+        )
         refused, self._refused = self._refused, []
         return Epoch(starts, preempted, refused)
 
@@ -180,7 +182,3 @@ class Router:
             return None
         self.abandon(job.id, now)
         return Refusal(Rejection(int(assessment.rejection(0).max())).name.lower())
-
-
-def _job_id(ticket_id: str) -> str:
-    return ticket_id.partition("/")[0]

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from lmedge_router.ticket import Placement, Ticket
+from lmedge_router.ticket import Placement, Ticket, request_id_of
 
 # A key, a user of it, or a request of that user.
 Party = tuple[str, ...]
@@ -15,10 +15,6 @@ _WAIT_PER_WORK = 10.0
 _MOST_SEEN = 128
 
 
-def request_of(ticket_id: str) -> str:
-    return ticket_id.partition("/")[0]
-
-
 def last_served(
     before: Mapping[Party, float], ran: Iterable[Placement], waiting: Sequence[Ticket], now: float
 ) -> dict[Party, float]:
@@ -26,7 +22,7 @@ def last_served(
     oldest = min((ticket.arrival for ticket in waiting), default=now)
     served = {party: at for party, at in before.items() if at > oldest}
     for placement in ran:
-        party = (placement.owner, placement.user, request_of(placement.ticket_id))
+        party = (placement.owner, placement.user, request_id_of(placement.ticket_id))
         served |= {party[: level + 1]: now for level in range(_LEVELS)}
     return served
 
@@ -49,7 +45,7 @@ def in_turn(
             return sorted(tickets, key=lambda ticket: ticket.arrival)
         parties: dict[Party, list[Ticket]] = defaultdict(list)
         for ticket in tickets:
-            parties[(ticket.owner, ticket.user, request_of(ticket.id))[: level + 1]].append(ticket)
+            parties[(ticket.owner, ticket.user, request_id_of(ticket.id))[: level + 1]].append(ticket)
         places = [
             (round_, max(served.get(party, ticket.arrival), ticket.arrival) + _WAIT_PER_WORK * work_s(ticket), ticket)
             for party, own in parties.items()

@@ -81,11 +81,10 @@ class _Epoch:
         occupancy.queue(row, quote.wait_s.item(row), quote.time_s.item(row))
 
     def _shares_cached(self, ticket: Ticket) -> dict[int, float]:
-        holders, shares = self._cluster.history.conversations.holders, {}
+        conversations, shares = self._cluster.history.conversations, {}
         for prefix in ticket.prefixes:
-            if prefix.hash in holders:
-                for where, outlasts in holders[prefix.hash].items():
-                    row = self._candidates.row_index.get(where)
-                    if row is not None and self.occupancy.planned[row] <= outlasts:
-                        shares[row] = prefix.share
+            for where, outlasts in conversations.holders(prefix.hash):
+                row = self._candidates.row_index.get(where)
+                if row is not None and self.occupancy.planned[row] <= outlasts:
+                    shares[row] = prefix.share
         return shares

@@ -101,9 +101,9 @@ class Prices:
         if self._wipe_s is None:
             candidates, occupancy = self._candidates, self._occupancy
             self._wipe_s = np.zeros(len(candidates.pairs))
-            for where, held in occupancy.cluster.history.conversations.caches.items():
-                row, oldest = candidates.row_index.get(where), held[0]
-                if row is None or len(held) < candidates.slots[candidates.node[row]]:
+            for where, cache in occupancy.cluster.history.conversations.caches.items():
+                row, oldest = candidates.row_index.get(where), cache.oldest
+                if row is None or len(cache.prompts) < candidates.slots[candidates.node[row]]:
                     continue
                 if oldest.interactive and occupancy.now - oldest.used_at < _LIVE_S:
                     self._wipe_s[candidates.sharing_runner[row]] = _HARM_S + _HARM_WEIGHT * oldest.prefill_s
