@@ -81,6 +81,8 @@ class Connection:
             await self._send(message)
         finally:
             impatience.cancel()
+        # Another write may have waited through the same stall, and counted it.
+        began = max(began, self.written_at)
         self.written_at = loop.time()
         if self.written_at - began > _STALL_S:
             self._patience_s -= self.written_at - began
