@@ -238,17 +238,20 @@ async def test_unusable_answers_bench_a_tag_only_once_several_requests_have_had_
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("kind", ["garbage", "disconnect", "hang", "client leaves"])
-async def test_a_failed_request_is_freed_without_the_garbage_collector(node, proxy, stack, kind, stream):
+@pytest.mark.parametrize("n", [1, 3])
+async def test_a_failed_request_is_freed_without_the_garbage_collector(node, proxy, stack, n, kind, stream):
     """It holds a prompt and part of an answer, which may be megabytes, and a full collection is rare."""
-    rig = await proxy(await node(TAG), timeouts=BRIEF | {"unmeasured_s": 0.1} if kind == "hang" else {})
+    timeouts = BRIEF | {"unmeasured_s": 0.1} if kind == "hang" else {}
+    rig = await proxy((await node(TAG), {"slots": n}), timeouts=timeouts)
     gc.collect()
     gc.disable()
     stack.callback(gc.enable)
     if kind == "client leaves":
-        (await held(rig.node, rig.post(stream=stream)))[0].cancel()
+        (await held(rig.node, rig.post(stream=stream, n=n)))[0].cancel()
     else:
         always(rig.node, Fault(kind, after_lines=2))
-        await rig.post(stream=stream)
+        await rig.post(stream=stream, n=n)
+    await rig.until_status(waiting=0, running=0)
     await until(rig.traces)
     assert not [kept for kept in gc.get_objects() if type(kept).__name__ in ("ChatReader", "Call")]
 

@@ -12,16 +12,27 @@ async def side_by_side(run: Callable[[int], Awaitable[None]], count: int, at_onc
         await run(0)
         return
     numbers = iter(range(count))
+    failures: list[Exception] = []
 
     async def work() -> None:
-        for number in numbers:
-            await run(number)
+        try:
+            for number in numbers:
+                await run(number)
+        except Exception as error:
+            if not failures:
+                for task in tasks:
+                    task.cancel()
+            failures.append(error)
 
+    # Not a TaskGroup, which keeps what it raises in a cycle, and with that the whole request.
+    tasks = [asyncio.create_task(work()) for _ in range(min(count, at_once or count))]
     try:
-        async with asyncio.TaskGroup() as group:
-            for _ in range(min(count, at_once or count)):
-                group.create_task(work())
-    except ExceptionGroup as failures:
-        if (faults := failures.split(RequestError)[1]) is not None:
-            raise faults from None
-        raise failures.exceptions[0] from None
+        await asyncio.gather(*tasks, return_exceptions=True)
+        if faults := [error for error in failures if not isinstance(error, RequestError)]:
+            raise ExceptionGroup("Parts of a request failed", faults)
+        if failures:
+            raise failures[0]
+    finally:
+        # Tracebacks lead back to both lists.
+        tasks.clear()
+        failures.clear()
