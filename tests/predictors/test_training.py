@@ -1,3 +1,4 @@
+import itertools
 import json
 import random
 
@@ -13,6 +14,7 @@ from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import TARGETS
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.trained.forest import Forest
+from lmedge_predictors.trained.run_model import RunModel, RunModels
 from lmedge_predictors.trained.store import ModelError, ModelStore
 from lmedge_predictors.training import measures, trainer
 from lmedge_predictors.training.boosting import Shape, Table, boost
@@ -66,6 +68,29 @@ def test_the_forest_agrees_with_the_library_that_saved_it(library, constant):
     else:
         expected = lightgbm.Booster(model_str=saved.decode()).predict(inputs, raw_score=True)
     assert Forest(library, saved).predict(inputs) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("count", [0, 1, 40])
+def test_run_models_walked_at_once_give_what_each_gives_alone(count):
+    chance = np.random.default_rng(0)
+    inputs = chance.normal(size=(600, 4)).astype("f")
+    tags = tuple(replace(TAGS[i % 2], digest="xyz"[i % 3]) for i in range(count))
+    small, large = (tag.key for tag in TAGS)
+
+    def model(library, depth, trees, *met):
+        observed = np.sin(inputs @ chance.normal(size=4))
+        saved = boost(library, Shape(depth, trees, 0.2), Table(inputs, observed, np.zeros(600), binary=False)).saved
+        return RunModel(Forest(library, saved), frozenset(met))
+
+    models = {
+        "time": model("xgboost", 2, 30, (small, ""), (large, "")),
+        "compute": model("lightgbm", 5, 7, (small, "x")),
+        "memory": model("xgboost", 3, 12, (small, "z"), (large, "y")),
+    }
+    for order in itertools.chain(*(itertools.permutations(models, size) for size in (1, 2, 3))):
+        together = RunModels({target: models[target] for target in order}).factors(inputs[:count], tags)
+        assert together == {t: pytest.approx(models[t].factors(inputs[:count], tags), rel=1e-12) for t in order}
+        assert count < 40 or all(len(set(factors)) > 2 for factors in together.values())
 
 
 def test_measures_against_values_worked_out_by_hand():
