@@ -28,9 +28,12 @@ _LAST_TIMESTAMP = 253_402_300_799
 
 
 class Details(Struct, frozen=True):
+    """Passed on whole to clients of Ollama's API."""
+
     parent_model: str = ""
     format: str = ""
     family: str = ""
+    families: tuple[str, ...] | None = None
     parameter_size: str = ""
     quantization_level: str = ""
     context_length: int = 0
