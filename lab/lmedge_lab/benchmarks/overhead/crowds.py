@@ -1,10 +1,12 @@
 """Many nodes, many streams and many waiting tickets."""
 
 import asyncio
+import contextlib
+import gc
 import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 
 import msgspec
@@ -85,6 +87,7 @@ async def many_tickets(sizes: Sizes) -> Results:
     async with (
         staged(load_scenario("home").machines[:1], sizes.training_traces, count) as stage,
         stage.lmedge(sizes.concurrency) as proxy,
+        _uncollected(),
         asyncio.TaskGroup() as group,
     ):
         assert proxy.pid
@@ -128,6 +131,16 @@ async def many_tickets(sizes: Sizes) -> Results:
         yield f"only {count:,} of {wanted:,} tickets were taken in time: raise --seconds", {}
     process = {"s to queue": marks[2] - marks[1], "% of a core": busy, "resident MB": before.rss_mb}
     yield f"{count:,} waiting tickets, process", process
+
+
+@contextlib.asynccontextmanager
+async def _uncollected() -> AsyncIterator[None]:
+    """Collecting among 10,000 clients stops this process for half a second, which would pass for the proxy's stall."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def _gaps_ms(arrivals: Sequence[Sequence[float]], start: float, end: float) -> Measures:
