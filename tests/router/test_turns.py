@@ -67,6 +67,14 @@ def test_a_long_request_is_not_starved_by_short_ones(tokens, within_s):
     assert 10 < starts(make_cluster(node()), [*short, make_ticket(answer_tokens=tokens, arrival=1)])["t"] < within_s
 
 
+@pytest.mark.parametrize("count", [2, 6])
+def test_on_a_fast_node_a_few_longer_requests_wait_in_proportion_to_their_length(count):
+    short = [make_ticket(str(i), arrival=0.1 * max(i - 2, 0)) for i in range(400)]
+    long = [make_ticket(f"long {i}", answer_tokens=200, arrival=0.05) for i in range(count)]
+    at = starts(make_cluster(node(gb_s=2_000)), [*short, *long])
+    assert 2 < max(at[ticket.id] for ticket in long) < 10
+
+
 def test_under_overload_short_requests_do_not_queue_behind_every_old_one():
     long = [make_ticket(str(i), answer_tokens=500) for i in range(60)]
     assert starts(make_cluster(node()), [*long, make_ticket(arrival=300)])["t"] < 360

@@ -25,6 +25,8 @@ _LEAST_PASSED, _MOST_PASSED = 5, 60
 # With so few that have waited long, or a backlog of so small a share of max_wait_s, there is no overload to fear.
 # A ticket that has used up this share of max_wait_s then goes first, whatever the ration.
 _FEW_OLD, _SMALL_BACKLOG, _LAST_CALL = 6, 0.25, 0.8
+# On a fast node that is hundreds of answers later. So it also goes at this many times its cost, if as few have.
+_STARVED_WAIT = 30.0
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
@@ -80,8 +82,11 @@ def _promoted(
         for place, i in enumerate(queue)
         if (arrival := tickets[i].arrival) < overdue_at or now - arrival > _LONG_WAIT * least_s[i]
     }
+    starved = {i for i in old if now - tickets[i].arrival > _STARVED_WAIT * least_s[i]}
+    if len(starved) > _FEW_OLD:
+        starved.clear()
     calm = len(old) <= _FEW_OLD or sum(least_s[i] for i in queue) < _SMALL_BACKLOG * cluster.routing.max_wait_s
-    if not calm and room + _MORE_IF_OVERDUE <= 0:
+    if not (calm or starved) and room + _MORE_IF_OVERDUE <= 0:
         return {}
     seen: Counter[tuple[str, str]] = Counter()
     rounds = {}
@@ -91,7 +96,7 @@ def _promoted(
     promoted = {}
     for i in sorted(rounds, key=rounds.__getitem__):
         overdue = tickets[i].arrival < overdue_at
-        if calm and now - tickets[i].arrival > _LAST_CALL * cluster.routing.max_wait_s:
+        if i in starved or (calm and now - tickets[i].arrival > _LAST_CALL * cluster.routing.max_wait_s):
             promoted[i] = 0
         elif room + _MORE_IF_OVERDUE * overdue > 0:
             promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MOST_PASSED)
