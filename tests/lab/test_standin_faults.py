@@ -6,7 +6,8 @@ import json
 import aiohttp
 import pytest
 
-from lmedge_lab.devices import INSTANT
+from lmedge_lab.benchmarks.deployment import faster
+from lmedge_lab.devices import INSTANT, RTX_3060
 from lmedge_lab.standin import Answer, Fault, Hold, Replay, StandIn
 from tests.lab.standin_client import SMALL, chat, exchange, open_chat, resident, stream, until
 
@@ -48,6 +49,19 @@ async def test_a_hold_mid_stream_goes_on_when_released(standin):
         assert response.content.read_nowait().count(b"\n") == 2
         hold.release()
         assert b'"done":true' in await response.content.read()
+
+
+async def test_a_hold_does_not_make_the_device_look_slow():
+    async def decode_ns(pause_s):
+        standin.script(hold := Hold(after_lines=1))
+        asking = asyncio.create_task(chat(standin))
+        await hold.reached.wait()
+        await asyncio.sleep(pause_s)
+        hold.release()
+        return (await asking)["eval_duration"]
+
+    async with StandIn(faster(RTX_3060, 20), [SMALL]) as standin:
+        assert await decode_ns(0.2) == await decode_ns(0) > 0
 
 
 async def test_status(standin):

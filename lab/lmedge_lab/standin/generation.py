@@ -24,8 +24,10 @@ class _Pace:
 
     def __init__(self) -> None:
         self._due_s = time.perf_counter()
+        self.total_s = 0.0
 
     async def wait(self, seconds: float) -> None:
+        self.total_s += seconds
         now_s = time.perf_counter()
         self._due_s = max(self._due_s, now_s - _CATCH_UP_S) + seconds
         await asyncio.sleep(max(0.0, self._due_s - now_s))
@@ -40,8 +42,14 @@ def _streaming(node: Node) -> Iterator[None]:
         node.streams -= 1
 
 
-async def generate(node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None) -> AsyncGenerator[Step, None]:
-    """Holds the runner and a slot until it is closed, even after the last step."""
+async def generate(
+    node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None, paused: bool
+) -> AsyncGenerator[Step, None]:
+    """Holds the runner and a slot until it is closed, even after the last step.
+
+    An answer that will be `paused` reports the device's pace, so that a router learns nothing from how long a test
+    took to release it.
+    """
     arrived_ns = time.perf_counter_ns()
     async with node.runner_for(tag, body, body.shift) as runner:
         load_ns = time.perf_counter_ns() - arrived_ns
@@ -74,7 +82,7 @@ async def generate(node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer
                             "prompt_eval_count": prompt.tokens,
                             "prompt_eval_duration": decode_from_ns - prefill_from_ns,
                             "eval_count": sum(each.tokens for each in steps),
-                            "eval_duration": ended_ns - decode_from_ns,
+                            "eval_duration": round(pace.total_s * 1e9) if paused else ended_ns - decode_from_ns,
                         }
                     yield step
 
