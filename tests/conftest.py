@@ -54,7 +54,7 @@ async def stack():
 @pytest.fixture
 def node(stack):
     async def start(*tags, device=INSTANT, **options):
-        return await stack.enter_async_context(StandIn(device, tags, **options))
+        return await stack.enter_async_context(StandIn(device, tags, exact_timings=True, **options))
 
     return start
 

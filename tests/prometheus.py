@@ -10,6 +10,10 @@ import yaml
 from tests.programs import program
 from tests.rig import until
 
+# It is also the time-out, so any less and a pause of the test's process would lose a scrape.
+SCRAPE_S = 1
+WINDOW_S = 4 * SCRAPE_S
+
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -40,13 +44,13 @@ async def listening(command, ready_path, log):
         await process.wait()
 
 
-def running_prometheus(folder, jobs, interval="250ms", **more):
+def running_prometheus(folder, jobs, **more):
     """`jobs` maps a job's name to the URLs that it scrapes. `more` goes into the configuration."""
     scrapes = [
         {"job_name": name, "static_configs": [{"targets": [url.removeprefix("http://") for url in urls]}]}
         for name, urls in jobs.items()
     ]
-    timing = {"scrape_interval": interval, "scrape_timeout": interval, "evaluation_interval": interval}
+    timing = dict.fromkeys(("scrape_interval", "scrape_timeout", "evaluation_interval"), f"{SCRAPE_S}s")
     config = folder / "prometheus.yml"
     config.write_text(yaml.safe_dump({"global": timing, "scrape_configs": scrapes, **more}))
     command = [program("prometheus"), f"--config.file={config}", f"--storage.tsdb.path={folder / 'tsdb'}"]

@@ -25,10 +25,11 @@ class Grafana:
     """Asks Prometheus as Grafana's data source does."""
 
     http: httpx.AsyncClient
+    at: float = 0  # of a scrape that succeeded: a later one may time out, which leaves no series
 
     async def ask(self, query, instant=True, **variables):
-        now = time.time()
-        path, span = ("query", {}) if instant else ("query_range", {"start": now - 30, "end": now, "step": 0.5})
+        span = {"time": self.at} if instant else {"start": self.at - 30, "end": self.at, "step": 0.5}
+        path = "query" if instant else "query_range"
         filled = Template(query).substitute(VARIABLES | variables)
         reply = await self.http.post(f"/api/v1/{path}", data={"query": filled, **span})
         assert reply.is_success, f"{filled}: {reply.text}"
@@ -40,16 +41,21 @@ class Grafana:
         found = await self.ask(panel["targets"][0]["expr"], **variables)
         return {" ".join(each["metric"].values()): float(each["value"][1]) for each in found}
 
-    async def scraped(self):
-        """Waits for a scrape that began after now."""
-        query = f"timestamp(lmedge_queue_depth) > {time.time()}"
-        await until(lambda: self.ask(query), 60)
+    async def scraped(self, having="lmedge_queue_depth"):
+        """Waits for a scrape that began after now. Later queries are asked as of then."""
+        query = f"timestamp({having}) > {time.time()}"
+
+        def found():
+            self.at = time.time()
+            return self.ask(query)
+
+        self.at = float((await until(found, 60))[0]["value"][1])
 
 
 @pytest.fixture
 def grafana(stack, tmp_path):
     async def start(rig):
-        url = await stack.enter_async_context(running_prometheus(tmp_path, {"lmedge": [rig.url]}, "500ms"))
+        url = await stack.enter_async_context(running_prometheus(tmp_path, {"lmedge": [rig.url]}))
         started = Grafana(await stack.enter_async_context(httpx.AsyncClient(base_url=url, trust_env=False)))
         await started.scraped()
         return started
@@ -63,7 +69,7 @@ async def monitoring(stack, tmp_path):
     folder = tmp_path / "monitoring"
     folder.mkdir()
     exporter = await stack.enter_async_context(running_node_exporter(folder))
-    url = await stack.enter_async_context(running_prometheus(folder, {"node": [exporter]}, "500ms"))
+    url = await stack.enter_async_context(running_prometheus(folder, {"node": [exporter]}))
     # The machine may have no GPU and no link but loopback, so other readings take their place.
     queries = {
         "gpu_free": "node_memory_MemFree_bytes / node_memory_MemTotal_bytes",
@@ -123,7 +129,8 @@ async def test_every_query_returns_data_under_traffic(node, proxy, monitoring, g
     assert await grafana.shown("Tag against node", node="b") == {}
     assert await grafana.shown("Serving ratio") == {"": 1}
 
-    await until(lambda: grafana.ask("lmedge_node_cpu_free_ratio and lmedge_node_network_bytes_per_second"))
+    await grafana.scraped("lmedge_node_cpu_free_ratio")
+    await grafana.scraped("lmedge_node_network_bytes_per_second")
     # A rate needs a counter to be seen at two values.
     for _ in range(2):
         await traffic(rig)

@@ -6,7 +6,6 @@ import json
 import aiohttp
 import pytest
 
-from lmedge_lab.benchmarks.deployment import faster
 from lmedge_lab.devices import INSTANT, RTX_3060
 from lmedge_lab.standin import Answer, Fault, Hold, Replay, StandIn
 from tests.lab.standin_client import SMALL, chat, exchange, open_chat, resident, stream, until
@@ -51,17 +50,21 @@ async def test_a_hold_mid_stream_goes_on_when_released(standin):
         assert b'"done":true' in await response.content.read()
 
 
-async def test_a_hold_does_not_make_the_device_look_slow():
-    async def decode_ns(pause_s):
-        standin.script(hold := Hold(after_lines=1))
-        asking = asyncio.create_task(chat(standin))
-        await hold.reached.wait()
-        await asyncio.sleep(pause_s)
-        hold.release()
-        return (await asking)["eval_duration"]
+@pytest.mark.parametrize("exact", [True, False])
+async def test_exact_timings_leave_out_a_hold(exact):
+    async def timings(pause_s):
+        async with StandIn(RTX_3060, [SMALL], time_scale=0.02, exact_timings=exact) as standin:
+            standin.script(hold := Hold(after_lines=1))
+            asking = asyncio.create_task(chat(standin))
+            await hold.reached.wait()
+            await asyncio.sleep(pause_s)
+            hold.release()
+            reply = await asking
+        return [reply[f"{part}_duration"] for part in ("load", "prompt_eval", "eval")]
 
-    async with StandIn(faster(RTX_3060, 20), [SMALL]) as standin:
-        assert await decode_ns(0.2) == await decode_ns(0) > 0
+    held = await timings(0.2)
+    assert min(held) > 0
+    assert (held[-1] < 0.2e9) == (held == await timings(0)) == exact
 
 
 async def test_status(standin):

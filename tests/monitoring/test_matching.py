@@ -10,7 +10,7 @@ from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_router.cluster import Cluster
 from tests.monitoring.machines import exporting
 from tests.monitoring.test_sources import readings, settings_of
-from tests.prometheus import running_prometheus
+from tests.prometheus import WINDOW_S, running_prometheus
 from tests.rig import until
 
 
@@ -99,20 +99,16 @@ async def test_a_target_of_two_jobs_counts_once_and_a_useless_query_is_named(sta
     machines[1].busy, urls = lambda: 0.25, [machine.url for machine in machines]
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"one": urls, "two": urls}))
 
-    async def settled():
-        seen, _ = await read_once(
-            tmp_path,
-            {},
-            prometheus=url,
-            queries={"cores": "sum by (instance) (count_over_time(machine_cpu_cores[9s]))"},
-        )
-        return (seen.cores or 0) >= 16
+    async def read(machine, **monitoring):
+        node = {"instance": machine.instance}
+        return (await read_once(tmp_path, node, prometheus=url, window_s=WINDOW_S, **monitoring))[0]
 
-    await until(settled, 40)
-    host, containers, gpus = [
-        (await read_once(tmp_path, {"instance": machine.instance}, prometheus=url, window_s=1.2))[0]
-        for machine in machines
-    ]
+    async def both_jobs_fill_a_window():
+        jobs = {"cores": f"count by (instance) (up offset {WINDOW_S}s == 1)"}
+        return [(await read(machine, queries=jobs)).cores for machine in machines] == [2, 2, 2]
+
+    await until(both_jobs_fill_a_window, 40)
+    host, containers, gpus = [await read(machine) for machine in machines]
     assert gpus.gpu_memory_free_bytes == 2**31
     assert [host.network_bytes_s, containers.network_bytes_s] == pytest.approx([1e6, 1e6], rel=0.3)
     assert containers.cpu_free == pytest.approx(0.75, abs=0.1)

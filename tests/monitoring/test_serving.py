@@ -6,7 +6,7 @@ import pytest
 
 from lmedge_lab.devices import RTX_3060
 from tests.monitoring.machines import exporting
-from tests.prometheus import free_port, running_prometheus
+from tests.prometheus import WINDOW_S, free_port, running_prometheus
 from tests.queueing import held
 
 TAG = "llama3.2:3b"
@@ -17,12 +17,17 @@ def resources(status, i=0):
     return status["nodes"][i]["resources"]
 
 
+def is_busy(status, i=0):
+    free = resources(status, i)["cpu_free"]
+    return free is not None and free < 0.3
+
+
 async def test_a_node_busy_with_someone_elses_work_loses_its_traffic_and_wins_it_back(stack, node, proxy, tmp_path):
     machines = [await stack.enter_async_context(exporting()) for _ in range(2)]
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"nodes": [m.url for m in machines]}))
     nodes = [await node(TAG, device=replace(QUICK, decode_gb_s=gb_s)) for gb_s in (300, 120)]
     pairs = [(each, {"instance": machine.instance}) for each, machine in zip(nodes, machines, strict=True)]
-    rig = await proxy(*pairs, monitoring={"prometheus": url, "interval_s": 0.2, "window_s": 1.5})
+    rig = await proxy(*pairs, monitoring={"prometheus": url, "interval_s": 0.2, "window_s": WINDOW_S})
     for name in "ab":
         await rig.post(max_tokens=40, lmedge={"node": name})
 
@@ -54,7 +59,7 @@ async def test_our_own_request_is_not_taken_for_others_work_and_its_cores_go_in_
     rig = await proxy((ollama, {"exporter": machine.url}), monitoring={"interval_s": 0.5})
     await rig.until_status(lambda status: resources(status)["cpu_free"] == 1)
     task, hold = await held(ollama, rig.post())
-    await rig.until_status(lambda status: resources(status)["cpu_free"] < 0.3)
+    await rig.until_status(is_busy)
     # The first such reading may cover time before the request.
     traffic = resources(await rig.status())["network_bytes_s"]
     await rig.until_status(lambda status: resources(status)["network_bytes_s"] != traffic)
@@ -103,15 +108,14 @@ async def test_a_large_upload_shows_the_speed_of_a_slow_link(stack, node, proxy)
 async def test_our_request_is_not_others_work_to_another_node_on_its_machine(stack, node, proxy, tmp_path, source):
     machine = await stack.enter_async_context(exporting())
     first, second = await node(TAG, device=QUICK), await node(TAG, device=QUICK)
-    machine.busy, monitoring = lambda: 0.75 * first.active, {"interval_s": 0.5, "window_s": 1.5}
+    machine.busy, monitoring = lambda: 0.75 * first.active, {"interval_s": 0.5, "window_s": WINDOW_S}
     if source == "prometheus":
         monitoring[source] = await stack.enter_async_context(running_prometheus(tmp_path, {"all": [machine.url]}))
     named = {"exporter": machine.url} if source == "exporter" else {}
     rig = await proxy((first, named), (second, named), monitoring=monitoring)
     await rig.until_status(lambda status: (resources(status, 1)["cpu_free"] or 0) > 0.9, 40)
     task, hold = await held(first, rig.post(lmedge={"node": "a"}))
-    await rig.until_status(lambda status: resources(status, 1)["cpu_free"] < 0.3)
-    status = await rig.status()
+    status = await rig.until_status(lambda status: is_busy(status, 1))
     hold.release()
     await task
     assert resources(status, 1)["others_cpu"] < 0.2

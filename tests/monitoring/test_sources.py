@@ -13,7 +13,7 @@ from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_router.cluster import Cluster
 from lmedge_router.resources import Reading
 from tests.monitoring.machines import exporting
-from tests.prometheus import free_port, running_node_exporter, running_prometheus
+from tests.prometheus import WINDOW_S, free_port, running_node_exporter, running_prometheus
 from tests.rig import until
 
 
@@ -36,12 +36,12 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
     cadvisor.busy, dcgm.gpu_percent = lambda: 0.75, 40
     url = await enter(running_prometheus(tmp_path, {"all": [real, cadvisor.url, dcgm.url]}))
     nodes = ({}, {"instance": [cadvisor.instance, dcgm.instance]}, {"exporter": real})
-    cluster = Cluster(settings := settings_of(tmp_path, *nodes, prometheus=url, window_s=2, stale_s=2))
+    cluster = Cluster(settings := settings_of(tmp_path, *nodes, prometheus=url, window_s=WINDOW_S, stale_s=3))
     monitor = Monitor(cluster)
 
     async def settled():
         a, b, c = await readings(cluster, monitor)
-        has_rates = a.cores == os.cpu_count() and a.cpu_free is not None and b.gpu_free is not None
+        has_rates = a.cores == os.cpu_count() and None not in (a.cpu_free, b.cpu_free, b.gpu_free)
         return has_rates and b.network_bytes_s == pytest.approx(1e6, rel=0.05) and (a, b, c)
 
     by_host, containers, direct = await until(settled, 40)
@@ -89,7 +89,7 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
 async def test_an_idle_machine_that_was_first_scraped_just_now_does_not_look_busy(stack, tmp_path):
     machine = await stack.enter_async_context(exporting())
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"all": [machine.url]}))
-    cluster = Cluster(settings_of(tmp_path, {}, prometheus=url, window_s=2))
+    cluster = Cluster(settings_of(tmp_path, {}, prometheus=url, window_s=WINDOW_S))
     monitor = Monitor(cluster)
 
     async def first_rate():

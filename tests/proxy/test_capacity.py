@@ -6,7 +6,7 @@ import pytest
 
 from lmedge_lab import devices
 from lmedge_lab.standin import Fault
-from tests.queueing import TITLE, held, models, queued
+from tests.queueing import TITLE, models, occupied, queued
 from tests.rig import HARD
 
 TAG, FINE, LARGE = "llama3.2:3b", "llama3.2:3b-instruct-q8_0", "llama3.1:8b"
@@ -53,13 +53,12 @@ async def test_a_request_that_kills_every_connection_does_not_go_round_the_clust
 
 async def test_requests_for_three_models_are_grouped_on_a_node_that_holds_one(node, proxy):
     tags = (TAG, "gemma2:2b", "llama3.2:1b")
-    device = replace(devices.RTX_3060, max_resident=1, load_gb_s=0.1)
+    # Loads take so long that no ticket goes first for its age while the queue is being built.
+    device = replace(devices.RTX_3060, max_resident=1, load_gb_s=0.015)
     rig = await proxy(await node(*tags, device=device, time_scale=0.005))
     await rig.chat(max_tokens=1)
-    first, _ = await held(rig.node, rig.chat())
-    requests = await queued(rig, *(rig.chat(f"Hello {i}", tags[i % 3], max_tokens=1) for i in range(12)))
-    # Were it to finish, the pause would be learned as the node's pace.
-    first.cancel()
+    async with occupied(rig):
+        requests = await queued(rig, *(rig.chat(f"Hello {i}", tags[i % 3], max_tokens=1) for i in range(12)))
     await asyncio.gather(*requests)
     assert sorted(len(list(run)) for _, run in groupby(models(rig.node))) == [4, 4, 6]
     assert len(rig.node.loads) == 3

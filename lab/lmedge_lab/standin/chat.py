@@ -10,7 +10,7 @@ from lmedge_lab.standin.generation import generate
 from lmedge_lab.standin.library import full_name
 from lmedge_lab.standin.node import Node
 from lmedge_lab.standin.options import read_keep_alive_s
-from lmedge_lab.standin.script import Answer, Fault, Hold, Replay
+from lmedge_lab.standin.script import Answer, Fault, Replay
 from lmedge_lab.standin.steps import Step
 from lmedge_lab.standin.wire import RefusalError, json_response
 
@@ -41,8 +41,7 @@ async def serve_generation(node: Node, dialect_type: type[Chat], request: web.Re
             raise RefusalError(item.status, item.message)
         tag = _able_tag(node, dialect)
         answer, event = (item, None) if isinstance(item, Answer) else (None, item)
-        steps = generate(node, tag, dialect.body, answer, paused=isinstance(event, Hold))
-        await delivery.send(dialect, tag, steps, event)
+        await delivery.send(dialect, tag, generate(node, tag, dialect.body, answer), event)
     return delivery.response
 
 

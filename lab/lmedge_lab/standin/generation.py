@@ -17,6 +17,8 @@ from lmedge_lab.standin.wire import runner_refusal
 
 _MOST_WINDOWS_PER_ANSWER = 10
 _CATCH_UP_S = 0.05
+# Ollama never reports that tokens took no time.
+_LEAST_TOKEN_S = 1e-6
 
 
 class _Pace:
@@ -42,17 +44,12 @@ def _streaming(node: Node) -> Iterator[None]:
         node.streams -= 1
 
 
-async def generate(
-    node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None, paused: bool
-) -> AsyncGenerator[Step, None]:
-    """Holds the runner and a slot until it is closed, even after the last step.
-
-    An answer that will be `paused` reports the device's pace, so that a router learns nothing from how long a test
-    took to release it.
-    """
-    arrived_ns = time.perf_counter_ns()
+async def generate(node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer | None) -> AsyncGenerator[Step, None]:
+    """Holds the runner and a slot until it is closed, even after the last step."""
+    arrived_ns, loads = time.perf_counter_ns(), len(node.loads)
     async with node.runner_for(tag, body, body.shift) as runner:
         load_ns = time.perf_counter_ns() - arrived_ns
+        load_s = node.device.load_s(tag.file_bytes) * node.time_scale if len(node.loads) > loads else 0
         async with runner.slots:
             check_format(body.format)
             if "vision" not in tag.capabilities and any(message.images for message in body.messages):
@@ -65,7 +62,8 @@ async def generate(
             with _streaming(node):
                 prefill_from_ns = time.perf_counter_ns()
                 uncached_tokens = runner.cache.uncached_tokens(prompt, node.chars_per_token)
-                await asyncio.sleep(node.device.prefill_s(tag.parameters, uncached_tokens) * node.time_scale)
+                prefill_s = node.device.prefill_s(tag.parameters, uncached_tokens) * node.time_scale
+                await asyncio.sleep(prefill_s)
                 runner.cache.remember(prompt.text + answer.text)
 
                 decode_from_ns = time.perf_counter_ns()
@@ -75,16 +73,26 @@ async def generate(
                     await pace.wait(decode_s * node.time_scale)
                     add_logprobs(step, body)
                     if step.done_reason:
-                        ended_ns = time.perf_counter_ns()
+                        ended_ns, tokens = time.perf_counter_ns(), sum(each.tokens for each in steps)
                         step.timings = {
                             "total_duration": ended_ns - arrived_ns,
                             "load_duration": load_ns,
                             "prompt_eval_count": prompt.tokens,
                             "prompt_eval_duration": decode_from_ns - prefill_from_ns,
-                            "eval_count": sum(each.tokens for each in steps),
-                            "eval_duration": round(pace.total_s * 1e9) if paused else ended_ns - decode_from_ns,
+                            "eval_count": tokens,
+                            "eval_duration": ended_ns - decode_from_ns,
                         }
+                        if node.exact_timings:
+                            step.timings |= {
+                                "load_duration": _exact_ns(load_s, 1),
+                                "prompt_eval_duration": _exact_ns(prefill_s, uncached_tokens),
+                                "eval_duration": _exact_ns(pace.total_s, tokens),
+                            }
                     yield step
+
+
+def _exact_ns(seconds: float, tokens: int) -> int:
+    return round(max(seconds, max(tokens, 1) * _LEAST_TOKEN_S) * 1e9)
 
 
 def _steps(node: Node, body: ChatBody, answer: Answer, window: int) -> list[Step]:

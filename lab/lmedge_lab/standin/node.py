@@ -20,10 +20,17 @@ _REQUESTS_KEPT = 1000
 
 
 class Node:
-    def __init__(self, device: Device, tags: Iterable[SimulatedTag | str], time_scale: float) -> None:
+    def __init__(
+        self, device: Device, tags: Iterable[SimulatedTag | str], time_scale: float, exact_timings: bool
+    ) -> None:
         self.device = device
         self.time_scale = time_scale
         """Multiplies load, prefill and decode times. Keep-alive stays on the wall clock."""
+        self.exact_timings = exact_timings
+        """Answers report the device's load, prefill and decode times, not the clock's.
+
+        A router then takes neither a hold nor a pause of this process for a slow node.
+        """
         self.chars_per_token = CHARS_PER_TOKEN
 
         self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)

@@ -33,8 +33,9 @@ class StandIn(Node):
         host: str = _HOST,
         port: int = 0,
         time_scale: float = 1.0,
+        exact_timings: bool = False,
     ) -> None:
-        super().__init__(device, tags, time_scale)
+        super().__init__(device, tags, time_scale, exact_timings)
         self.host, self.port = host, port
         self._http: web.AppRunner | None = None
 
