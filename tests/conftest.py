@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import pytest
@@ -16,6 +17,13 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--prompts", help="a .jsonl.gz file of prompts for the main job, in place of generated ones")
     parser.addoption("--lmedge", help="the lmedge executable to test, in place of this environment's")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """A collection of all that the suite has imported and kept takes over a second, and trips a test's time limits."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

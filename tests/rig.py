@@ -94,9 +94,9 @@ class Rig:
     async def until_status(self, check=None, limit_s=20, **wanted):
         async def holds():
             status = await self.status()
-            return wanted.items() <= status.items() and (check is None or check(status)) and status
+            return wanted.items() <= status.items() and (check is None or check(status))
 
-        return await until(holds, limit_s)
+        await until(holds, limit_s)
 
 
 @asynccontextmanager

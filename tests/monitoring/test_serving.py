@@ -63,7 +63,7 @@ async def test_our_own_request_is_not_taken_for_others_work_and_its_cores_go_in_
     # The first such reading may cover time before the request.
     traffic = resources(await rig.status())["network_bytes_s"]
     await rig.until_status(lambda status: resources(status)["network_bytes_s"] != traffic)
-    assert resources(await rig.status())["others_cpu"] == 0
+    await rig.until_status(lambda status: is_busy(status) and resources(status)["others_cpu"] == 0)
     hold.release()
     trace = await rig.get(f"/lmedge/v1/traces/{(await task).json()['lmedge']['id']}")
     assert trace["observations"]["compute_cores"] == pytest.approx(3, abs=0.6)
@@ -115,7 +115,7 @@ async def test_our_request_is_not_others_work_to_another_node_on_its_machine(sta
     rig = await proxy((first, named), (second, named), monitoring=monitoring)
     await rig.until_status(lambda status: (resources(status, 1)["cpu_free"] or 0) > 0.9, 40)
     task, hold = await held(first, rig.post(lmedge={"node": "a"}))
-    status = await rig.until_status(lambda status: is_busy(status, 1))
+    # The first busy reading may cover time before the request.
+    await rig.until_status(lambda status: is_busy(status, 1) and resources(status, 1)["others_cpu"] == 0)
     hold.release()
     await task
-    assert resources(status, 1)["others_cpu"] < 0.2

@@ -122,10 +122,12 @@ async def test_a_chore_gives_way_as_soon_as_its_load_ends_and_no_sooner(node, pr
 
 async def test_the_time_that_a_chore_ran_before_it_gave_way_is_not_waiting(node, proxy):
     rig = await proxy(await node(TAG), routing={"max_wait_s": 0.6})
+    # With no model loaded, a title would spend most of that giving its chat a head start.
+    await rig.chat("Load")
     chore, _ = await held(rig.node, rig.post(messages=user(TITLE)))
     await asyncio.sleep(0.6)
     await rig.chat()
-    assert ((await chore).status_code, prompts(rig.node)) == (200, [TITLE, "Hello", TITLE])
+    assert ((await chore).status_code, prompts(rig.node)) == (200, ["Load", TITLE, "Hello", TITLE])
 
 
 async def test_a_chore_whose_client_leaves_is_dropped_running_or_requeued(node, proxy, redis_url):
