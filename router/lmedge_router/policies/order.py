@@ -82,12 +82,12 @@ def _promoted(
         for place, i in enumerate(queue)
         if (arrival := tickets[i].arrival) < overdue_at or now - arrival > _LONG_WAIT * least_s[i]
     }
+    calm = len(old) <= _FEW_OLD or sum(least_s[i] for i in queue) < _SMALL_BACKLOG * cluster.routing.max_wait_s
+    if not calm and room + _MORE_IF_OVERDUE <= 0:
+        return {}
     starved = {i for i in old if now - tickets[i].arrival > _STARVED_WAIT * least_s[i]}
     if len(starved) > _FEW_OLD:
         starved.clear()
-    calm = len(old) <= _FEW_OLD or sum(least_s[i] for i in queue) < _SMALL_BACKLOG * cluster.routing.max_wait_s
-    if not (calm or starved) and room + _MORE_IF_OVERDUE <= 0:
-        return {}
     seen: Counter[tuple[str, str]] = Counter()
     rounds = {}
     for i in sorted(old, key=lambda i: tickets[i].arrival):
@@ -96,7 +96,7 @@ def _promoted(
     promoted = {}
     for i in sorted(rounds, key=rounds.__getitem__):
         overdue = tickets[i].arrival < overdue_at
-        if i in starved or (calm and now - tickets[i].arrival > _LAST_CALL * cluster.routing.max_wait_s):
+        if calm and (i in starved or now - tickets[i].arrival > _LAST_CALL * cluster.routing.max_wait_s):
             promoted[i] = 0
         elif room + _MORE_IF_OVERDUE * overdue > 0:
             promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MOST_PASSED)
