@@ -25,10 +25,11 @@ class Grafana:
     """Asks Prometheus as Grafana's data source does."""
 
     http: httpx.AsyncClient
-    at: float = 0  # of a scrape that succeeded: a later one may time out, which leaves no series
+    at: float | None = None  # of a scrape that succeeded: a later one may time out, which leaves no series
 
     async def ask(self, query, instant=True, **variables):
-        span = {"time": self.at} if instant else {"start": self.at - 30, "end": self.at, "step": 0.5}
+        at = self.at or time.time()
+        span = {"time": at} if instant else {"start": at - 30, "end": at, "step": 0.5}
         path = "query" if instant else "query_range"
         filled = Template(query).substitute(VARIABLES | variables)
         reply = await self.http.post(f"/api/v1/{path}", data={"query": filled, **span})
@@ -44,12 +45,9 @@ class Grafana:
     async def scraped(self, having="lmedge_queue_depth"):
         """Waits for a scrape that began after now. Later queries are asked as of then."""
         query = f"timestamp({having}) > {time.time()}"
-
-        def found():
-            self.at = time.time()
-            return self.ask(query)
-
-        self.at = float((await until(found, 60))[0]["value"][1])
+        self.at = None
+        found = await until(lambda: self.ask(query), 60)
+        self.at = float(found[0]["value"][1])
 
 
 @pytest.fixture

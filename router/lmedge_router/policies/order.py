@@ -85,9 +85,7 @@ def _promoted(
     calm = len(old) <= _FEW_OLD or sum(least_s[i] for i in queue) < _SMALL_BACKLOG * cluster.routing.max_wait_s
     if not calm and room + _MORE_IF_OVERDUE <= 0:
         return {}
-    starved = {i for i in old if now - tickets[i].arrival > _STARVED_WAIT * least_s[i]}
-    if len(starved) > _FEW_OLD:
-        starved.clear()
+    unrationed = _unrationed({i: now - tickets[i].arrival for i in old}, least_s, cluster) if calm else set()
     seen: Counter[tuple[str, str]] = Counter()
     rounds = {}
     for i in sorted(old, key=lambda i: tickets[i].arrival):
@@ -96,9 +94,15 @@ def _promoted(
     promoted = {}
     for i in sorted(rounds, key=rounds.__getitem__):
         overdue = tickets[i].arrival < overdue_at
-        if calm and (i in starved or now - tickets[i].arrival > _LAST_CALL * cluster.routing.max_wait_s):
+        if i in unrationed:
             promoted[i] = 0
         elif room + _MORE_IF_OVERDUE * overdue > 0:
             promoted[i] = old[i] and min(max(old[i], _LEAST_PASSED), _MOST_PASSED)
             room -= promoted[i]
     return promoted
+
+
+def _unrationed(waited_s: dict[int, float], least_s: Sequence[float], cluster: ClusterView) -> set[int]:
+    last_call = {i for i in waited_s if waited_s[i] > _LAST_CALL * cluster.routing.max_wait_s}
+    starved = {i for i in waited_s if waited_s[i] > _STARVED_WAIT * least_s[i]}
+    return last_call | starved if len(starved) <= _FEW_OLD else last_call
