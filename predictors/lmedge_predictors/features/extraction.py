@@ -5,10 +5,13 @@ import string
 
 import msgspec
 
-from lmedge_predictors.features.kinds import MATHEMATICS, Kind, prompt_kind
+from lmedge_config.kinds import Kind
+from lmedge_predictors.features.kinds import conversation_kind
+from lmedge_predictors.features.language import is_foreign
 from lmedge_predictors.features.readability import readability
 from lmedge_predictors.features.sample import Sample
 from lmedge_predictors.features.signature import text_hash, word_hashes
+from lmedge_predictors.features.subjects import MATHEMATICS
 from lmedge_predictors.features.tokens import count_tokens
 from lmedge_predictors.features.wishes import asked_words, is_light
 from lmedge_predictors.request import ChatRequest
@@ -16,14 +19,16 @@ from lmedge_predictors.request import ChatRequest
 # Goes up when a feature changes its meaning. Traces and trained models of another version are not mixed in.
 FEATURE_VERSION = 1
 
-_FOLLOW_UP_CHARS = 200
 _OPENING_CHARS = 200
 _MEASURED_CHARS = 500_000
 # textstat costs more than all the other features together, and its scores are averages anyway.
 _READABILITY_CHARS = 200
-_SENTENCE_END = re.compile(r"[.!?](?:\s|$)|[。！？]")
+# This pattern and _SYMBOLS open with a plain set of characters, which the regex engine scans for much faster.
+_SENTENCE_END = re.compile(r"[.!?。！？](?:(?<![.!?])|\s|$)")
 _NOTATION = re.compile(r"\\[a-z\[(]|\^|\$[a-zA-Z(]|[\d)]\$")
-_SYMBOLS = re.compile(r"[!-/:-@\[-`{-~]+")
+_SYMBOLS = re.compile(r"[!-/:-@\[-`{-~][!-/:-@\[-`{-~]*")
+_DIGITS, _PUNCTUATION = string.digits.encode(), string.punctuation.encode()
+_LIGHT_KINDS = ("writing", "summary", "extraction", "knowledge", "science")
 
 
 class Features(msgspec.Struct, frozen=True):
@@ -84,7 +89,7 @@ def extract_features(request: ChatRequest) -> Features:
     scale = len(asked) / size
     plain = text.encode("ascii", "ignore")
     non_ascii_share = (len(text) - len(plain)) / size
-    kind, scores = _conversation_kind(sample, request), readability(text[:_READABILITY_CHARS])
+    kind, scores = conversation_kind(sample, messages), readability(text[:_READABILITY_CHARS])
     return Features(
         version=FEATURE_VERSION,
         kind=kind,
@@ -101,8 +106,8 @@ def extract_features(request: ChatRequest) -> Features:
         unique_words=len(sample.unique),
         lexical_diversity=round(len(sample.unique) / words, 4),
         word_length=round(sum(map(len, sample.words)) / words, 2),
-        digit_share=round(_count(plain, string.digits) / size, 4),
-        symbol_share=round(_count(plain, string.punctuation) / size, 4),
+        digit_share=round(_count(plain, _DIGITS) / size, 4),
+        symbol_share=round(_count(plain, _PUNCTUATION) / size, 4),
         non_ascii_share=round(non_ascii_share, 4),
         ari=scores.ari,
         coleman_liau=scores.coleman_liau,
@@ -110,12 +115,12 @@ def extract_features(request: ChatRequest) -> Features:
         rix=scores.rix,
         numbers=sample.numbers,
         longest_number=max(map(len, sample.numerals), default=0),
-        notation=len(_NOTATION.findall(text)) if kind != "code" else 0,
+        notation=len(_NOTATION.findall(text)) if sample.has_markup and kind != "code" else 0,
         jargon=len(sample.unique & MATHEMATICS),
         choices=sample.choices,
         structured="json" in sample.unique or request.format is not None,
-        light=kind in ("writing", "knowledge") and not sample.choices and is_light(sample),
-        foreign=kind != "code" and sample.is_foreign,
+        light=kind in _LIGHT_KINDS and not sample.choices and is_light(sample),
+        foreign=kind != "code" and is_foreign(sample),
         asked_words=asked_words(sample),
         prompt_hash=text_hash(text),
         opening_hash=text_hash((tools or texts[0])[:_OPENING_CHARS]),
@@ -124,22 +129,8 @@ def extract_features(request: ChatRequest) -> Features:
     )
 
 
-def _conversation_kind(last: Sample, request: ChatRequest) -> Kind:
-    """A short message such as "why?" is as hard as the question or the instructions that it follows."""
-    kind = prompt_kind(last)
-    if kind in ("chat", "knowledge") and len(last.text) < _FOLLOW_UP_CHARS:
-        earlier = [message for message in request.messages[-7:-1] if message.role == "user"]
-        if kind == "knowledge" and request.messages[0].role == "system":
-            earlier.insert(0, request.messages[0])
-        for message in reversed(earlier):
-            earlier_kind = prompt_kind(Sample(message.text))
-            if earlier_kind in ("maths", "code", "reasoning") or (kind == "chat" and earlier_kind != "chat"):
-                return earlier_kind
-    return kind
-
-
-def _count(text: bytes, characters: str) -> int:
-    return len(text) - len(text.translate(None, characters.encode()))
+def _count(text: bytes, characters: bytes) -> int:
+    return len(text) - len(text.translate(None, characters))
 
 
 def _as_json(value: object) -> str:
@@ -149,6 +140,8 @@ def _as_json(value: object) -> str:
 def _size_bytes(texts: list[str]) -> int:
     """In UTF-8. Of a very long prompt, an estimate from evenly spaced characters."""
     wide = [text for text in texts if not text.isascii()]
+    if not wide:
+        return sum(map(len, texts))
     step = sum(map(len, wide)) // _MEASURED_CHARS + 1
     sample = "".join([text[::step] for text in wide])
     extra = (len(sample.encode()) - len(sample)) * sum(map(len, wide)) // max(len(sample), 1)

@@ -1,15 +1,19 @@
-"""Sorts a prompt into a kind, by the signs that each kind leaves in its text.
+"""Sorts a prompt into a kind, by the work that it orders or else by the signs that each kind leaves in its text.
 
 Most signs are words, looked up in sets, which costs a tenth of searching for them. A prompt that shows
 no sign is taken for a real question, since the price of mistaking one for small talk is a wrong answer.
 """
 
 import re
-from typing import Literal
 
+from lmedge_config.kinds import Kind
+from lmedge_predictors.features.instructions import asked_work, mentions_a_composition, standing_work
+from lmedge_predictors.features.language import is_foreign
 from lmedge_predictors.features.sample import Sample, vocabulary
-
-Kind = Literal["maths", "code", "knowledge", "reasoning", "writing", "chat", "background"]
+from lmedge_predictors.features.science import is_science
+from lmedge_predictors.features.small_talk import is_small_talk, may_accept_an_offer
+from lmedge_predictors.features.subjects import is_code, is_maths
+from lmedge_predictors.request import Message
 
 # Open WebUI's retrieval template also opens with "### Task:", but a user is waiting for that answer.
 _BACKGROUND = re.compile(
@@ -17,69 +21,104 @@ _BACKGROUND = re.compile(
     r"|autocompletion system|image generation task)|your task is to reflect the speaker's likely facial",
     re.DOTALL,
 )
-_SMALL_TALK = vocabulary(
-    "hi hello hey hiya yo howdy greetings good morning afternoon evening night bye goodbye see later thanks thank thx"
-    " cheers ok okay yes no sure great cool nice fine please there so very much a lot again today how are you u who"
-    " what whats s is it going doing up your name can do i m am me tell say joke to meet test testing ping friend"
-    " hola gracias buenos días buenas cómo estás bonjour comment ça va wie geht es dir"
-    " salut merci hallo danke guten morgen tag ciao grazie olá oi obrigado hej"
-    " привет спасибо здравствуйте مرحبا شكرا 你好 您好 谢谢 こん んに にち ちは あり りが がと とう 안녕하세요"
-)
-_PROGRAMMING = vocabulary(
-    "python javascript typescript golang kotlin sql html css regex bash powershell dockerfile compiler refactor debug"
-    " traceback segfault quicksort mergesort numpy pandas django printf println 代码 函数 编程"
-)
-_PROGRAMS = vocabulary("function program script algorithm class code method query rust java")
-_CODE_TASK = re.compile(
-    r"\b(write|implement|develop|fix|review|optimi[sz]e)\b.{0,40}\b(function|program|script|algorithm|class|code)\b"
-    r"|\b(source|this|my|following) code\b|\bin (rust|java)\b|\bfunction ?\w*\(\w*[,)].*\{"
-)
-# A fence with no language, or a format for the answer, is no sign of programming.
-_SOURCE = re.compile(r"def \w+\(|```(?!json|text|markdown|csv|yaml)[a-z]|#include|c\+\+|\) \{\n")
-_COMPOSING = vocabulary("write compose draft craft create tell give suggest generate")
-_COMPOSITIONS = vocabulary(
-    "story poem essay email letter blog song haiku article speech paragraph review headline slogan limerick title"
-    " description outline dialogue post"
-)
-_COMPOSITION = re.compile(rf"\b({'|'.join(_COMPOSING)})\b.{{0,50}}\b({'|'.join(_COMPOSITIONS)})\b")
-REWORDING = vocabulary("rewrite rephrase reword paraphrase proofread summarize summarise shorten")
-_OTHER_WRITING = vocabulary("translate pretend roleplay")
-MATHEMATICS = vocabulary(
-    "equation equations integral derivative polynomial theorem probability remainder integer integers inequality"
-    " triangle divisible sqrt frac cdot boxed digits primes divisors quadratic vertices hexagon polygon radius"
-    " coefficient logarithm modulo eigenvalue eigenvalues permutations"
-)
-_FORMULA = re.compile(r"\d ?[+*×÷^=] ?\(?\d|\d [-/x] \d|\d[a-z] ?[-+=]|\^[\d{]|\$[\\a-z(]|\\\[")
-_AMOUNT = vocabulary(
-    "many much long far old fast tall calculate compute total average percent percentage sum difference profit cost"
-    " area cuántos cuántas cuánto combien viele viel quanti quantos сколько 多少"
-)
+_WRITING = vocabulary("rewrite rephrase reword paraphrase proofread shorten translate pretend roleplay")
+# A JSON schema that follows this much text is to be filled in from that text.
+_SCHEMA_DOCUMENT_CHARS = 600
+_SCHEMA = re.compile(r'"(?:properties": ?\{|required": ?\[)')
 _REASONING = vocabulary("riddle puzzle logic logical logically deduce suppose tradeoffs analyze analyse prove")
 _REASONING_PHRASES = ("step by step", "step-by-step", "your reasoning", "what if", "pros and cons", "would happen")
+_REASONING_PHRASE_WORDS = vocabulary("step reasoning if pros happen")
 _CONDITIONAL = re.compile(r"\bif\b[^?]{5,300}\?")
 
+_FOLLOW_UP_CHARS, _FOLLOW_UP_WORDS = 200, 12
+_FOLLOW_UP_OPENINGS = vocabulary("and but also now then so yes no ok okay more less make try same another add")
+_BACK_REFERENCES = vocabulary("it that this them those again instead shorter longer")
+_QUESTION_WORDS = vocabulary("who what where when which")
+_HARD_KINDS = ("maths", "code", "reasoning")
 
-def prompt_kind(sample: Sample) -> Kind:
-    text, words = sample.lowered, sample.unique
-    if _BACKGROUND.match(text):
+
+def conversation_kind(last: Sample, messages: tuple[Message, ...]) -> Kind:
+    """The kind of the user's last message, read with the system prompt and the turns before it."""
+    if _BACKGROUND.match(last.lowered):
         return "background"
-    if words <= _SMALL_TALK and len(text) < 80:
+    system = messages[0].text if messages[0].role == "system" else ""
+    if kind := asked_work(last) or (system and standing_work(system)):
+        return kind
+    kind = _kind_by_signs(last)
+    if kind in ("chat", "knowledge") and len(messages) > 1 and len(last.text) < _FOLLOW_UP_CHARS:
+        kind = _inherited_kind(last, kind, messages, system)
+    return "knowledge" if kind == "chat" and _is_more_than_chat(last, messages) else kind
+
+
+def _inherited_kind(last: Sample, kind: Kind, messages: tuple[Message, ...], system: str) -> Kind:
+    """A short message such as "why?" is as hard as the question or the instructions that it follows.
+
+    Any short question may belong to a hard problem, but only a clear follow-up takes on the other kinds.
+    """
+    follows = kind == "chat" or _is_follow_up(last)
+    for message in reversed(messages[-7:-1]):
+        if message.role != "user":
+            continue
+        earlier = Sample(message.text)
+        earlier_kind = asked_work(earlier) or _kind_by_signs(earlier)
+        if earlier_kind in _HARD_KINDS or (follows and earlier_kind not in ("chat", "knowledge")):
+            return earlier_kind
+        if earlier_kind != "chat":
+            if kind == "chat" and not _is_follow_up(earlier):
+                return "knowledge"
+            kind, follows = "knowledge", follows and _is_follow_up(earlier)
+    if kind == "knowledge" and system and (system_kind := _kind_by_signs(Sample(system))) in _HARD_KINDS:
+        return system_kind
+    return kind
+
+
+def _is_follow_up(sample: Sample) -> bool:
+    words = sample.words
+    if not words or len(words) > _FOLLOW_UP_WORDS:
+        return not words
+    if words[0] in _FOLLOW_UP_OPENINGS or not sample.unique.isdisjoint(_BACK_REFERENCES):
+        return True
+    if words[0] in _QUESTION_WORDS:
+        return len(words) == 1 or words[1] in ("about", "else")
+    return len(words) <= 4
+
+
+def _is_more_than_chat(last: Sample, messages: tuple[Message, ...]) -> bool:
+    if messages[-1].role == "tool" or any(message.images for message in messages):
+        return True
+    return may_accept_an_offer(last) and any(message.role == "assistant" for message in messages)
+
+
+def _kind_by_signs(sample: Sample) -> Kind:
+    text, words = sample.lowered, sample.unique
+    if is_small_talk(sample):
         return "chat"
-    if words & _PROGRAMMING or _SOURCE.search(text) or (words & _PROGRAMS and _CODE_TASK.search(text)):
+    if is_code(text, words):
         return "code"
-    if sample.choices:
-        return "maths" if words & MATHEMATICS or sample.numeric_choices else "knowledge"
-    if words & REWORDING or words & _OTHER_WRITING or _asks_for_a_composition(sample):
+    if ("properties" in words or "required" in words) and _follows_a_document(_SCHEMA.search(text)):
+        return "extraction"
+    if not sample.choices and (not words.isdisjoint(_WRITING) or mentions_a_composition(sample)):
         return "writing"
-    if words & MATHEMATICS or (sample.numbers >= 2 and words & _AMOUNT) or _FORMULA.search(text):
+    maths = is_maths(sample)
+    if is_science(sample, looks_like_maths=maths):
+        return "science"
+    if maths:
         return "maths"
+    if sample.choices:
+        return "knowledge"
     # A word problem in a language whose words are not known here.
-    if len(sample.numerals) >= 3 and text.endswith(("?", "？", "؟")) and sample.is_foreign:
+    if len(sample.numerals) >= 3 and text.endswith(("?", "？", "؟")) and is_foreign(sample):
         return "maths"
-    if words & _REASONING or any(phrase in text for phrase in _REASONING_PHRASES):
-        return "reasoning"
-    return "reasoning" if "if" in words and _CONDITIONAL.search(text) else "knowledge"
+    return "reasoning" if _asks_for_reasoning(text, words) else "knowledge"
 
 
-def _asks_for_a_composition(sample: Sample) -> bool:
-    return bool(sample.unique & _COMPOSING and sample.unique & _COMPOSITIONS and _COMPOSITION.search(sample.lowered))
+def _follows_a_document(schema: re.Match[str] | None) -> bool:
+    return schema is not None and schema.start() > _SCHEMA_DOCUMENT_CHARS
+
+
+def _asks_for_reasoning(text: str, words: frozenset[str]) -> bool:
+    if not words.isdisjoint(_REASONING):
+        return True
+    if words.isdisjoint(_REASONING_PHRASE_WORDS):
+        return False
+    return any(phrase in text for phrase in _REASONING_PHRASES) or bool("if" in words and _CONDITIONAL.search(text))

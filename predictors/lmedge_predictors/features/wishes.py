@@ -2,9 +2,9 @@
 
 import re
 
-from lmedge_predictors.features.kinds import REWORDING
 from lmedge_predictors.features.sample import Sample, vocabulary
 
+_REWORDING = vocabulary("rewrite rephrase reword paraphrase proofread summarize summarise shorten")
 _LABELS = vocabulary("title titles headline slogan caption subject")
 _LABEL_TASK = re.compile(
     r"\b(write|give|suggest|generate|create|make|propose|need)\b[^.?!:\n]{0,30}"
@@ -28,6 +28,7 @@ _BARE_ANSWER = (
     "just the answer",
     "only the answer",
 )
+_BARE_ANSWER_WORDS = vocabulary("or only just")
 # An instruction about the answer stands at the start or the end, not inside a pasted document.
 _EDGE_CHARS = 150
 
@@ -38,7 +39,7 @@ def is_light(sample: Sample) -> bool:
 
 
 def _wants_rewording(sample: Sample) -> bool:
-    return bool(sample.unique & REWORDING or (sample.unique & _POLISH and _POLISH_TASK.search(sample.lowered)))
+    return bool(sample.unique & _REWORDING or (sample.unique & _POLISH and _POLISH_TASK.search(sample.lowered)))
 
 
 def _wants_label(sample: Sample) -> bool:
@@ -51,7 +52,7 @@ def asked_words(sample: Sample) -> int:
     # In a problem with figures, "20 pages" is one of them.
     if sample.unique & _UNITS and sample.numbers <= 2 and (size := _SIZE.search(edges)):
         return (_COUNTS.get(size[1]) or int(size[1].replace(",", ""))) * _UNIT_WORDS[size[2]]
-    if any(phrase in edges for phrase in _BARE_ANSWER):
+    if not sample.unique.isdisjoint(_BARE_ANSWER_WORDS) and any(phrase in edges for phrase in _BARE_ANSWER):
         return 3
     if _wants_label(sample):
         return 15
