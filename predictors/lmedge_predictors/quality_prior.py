@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Struct
 
 from lmedge_predictors.features.extraction import Features
-from lmedge_predictors.features.kinds import Kind
+from lmedge_config.kinds import Kind
 from lmedge_predictors.traits import Traits
 
 CHECKABLE_KINDS: tuple[Kind, ...] = ("maths", "code", "knowledge", "reasoning")

@@ -17,6 +17,8 @@ class Tag(Struct, frozen=True, cache_hash=True):
     active_share: float = 1.0  # of the weights, read for each token: below 1 for a mixture of experts
     modelfile_window: int | None = None
     modified_at: int = 0
+    architecture: str = ""  # the GGUF's, such as llama or qwen3moe
+    origins: tuple[str, ...] = ()  # other names for its weights: the GGUF's own, its parent's, and its base model's
 
     def thinks(self, asked: object) -> bool:
         """Ollama lets a model think unless the request's `think` is false."""

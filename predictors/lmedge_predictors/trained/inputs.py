@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 
 from lmedge_predictors.features.extraction import Features
-from lmedge_predictors.features.kinds import Kind
+from lmedge_config.kinds import Kind
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.forest import Matrix
 

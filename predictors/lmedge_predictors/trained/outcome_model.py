@@ -9,7 +9,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from lmedge_predictors.features.extraction import Features
-from lmedge_predictors.features.kinds import Kind
+from lmedge_config.kinds import Kind
 from lmedge_predictors.features.signature import buckets_of
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import ACCURACY, Outcome

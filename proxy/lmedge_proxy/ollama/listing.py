@@ -17,6 +17,7 @@ CLOUD = "cloud"
 # The format and family under which LMEdge lists `auto` and its relatives.
 ROUTED = "lmedge"
 
+_MAX_NAME_CHARS = 100
 _TYPICAL_BYTES_PER_PARAMETER = 0.6
 _TYPICAL_CLOUD_PARAMETERS = 120e9
 _TYPICAL_CLOUD_QUANTIZATION = "Q8"
@@ -76,6 +77,7 @@ class Shown(Struct):
     modelfile: str = ""
     parameters: str = ""
     template: str = ""
+    details: Details = field(default_factory=Details)
     model_info: dict[str, Any] | None = None
     projector_info: dict[str, Any] | None = None
     capabilities: list[str] | None = None
@@ -102,7 +104,8 @@ def _as_cloud(stub: Tag) -> Tag:
 
 def _as_local(entry: Entry, shown: Shown) -> Tag:
     info = shown.model_info or {}
-    prefix = f"{info.get('general.architecture', entry.details.family)}."
+    architecture = str(info.get("general.architecture", entry.details.family))
+    prefix = f"{architecture}."
 
     def number(key: str) -> float:
         value = info.get(prefix + key, info.get(key))
@@ -138,7 +141,25 @@ def _as_local(entry: Entry, shown: Shown) -> Tag:
         active_share=0.1 + 0.9 * min(number("expert_used_count") / experts, 1) if experts else 1.0,
         modelfile_window=int(window[1]) if window else None,
         modified_at=timestamp(entry.modified_at),
+        architecture=architecture.lower()[:_MAX_NAME_CHARS],
+        origins=_origins(info, shown.details.parent_model or entry.details.parent_model),
     )
+
+
+def _origins(info: dict[str, Any], parent: str) -> tuple[str, ...]:
+    """Names that outlast `ollama cp` and `ollama create`. A parent that is a blob's path names nothing."""
+
+    def text(*keys: str) -> str:
+        return " ".join(value for key in keys if isinstance(value := info.get(f"general.{key}"), str) and value)
+
+    parent = without_folders(parent)
+    names = (
+        text("basename") and text("basename", "size_label", "finetune", "version"),
+        text("name"),
+        "" if parent.startswith("sha256") else parent,
+        text("base_model.0.name"),
+    )
+    return tuple(dict.fromkeys(name.rpartition("/")[2][:_MAX_NAME_CHARS] for name in names if name))
 
 
 def _weights(entry: Entry, shown: Shown) -> str:

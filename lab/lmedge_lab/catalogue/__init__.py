@@ -1,0 +1,1 @@
+"""Fits the catalogue of models that LMEdge ships, from published results."""
