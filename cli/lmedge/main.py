@@ -26,6 +26,7 @@ from lmedge.options.common import (
     Workers,
     load,
 )
+from lmedge.options.forget import forget
 from lmedge.options.profile import profile
 from lmedge.options.simulate import simulate
 from lmedge.options.traces import traces_app
@@ -196,6 +197,7 @@ def train(
     run_train(Path(settings.data_dir), report, as_json)
 
 
+app.command()(forget)
 app.command()(profile)
 app.command()(simulate)
 app.add_typer(traces_app, name="traces")

@@ -38,6 +38,7 @@ class Observation(Struct, frozen=True):
     memory_bytes: int | None = None
     gpu_bytes: int | None = None
     compute_cores: float | None = None
+    label_run: str = ""  # the import or profile run that gave the label, if it is known
 
 
 def in_learning_order(rows: Iterable[Observation]) -> list[Observation]:

@@ -21,6 +21,7 @@ class Traced(_Finding, frozen=True):
 class Labelled(_Finding, frozen=True):
     trace: Trace  # as it was before; a replica may be too new to have it
     correct: bool
+    run: str | None = None
 
 
 class Joined(_Finding, frozen=True):

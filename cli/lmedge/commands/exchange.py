@@ -17,24 +17,29 @@ from lmedge_config.tables import TableError
 from lmedge_proxy.registry.exchange.exporting import replacing, stored_traces, write_csv, write_jsonl
 from lmedge_proxy.registry.exchange.importing import Tally, count_past_retention, import_rows
 from lmedge_proxy.registry.exchange.reading import TraceFile
+from lmedge_proxy.registry.runs import new_import_run
 from lmedge_proxy.registry.store import FILE_NAME
 from lmedge_proxy.registry.trace import Trace
 
 
-def import_files(settings: Settings, paths: Sequence[Path], encoding: str | None, store_text: bool) -> None:
+def import_files(
+    settings: Settings, paths: Sequence[Path], encoding: str | None, store_text: bool, folder_flags: str = ""
+) -> None:
     bad_rows = unread_files = 0
     with open_registry(Path(settings.data_dir)) as store:
         last_before = store.last_seq()
         for path in paths:
             file = TraceFile(path, encoding=encoding, store_text=store_text or settings.registry.store_text)
+            run = new_import_run(store, path, time.time())
             try:
                 with _progress(f"Importing {path.name}") as advance:
-                    tally = import_rows(store, file, advance)
+                    tally = import_rows(store, file, advance, run)
             except TableError as error:
                 say(str(error), "red")
                 unread_files += 1
             else:
                 _report(path, file, tally)
+                _report_labels(tally, run, folder_flags)
                 bad_rows += tally.bad
         if doomed := count_past_retention(store, last_before, settings.registry, time.time()):
             say(
@@ -70,6 +75,13 @@ def _report(path: Path, file: TraceFile, tally: Tally) -> None:
         )
     if file.left_out_text and tally.added:
         say("  The text of prompts and answers was left out, as --store-text was not given.", "yellow")
+
+
+def _report_labels(tally: Tally, run: str, folder_flags: str) -> None:
+    if count := tally.labels_of_run:
+        say(f"  To take its {_some(count, 'label')} back: lmedge forget --run {run}{folder_flags}")
+    if count := tally.labels_of_other_runs:
+        say(f"  Exported labels that keep their runs: {count:,}. `lmedge forget{folder_flags}` lists the runs.")
 
 
 def export_traces(settings: Settings, path: Path | None, file_format: str | None) -> None:

@@ -70,6 +70,9 @@ def _print_trace(trace: Trace) -> None:
         parts = f"load {seconds(seen.load_s)}, prefill {seconds(seen.prefill_s)}, decode {seconds(seen.decode_s)}"
         say(f"Observed:  {seconds(seen.time_s)} s on the node ({parts}), {seen.response_tokens} tokens")
     say(f"Seconds:   wait {seen.wait_s:.2f}, first token {seconds(seen.first_token_s)}, total {seen.total_s:.2f}")
+    if trace.correct is not None:
+        run = f", from {trace.label_run}" if trace.label_run else ""
+        say(f"Label:     {'right' if trace.correct else 'wrong'}{run}")
     if trace.error:
         say(f"Error:     {trace.error.status} {trace.error.code}: {trace.error.message}", "red")
     for note in trace.notes:

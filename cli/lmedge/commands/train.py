@@ -3,7 +3,6 @@
 import contextlib
 import sqlite3
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 from rich.console import Console
@@ -11,6 +10,7 @@ from rich.progress import track
 
 from lmedge.failure import CommandError
 from lmedge.terminal import print_json, print_table, say
+from lmedge.training_lock import training_lock
 from lmedge_lab.reports.training import decision, measure_table, rows_used, training_report
 from lmedge_lab.reports.training_data import as_data
 from lmedge_predictors.observation import Observation
@@ -21,8 +21,6 @@ from lmedge_predictors.training.trainer import Result, train
 from lmedge_proxy.learning.observations import TEACHING, decode, described_tags
 from lmedge_proxy.learning.training_record import TrainingRecord, record_training
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
-
-_LOCK_WAIT_S = 900
 
 
 def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
@@ -38,7 +36,7 @@ def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
     models = ModelStore(data_dir)
     report = report or models.folder / "report.html"
     try:
-        with _alone(models.folder):
+        with training_lock(models.folder):
             results = _train(data_dir, models)
             report.write_text(training_report(results), encoding="utf-8")
     except (RegistryError, OSError, sqlite3.Error) as error:
@@ -79,15 +77,6 @@ def _read(data_dir: Path) -> tuple[list[Observation], int]:
     with contextlib.closing(TraceStore(data_dir)) as store:
         last_seq = store.last_seq()
         return list(decode(store.scan(f"seq <= ? AND {TEACHING}", [last_seq]), described_tags(store))), last_seq
-
-
-@contextlib.contextmanager
-def _alone(folder: Path) -> Iterator[None]:
-    """Waits for any other training to end. SQLite's lock works on every system, and dies with its process."""
-    folder.mkdir(exist_ok=True)
-    with contextlib.closing(sqlite3.connect(folder / "training.lock", timeout=_LOCK_WAIT_S)) as lock:
-        lock.execute("BEGIN EXCLUSIVE")
-        yield
 
 
 def _print_result(result: Result) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from lmedge.options.common import Config, DataDir, load
+from lmedge.options.forget import folder_flags
 
 
 class Format(StrEnum):
@@ -27,7 +28,7 @@ def traces_import(
     settings = load(config, data_dir=data_dir)
     from lmedge.commands.exchange import import_files
 
-    import_files(settings, files, encoding, store_text)
+    import_files(settings, files, encoding, store_text, folder_flags(data_dir, config))
 
 
 def traces_export(

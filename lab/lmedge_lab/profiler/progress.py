@@ -24,6 +24,7 @@ class Graded(Struct, tag="question"):
     digest: str
     question: str
     correct: bool | None  # None if the token cap cut its thinking off
+    run: str = ""
 
 
 class Timed(Struct, tag="probe"):

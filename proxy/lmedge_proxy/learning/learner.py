@@ -19,6 +19,7 @@ from lmedge_predictors.outcomes import TARGETS, Target
 from lmedge_predictors.predictor import Layers, Predictor
 from lmedge_predictors.trained.store import ModelError, ModelStore, Trained
 from lmedge_proxy.learning.observations import TEACHING, decode, observation_of
+from lmedge_proxy.registry.forgotten import ForgottenLabels
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError, Stored, TraceStore
 from lmedge_proxy.registry.trace import Trace
@@ -47,6 +48,8 @@ class Learner:
         self.predictor = Predictor()
         self.trained: dict[Target, str] = {}  # the library of each model in use
         self.faults: dict[Target, str] = {}
+        self.forgotten = ForgottenLabels(data_dir)
+        self._forgotten_stamp = self.forgotten.stamp()
         self._cluster = cluster
         self._recorder = recorder
         self._models = ModelStore(data_dir)
@@ -57,6 +60,7 @@ class Learner:
         self.listed = asyncio.Event()  # the registry has been asked what it held at start-up
         self._at_start: frozenset[str] | None = None
         self._labels: OrderedDict[str, bool] = OrderedDict()
+        self._labelled_meanwhile: list[tuple[Trace, bool, str | None]] | None = None  # while all are read again
 
     def observe(self, trace: Trace) -> None:
         if row := observation_of(trace, {}):
@@ -68,16 +72,18 @@ class Learner:
         if trace.outcome == "ok" and trace.id not in (self._at_start or ()):
             self.observe(trace)
 
-    def observe_label(self, trace: Trace, correct: bool) -> None:
+    def observe_label(self, trace: Trace, correct: bool, run: str | None = None) -> None:
         """`trace` is as it was before this label. The same label again teaches nothing."""
+        if self._labelled_meanwhile is not None:
+            self._labelled_meanwhile.append((trace, correct, run))
         before = self._labels.pop(trace.id, trace.correct)
         self._labels[trace.id] = correct
         if len(self._labels) > 2 * _RECALLED:
             self._labels.popitem(last=False)
         if before is not None:
-            self._labels_changed |= before != correct
+            self._labels_changed |= before != correct or (trace.correct is not None and trace.label_run != run)
         elif row := observation_of(trace, self._cluster.tags):
-            self.predictor.observe([replace(row, correct=correct)], only="accuracy")
+            self.predictor.observe([replace(row, correct=correct, label_run=run or "")], only="accuracy")
 
     async def restored(self, timeout_s: float) -> None:
         """A long history goes on being played back while requests are served."""
@@ -128,20 +134,37 @@ class Learner:
         rows = await self._decoded(stored)
         await _in_batches(self._teach_nodes, rows)
         await _in_batches(self.predictor.observe, in_learning_order(rows))
-        if relabelled:
-            self._labels.clear()
-        if relabelled or self._labels_changed:
-            self._labels_changed = False
-            rows = await self._history()
-            self.predictor.forget_labels()
-            await _in_batches(partial(self.predictor.observe, only="accuracy"), in_learning_order(rows))
+        # The registry alone may not show that labels were forgotten, since their traces may be pruned at once.
+        stamp = self.forgotten.stamp()
+        if relabelled or self._labels_changed or stamp != self._forgotten_stamp:
+            self._labels_changed, self._forgotten_stamp = False, stamp
+            await self._relearn_labels()
 
-    async def _history(self) -> list[Observation]:
+    async def _relearn_labels(self) -> None:
+        def read(store: TraceStore) -> tuple[list[Stored], dict[str, bool | None]]:
+            with store.snapshot():
+                return self._history(store), store.latest_labels(_RECALLED, store.last_seq())
+
+        meanwhile = self._labelled_meanwhile = []
+        try:
+            stored, labels = await self._recorder.read(read)
+            rows = await self._decoded(stored)
+        except RegistryError:
+            self._labels_changed = True
+            raise
+        finally:
+            self._labelled_meanwhile = None
+        self.predictor.forget_labels()
+        self._labels = OrderedDict({id_: label for id_, label in reversed(labels.items()) if label is not None})
+        # A label that came during the reading may be in `rows` or not, and `_labels` now tells which.
+        for label in meanwhile:
+            self.observe_label(*label)
+        await _in_batches(partial(self.predictor.observe, only="accuracy"), in_learning_order(rows))
+
+    def _history(self, store: TraceStore) -> list[Stored]:
         """What has been learned from so far."""
         condition = f"(seq <= ?1 OR writer = ?2 OR max(writer, ?2) < 0) AND {_WORTH_REPLAYING}"
-        return await self._decoded(
-            await self._recorder.read(lambda store: list(store.scan(condition, (self._seen_seq, store.writer))))
-        )
+        return list(store.scan(condition, (self._seen_seq, store.writer)))
 
     async def _decoded(self, stored: Sequence[Stored]) -> list[Observation]:
         return await asyncio.to_thread(list, decode(stored, self._cluster.tags)) if stored else []
@@ -159,7 +182,7 @@ class Learner:
             # The running offsets were relative to the old model, so they are learned again on top of the new.
             # At start-up there are none yet, and the first catch-up follows.
             has_offsets = self._restored.is_set() and target in ("accuracy", "response_size")
-            rows = await self._history() if has_offsets else []
+            rows = await self._decoded(await self._recorder.read(self._history)) if has_offsets else []
             self._stamps[target] = stamp
             model, layers = await asyncio.to_thread(self._prepare, target, rows)
             self.predictor.install(target, layers)

@@ -38,6 +38,7 @@ class _Stored(Struct):
     tag: Tag | None = None
     thinks: bool | None = None
     correct: bool | None = None
+    label_run: str | None = None
     placement: _Placed | None = None
     observations: Observations = field(default_factory=Observations)
 
@@ -69,6 +70,7 @@ def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | 
         thinks=tag.thinks(None) if trace.thinks is None else trace.thinks,
         profiling=trace.source == "profile",
         correct=trace.correct,
+        label_run=trace.label_run or "",
         cold=placed.cold if placed else load_s > _IMPORTED_LOAD_S,
         other_streams=placed.other_streams if placed else 0,
         slowdown=max(_sane(seen.slowdown), 1.0),

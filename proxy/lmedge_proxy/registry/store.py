@@ -14,9 +14,11 @@ from lmedge_proxy.registry.database import VERSION, Database
 from lmedge_proxy.registry.faults import RegistryError, damaged, reporting_faults
 from lmedge_proxy.registry.trace import Trace, trace_id
 
-__all__ = ["FILE_NAME", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
+__all__ = ["FILE_NAME", "RUN", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
 
 FILE_NAME = "registry.sqlite3"
+# The run that gave a trace's label, in SQL.
+RUN = "json_extract(body, '$.label_run')"
 _FILTERS = {
     "after": "seq < (SELECT seq FROM traces WHERE id = :after)",
     "model": "model COLLATE NOCASE IN (:model, :model || ':latest')",
@@ -92,15 +94,44 @@ class TraceStore:
                 [(*row, self.writer) for row in rows],
             ).rowcount
 
-    def label(self, any_id: str, correct: bool) -> None:
-        """A label takes the next number, as a trace does, so that it counts as news however old its trace is."""
+    def label(self, any_id: str, correct: bool, run: str | None = None) -> None:
+        self.label_each([(any_id, correct, run)])
+
+    def label_each(self, labels: Sequence[tuple[str, bool, str | None]]) -> None:
+        """A label takes the next number, as a trace does, so that it counts as news however old its trace is.
+
+        The same label again is no news, and only passes to the run that gave it last.
+        """
         with self._transaction():
-            changed = self._db.execute(
-                "UPDATE traces SET correct = ?1, body = json_set(body, '$.correct', json(?2)), label_seq = ?3,"
-                " label_writer = ?4 WHERE id = ?5 AND correct IS NOT ?1",
-                [correct, "true" if correct else "false", self.last_seq() + 1, self.writer, trace_id(any_id)],
+            for any_id, correct, run in labels:
+                values = [trace_id(any_id), correct, run, self.writer]
+                is_news = self._db.execute(
+                    "UPDATE traces SET label_seq = ?3 WHERE id = ?1 AND correct IS NOT ?2",
+                    [*values[:2], self.last_seq() + 1],
+                ).rowcount
+                self._use_numbers(is_news)
+                self._db.execute(
+                    "UPDATE traces SET correct = ?2, label_writer = ?4, body = json_set(body,"
+                    " '$.correct', json(CASE WHEN ?2 THEN 'true' ELSE 'false' END), '$.label_run', ?3)"
+                    f" WHERE id = ?1 AND (correct IS NOT ?2 OR {RUN} IS NOT ?3 OR label_writer IS NULL)",
+                    values,
+                )
+
+    def clear_labels(self, ids: Sequence[str], last_seq: int) -> int:
+        """Returns how many were cleared. A label that came after `last_seq` stays.
+
+        All of them take one number, since each number used brings the oldest traces nearer to being pruned.
+        """
+        with self._transaction():
+            number = self.last_seq() + 1
+            cleared = self._db.executemany(
+                "UPDATE traces SET correct = NULL, body = json_set(body, '$.correct', NULL, '$.label_run', NULL),"
+                " label_seq = ?, label_writer = ?"
+                " WHERE id = ? AND correct IS NOT NULL AND coalesce(label_seq, seq) <= ?",
+                [(number, self.writer, id_, last_seq) for id_ in ids],
             ).rowcount
-            self._db.execute("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'traces'", [changed])
+            self._use_numbers(min(cleared, 1))
+            return cleared
 
     def prune(self, limits: RegistrySettings, now: float) -> None:
         with self._transaction():
@@ -132,7 +163,8 @@ class TraceStore:
             rows = self._db.execute(
                 "SELECT * FROM (SELECT id, correct FROM traces WHERE seq <= ?2 AND source != 'import'"
                 " ORDER BY seq DESC LIMIT ?1) UNION ALL SELECT * FROM"
-                " (SELECT id, correct FROM traces WHERE label_seq <= ?2 ORDER BY label_seq DESC LIMIT ?1)",
+                " (SELECT id, correct FROM traces WHERE label_seq <= ?2 AND correct IS NOT NULL"
+                " ORDER BY label_seq DESC LIMIT ?1)",
                 [limit, last_seq],
             )
             return {id_: None if correct is None else bool(correct) for id_, correct in rows}
@@ -142,6 +174,18 @@ class TraceStore:
         with reporting_faults(self.path):
             query = f"SELECT seq, label_seq, body FROM traces WHERE {condition} ORDER BY seq"
             yield from map(Stored._make, self._db.execute(query, values))
+
+    def columns(self, expressions: str, condition: str) -> list[tuple[Any, ...]]:
+        """The values of SQL expressions, for each trace that meets an SQL condition."""
+        with reporting_faults(self.path):
+            return self._db.execute(f"SELECT {expressions} FROM traces WHERE {condition}").fetchall()
+
+    @contextlib.contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Reads inside the block all see the same registry, whatever other processes write meanwhile."""
+        with reporting_faults(self.path), self._db:
+            self._db.execute("BEGIN")
+            yield
 
     def get(self, any_id: str) -> dict[str, Any] | None:
         return next(iter(self._select("WHERE id = ?", [trace_id(any_id)])), None)
@@ -165,10 +209,13 @@ class TraceStore:
     def _restore_text(self, rows: Sequence[Row]) -> None:
         """Another replica on this file may have been first with its copy, which has no prompt or answer."""
         self._db.executemany(
-            "UPDATE traces SET body = json_set(?2, '$.correct',"
+            f"UPDATE traces SET body = json_set(?2, '$.label_run', {RUN}, '$.correct',"
             " json(CASE correct WHEN 1 THEN 'true' WHEN 0 THEN 'false' ELSE 'null' END)) WHERE id = ?1",
             [(row.id, row.body) for row in rows if not row.body.endswith(_ENDS_WITHOUT_TEXT)],
         )
+
+    def _use_numbers(self, count: int) -> None:
+        self._db.execute("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'traces'", [count])
 
     def _select(self, clauses: str, values: Sequence[object] | dict[str, object]) -> list[dict[str, Any]]:
         with reporting_faults(self.path):

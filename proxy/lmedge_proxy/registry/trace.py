@@ -83,6 +83,7 @@ class Trace(Struct):
     tag: Tag | None = None  # as the node described it
     thinks: bool | None = None
     correct: bool | None = None
+    label_run: str | None = None  # the import or profile run that gave the label
     # Whatever neither finishes nor fails was given up by its client.
     outcome: Outcome = "cancelled"
     error: Failure | None = None

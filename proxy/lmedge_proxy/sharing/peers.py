@@ -16,5 +16,5 @@ class Peers:
         """Looks for something that may still be on its way from another replica."""
         return await look()
 
-    async def labelled(self, before: Trace, correct: bool) -> None:
+    async def labelled(self, before: Trace, correct: bool, run: str | None = None) -> None:
         """Passes a label on."""

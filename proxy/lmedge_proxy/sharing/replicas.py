@@ -51,8 +51,8 @@ class Replicas(Peers):
             await asyncio.sleep(pause_s)
         return await look()
 
-    async def labelled(self, before: Trace, correct: bool) -> None:
-        self.stream.send(findings.Labelled(_without_text(before), correct))
+    async def labelled(self, before: Trace, correct: bool, run: str | None = None) -> None:
+        self.stream.send(findings.Labelled(_without_text(before), correct, run))
         await self.stream.flush()
 
     def _traced(self, trace: Trace) -> None:
@@ -78,11 +78,9 @@ class Replicas(Peers):
             case findings.Traced(trace):
                 self._recorder.keep(trace)
                 self._learner.observe_shared(trace)
-            case findings.Labelled(trace, correct):
+            case findings.Labelled():
                 # A replica's own as well: if two disagree, all end with the one that Redis got last.
-                self._recorder.keep(trace)
-                self._learner.observe_label(trace, correct)
-                await self._recorder.read(lambda store: store.label(trace.id, correct))
+                await self._take_label(finding, heard.sent)
             case findings.Joined():
                 if heard.age_s < health.FRESH_S:
                     self._digests.announce()
@@ -97,6 +95,17 @@ class Replicas(Peers):
                     history.conversations.note_context_hash(context, placement.tag)
             case _:
                 health.adopt(finding, heard.age_s, self._cluster, self._discovery)
+
+    async def _take_label(self, label: findings.Labelled, sent: float) -> None:
+        trace = label.trace
+        if (forgotten := self._learner.forgotten.when(trace.id)) is not None:
+            if sent <= forgotten:
+                return
+            # A sender with another data folder may still have had the label that was forgotten here.
+            trace = replace(trace, correct=None, label_run=None)
+        self._recorder.keep(trace)
+        self._learner.observe_label(trace, label.correct, label.run)
+        await self._recorder.read(lambda store: store.label(trace.id, label.correct, label.run))
 
 
 def _without_text(trace: Trace) -> Trace:

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import time
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ class Heard(NamedTuple):
     finding: Finding
     age_s: float  # by Redis's clock, and the time that it waited to be sent
     own: bool
+    sent: float  # in Unix seconds by this machine's clock, worked out from the age
 
 
 class _Unsent(NamedTuple):
@@ -140,7 +142,7 @@ class Stream:
             streams, (seconds, microseconds) = await calls.execute()
         now_ms, entries = seconds * 1000 + microseconds // 1000, streams[0][1] if streams else []
         # A caller that leaves must not take with it entries that are already marked as read.
-        await asyncio.shield(self._hand_over(entries, now_ms))
+        await asyncio.shield(self._hand_over(entries, now_ms, time.time()))
         if not entries and self._cursor[0] > now_ms and block_ms:
             # Redis's clock went back. If it also lost the Stream, new entries have ids below the cursor.
             with self._link.in_use():
@@ -148,7 +150,8 @@ class Stream:
                     self._cursor = (0, 0)
         return len(entries)
 
-    async def _hand_over(self, entries: Sequence[Any], now_ms: int) -> None:
+    async def _hand_over(self, entries: Sequence[Any], now_ms: int, now: float) -> None:
+        """`now_ms` by Redis's clock is `now` by this machine's."""
         async with self._taking:
             heard = []
             for entry_id, fields in entries:
@@ -160,7 +163,7 @@ class Stream:
                         own = fields[b"replica"] == self._link.replica.encode()
                         # Of its own, a replica needs only the labels, for their order.
                         if not own or fields[b"finding"].startswith(b'{"type":"labelled"'):
-                            heard.append(Heard(_DECODER.decode(fields[b"finding"]), age_s, own))
+                            heard.append(Heard(_DECODER.decode(fields[b"finding"]), age_s, own, now - age_s))
                 except (KeyError, ValueError, OverflowError, RecursionError, msgspec.DecodeError):
                     logger.warning("Entry %s of %s cannot be read, and is passed over", entry_id.decode(), self._key)
             await self._take(heard)

@@ -19,6 +19,7 @@ from lmedge_proxy.dispatch.explanation import Explanation, explain
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.queue import Queue, queue_of
+from lmedge_proxy.registry.runs import MOST_RUN_CHARS
 from lmedge_proxy.registry.summaries import summaries
 from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status, node_statuses
@@ -38,9 +39,10 @@ class _RecentQuery(Struct):
     limit: Annotated[int, Meta(ge=1)] = 200
 
 
-class _Feedback(Struct):
+class _Feedback(Struct, omit_defaults=True):
     id: str
     correct: bool
+    run: Annotated[str, Meta(min_length=1, max_length=MOST_RUN_CHARS)] | None = None
 
 
 _MAX_PAGE, _MAX_RECENT = 10_000, 1_000
@@ -99,14 +101,16 @@ async def feedback(request: AnyRequest) -> _Feedback:
     read = partial(decode_body, shape=_Feedback)
     async with proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given:
         found = await _own_trace(proxy, caller, given.id)
+    if given.run and not given.run.isprintable():
+        raise invalid("run", "must be printable text on one line")
     if found["outcome"] != "ok":
         raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
-    await proxy.recorder.read(lambda store: store.label(given.id, given.correct))
+    await proxy.recorder.read(lambda store: store.label(given.id, given.correct, given.run))
     before = msgspec.convert(found, Trace)
-    proxy.dispatcher.learner.observe_label(before, given.correct)
+    proxy.dispatcher.learner.observe_label(before, given.correct, given.run)
     proxy.metrics.decisions.labelled(before, given.correct)
-    await proxy.peers.labelled(before, given.correct)
-    return _Feedback(found["id"], given.correct)
+    await proxy.peers.labelled(before, given.correct, given.run)
+    return _Feedback(found["id"], given.correct, given.run)
 
 
 async def _own_trace(proxy: Proxy, caller: Caller, wanted: str) -> dict[str, Any]:

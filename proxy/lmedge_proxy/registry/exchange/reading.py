@@ -22,6 +22,7 @@ _MAX_IGNORED = 30
 class Row:
     trace: Trace
     edited: frozenset[str] = frozenset()  # the columns changed since LMEdge exported it
+    exported: bool = False
 
 
 class TraceFile:
@@ -47,7 +48,7 @@ class TraceFile:
             exported = bool(record.fields.get(DETAIL))
             self._note_ignored(record, exported)
             try:
-                row = Row(*restored(record, cells, features)) if exported else Row(foreign.trace(record.fields))
+                row = Row(*restored(record, cells, features), True) if exported else Row(foreign.trace(record.fields))
             except RowError as error:
                 yield BadRow(record.line, str(error))
                 continue

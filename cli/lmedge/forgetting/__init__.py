@@ -1,0 +1,1 @@
+"""What `lmedge forget` takes out of a data folder."""

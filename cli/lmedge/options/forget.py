@@ -1,0 +1,43 @@
+"""The options of `lmedge forget`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lmedge.options.common import Config, DataDir, load
+
+
+def forget(
+    tag: Annotated[str | None, typer.Argument(metavar="[TAG]", help="Forget this tag's labels.")] = None,
+    model: Annotated[str | None, typer.Option(metavar="TAG", help="The same as TAG.")] = None,
+    run: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Forget the labels of this import or profile run, or of this imported file."),
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Forget every label.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+    data_dir: DataDir = None,
+    config: Config = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON. Changes nothing without --yes.")] = False,
+) -> None:
+    """Take back what was learned of accuracy. With no TAG, --run or --all, list what there is."""
+    if tag is not None and model is not None:
+        raise typer.BadParameter("give either TAG or --model, not both")
+    tag = model if tag is None else tag
+    if everything and (tag is not None or run is not None):
+        raise typer.BadParameter("--all cannot be combined with a tag or --run")
+    settings = load(config, data_dir=data_dir)
+    from lmedge.commands.forget import list_labels, run_forget
+
+    if everything or tag is not None or run is not None:
+        run_forget(settings, tag, run, yes, as_json, folder_flags(data_dir, config))
+    else:
+        list_labels(settings, as_json, folder_flags(data_dir, config))
+
+
+def folder_flags(data_dir: Path | None, config: Path | None) -> str:
+    """What to put at the end of a suggested command, so that it works on the same data folder as this one."""
+    given = {"--data-dir": data_dir, "--config": config}
+    return "".join(f" {flag} {shlex.quote(str(path))}" for flag, path in given.items() if path)
