@@ -1,4 +1,5 @@
 import asyncio
+import os
 import re
 import sys
 from dataclasses import dataclass
@@ -25,6 +26,19 @@ class Command:
             *self._executable, *arguments, stdin=PIPE, stdout=PIPE, stderr=STDOUT
         )
         output, _ = await process.communicate(stdin)
+        return process.returncode, output.decode()
+
+    async def run_at_terminal(self, *arguments, typed):
+        keyboard, terminal = os.openpty()
+        try:
+            os.write(keyboard, typed)
+            process = await asyncio.create_subprocess_exec(
+                *self._executable, *arguments, stdin=terminal, stdout=PIPE, stderr=STDOUT
+            )
+            output, _ = await process.communicate()
+        finally:
+            os.close(keyboard)
+            os.close(terminal)
         return process.returncode, output.decode()
 
     async def spawn(self, *arguments):

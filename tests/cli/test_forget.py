@@ -59,7 +59,7 @@ async def test_an_import_is_taken_back_as_it_says_and_can_be_restored(lmedge, no
         assert re.fullmatch(r"forget --run import-\d{8}-\d{6}-my_results.csv --data-dir data", " ".join(command))
         await until_accuracies(rig.http, small_leads)
 
-        code, output = await lmedge.run(*command, stdin=b"y\n")
+        code, output = await lmedge.run_at_terminal(*command, typed=b"y\n")
         assert code == 0
         assert re.findall(r"csv +(\S+) +(\d+) +(\d+)", output) == [(LARGE, "72", "25"), (SMALL, "72", "62")]
         await until_accuracies(rig.http, lambda now: now == before)
@@ -89,14 +89,14 @@ async def test_every_worker_follows(lmedge, node, redis_server):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "stdin", "status", "said"),
+    ("arguments", "typed", "status", "said"),
     [
         ((), b"y\n", 0, "lmedge forget --run NAME"),
         (("--yes",), b"", 0, "Nothing was changed"),
         (("--all",), b"no\n", 0, "Nothing was changed"),
         (("--all",), b"\n", 0, "Nothing was changed"),
         (("--all",), b"\xff\n", 0, "Nothing was changed"),
-        (("--all",), b"", 1, "--yes skips the question"),
+        (("--all",), b"\x04", 0, "[y/N] \nNothing was changed"),
         (("--all", "--json"), b"y\n", 0, '"forgotten": false'),
         (("b", "--yes"), b"", 1, "no labels of the tag 'b'. These tags have some: 'a:latest', 'c:1b'."),
         (("", "--yes"), b"", 1, "no labels of the tag ''"),
@@ -107,13 +107,21 @@ async def test_every_worker_follows(lmedge, node, redis_server):
         (("a", "--model", "a", "--yes"), b"", 2, "not both"),
     ],
 )
-async def test_what_changes_nothing(lmedge, arguments, stdin, status, said):
+async def test_what_changes_nothing(lmedge, arguments, typed, status, said):
     store_labels(("a", True, "one"), ("c:1b", False, None))
     fake_model()
     PROGRESS.write_text(saved := '{"version":1}\n{"type":"question","digest":"d","question":"q","correct":true}\n{"ty')
-    code, output = await lmedge.run("forget", *arguments, stdin=stdin)
+    code, output = await lmedge.run_at_terminal("forget", *arguments, typed=typed)
     assert (code, said in output) == (status, True), output
     assert (len(labels_left()), MODEL.exists(), PROGRESS.read_text()) == (2, True, saved)
+
+
+@pytest.mark.parametrize("piped", [b"", b"y\n"])
+async def test_without_a_terminal_it_shows_what_would_go_and_says_why_nothing_did(lmedge, piped):
+    store_labels(("a", True, "one"))
+    code, output = await lmedge.run("forget", "--all", stdin=piped)
+    assert (code, labels_left()) == (1, [("a", "one")])
+    assert re.search(r"one +a:latest +1 +1 .*no terminal to ask at. --yes skips", output, re.DOTALL), output
 
 
 async def test_an_absent_folder_is_not_made(lmedge):

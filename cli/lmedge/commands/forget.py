@@ -112,13 +112,14 @@ def _print_removed(removed: Removed, choice: Choice, settings: Settings, folder_
 
 
 def _agrees() -> bool:
+    # A script's input is meant for something else, and a stray "y" in it must not clear labels.
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise CommandError("Nothing was changed, because there is no terminal to ask at. --yes skips the question.")
     print("Forget this? [y/N] ", end="", flush=True)
-    answer = sys.stdin.buffer.readline() if sys.stdin else b""
-    if not (answer and sys.stdin.isatty()):
-        # Only a terminal ends the line, by its echo.
-        print(flush=True)
-    if not answer:
-        raise CommandError("No answer was given, and nothing was changed. --yes skips the question.")
+    answer = sys.stdin.buffer.readline()
+    if not answer.endswith(b"\n"):
+        # Ctrl-D leaves the cursor on the question's line.
+        print()
     return answer.strip().lower() in (b"y", b"yes")
 
 
