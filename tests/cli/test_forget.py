@@ -7,14 +7,16 @@ from pathlib import Path
 
 import httpx
 import pytest
+from msgspec.structs import replace
 
 from lmedge.training_lock import training_lock
 from lmedge_lab.profiler.progress import Graded, Timed, open_progress
+from lmedge_predictors.outcomes import TARGETS
 from lmedge_proxy.registry.exchange.exporting import stored_traces
 from lmedge_proxy.registry.store import TraceStore
 from lmedge_proxy.registry.trace import Trace
 from tests.labelling import LARGE, SMALL, TAGS, accuracies, small_leads, until_accuracies, write_labels
-from tests.rig import running_rig
+from tests.rig import running_rig, until
 
 DATA, PROGRESS, MODEL = Path("data"), Path("data/profile-progress.jsonl"), Path("data/models/accuracy.json")
 
@@ -160,13 +162,34 @@ async def test_names_are_not_control_codes(lmedge):
         assert ("\\x1b[" in output, "\x1b" in output) == (True, False)
 
 
-async def test_the_first_releases_import_and_model_can_be_forgotten(lmedge, first_release):
+async def test_the_first_releases_import_and_model_can_be_forgotten_under_a_server(
+    lmedge, first_release, node, tmp_path
+):
     before = await listed(lmedge)
-    [run] = {group["run"] for group in before["labels"] if group["run"].startswith("import-")}
-    code, output = await lmedge.run("forget", "--run", run, "--yes")
-    assert (code, "`lmedge train` fits it again" in output) == (0, True)
+    run = max(before["labels"], key=lambda group: group["labels"])["run"]
+    assert re.fullmatch("import-[0-9a-f]{8}", run)
+    async with running_rig(tmp_path, [await node("gemma2:2b")], {}) as rig:
+
+        async def until_trained(targets):
+            async def holds():
+                return set((await rig.get("/lmedge/v1/status"))["trained"]) == targets
+
+            await until(holds)
+
+        await until_trained(set(TARGETS))
+        code, output = await lmedge.run("forget", "--run", run, "--yes")
+        assert (code, "`lmedge train` fits it again" in output) == (0, True)
+        await until_trained(set(TARGETS) - {"accuracy"})
     assert (await listed(lmedge))["labels"] == [group for group in before["labels"] if group["run"] != run]
-    assert (list(MODEL.parent.glob("accuracy*")), MODEL.with_name("time.json").exists()) == ([], True)
+    assert list(MODEL.parent.glob("accuracy*")) == []
+
+
+async def test_nothing_but_the_label_is_taken_from_a_trace(lmedge, first_release):
+    with contextlib.closing(TraceStore(DATA)) as store:
+        before = list(stored_traces(store))
+        assert any(trace.correct is not None for trace in before)
+        await lmedge.run("forget", "--all", "--yes")
+        assert list(stored_traces(store)) == [replace(trace, correct=None) for trace in before]
 
 
 @pytest.mark.parametrize("by_tag", [False, True])
