@@ -1,14 +1,10 @@
 """Reads what a data folder holds about accuracy, and changes none of it."""
 
-import contextlib
 from dataclasses import dataclass
 from pathlib import Path
 
-import msgspec
-
 from lmedge.registry_file import open_registry
-from lmedge_lab.profiler import progress
-from lmedge_lab.profiler.progress import Entry, Graded, ProgressError
+from lmedge_lab.profiler.progress import Graded, ProgressError, read_grades
 from lmedge_predictors.trained.store import ModelError, ModelStore
 from lmedge_proxy.registry.runs import Label, profiled_digests, stored_labels
 from lmedge_proxy.registry.store import FILE_NAME
@@ -25,10 +21,6 @@ class Holdings:
     progress_fault: str | None
 
 
-class _Header(msgspec.Struct):
-    version: int
-
-
 def read_holdings(data_dir: Path) -> Holdings:
     labels: list[Label] = []
     last_seq = 0
@@ -37,7 +29,7 @@ def read_holdings(data_dir: Path) -> Holdings:
         with open_registry(data_dir) as store, store.snapshot():
             labels, last_seq = stored_labels(store), store.last_seq()
     try:
-        graded, fault = graded_entries(data_dir), None
+        graded, fault = read_grades(data_dir), None
     except ProgressError as error:
         graded, fault = [], str(error)
     models = ModelStore(data_dir)
@@ -46,33 +38,11 @@ def read_holdings(data_dir: Path) -> Holdings:
 
 
 def digests_of(data_dir: Path, tag: str) -> set[str]:
+    """The digests under which the profiler's progress knows a tag."""
     if not (data_dir / FILE_NAME).exists():
         return set()
     with open_registry(data_dir) as store:
         return profiled_digests(store, tag)
-
-
-def graded_entries(data_dir: Path) -> list[Graded]:
-    """`open_progress` would not do for looking: it writes, and a profile run under way locks it out."""
-    path = data_dir / progress.FILE_NAME
-    try:
-        lines = path.read_bytes().splitlines()
-        version = msgspec.json.decode(lines[0], type=_Header).version if lines else progress.VERSION
-    except FileNotFoundError:
-        return []
-    except OSError as error:
-        raise ProgressError(f"{path} cannot be read: {error.strerror}.") from None
-    except (msgspec.DecodeError, UnicodeError):
-        version = 0
-    if not 0 < version <= progress.VERSION:
-        raise ProgressError(f"{path} {'is from a newer LMEdge' if version > 0 else 'is damaged'}.")
-    decoder: msgspec.json.Decoder[Entry] = msgspec.json.Decoder(Entry)
-    entries = []
-    for line in lines[1:]:
-        # A kill may have torn a line.
-        with contextlib.suppress(msgspec.DecodeError, UnicodeError):
-            entries.append(decoder.decode(line))
-    return [entry for entry in entries if isinstance(entry, Graded)]
 
 
 def _known_tags(models: ModelStore) -> frozenset[str]:

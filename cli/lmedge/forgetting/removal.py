@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from lmedge.failure import CommandError
 from lmedge.forgetting.choice import Choice
-from lmedge.forgetting.holdings import Holdings, graded_entries
+from lmedge.forgetting.holdings import Holdings
 from lmedge.training_lock import training_lock
-from lmedge_lab.profiler.progress import Graded, ProgressError, open_progress
+from lmedge_lab.profiler.progress import Graded, ProgressError, open_progress, read_grades
 from lmedge_predictors.trained.store import ModelStore
 from lmedge_proxy.registry.forgotten import ForgottenLabels
 from lmedge_proxy.registry.store import RegistryError, TraceStore
@@ -39,8 +39,8 @@ def remove(held: Holdings, choice: Choice, on_wait: Callable[[], None]) -> Remov
 
 
 def _drop_progress(held: Holdings, choice: Choice) -> None:
-    # `open_progress` would replace a file that a newer LMEdge has written since the question. This refuses it.
-    graded_entries(held.data_dir)
+    # Reading raises an error if the file became unreadable while the user was asked. `open_progress` would replace it.
+    read_grades(held.data_dir)
     going = {_identity(entry) for entry in choice.graded}
     with open_progress(held.data_dir, lambda entry: isinstance(entry, Graded) and _identity(entry) in going):
         pass

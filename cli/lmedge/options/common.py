@@ -1,5 +1,6 @@
 """The options that several commands share, and the settings that they lead to."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -50,3 +51,9 @@ def load(config: Path | None, nodes: list[str] | None = None, **flags: object) -
     from lmedge_config.loading import load_settings
 
     return load_settings(config, nodes or (), flags, serving=nodes is not None)
+
+
+def folder_flags(data_dir: Path | None, config: Path | None) -> str:
+    """What to put at the end of a suggested command, so that it works on the same data folder as this one."""
+    given = {"--data-dir": data_dir, "--config": config}
+    return "".join(f" {flag} {shlex.quote(str(path))}" for flag, path in given.items() if path)

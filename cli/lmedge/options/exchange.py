@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lmedge.options.common import Config, DataDir, load
-from lmedge.options.forget import folder_flags
+from lmedge.options.common import Config, DataDir, folder_flags, load
 
 
 class Format(StrEnum):

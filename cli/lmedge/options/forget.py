@@ -1,12 +1,10 @@
 """The options of `lmedge forget`."""
 
-import shlex
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from lmedge.options.common import Config, DataDir, load
+from lmedge.options.common import Config, DataDir, folder_flags, load
 
 
 def forget(
@@ -35,9 +33,3 @@ def forget(
         run_forget(settings, tag, run, yes, as_json, folder_flags(data_dir, config))
     else:
         list_labels(settings, as_json, folder_flags(data_dir, config))
-
-
-def folder_flags(data_dir: Path | None, config: Path | None) -> str:
-    """What to put at the end of a suggested command, so that it works on the same data folder as this one."""
-    given = {"--data-dir": data_dir, "--config": config}
-    return "".join(f" {flag} {shlex.quote(str(path))}" for flag, path in given.items() if path)

@@ -24,7 +24,7 @@ class Graded(Struct, tag="question"):
     digest: str
     question: str
     correct: bool | None  # None if the token cap cut its thinking off
-    run: str = ""
+    run: str = ""  # the profile run that asked, if it is known
 
 
 class Timed(Struct, tag="probe"):
@@ -81,8 +81,7 @@ def open_progress(data_dir: Path, forget: Callable[[Entry], bool] | None = None)
         saved = file.read()
         entries = _entries(saved)
         if entries is None and not forget:
-            cause = "is from a newer LMEdge" if _version(saved) > VERSION else "is damaged"
-            raise ProgressError(f"{path} {cause}. --restart replaces it.")
+            raise ProgressError(f"{path} {_why_unreadable(saved)}. --restart replaces it.")
         progress = Progress(file)
         if forget or not saved:
             file.truncate(0)
@@ -95,6 +94,24 @@ def open_progress(data_dir: Path, forget: Callable[[Entry], bool] | None = None)
             elif not forget(entry):
                 progress.add(entry)
         yield progress
+
+
+def read_grades(data_dir: Path) -> list[Graded]:
+    """Writes nothing and takes no lock, so it also works while a profile is running."""
+    path = data_dir / FILE_NAME
+    try:
+        saved = path.read_bytes()
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise ProgressError(f"{path} cannot be read: {error.strerror}.") from None
+    if (entries := _entries(saved)) is None:
+        raise ProgressError(f"{path} {_why_unreadable(saved)}.")
+    return [entry for entry in entries if isinstance(entry, Graded)]
+
+
+def _why_unreadable(saved: bytes) -> str:
+    return "is from a newer LMEdge" if _version(saved) > VERSION else "is damaged"
 
 
 def _lock(file: BinaryIO) -> None:
