@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.quality_prior import QualityPrior
-from lmedge_predictors.traits import Traits
 
 Target = Literal["time", "accuracy", "compute", "memory", "response_size"]
 TARGETS: tuple[Target, ...] = ("time", "accuracy", "compute", "memory", "response_size")
@@ -19,16 +19,13 @@ def probability(log_odds: float) -> float:
 
 class Outcome(ABC):
     target: ClassVar[Target]
-    # How far off the layer below may be, as variances: for all tags on one kind of prompt, for one tag,
-    # for one tag on one kind, for all tags on one prompt, and for one tag on one prompt.
-    kind_variance: ClassVar[float]
-    tag_variance: ClassVar[float]
-    tag_kind_variance: ClassVar[float]
+    # How far off a prediction may be, as variances: for all tags on one prompt, and for one tag on one prompt.
     prompt_variance: ClassVar[float]
     tag_prompt_variance: ClassVar[float]
 
     @abstractmethod
-    def prior(self, prior: QualityPrior, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]: ...
+    def prior(self, prior: QualityPrior, features: Features, thinking: Sequence[bool]) -> list[float]:
+        """What the prompt alone says, for tags that will or will not think."""
 
     @abstractmethod
     def observed(self, observation: Observation) -> float | None: ...
@@ -42,11 +39,10 @@ class Accuracy(Outcome):
     """Log-odds of a right answer."""
 
     target = "accuracy"
-    kind_variance, tag_variance, tag_kind_variance = 0.3, 0.5, 0.3
-    prompt_variance, tag_prompt_variance = 3.5, 2.0
+    prompt_variance, tag_prompt_variance = 3.5, 0.4
 
-    def prior(self, prior: QualityPrior, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]:
-        return prior.log_odds(features, tags)
+    def prior(self, prior: QualityPrior, features: Features, thinking: Sequence[bool]) -> list[float]:
+        return [prior.ease(features)] * len(thinking)
 
     def observed(self, observation: Observation) -> float | None:
         return None if observation.correct is None else float(observation.correct)
@@ -60,12 +56,11 @@ class Length(Outcome):
     """The logarithm of the answer's tokens."""
 
     target = "response_size"
-    kind_variance, tag_variance, tag_kind_variance = 0.4, 0.15, 0.1
     prompt_variance, tag_prompt_variance = 0.2, 0.4
     _NOISE_VARIANCE = 0.25
 
-    def prior(self, prior: QualityPrior, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]:
-        return prior.log_tokens(features, tags)
+    def prior(self, prior: QualityPrior, features: Features, thinking: Sequence[bool]) -> list[float]:
+        return prior.log_tokens(features, thinking)
 
     def observed(self, observation: Observation) -> float | None:
         tokens = observation.timings.answer_tokens

@@ -3,20 +3,23 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
 
 from lmedge_predictors import priors
+from lmedge_predictors.accuracy_predictor import AccuracyPredictor
+from lmedge_predictors.catalogue.entries import shipped_catalogue
+from lmedge_predictors.catalogue.rating import Basis, Rater
 from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.length_predictor import LengthPredictor
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.online.neighbours import Neighbours, sharpen
 from lmedge_predictors.online.running_mean import RunningMean
-from lmedge_predictors.outcome_predictor import OutcomePredictor
 from lmedge_predictors.outcomes import ACCURACY, LENGTH, Target, probability
 from lmedge_predictors.quality_prior import QualityPrior, shipped_prior
 from lmedge_predictors.request import ChatRequest
-from lmedge_predictors.tag import Tag
+from lmedge_predictors.tag import Lineup, Tag
 from lmedge_predictors.trained.inputs import run_inputs
 from lmedge_predictors.trained.run_model import RunModel, RunModels
 from lmedge_predictors.trained.store import Trained
@@ -38,13 +41,17 @@ class Predictions(Struct, frozen=True, array_like=True):
     compute_factor: tuple[float, ...] = ()
     memory_factor: tuple[float, ...] = ()
     mean_factor: tuple[float, ...] = ()  # from the typical answer, which `answer_tokens` is, to the mean
+    basis: tuple[Basis, ...] = ()  # of the accuracy
+    uncertainty: tuple[float, ...] = ()  # of the accuracy: one standard deviation of its log-odds
 
 
 class Predictor:
-    def __init__(self, prior: QualityPrior | None = None, reuse: bool = True) -> None:
+    def __init__(self, prior: QualityPrior | None = None, reuse: bool = True, rater: Rater | None = None) -> None:
         self._reuse = reuse
         self._prior = prior or shipped_prior()
-        self._outcomes = {outcome.target: OutcomePredictor(outcome, self._prior) for outcome in (ACCURACY, LENGTH)}
+        self.rater = rater or Rater(shipped_catalogue())
+        self.accuracy = AccuracyPredictor(self._prior, self.rater)
+        self._length = LengthPredictor(self._prior)
         self._run_models: RunModels | None = None
         self._neighbours = Neighbours()
         # Slow to move: a page of digits counts double in some tokenizers, and says little of the next prompt.
@@ -54,16 +61,16 @@ class Predictor:
         tags = tuple(tags)
         keys, running = _pool(tags, request.think is not False)
         matches = self._neighbours.matches(features) if self._reuse else []
-        log_odds, log_tokens = [
-            sharpen(stack.outcome, stack.predict(features, running, request.preferences.profiling), running, matches)
-            for stack in self._outcomes.values()
-        ]
+        accuracy = self.accuracy.predict(features, running)
+        log_odds = sharpen(ACCURACY, accuracy.log_odds, running, matches)
+        log_tokens = self._length.predict(features, running, request.preferences.profiling)
+        log_tokens = sharpen(LENGTH, log_tokens, running, matches)
         limit, framing = request.max_tokens or math.inf, _framing_tokens(features)
         answer_tokens = tuple([min(math.exp(min(max(value, 0), _MOST_LOG_TOKENS)), limit) for value in log_tokens])
         prompt_tokens = tuple(
             [_counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags]
         )
-        mean_factor = self._outcomes[LENGTH.target].tails.factors(running)
+        mean_factor = self._length.tails.factors(running)
         if request.max_tokens:
             mean_factor = [min(factor, limit / n) for factor, n in zip(mean_factor, answer_tokens, strict=True)]
         factors = {}
@@ -78,23 +85,31 @@ class Predictor:
             compute_factor=factors.get("compute", ()),
             memory_factor=factors.get("memory", ()),
             mean_factor=tuple(mean_factor),
+            basis=accuracy.basis,
+            uncertainty=accuracy.uncertainty,
         )
 
     def observe(self, rows: Sequence[Observation], only: Target | None = None) -> None:
         """`only` is for what is learned later than the rest, as a label is."""
-        for target, stack in self._outcomes.items():
-            if only in (None, target):
+        for outcome, stack in ((ACCURACY, self.accuracy), (LENGTH, self._length)):
+            if only in (None, outcome.target):
                 stack.observe(rows)
                 for row in rows:
-                    self._neighbours.observe(stack.outcome, row)
+                    self._neighbours.observe(outcome, row)
         if only is None:
             for row in rows:
                 self.observe_prompt(row.features, row.tag, row.timings.prompt_tokens)
 
     def forget_labels(self) -> None:
         """What a label taught cannot be taken back alone. When one changes, all are observed again."""
-        self._outcomes["accuracy"].forget()
+        self.accuracy.forget()
         self._neighbours.forget("accuracy")
+
+    def rate_like(self, likes: Mapping[str, str]) -> None:
+        """Takes the setting `routing.like`."""
+        if likes != self.rater.likes:
+            self.rater = Rater(self.rater.catalogue, likes)
+            self.accuracy.rate_with(self.rater)
 
     def observe_prompt(self, features: Features, tag: Tag, true_tokens: int) -> None:
         counted = _counted_tokens(features, tag)
@@ -106,30 +121,35 @@ class Predictor:
 
     def prepare(self, target: Target, model: Trained | None, rows: Sequence[Observation]) -> "Layers":
         """The target's layers with this model, caught up on `rows`. It changes nothing, so a thread can do it."""
-        if target not in self._outcomes:
+        if target not in (ACCURACY.target, LENGTH.target):
             return model.full.run_model() if model else None
-        outcome = self._outcomes[target].outcome
-        if model:
-            stack = OutcomePredictor(outcome, self._prior, model.full.outcome_model(target), model.last_seq)
+        trees, last_seq = (model.full.outcome_model(target), model.last_seq) if model else (None, 0)
+        stack: AccuracyPredictor | LengthPredictor
+        if target == ACCURACY.target:
+            stack = AccuracyPredictor(self._prior, self.rater, trees, last_seq)
         else:
-            stack = OutcomePredictor(outcome, self._prior)
+            stack = LengthPredictor(self._prior, trees, last_seq)
         stack.observe(rows)
         return stack
 
     def install(self, target: Target, layers: "Layers") -> None:
-        if isinstance(layers, OutcomePredictor):
-            self._outcomes[target] = layers
-            return
-        models = {**(self._run_models.models if self._run_models else {}), target: layers}
-        kept = {name: model for name, model in models.items() if model}
-        self._run_models = RunModels(kept) if kept else None
+        if isinstance(layers, AccuracyPredictor):
+            # The settings may have changed while the layers were being prepared.
+            layers.rate_with(self.rater)
+            self.accuracy = layers
+        elif isinstance(layers, LengthPredictor):
+            self._length = layers
+        else:
+            models = {**(self._run_models.models if self._run_models else {}), target: layers}
+            kept = {name: model for name, model in models.items() if model}
+            self._run_models = RunModels(kept) if kept else None
 
 
-Layers = OutcomePredictor | RunModel | None
+Layers = AccuracyPredictor | LengthPredictor | RunModel | None
 
 
 @functools.lru_cache(maxsize=256)
-def _pool(tags: tuple[Tag, ...], may_think: bool) -> tuple[tuple[str, ...], tuple[tuple[Tag, bool], ...]]:
+def _pool(tags: tuple[Tag, ...], may_think: bool) -> tuple[tuple[str, ...], Lineup]:
     """Their keys, and each with whether it will think."""
     return tuple(tag.key for tag in tags), tuple((tag, tag.thinks(may_think)) for tag in tags)
 

@@ -1,33 +1,35 @@
-"""Layer 1 for accuracy and length. Its numbers are in quality_prior.json, and docs/prediction.md explains them.
+"""Accuracy and length before anything is learned. The numbers are in quality_prior.json, and docs/prediction.md
+explains them.
 
-It knows a tag's size and quantization but not its family, so a family that it has never met is no
-special case.
+The log-odds of a right answer are the sum of the prompt's ease and the tag's strength.
 """
 
 import functools
 import math
+from collections.abc import Iterable
 from importlib.resources import files
 
 import msgspec
 from msgspec import Struct
 
-from lmedge_predictors.features.extraction import Features
 from lmedge_config.kinds import Kind
+from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.traits import Traits
 
-CHECKABLE_KINDS: tuple[Kind, ...] = ("maths", "code", "knowledge", "reasoning")
-# The sizes that were measured. The curve bends no further beyond them.
-_SMALLEST_B, _LARGEST_B = 2.0, 72.0
+# The largest model whose quantizations were measured.
+_LARGEST_B = 72.0
 _TOKENS_PER_WORD = 1.35
 # Instructions about the answer's format make a prompt longer, but no harder.
 _FORMAT_WORDS = 38
+# Any model can greet or make a title in any of the common languages.
+_EASY_KINDS: tuple[Kind, ...] = ("chat", "background")
 
 
 class Skill(Struct, frozen=True, omit_defaults=True):
-    """Log-odds of a good answer from an unquantized 8B model, and their gain as the size doubles there."""
+    """How the log-odds of a right answer to one kind of prompt go with a model's ability in the catalogue."""
 
-    at_8b: float
-    per_doubling: float
+    level: float  # at an ability of 0
+    slope: float
     difficulty: dict[str, float] = {}  # log-odds for each unit of `difficulty_terms`
 
 
@@ -44,7 +46,6 @@ class Quantization(Struct, frozen=True):
 
 
 class Fitted(Struct, frozen=True):
-    size_bend: float
     skill: dict[str, Skill]
     quantization: Quantization
     constrained_tokens: dict[str, float]  # of an answer in JSON, or to a multiple choice
@@ -54,11 +55,10 @@ class Fitted(Struct, frozen=True):
 class Assumed(Struct, frozen=True):
     skill: dict[str, Skill]
     free_tokens: dict[str, float]
-    thinking_log_odds: float
     thinking_factor: float
     thinking_tokens: float
-    coder_log_odds: float
-    foreign_per_doubling: float
+    # The rules cannot tell how hard a prompt in another language is, and a harder one calls for a better model.
+    foreign_log_odds: float
 
 
 class QualityPrior(Struct, frozen=True):
@@ -68,24 +68,19 @@ class QualityPrior(Struct, frozen=True):
     fitted: Fitted
     assumed: Assumed
 
-    def log_odds(self, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]:
-        """For each tag, given as its traits and whether it will think."""
-        fitted, assumed = self.fitted, self.assumed
-        checkable = features.kind in CHECKABLE_KINDS and not features.light
-        skill = (fitted.skill if checkable else assumed.skill)["light" if features.light else features.kind]
-        ease = skill.at_8b + _weigh(skill.difficulty, difficulty_terms(features))
-        bend = fitted.size_bend if checkable else 0.0
-        # Thinking helps to work something out, and less to recall it.
-        thinking = assumed.thinking_log_odds * checkable * (0.4 if features.kind == "knowledge" else 1)
-        coder = assumed.coder_log_odds * (1 if features.kind == "code" else -0.5)
-        foreign = assumed.foreign_per_doubling * features.foreign
-        terms = _tag_terms(tuple(traits for traits, _ in tags), bend, fitted.quantization)
-        return [
-            ease + skill.per_doubling * size + foreign * smallness - loss + thinking * thinks + coder * traits.coder
-            for (traits, thinks), (size, smallness, loss) in zip(tags, terms, strict=True)
-        ]
+    def skill(self, kind: Kind) -> Skill:
+        return self.fitted.skill.get(kind) or self.assumed.skill[kind]
 
-    def log_tokens(self, features: Features, tags: list[tuple[Traits, bool]]) -> list[float]:
+    def ease(self, features: Features) -> float:
+        """The log-odds of a right answer from a tag whose strength is 0."""
+        skill = self.skill(features.kind)
+        ease = skill.level + (_weigh(skill.difficulty, difficulty_terms(features)) if skill.difficulty else 0.0)
+        return ease + self.assumed.foreign_log_odds * (features.foreign and features.kind not in _EASY_KINDS)
+
+    def strength(self, kind: Kind, ability: float, traits: Traits) -> float:
+        return self.skill(kind).slope * ability - self.fitted.quantization.loss(traits)
+
+    def log_tokens(self, features: Features, thinking: Iterable[bool]) -> list[float]:
         """Families differ in length more than sizes do, so only thinking counts here."""
         assumed = self.assumed
         tokens = assumed.free_tokens[features.kind]
@@ -97,7 +92,7 @@ class QualityPrior(Struct, frozen=True):
         thought = assumed.thinking_tokens + assumed.thinking_factor * tokens
         if features.asked_words:
             tokens = min(10 + _TOKENS_PER_WORD * features.asked_words, 3_000)
-        return [math.log(tokens + thought * thinks) for _, thinks in tags]
+        return [math.log(tokens + thought * thinks) for thinks in thinking]
 
 
 @functools.cache
@@ -119,20 +114,6 @@ def difficulty_terms(features: Features) -> dict[str, float]:
         "choices": min(features.choices, 1),
         "many_choices": min(max(features.choices - 4, 0) / 6, 1),
     }
-
-
-@functools.lru_cache(maxsize=1_024)
-def _tag_terms(tags: tuple[Traits, ...], bend: float, quantization: Quantization) -> list[tuple[float, float, float]]:
-    return [(doublings(t.billions, bend), min(doublings(t.billions, 0), 0), quantization.loss(t)) for t in tags]
-
-
-def doublings(billions: float, bend: float) -> float:
-    """Doublings of size above 8B. With a bend, each counts for less than the one before."""
-    if not bend:
-        return math.log2(billions / 8)
-    measured = min(max(billions, _SMALLEST_B), _LARGEST_B)
-    worth = float((measured / 8) ** -bend)
-    return (1 - worth) / (bend * math.log(2)) + min(worth, 1) * math.log2(billions / measured)
 
 
 def _weigh(weights: dict[str, float], terms: dict[str, float]) -> float:

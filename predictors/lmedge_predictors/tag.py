@@ -36,3 +36,7 @@ class Tag(Struct, frozen=True, cache_hash=True):
     def read_gb(self) -> float:
         """What decoding one token reads."""
         return self.file_bytes / 1e9 * self.active_share
+
+
+# The tags that a request may use, each with whether it will think.
+Lineup = tuple[tuple[Tag, bool], ...]

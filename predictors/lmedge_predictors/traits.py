@@ -6,6 +6,8 @@ import re
 from typing import NamedTuple
 
 from lmedge_config.model_names import parameters_in, tag_key
+from lmedge_predictors.catalogue.entries import shipped_catalogue
+from lmedge_predictors.catalogue.recognition import Recogniser
 from lmedge_predictors.tag import Tag
 
 # Bits for each weight, averaged over the file, as llama.cpp gives them for Llama 3.1 8B.
@@ -27,7 +29,6 @@ _KV_BYTES_PER_TOKEN_AT_8B = 131_072
 class Traits(NamedTuple):
     billions: float  # of a dense model that would be about as good
     bits: float
-    coder: bool = False
 
 
 @functools.lru_cache(maxsize=4_096)
@@ -36,7 +37,6 @@ def traits_of(tag: Tag) -> Traits:
         # A mixture of experts does about as well as the geometric mean of its total and active sizes.
         billions=tag.billions * math.sqrt(tag.active_share),
         bits=bits_of(tag.quantization) or tag.file_bytes * 8 / tag.parameters,
-        coder="code" in tag.key.rpartition(":")[0].rpartition("/")[2],
     )
 
 
@@ -52,20 +52,35 @@ def typical_kv_bytes(parameters: float) -> float:
 def tag_from_name(name: str) -> Tag:
     """A guess at a tag that no node has described."""
     key = tag_key(name)
-    size, named = _SIZE.search(key), _QUANTIZATION.search(key)
-    parameters = (size and parameters_in(size[2])) or _USUAL_PARAMETERS
-    experts = max(int(size[1] or 1), 1) if size else 1
+    parameters, active_share = _size_from_name(key)
+    named = _QUANTIZATION.search(key)
     quantization = named[1].upper() if named else _OLLAMAS_USUAL
     return Tag(
         key=key,
         name=name,
         digest="",
         weights=key,
-        parameters=parameters * experts,
+        parameters=parameters,
         quantization=quantization,
-        file_bytes=max(round(parameters * experts * (bits_of(quantization) or 4.9) / 8), 1),
+        file_bytes=max(round(parameters * (bits_of(quantization) or 4.9) / 8), 1),
         context_limit=UNKNOWN_CONTEXT_LIMIT,
-        kv_bytes_per_token=typical_kv_bytes(parameters),
+        kv_bytes_per_token=typical_kv_bytes(parameters * active_share),
         capabilities=frozenset({"completion"}),
-        active_share=min(2 / experts, 1),
+        active_share=active_share,
     )
+
+
+def _size_from_name(key: str) -> tuple[float, float]:
+    """The parameters, and the share of them that is active. The catalogue knows what `latest` or `e4b` stands for."""
+    if (size := _SIZE.search(key)) and (parameters := parameters_in(size[2])):
+        experts = max(int(size[1] or 1), 1)
+        return parameters * experts, min(2 / experts, 1)
+    if found := _recogniser().named(key):
+        model = found.model or found.generations[0].models[0]
+        return model.billions * 1e9, model.active_share
+    return _USUAL_PARAMETERS, 1.0
+
+
+@functools.cache
+def _recogniser() -> Recogniser:
+    return Recogniser(shipped_catalogue())

@@ -27,7 +27,7 @@ class Demands:
             ones = (1.0,) * len(tags)
             values: list[float] = []
             for i in members:
-                _, accuracy, *others = astuple(tickets[i].predictions)
+                _, accuracy, *others, _basis, _uncertainty = astuple(tickets[i].predictions)
                 values += (*accuracy, -1.0)
                 for layer in others:
                     values += layer or ones

@@ -130,7 +130,9 @@ def _leaderboards(folder: Path) -> Iterator[dict[str, str]]:
     def models(found: Iterable[dict[str, str]]) -> set[str]:
         return {row["source_model"] for row in found}
 
-    evasive = models(r for r in rows if r["benchmark"] == "summary answer rate" and float(r["score"]) < _LEAST_ANSWER_RATE)
+    evasive = models(
+        r for r in rows if r["benchmark"] == "summary answer rate" and float(r["score"]) < _LEAST_ANSWER_RATE
+    )
     # A model that scores nothing on the simplest calls was run with a broken parser.
     broken = models(r for r in rows if r["benchmark"] == "BFCL Non-Live AST Acc" and not float(r["score"]))
     left_out = {"vectara": evasive, "bfcl": broken}

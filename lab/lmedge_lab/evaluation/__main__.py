@@ -8,17 +8,39 @@ from typing import Annotated
 import msgspec
 import typer
 
+from lmedge_lab.catalogue.facts import known_generations
+from lmedge_lab.catalogue.fitting import fit_catalogue
+from lmedge_lab.catalogue.results import read_results
+from lmedge_lab.catalogue.writing import as_text
 from lmedge_lab.evaluation import prior_fitting
+from lmedge_lab.evaluation.catalogue_check import check_catalogue
 from lmedge_lab.evaluation.cost_check import check_cost
 from lmedge_lab.evaluation.devices_check import check_devices
+from lmedge_lab.evaluation.labels_check import check_labels
 from lmedge_lab.evaluation.lines import as_lines
-from lmedge_lab.evaluation.prior_check import check_prior
+from lmedge_lab.evaluation.prior_check import check_prior, check_untrained
 from lmedge_lab.evaluation.timings_check import check_timings
 from lmedge_lab.evaluation.trained_check import check_reuse, check_trained
 from lmedge_predictors.training.measures import Measures
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-Folder = Annotated[Path, typer.Argument(exists=True, file_okay=False, help="The folder of public outcomes.")]
+
+
+def _quality_folder(folder: Path) -> Path:
+    return (folder / "quality" if (folder / "quality").is_dir() else folder).resolve()
+
+
+_HELP = "The folder of public outcomes, `quality`, or the one that holds it and `abilities`."
+Folder = Annotated[Path, typer.Argument(exists=True, file_okay=False, callback=_quality_folder, help=_HELP)]
+
+
+@app.command("fit-catalogue")
+def write_catalogue(folder: Folder) -> None:
+    """Fit the shipped catalogue again, and write it in place. Then run fit-prior, which builds on it."""
+    catalogue = fit_catalogue(known_generations(), read_results(folder.parent))
+    path = Path(str(files("lmedge_predictors.catalogue") / "catalogue.json"))
+    path.write_text(as_text(catalogue), "utf-8")
+    print(f"Wrote {path}")
 
 
 @app.command("fit-prior")
@@ -32,9 +54,27 @@ def fit_prior(folder: Folder) -> None:
 
 
 @app.command()
+def catalogue(folder: Folder) -> None:
+    """How often the first choice among four models is clearly wrong, with families left out of the fit."""
+    _print(check_catalogue(folder.parent))
+
+
+@app.command()
 def prior(folder: Folder) -> None:
-    """The prior alone, on families and tasks left out of its fit."""
+    """The choice of tag for each prompt with no labels, for families that were left out of every fit."""
     _print(check_prior(folder))
+
+
+@app.command()
+def untrained(folder: Folder) -> None:
+    """The choice of tag for each prompt with no labels, by the catalogue as it is shipped."""
+    _print(check_untrained(folder))
+
+
+@app.command()
+def labels(folder: Folder) -> None:
+    """How far the tag rated best is from the true best, after a few labelled questions for each tag."""
+    _print(check_labels(folder))
 
 
 @app.command()

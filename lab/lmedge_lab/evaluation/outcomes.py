@@ -22,10 +22,10 @@ class Answer(NamedTuple):
     prompt: str
     task: str
     model: str
-    family: str
     tag: Tag
     correct: bool | None
     tokens: int
+    score: float | None = None  # partial credit, from 0 to 1
 
     @property
     def features(self) -> Features:
@@ -63,14 +63,18 @@ def read_answers(folder: Path, dataset: str, bare: bool = False) -> list[Answer]
                     prompt=(bare and prompt.get("question")) or prompt["prompt"],
                     task=prompt["task"],
                     model=model,
-                    # All generations count as one family, so that leaving it out leaves out its relatives too.
-                    family=model.removeprefix("fusechat-")
-                    .partition("-")[0]
-                    .rstrip("0123456789.")
-                    .replace("mixtral", "mistral"),
                     tag=tag_of(model, row["quant"]),
                     correct=row["correct"] == "1" if row["correct"] else None,
                     tokens=max(round(int(row["response_chars"] or 0) / priors.BYTES_PER_TOKEN), 1),
+                    score=float(row["score"]) if row.get("score") else None,
                 )
             )
     return answers
+
+
+def per_prompt_sets(folder: Path) -> dict[str, list[Answer]]:
+    """The sets in which every model was asked the same prompts, and whose prompts are known in full."""
+    abilities = folder.with_name("abilities")
+    places = dict.fromkeys(("zeroeval", "mmlu_pro"), folder)
+    places |= dict.fromkeys(("confidence_mmlu", "ifeval", "extraction", "mixed_tasks"), abilities)
+    return {name: [each for each in read_answers(place, name) if each.prompt] for name, place in places.items()}

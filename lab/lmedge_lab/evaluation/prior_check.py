@@ -1,66 +1,75 @@
-"""How the prior does on what it was not fitted on."""
+"""How well `auto` chooses prompt by prompt, with no labels."""
 
-from collections.abc import Iterator
+import random
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import mean
 
 import numpy as np
 
+from lmedge_lab.catalogue.facts import known_generations
+from lmedge_lab.catalogue.fitting import fit_catalogue
+from lmedge_lab.catalogue.results import Result, read_results, split_model
 from lmedge_lab.evaluation import scoring
-from lmedge_lab.evaluation.outcomes import FIVE_TAGS, read_answers
+from lmedge_lab.evaluation.outcomes import FIVE_TAGS, per_prompt_sets, read_answers
 from lmedge_lab.evaluation.prior_fitting import fit_prior, fitting_answers
+from lmedge_predictors.catalogue.rating import Rater
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.quality_prior import shipped_prior
 from lmedge_predictors.training.measures import Measures
-from lmedge_predictors.training.split import folds_of
 
-# The series of which several sizes answered the same prompts.
-_SERIES = ("gemma2", "qwen2", "qwen2.5", "llama3", "llama3.1", "yi1.5")
+_SET_SIZE, _SETS = 4, 60
 
 
-def check_prior(folder: Path) -> Iterator[tuple[str, Measures]]:
-    fitted = shipped_prior().fitted
-    everything = fitting_answers(folder)
-    forms = {form: read_answers(folder, "zeroeval", bare=form == "bare") for form in ("wrapped", "bare")}
-    wrapped = forms["wrapped"]
-    half = dict(zip((a.prompt_id for a in wrapped), folds_of([a.observation() for a in wrapped]) < 2, strict=True))
-
-    # Neither the family nor the prompt has been seen: each part of the prompts is scored by a fit without it.
-    scored: dict[str, list[scoring.Scored]] = {form: [] for form in forms}
-    for family in sorted({answer.family for answer in wrapped}):
-        for part in (False, True):
-            seen = [a for a in everything if a.family != family and half.get(a.prompt_id) != part]
-            predictor = Predictor(fit_prior(seen, fitted.quantization))
-            for form, answers in forms.items():
-                scored[form] += scoring.predict(
-                    predictor, [a for a in answers if a.family == family and half[a.prompt_id] == part]
-                )
-    # The models saw the wrapped prompts, so their lengths say nothing of an answer to the bare question.
-    for form, found in scored.items():
-        for series in _SERIES:
-            own = [each for each in found if each.answer.model.rpartition("-")[0] == series]
-            yield f"family left out: {series}, {form}", scoring.quality(own, form == "wrapped") | scoring.routing(own)
-        five = [each for each in found if each.answer.model in FIVE_TAGS]
-        yield (
-            f"family left out: the five tags, {form}",
-            scoring.quality(five, form == "wrapped") | scoring.routing(five),
-        )
-        yield f"family left out: all 19 models, {form}", scoring.quality(found, form == "wrapped")
-
-    for form, answers in forms.items():
-        found = scoring.predict(Predictor(), [answer for answer in answers if answer.model in FIVE_TAGS])
-        yield (
-            f"nothing left out: the five tags, {form}",
-            scoring.quality(found, form == "wrapped") | scoring.routing(found),
-        )
-
-    for task in ("gsm8k", "math_l5", "cruxeval", "mmlu_pro"):
-        predictor = Predictor(fit_prior([a for a in everything if a.task != task], fitted.quantization))
-        versions = {"wrapped": everything} if task == "mmlu_pro" else forms
-        for form, answers in versions.items():
-            found = scoring.predict(predictor, [answer for answer in answers if answer.task == task])
-            yield f"task left out: {task}, {form}", scoring.quality(found, form == "wrapped") | scoring.routing(found)
+def check_untrained(folder: Path) -> Iterator[tuple[str, Measures]]:
+    """The catalogue and the prior as they are shipped. They were fitted on all these sets but `mixed_tasks`."""
+    for form in ("wrapped", "bare"):
+        five = [answer for answer in read_answers(folder, "zeroeval", form == "bare") if answer.model in FIVE_TAGS]
+        found = scoring.predict(Predictor(), five)
+        yield f"zeroeval, five small tags, {form}", scoring.quality(found, form == "wrapped") | scoring.routing(found)
+    for name, answers in per_prompt_sets(folder).items():
+        yield f"{name}, sets of four", _routing_among_four(scoring.predict(Predictor(), answers))
 
     # Open chat is licensed for evaluation only, and has lengths but no labels.
     found = scoring.predict(Predictor(), read_answers(folder, "alpaca_eval"))
     ratio = float(np.median([each.tokens / each.answer.tokens for each in found]))
     yield "open chat, never fitted", scoring.length_fit(found) | {"median predicted/true length": ratio}
+
+
+def check_prior(folder: Path) -> Iterator[tuple[str, Measures]]:
+    """Each model is rated by a catalogue and a prior that were fitted without any result of its family."""
+    quantization, results = shipped_prior().fitted.quantization, read_results(folder.parent)
+    everything, sets = fitting_answers(folder), per_prompt_sets(folder)
+    scored: dict[str, list[scoring.Scored]] = defaultdict(list)
+    for family in sorted({_family_of(answer.model) for answers in sets.values() for answer in answers}):
+        rater = _rater_without(family, results)
+        prior = fit_prior([answer for answer in everything if _family_of(answer.model) != family], quantization, rater)
+        for name, answers in sets.items():
+            own = [answer for answer in answers if _family_of(answer.model) == family]
+            scored[name] += scoring.predict(Predictor(prior, rater=rater), own)
+    five = [each for each in scored["zeroeval"] if each.answer.model in FIVE_TAGS]
+    yield "zeroeval, five small tags", scoring.quality(five) | scoring.routing(five)
+    for name, found in scored.items():
+        yield f"{name}, sets of four", _routing_among_four(found)
+
+
+def _family_of(model: str) -> str:
+    return next((each.family for each in known_generations() if each.name == split_model(model)[0]), model)
+
+
+def _rater_without(family: str, results: Sequence[Result]) -> Rater:
+    names = {each.name for each in known_generations() if each.family == family}
+    return Rater(fit_catalogue(known_generations(), [each for each in results if each.generation not in names]))
+
+
+def _routing_among_four(scored: Sequence[scoring.Scored]) -> Measures:
+    by_model = defaultdict(list)
+    for each in scored:
+        by_model[each.answer.model].append(each)
+    chance, models = random.Random(0), sorted(by_model)
+    found = [
+        scoring.routing([each for model in chance.sample(models, _SET_SIZE) for each in by_model[model]])
+        for _ in range(_SETS)
+    ]
+    return {name: mean(each[name] for each in found) for name in found[0]} | scoring.quality(scored, lengths=False)

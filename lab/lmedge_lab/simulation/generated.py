@@ -10,7 +10,6 @@ from lmedge_lab.profiler.generated import built_in_questions
 from lmedge_lab.simulation.outcomes import Source, drawn_question
 from lmedge_lab.simulation.tags import listed
 from lmedge_predictors.predictor import Predictor
-from lmedge_predictors.quality_prior import shipped_prior
 
 LABEL = "generated prompts; outcomes drawn from the priors, not measured"
 _PROBLEMS, _FOR_WARM_UP = 900, 100
@@ -50,5 +49,6 @@ def _source(tags: tuple[SimulatedTag, ...]) -> Source:
     texts = list(dict.fromkeys(chain(*prompts_by_sort(_PROBLEMS))))
     Random(0).shuffle(texts)
     described = [listed(tag) for tag in tags]
-    questions = [drawn_question(text, described, shipped_prior()) for text in texts]
+    untrained = Predictor()
+    questions = [drawn_question(text, described, untrained) for text in texts]
     return Source(LABEL, questions[_FOR_WARM_UP:], questions[:_FOR_WARM_UP], Predictor())

@@ -8,13 +8,10 @@ from random import Random
 from statistics import NormalDist
 from typing import NamedTuple
 
-from lmedge_lab.evaluation.outcomes import features_of
+from lmedge_lab.evaluation.outcomes import features_of, request_of
 from lmedge_lab.prompt_text import CHARS_PER_TOKEN
-from lmedge_predictors.outcomes import probability
 from lmedge_predictors.predictor import Predictor
-from lmedge_predictors.quality_prior import QualityPrior
 from lmedge_predictors.tag import Tag
-from lmedge_predictors.traits import traits_of
 
 # Of an answer's log length around the prior: what all tags share on a prompt, and what is each tag's own.
 _PROMPT_SPREAD, _TAG_SPREAD = 0.4, 0.35
@@ -48,17 +45,17 @@ class Source:
         return copy.deepcopy(self.fitted)
 
 
-def drawn_question(text: str, tags: Sequence[Tag], prior: QualityPrior) -> Question:
+def drawn_question(text: str, tags: Sequence[Tag], untrained: Predictor) -> Question:
     """A draw depends only on the text and the tag, so scenarios that share a tag share its answers."""
-    features, traits = features_of(text), [(traits_of(tag), tag.thinks(None)) for tag in tags]
+    features = features_of(text)
+    expected = untrained.predict(request_of(text), features, tags)
     shared = Random(text)
     length, luck = shared.gauss(0, _PROMPT_SPREAD), shared.gauss(0, math.sqrt(_SHARED_LUCK))
     outcomes = {}
-    expected = zip(tags, prior.log_odds(features, traits), prior.log_tokens(features, traits), strict=True)
-    for tag, log_odds, log_tokens in expected:
+    for tag, accuracy, typical_tokens in zip(tags, expected.accuracy, expected.answer_tokens, strict=True):
         own = Random(f"{tag.key} {text}")
-        tokens = max(round(math.exp(log_tokens + length + own.gauss(0, _TAG_SPREAD))), 2)
-        correct = _NORMAL.cdf(luck + own.gauss(0, math.sqrt(1 - _SHARED_LUCK))) < probability(log_odds)
+        tokens = max(round(typical_tokens * math.exp(length + own.gauss(0, _TAG_SPREAD))), 2)
+        correct = _NORMAL.cdf(luck + own.gauss(0, math.sqrt(1 - _SHARED_LUCK))) < accuracy
         outcomes[tag.key] = Outcome(tokens, correct)
     return Question(text, features.kind, outcomes)
 

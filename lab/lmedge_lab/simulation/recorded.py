@@ -93,9 +93,10 @@ def _source(folder: Path, pairs: tuple[tuple[Tag, str | None], ...], split_seed:
     if not measured or not fitting:
         raise SettingsError(f"{folder / _DATASET}: too few prompts have outcomes for all of the scenario's tags")
     prior = _prior(folder, split_seed)
+    untrained = Predictor(prior)
 
     def question(text: str) -> Question:
-        guessed, answers = drawn_question(text, drawn, prior), by_text[text]
+        guessed, answers = drawn_question(text, drawn, untrained), by_text[text]
         known = {tag.key: Outcome(answers[model].tokens, bool(answers[model].correct)) for tag, model in real}
         return Question(text, guessed.kind, {**guessed.outcomes, **known})
 

@@ -4,6 +4,7 @@ Names are tried first: the GGUF's own, its parent's, then the tag's. A name coun
 architecture and the parameter count bear it out, since anyone can copy a model to any name.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -65,7 +66,9 @@ class Recogniser:
         found = [match for name, clue in sources for match in self._by_name(words_of(name), clue, tag)]
         if found:
             return max(found, key=lambda match: match[0])[1]
-        return self._by_architecture(tag) or Recognition("unknown", coder=any(_is_coder(words_of(n)) for n, _ in sources))
+        return self._by_architecture(tag) or Recognition(
+            "unknown", coder=any(_is_coder(words_of(n)) for n, _ in sources)
+        )
 
     def named(self, name: str) -> Recognition | None:
         """What a name alone stands for. Without a size, it stands for the generation, and `model` is None."""
@@ -73,7 +76,11 @@ class Recogniser:
         sizes = {word.text for word in words if word.text[0].isdigit() and word.text[-1] in "bm"}
         exact = [generation for generation in self._generations if generation.name == name.lower().partition(":")[0]]
         spelled = sorted((s for s in self._spellings if s.words.issubset(words)), key=lambda s: -len(s.words))
-        generations = [*(s.generation for s in spelled), *exact] if ":" not in name else [*exact, *(s.generation for s in spelled)]
+        generations = (
+            [*(s.generation for s in spelled), *exact]
+            if ":" not in name
+            else [*exact, *(s.generation for s in spelled)]
+        )
         for generation in generations:
             if model := next((model for model in generation.models if Word(model.size) in words), None):
                 return Recognition("same", "tag", (generation,), model)
@@ -145,7 +152,7 @@ def _is_earlier(spelled: frozenset[Word], words: Sequence[Word]) -> bool:
 def _is_outdated(spelled: frozenset[Word], words: Sequence[Word]) -> bool:
     """The plain `mistral` does not stand for `mistral-small4`, whose next word has the version."""
     texts = {word.text for word in spelled}
-    following = [after for word, after in zip(words, words[1:], strict=False) if word.text in texts]
+    following = [after for word, after in itertools.pairwise(words) if word.text in texts]
     return all(not word.version for word in spelled) and any(
         after.version and after.text not in texts and len(after.text) > 4 for after in following
     )

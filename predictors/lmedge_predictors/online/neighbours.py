@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +41,10 @@ class _Prompt:
     results: _Results = field(default_factory=dict)
 
 
-Match = tuple[float, _Results]
+class Match(NamedTuple):
+    closeness: float
+    is_identical: bool
+    results: _Results
 
 
 class Neighbours:
@@ -87,7 +91,8 @@ class Neighbours:
         found = []
         for prompt, total, shared in zip(rivals, totals, in_common, strict=True):
             if shared > _LEAST_OVERLAP * (union := own_total + total - shared):
-                found.append((min((shared / union - _LEAST_OVERLAP) / (_SAME - _LEAST_OVERLAP), 1.0), prompt.results))
+                closeness = min((shared / union - _LEAST_OVERLAP) / (_SAME - _LEAST_OVERLAP), 1.0)
+                found.append(Match(closeness, prompt is same, prompt.results))
         return found
 
     def _rarity(self, buckets: NDArray[np.intp]) -> NDArray[np.float64]:
@@ -119,25 +124,31 @@ class Neighbours:
 def sharpen(
     outcome: Outcome, predicted: list[float], tags: Sequence[tuple[Tag, bool]], matches: list[Match]
 ) -> list[float]:
-    """Moves every tag by what the prompt's surprises have in common, and each tag by what is left of its own."""
+    """Moves every tag by what the prompt's surprises have in common, and each tag by what is left of its own.
+
+    A tag that was right by luck would not be so again with other numbers. So for accuracy, a prompt that is only
+    similar shows how hard this one is, and nothing of one tag against another.
+    """
     if not matches:
         return predicted
     index = {(tag.key, digest, thinks): i for i, (tag, thinks) in enumerate(tags) for digest in (tag.digest, "")}
-    slopes, curvatures = [0.0] * len(tags), [0.0] * len(tags)
-    for closeness, results in matches:
+    # After the tags' own entries come as many that count only toward what is common.
+    slopes, curvatures = [0.0] * 2 * len(tags), [0.0] * 2 * len(tags)
+    for closeness, is_identical, results in matches:
+        start = 0 if is_identical or outcome is LENGTH else len(tags)
         for (target, key, digest, thinks), (weight, mean) in results.items():
             if target == outcome.target and (i := index.get((key, digest, thinks))) is not None:
                 slope, curvature = outcome.evidence(mean, predicted[i])
-                slopes[i] += closeness * weight * slope
+                slopes[start + i] += closeness * weight * slope
                 # At long odds the curvature is so slight that one step would overshoot.
-                curvatures[i] += closeness * weight * max(curvature, 0.15)
+                curvatures[start + i] += closeness * weight * max(curvature, 0.15)
     damping = [1 + outcome.tag_prompt_variance * curvature for curvature in curvatures]
     common = sum(s / d for s, d in zip(slopes, damping, strict=True)) / (
         1 / outcome.prompt_variance + sum(c / d for c, d in zip(curvatures, damping, strict=True))
     )
     return [
         value + common + outcome.tag_prompt_variance * (slope - curvature * common) / d
-        for value, slope, curvature, d in zip(predicted, slopes, curvatures, damping, strict=True)
+        for value, slope, curvature, d in zip(predicted, slopes, curvatures, damping, strict=False)
     ]
 
 

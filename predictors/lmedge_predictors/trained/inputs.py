@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import get_args
 
 import numpy as np
 
-from lmedge_predictors.features.extraction import Features
 from lmedge_config.kinds import Kind
+from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.forest import Matrix
 
@@ -17,7 +16,14 @@ _NUMERIC = (
     *("ari", "coleman_liau", "lix", "rix", "numbers", "longest_number", "notation", "jargon", "choices"),
     *("structured", "light", "foreign", "asked_words"),
 )
-_KINDS: tuple[Kind, ...] = get_args(Kind)
+_KINDS: tuple[Kind, ...] = ("maths", "code", "knowledge", "reasoning", "writing", "chat", "background")
+# Stored trees have a column for each of those kinds alone, so every other kind shares the column of a broader one.
+BROADER_KIND: dict[Kind, Kind] = {
+    "science": "knowledge",
+    "extraction": "knowledge",
+    "tools": "knowledge",
+    "summary": "writing",
+}
 _numeric_values = attrgetter(*_NUMERIC)
 
 PROMPT_COLUMNS = (*_NUMERIC, *(f"kind: {kind}" for kind in _KINDS))
@@ -25,7 +31,8 @@ RUN_COLUMNS = ("prompt tokens", "answer tokens", "parameters", "file size")
 
 
 def prompt_values(features: Features) -> list[float]:
-    return [*_numeric_values(features), *(features.kind == kind for kind in _KINDS)]
+    own = BROADER_KIND.get(features.kind, features.kind)
+    return [*_numeric_values(features), *(own == kind for kind in _KINDS)]
 
 
 def run_inputs(prompt_tokens: Sequence[float], answer_tokens: Sequence[float], tags: Sequence[Tag]) -> Matrix:

@@ -1,20 +1,19 @@
 """A trained model of accuracy or length: the prior, an offset for each tag, and trees on top of both."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, get_args
+from collections.abc import Sequence
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from lmedge_config.kinds import KINDS
 from lmedge_predictors.features.extraction import Features
-from lmedge_config.kinds import Kind
 from lmedge_predictors.features.signature import buckets_of
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import ACCURACY, Outcome
 from lmedge_predictors.quality_prior import QualityPrior
-from lmedge_predictors.tag import Tag
+from lmedge_predictors.tag import Lineup, Tag
 from lmedge_predictors.trained.forest import Forest, Matrix, Vector
 from lmedge_predictors.trained.inputs import PROMPT_COLUMNS, prompt_values
 from lmedge_predictors.traits import Traits
@@ -27,15 +26,12 @@ _OWN_COLUMNS = (
     "parameters",
     "bits",
 )
-# So many tags are enough to tell what a prompt means for one that the model has not met.
-_WITNESSES = 4
 # Keeps one word of a very short prompt from counting for much.
 LEAST_RARITY = 10.0
 _LOG_ODDS_PER_CHANCE = 4.5
 _LINEUPS_KEPT = 256
 
 Positions = Sequence[int] | NDArray[np.intp]
-Prior = Callable[[Features, Sequence[tuple[Tag, bool]]], list[float]]
 
 
 class KnownTag(Struct, frozen=True):
@@ -51,7 +47,7 @@ class Linear(Struct, frozen=True):
 
     prior: QualityPrior
     tags: tuple[KnownTag, ...]  # the most observed first
-    kinds: frozenset[str]  # of prompt. On any other the trees would only guess, and are not asked.
+    kinds: frozenset[str]  # of prompt. On any other the trees would only guess or do not help, and are not asked.
     slope: float = 1.0
     intercept: float = 0.0
 
@@ -64,12 +60,9 @@ class OutcomeInputs:
         self.linear = linear
         self.word_weights = word_weights
         self._index = {(tag.key, tag.thinks): i for i, tag in enumerate(linear.tags)}
-        traits = np.array([tag.traits[:2] for tag in linear.tags], dtype=np.float32).reshape(-1, 2)
+        traits = np.array([tag.traits for tag in linear.tags], dtype=np.float32).reshape(-1, 2)
         self._tag_columns = np.hstack([traits, np.eye(len(linear.tags), dtype=np.float32)])
-        self._for_prior = [(tag.traits, tag.thinks) for tag in linear.tags]
-        self._offsets = {
-            kind: [tag.offsets.get(kind, tag.offsets[""]) for tag in linear.tags] for kind in get_args(Kind)
-        }
+        self._offsets = {kind: [tag.offsets.get(kind, tag.offsets[""]) for tag in linear.tags] for kind in KINDS}
 
     @property
     def columns(self) -> list[str]:
@@ -86,11 +79,14 @@ class OutcomeInputs:
         digests = self.linear.tags[index].digests
         return index if not digests or not tag.digest or tag.digest in digests else None
 
-    def margins(self, features: Features, positions: Sequence[int]) -> tuple[list[float], list[float]]:
-        """The prior's predictions, and the same with the tags' offsets."""
-        prior = self._outcome.prior(self.linear.prior, features, [self._for_prior[position] for position in positions])
-        offsets = self._offsets[features.kind]
-        return prior, [value + offsets[position] for value, position in zip(prior, positions, strict=True)]
+    def prior(self, features: Features, positions: Sequence[int]) -> list[float]:
+        tags = self.linear.tags
+        return self._outcome.prior(self.linear.prior, features, [tags[position].thinks for position in positions])
+
+    def margins(self, features: Features, positions: Sequence[int]) -> list[float]:
+        """The prior's predictions with the tags' offsets."""
+        prior, offsets = self.prior(features, positions), self._offsets[features.kind]
+        return [value + offsets[position] for value, position in zip(prior, positions, strict=True)]
 
     def word_scores(self, features: Features, positions: Positions) -> Matrix:
         """For each position: the scores of accuracy and of length for all tags, and the tag's own.
@@ -121,65 +117,41 @@ class OutcomeInputs:
         return inputs
 
 
-class _Lineup(NamedTuple):
-    positions: list[int | None]  # of each tag
-    witnesses: range
-    rows: list[int]  # the witnesses' positions, then those of the known tags
-    row_array: NDArray[np.intp]
-
-
 class OutcomeModel:
     def __init__(self, inputs: OutcomeInputs, forest: Forest) -> None:
         self.inputs = inputs
+        self.kinds = inputs.linear.kinds
         self._forest = forest
-        self._lineups: dict[tuple[tuple[Tag, bool], ...], _Lineup] = {}
+        self._positions: dict[Lineup, list[int | None]] = {}
 
-    def predict(self, features: Features, tags: Sequence[tuple[Tag, bool]], prior: Prior) -> list[float]:
-        """A tag that the model has not met keeps `prior`, moved by what known tags have in common on this prompt."""
+    def positions(self, lineup: Lineup) -> list[int | None]:
+        if (positions := self._positions.get(lineup)) is None:
+            if len(self._positions) >= _LINEUPS_KEPT:
+                self._positions.clear()
+            positions = self._positions[lineup] = [self.inputs.position(tag, thinks) for tag, thinks in lineup]
+        return positions
+
+    def predict(self, features: Features, positions: Sequence[int]) -> list[float]:
+        margins = self.inputs.margins(features, positions)
+        if features.kind not in self.kinds:
+            return margins
+        prompt, places = np.array(prompt_values(features), dtype=np.float32), np.array(positions, dtype=np.intp)
+        return list(self._finish(prompt, self.inputs.word_scores(features, places), margins, places).tolist())
+
+    def predict_each(self, rows: Sequence[Observation]) -> dict[int, float]:
+        """By the row's index, for the rows whose tag and kind of prompt the trees know."""
         inputs = self.inputs
-        positions, witnesses, rows, row_array = self._lineup(tuple(tags))
-        own_prior, margins = inputs.margins(features, rows)
-        values = margins
-        if features.kind in inputs.linear.kinds:
-            prompt = np.array(prompt_values(features), dtype=np.float32)
-            values = self._finish(prompt, inputs.word_scores(features, row_array), margins, row_array).tolist()
-        if not witnesses:
-            return values
-        # With few witnesses, much of their surprise is their own.
-        common = sum(values[i] - own_prior[i] for i in witnesses) / (len(witnesses) + 1)
-        by_position = dict(zip(rows, values, strict=True))
-        return [
-            value + common if position is None else by_position[position]
-            for value, position in zip(prior(features, tags), positions, strict=True)
-        ]
-
-    def predict_each(self, rows: Sequence[Observation], prior: Prior) -> Vector:
-        """As `predict`, for many prompts with one tag each."""
-        inputs, predicted = self.inputs, np.empty(len(rows))
-        known = {}
-        for i, row in enumerate(rows):
-            if (
-                position := inputs.position(row.tag, row.thinks)
-            ) is None or row.features.kind not in inputs.linear.kinds:
-                [predicted[i]] = self.predict(row.features, [(row.tag, row.thinks)], prior)
-            else:
-                known[i] = position
-        if known:
-            margins = [inputs.margins(rows[i].features, [position])[1][0] for i, position in known.items()]
-            prompts = np.array([prompt_values(rows[i].features) for i in known], dtype=np.float32)
-            scores = np.concatenate([inputs.word_scores(rows[i].features, [position]) for i, position in known.items()])
-            predicted[list(known)] = self._finish(prompts, scores, margins, list(known.values()))
-        return predicted
-
-    def _lineup(self, tags: tuple[tuple[Tag, bool], ...]) -> _Lineup:
-        if (lineup := self._lineups.get(tags)) is None:
-            if len(self._lineups) >= _LINEUPS_KEPT:
-                self._lineups.clear()
-            positions = [self.inputs.position(tag, thinks) for tag, thinks in tags]
-            witnesses = range(min(_WITNESSES, len(self.inputs.linear.tags)) if None in positions else 0)
-            rows = [*witnesses, *(position for position in positions if position is not None)]
-            lineup = self._lineups[tags] = _Lineup(positions, witnesses, rows, np.array(rows, dtype=np.intp))
-        return lineup
+        known = {
+            i: position
+            for i, row in enumerate(rows)
+            if row.features.kind in self.kinds and (position := inputs.position(row.tag, row.thinks)) is not None
+        }
+        if not known:
+            return {}
+        margins = [inputs.margins(rows[i].features, [position])[0] for i, position in known.items()]
+        prompts = np.array([prompt_values(rows[i].features) for i in known], dtype=np.float32)
+        scores = np.concatenate([inputs.word_scores(rows[i].features, [position]) for i, position in known.items()])
+        return dict(zip(known, self._finish(prompts, scores, margins, list(known.values())).tolist(), strict=True))
 
     def _finish(self, prompts: Matrix, scores: Matrix, margins: Sequence[float], positions: Positions) -> Vector:
         inputs = self.inputs

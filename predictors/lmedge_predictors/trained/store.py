@@ -14,11 +14,12 @@ from msgspec import Struct
 from lmedge_predictors.features.extraction import FEATURE_VERSION
 from lmedge_predictors.outcomes import ACCURACY, LENGTH, TARGETS, Target
 from lmedge_predictors.trained.forest import Forest, Library, Matrix
+from lmedge_predictors.trained.migration import from_format_1
 from lmedge_predictors.trained.outcome_model import Linear, OutcomeInputs, OutcomeModel
 from lmedge_predictors.trained.run_model import MetTags, RunModel
 
 FOLDER = "models"
-FORMAT = 1
+FORMAT = 2
 _TREE_SUFFIXES = {"xgboost": "xgboost.json", "lightgbm": "lightgbm.txt"}
 
 
@@ -34,6 +35,12 @@ class Fit(NamedTuple):
     linear: Linear | None = None
     word_weights: Matrix | None = None
     met: MetTags = frozenset()
+
+    def limited_to(self, kinds: frozenset[str]) -> "Fit":
+        """With trees that are asked only on these kinds of prompt."""
+        if self.linear is None or self.linear.kinds <= kinds:
+            return self
+        return self._replace(linear=msgspec.structs.replace(self.linear, kinds=self.linear.kinds & kinds))
 
     def run_model(self) -> RunModel:
         return RunModel(Forest(self.library, self.trees), self.met)
@@ -106,13 +113,14 @@ class ModelStore:
         try:
             raw = path.read_bytes()
             versions = msgspec.json.decode(raw, type=_Versions)
-            if (versions.format, versions.feature_version) != (FORMAT, FEATURE_VERSION):
+            if versions.format not in (1, FORMAT) or versions.feature_version != FEATURE_VERSION:
                 raise ModelError(
                     f"The model {path} has format {versions.format} and feature version {versions.feature_version}, "
                     f"where this LMEdge uses {FORMAT} and {FEATURE_VERSION}."
                 )
             manifest = msgspec.json.decode(raw, type=_Manifest)
-            model = msgspec.json.decode(_checked(bytes(manifest.model), manifest.sha256, path.name), type=_Model)
+            body = _checked(bytes(manifest.model), manifest.sha256, path.name)
+            model = msgspec.json.decode(from_format_1(body, target) if versions.format == 1 else body, type=_Model)
             fits = self._read(model.full), self._read(model.rehearsal)
         except (OSError, ValueError, msgspec.DecodeError) as error:
             raise ModelError(f"The model {path} is damaged: {error}.") from None

@@ -6,6 +6,9 @@ from lmedge_predictors.trained.forest import Vector
 
 Measures = dict[str, float]
 _BINS = 10
+# A gain must be this share of the loss, and beyond what chance gives one time in twenty.
+LEAST_GAIN, _LEAST_Z = 0.005, 1.64
+_NEGLIGIBLE_LOSS = 1e-4
 
 
 def chances(log_odds: Vector) -> Vector:
@@ -16,6 +19,17 @@ def chances(log_odds: Vector) -> Vector:
 def losses(observed: Vector, predicted: Vector, binary: bool) -> Vector:
     """Of each row: log loss, given log-odds, or else squared error."""
     return np.logaddexp(0, predicted) - observed * predicted if binary else (observed - predicted) ** 2
+
+
+def is_clearly_lower(new: Vector, old: Vector, prompts: np.ndarray) -> bool:
+    """Of two losses for each row. Rows of one prompt rise and fall together, so the test counts prompts."""
+    if (old - new).mean() < max(LEAST_GAIN * old.mean(), _NEGLIGIBLE_LOSS):
+        return False
+    return is_above_chance(np.bincount(prompts, old - new).astype(float))
+
+
+def is_above_chance(gains: Vector) -> bool:
+    return len(gains) > 1 and bool(gains.mean() > _LEAST_Z * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 def r_squared(observed: Vector, predicted: Vector) -> float:

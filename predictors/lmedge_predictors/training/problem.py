@@ -47,3 +47,7 @@ class Problem(ABC):
     @abstractmethod
     def naive(self) -> float:
         """The mean of the rows that are not held out."""
+
+    def where_useful(self, fit: Fit, predicted: Vector, without_trees: Vector) -> Fit | None:
+        """The fit, limited to where its held-out predictions are of use. None if they are so nowhere."""
+        return fit

@@ -8,6 +8,8 @@ import numpy as np
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from lmedge_predictors.catalogue.entries import shipped_catalogue
+from lmedge_predictors.catalogue.rating import Rater
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import ACCURACY, LENGTH, TARGETS, Target
 from lmedge_predictors.quality_prior import QualityPrior, shipped_prior
@@ -22,9 +24,6 @@ from lmedge_predictors.training.split import chosen, for_tuning, held_out, promp
 
 LEAST_ROWS, LEAST_PROMPTS = 100, 50
 NAIVE, LOWER_LAYERS, IN_USE = "naive baseline", "prior and running estimates", "trees in use"
-# A gain must be this share of the loss, and beyond what chance gives one time in twenty.
-_LEAST_GAIN, _LEAST_Z = 0.005, 1.64
-_NEGLIGIBLE_LOSS = 1e-4
 _LARGEST_RATE = 0.6
 # The calibration leaves the trees alone unless the tuning rows outweigh about this many that agree with them.
 _CALIBRATION_DOUBT = 25.0
@@ -52,12 +51,16 @@ class _Tuned(NamedTuple):
 
 
 def train(
-    rows: Sequence[Observation], in_use: Mapping[Target, Trained], prior: QualityPrior | None = None
+    rows: Sequence[Observation],
+    in_use: Mapping[Target, Trained],
+    prior: QualityPrior | None = None,
+    rater: Rater | None = None,
 ) -> Iterator[tuple[Result, Trained | None]]:
     """For each target, the result and the model to use from now on. `rows` are in the registry's order."""
     rows = _of_current_digests(rows)
     last_seq = max((max(row.seq or 0, row.label_seq) for row in rows), default=0)
-    groundwork, estimates = SharedGroundwork(rows, prior or shipped_prior()), list(replay(rows))
+    groundwork = SharedGroundwork(rows, prior or shipped_prior(), rater or Rater(shipped_catalogue()))
+    estimates = list(replay(rows))
     for target in TARGETS:
         outcome = {"accuracy": ACCURACY, "response_size": LENGTH}.get(target)
         problem = OutcomeProblem(outcome, groundwork) if outcome else RunProblem(target, estimates)
@@ -87,18 +90,29 @@ def _train(problem: Problem, in_use: Trained | None, last_seq: int) -> tuple[Res
     if problem.binary:
         result.reliability = measures.reliability(observed, measures.chances(predicted[winner.library]))
 
-    loss = {name: measures.losses(observed, values, problem.binary) for name, values in predicted.items()}
-    if in_use and loss[IN_USE].mean() > loss[LOWER_LAYERS].mean():
+    def loss(predictions: Vector) -> Vector:
+        return measures.losses(observed, predictions, problem.binary)
+
+    lower = predicted[LOWER_LAYERS]
+    if in_use and (
+        loss(predicted[IN_USE]).mean() > loss(lower).mean()
+        or problem.where_useful(in_use.rehearsal, predicted[IN_USE], lower) is not in_use.rehearsal
+    ):
         in_use = None
-    if in_use:
-        wins = loss[winner.library].mean() < loss[IN_USE].mean() * (1 - _LEAST_GAIN / 5)
-    else:
-        groups = prompt_numbers(chosen(problem.rows, held_out(problem.rows)))
-        wins = _clearly_lower(loss[winner.library], loss[LOWER_LAYERS], groups)
-    if wins and (whole := problem.prepare(everything=True)):
-        result.decision = "adopted"
-        return result, Trained(problem.target, time.time(), last_seq, _fit(winner, whole)[0], rehearsal)
-    result.decision = "kept trees" if in_use else "retired trees" if IN_USE in loss else "kept lower layers"
+    if useful := problem.where_useful(rehearsal, predicted[winner.library], lower):
+        new = loss(predicted[winner.library] if useful is rehearsal else problem.predict_held_out(useful, last_seq))
+        if in_use:
+            wins = new.mean() < loss(predicted[IN_USE]).mean() * (1 - measures.LEAST_GAIN / 5)
+        else:
+            groups = prompt_numbers(chosen(problem.rows, held_out(problem.rows)))
+            wins = measures.is_clearly_lower(new, loss(lower), groups)
+        if wins and (whole := problem.prepare(everything=True)):
+            full = _fit(winner, whole)[0]
+            if problem.binary and useful.linear:
+                full = full.limited_to(useful.linear.kinds)
+            result.decision = "adopted"
+            return result, Trained(problem.target, time.time(), last_seq, full, useful)
+    result.decision = "kept trees" if in_use else "retired trees" if IN_USE in predicted else "kept lower layers"
     return result, in_use
 
 
@@ -115,7 +129,7 @@ def _tune(library: Library, shape: Shape, prepared: Prepared) -> _Tuned:
     # Trees are limited for speed. If they ran out while still learning, larger steps may get further.
     if boosted.trees > 0.9 * shape.most_trees and shape.rate * 3 <= _LARGEST_RATE:
         bolder = _tune(library, shape._replace(rate=shape.rate * 3), prepared)
-        return bolder if bolder.loss < loss * (1 - 4 * _LEAST_GAIN) else tuned
+        return bolder if bolder.loss < loss * (1 - 4 * measures.LEAST_GAIN) else tuned
     return tuned
 
 
@@ -139,14 +153,6 @@ def _calibration(observed: Vector, log_odds: Vector) -> tuple[float, float]:
         curvature = design.T * (chance * (1 - chance)) @ design + _CALIBRATION_DOUBT * np.eye(2)
         line = line + np.clip(np.linalg.solve(curvature, slope), -0.5, 0.5)
     return max(float(line[0]), 0.1), float(line[1])
-
-
-def _clearly_lower(new: Vector, old: Vector, prompts: np.ndarray) -> bool:
-    """Rows of one prompt rise and fall together, so the test counts prompts."""
-    gains = np.bincount(prompts, old - new)
-    if (old - new).mean() < max(_LEAST_GAIN * old.mean(), _NEGLIGIBLE_LOSS) or len(gains) < 2:
-        return False
-    return bool(gains.mean() > _LEAST_Z * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 def _of_current_digests(rows: Sequence[Observation]) -> list[Observation]:

@@ -1,0 +1,71 @@
+"""Stacks the layers that predict the log-odds of a right answer: the catalogue, the labels, and trained trees."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lmedge_predictors.catalogue.rating import Basis, Rater
+from lmedge_predictors.evidence.ratings import Evidence
+from lmedge_predictors.features.extraction import Features
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.quality_prior import QualityPrior
+from lmedge_predictors.tag import Lineup
+from lmedge_predictors.trained.outcome_model import OutcomeModel
+
+
+class Accuracies(NamedTuple):
+    """Columns with one entry for each tag."""
+
+    log_odds: list[float]
+    uncertainty: tuple[float, ...]
+    basis: tuple[Basis, ...]
+
+
+class AccuracyPredictor:
+    """Trees answer only for the kinds of prompt on which they were seen to help, and for the tags that they know."""
+
+    def __init__(self, prior: QualityPrior, rater: Rater, model: OutcomeModel | None = None, last_seq: int = 0) -> None:
+        self._prior, self._rater = prior, rater
+        self._model, self._last_seq = model, last_seq
+        self.forget()
+
+    def forget(self) -> None:
+        self.evidence = Evidence(self._prior, self._rater)
+        # The trees hold what these labels say already. What later ones add is the difference between the two.
+        self._evidence_at_training = Evidence(self._prior, self._rater)
+
+    def rate_with(self, rater: Rater) -> None:
+        self._rater = rater
+        self.evidence.rate_with(rater)
+        self._evidence_at_training.rate_with(rater)
+
+    def observe(self, rows: Sequence[Observation]) -> None:
+        for row in rows:
+            self.evidence.observe(row)
+            if self._model and row.seq is not None and max(row.seq, row.label_seq) <= self._last_seq:
+                self._evidence_at_training.observe(row)
+
+    def predict(self, features: Features, lineup: Lineup) -> Accuracies:
+        ease, ratings = self._prior.ease(features), self.evidence.ratings(features.kind, lineup)
+        rated = Accuracies([ease + strength for strength in ratings.strength], ratings.uncertainty, ratings.basis)
+        if self._model is None or features.kind not in self._model.kinds:
+            return rated
+        known = {i: position for i, position in enumerate(self._model.positions(lineup)) if position is not None}
+        if not known:
+            return rated
+        earlier = self._evidence_at_training.ratings(features.kind, lineup).strength
+        by_trees = self._model.predict(features, list(known.values()))
+        added = {i: value - ease - earlier[i] for i, value in zip(known, by_trees, strict=True)}
+        # What the trees add for all the tags that they know is about the prompt, so it holds for the others too.
+        common = sum(added.values()) / len(added)
+        return Accuracies(
+            [value + added.get(i, common) for i, value in enumerate(rated.log_odds)],
+            ratings.uncertainty,
+            tuple(["measured" if i in known else basis for i, basis in enumerate(ratings.basis)]),
+        )
+
+    def predict_each(self, rows: Sequence[Observation]) -> list[float]:
+        """Each row's own tag on its prompt, as if all the rows' tags were on offer."""
+        lineup = tuple({(row.tag, row.thinks): None for row in rows})
+        places = {pair: i for i, pair in enumerate(lineup)}
+        by_prompt = {features: self.predict(features, lineup).log_odds for features in {row.features for row in rows}}
+        return [by_prompt[row.features][places[row.tag, row.thinks]] for row in rows]
