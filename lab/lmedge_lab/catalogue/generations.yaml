@@ -94,6 +94,7 @@ granite:
   granite4: {architectures: [granite, granitehybrid], released: 2025-10, context: 128, base: granite3.3, sizes: {3b: 3.4, 350m: 0.35, 1b: 1.63}}
   granite4-h: {architectures: [granitehybrid], released: 2025-10, context: 128, base: granite4, sizes: {3b: 3.19, 350m: 0.34, 1b: 1.46, 7b: [6.94, 1], 32b: [32.21, 9]}}
   granite4.1: {architectures: [granite], released: 2026-04, context: 128, base: granite4, sizes: {3b: 3.4, 8b: 8.79, 30b: 28.87}}
+  granite4.2: {architectures: [granite], released: 2026-08, context: 128, thinking: optional, base: granite4.1, sizes: {8b: 8.79, 3b: 3.66, 30b: 29.28}}
 
 gpt-oss:
   gpt-oss: {architectures: [gptoss, gpt-oss], released: 2025-08, context: 128, thinking: always, sizes: {20b: [20.9, 3.6], 120b: [116.8, 5.1]}}
