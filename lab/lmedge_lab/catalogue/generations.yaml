@@ -44,6 +44,7 @@ qwen:
   qwen3-coder-next: {architectures: [qwen3next], released: 2026-02, context: 256, base: qwen3-coder, tuned: code, sizes: {80b: [79.7, 3.9]}}
   qwen3.5: {architectures: [qwen35, qwen35moe], released: 2026-02, context: 256, thinking: optional, base: qwen3, sizes: {9b: 9.65, 0.8b: 0.87, 2b: 2.27, 4b: 4.66, 27b: 27.78, 35b: [35.95, 3.3], 122b: [125.1, 10]}}
   qwen3.6: {architectures: [qwen35, qwen35moe], released: 2026-04, context: 256, thinking: optional, base: qwen3.5, sizes: {35b: [35.95, 3.3], 27b: 27.78}}
+  qwen3.8: {architectures: [qwen35], released: 2026-08, context: 256, thinking: optional, base: qwen3.6, sizes: {27b: 27.78}}
 
 deepseek:
   deepseek-llm: {architectures: [llama], released: 2023-11, context: 4, sizes: {7b: 6.91, 67b: 67.43}}
