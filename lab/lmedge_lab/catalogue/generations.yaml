@@ -121,6 +121,7 @@ smollm:
 
 lfm:
   lfm2: {architectures: [lfm2, lfm2moe], released: 2025-07, context: 32, sizes: {24b: [23.84, 2.3], 350m: 0.354, 700m: 0.742, 1.2b: 1.17, 2.6b: 2.57, 8b: [8.34, 1.5]}}
+  lfm2.5-moe: {names: [lfm2.5], architectures: [lfm2moe], released: 2026-05, context: 125, thinking: always, base: lfm2.5-thinking, sizes: {8b: [8.47, 1.5]}}
   lfm2.5: {architectures: [lfm2], released: 2026-01, context: 32, base: lfm2, sizes: {1.2b: 1.17}}
   lfm2.5-thinking: {architectures: [lfm2], released: 2026-01, context: 32, thinking: always, base: lfm2.5, sizes: {1.2b: 1.17}}
 
