@@ -46,22 +46,20 @@ class AccuracyPredictor:
 
     def predict(self, features: Features, lineup: Lineup) -> Accuracies:
         ease, ratings = self._prior.ease(features), self.evidence.ratings(features.kind, lineup)
-        rated = Accuracies([ease + strength for strength in ratings.strength], ratings.uncertainty, ratings.basis)
-        if self._model is None or features.kind not in self._model.kinds:
-            return rated
-        known = {i: position for i, position in enumerate(self._model.positions(lineup)) if position is not None}
-        if not known:
-            return rated
+        rated = [ease + strength for strength in ratings.strength]
+        positions = self._model.positions(lineup) if self._model and features.kind in self._model.kinds else []
+        known = {i: position for i, position in enumerate(positions) if position is not None}
+        if not (self._model and known):
+            return Accuracies(_cautious(rated, ratings.uncertainty), ratings.uncertainty, ratings.basis)
         earlier = self._evidence_at_training.ratings(features.kind, lineup).strength
         by_trees = self._model.predict(features, list(known.values()))
         added = {i: value - ease - earlier[i] for i, value in zip(known, by_trees, strict=True)}
         # What the trees add for all the tags that they know is about the prompt, so it holds for the others too.
         common = sum(added.values()) / len(added)
-        return Accuracies(
-            [value + added.get(i, common) for i, value in enumerate(rated.log_odds)],
-            ratings.uncertainty,
-            tuple(["measured" if i in known else basis for i, basis in enumerate(ratings.basis)]),
-        )
+        log_odds = [value + added.get(i, common) for i, value in enumerate(rated)]
+        doubts = [0.0 if i in known else doubt for i, doubt in enumerate(ratings.uncertainty)]
+        basis: list[Basis] = ["measured" if i in known else own for i, own in enumerate(ratings.basis)]
+        return Accuracies(_cautious(log_odds, doubts), ratings.uncertainty, tuple(basis))
 
     def predict_each(self, rows: Sequence[Observation]) -> list[float]:
         """Each row's own tag on its prompt, as if all the rows' tags were on offer."""
@@ -69,3 +67,12 @@ class AccuracyPredictor:
         places = {pair: i for i, pair in enumerate(lineup)}
         by_prompt = {features: self.predict(features, lineup).log_odds for features in {row.features for row in rows}}
         return [by_prompt[row.features][places[row.tag, row.thinks]] for row in rows]
+
+
+def _cautious(log_odds: list[float], uncertainty: Sequence[float]) -> list[float]:
+    """Widens each tag's gap to the best by its uncertainty, to twice the gap at most.
+
+    Among several tags that look nearly as good as the best, the one that is chosen is often one that was overrated.
+    """
+    best = max(log_odds, default=0.0)
+    return [value - min(best - value, doubt) for value, doubt in zip(log_odds, uncertainty, strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from lmedge_lab.catalogue.regression import Point, Regression, unexplained_spread
-from lmedge_lab.catalogue.results import MAKERS, Result
+from lmedge_lab.catalogue.results import MAKERS, Result, makers_credits
 from lmedge_predictors.catalogue.entries import (
     ABILITIES,
     Abilities,
@@ -62,7 +62,8 @@ def fit_catalogue(generations: Sequence[Generation], results: Sequence[Result]) 
     weights = {name: tuple(round(weight, 3) for weight in row) for name, row in regression.trend().items()}
     uncertainty = (math.hypot(unexplained_spread(), _LEAST_UNCERTAINTY, years_off * gain) for gain in weights["years"])
     trend = Trend(weights, tuple(round(value, 2) for value in uncertainty))
-    return Catalogue(1, _ABOUT, _CREDITS, ABILITIES, trend, dating, tuple(fitted[each.name] for each in generations))
+    sources = (*_CREDITS, *makers_credits())
+    return Catalogue(1, _ABOUT, sources, ABILITIES, trend, dating, tuple(fitted[each.name] for each in generations))
 
 
 def _with_abilities(generation: Generation, regression: Regression) -> list[Model]:

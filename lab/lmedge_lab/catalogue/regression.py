@@ -133,7 +133,7 @@ class Regression:
         terms = [[point.terms for point in side] for side in sides]
 
         def product(name: str) -> Array:
-            return np.outer(*([each[name] for each in side] for side in terms)).astype(float)
+            return np.outer([float(each[name]) for each in terms[0]], [float(each[name]) for each in terms[1]])
 
         kinship = self._kinship[np.ix_(*([self._number[point.generation.name] for point in side] for side in sides))]
         same_model = _same(*([(point.generation.name, point.model.size) for point in side] for side in sides))

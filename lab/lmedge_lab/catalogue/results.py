@@ -13,6 +13,7 @@ from lmedge_config.kinds import Kind
 from lmedge_lab.catalogue.facts import known_generations
 
 MAKERS = "makers"
+_CREDIT = "# Credit: "
 
 # The kind that each benchmark shows, and the score of a blind guess. Any other benchmark is left out:
 # ARC and BFCL as makers report them mix several tests under one name, and the rest are too small or measure no ability.
@@ -149,6 +150,13 @@ def _per_prompt_means(folder: Path) -> Iterator[dict[str, str]]:
                     yield {"source": row["dataset"], "benchmark": row["task"], "model": row["model"], "score": score}
 
 
+def makers_credits() -> list[str]:
+    return sorted({line.removeprefix(_CREDIT) for line in _makers_lines() if line.startswith(_CREDIT)})
+
+
 def _makers_figures() -> Iterator[dict[str, str]]:
-    lines = files(__package__).joinpath("makers_figures.csv").read_text("utf-8").splitlines()
-    return (row | {"source": MAKERS} for row in csv.DictReader(line for line in lines if not line.startswith("#")))
+    return (row | {"source": MAKERS} for row in csv.DictReader(line for line in _makers_lines() if line[0] != "#"))
+
+
+def _makers_lines() -> list[str]:
+    return [line for line in files(__package__).joinpath("makers_figures.csv").read_text("utf-8").splitlines() if line]

@@ -2,7 +2,7 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import mean
 
@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from lmedge_lab.catalogue.facts import known_generations
 from lmedge_lab.catalogue.fitting import fit_catalogue
 from lmedge_lab.catalogue.results import MAKERS, Result, read_results
-from lmedge_predictors.catalogue.entries import ABILITIES, ABILITY_OF, Generation, Model
+from lmedge_predictors.catalogue.entries import ABILITIES, ABILITY_OF, Catalogue, Generation, Model
 from lmedge_predictors.catalogue.rating import Rater
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.training.measures import Measures
@@ -26,36 +26,41 @@ Ratings = Mapping[Result, float]
 
 
 def check_catalogue(folder: Path) -> Iterator[tuple[str, Measures]]:
-    """Every model of a set is rated by a fit without its own family or generation, as a node would describe it."""
+    """Every model of a set is rated by a fit without its own family, as a node would describe it."""
     results = read_results(folder)
     sets = list(_random_sets(results))
     sizes = {(each.name, model.size): model.billions for each in known_generations() for model in each.models}
     largest = _wrong_shares(sets, {result: sizes[result.generation, result.size] for result in results})
     yield "take the largest", largest
-    for name, unit, is_listed in (
-        ("nothing left out", lambda _: "", None),
-        ("a family's results left out", lambda each: each.family, True),
-        ("a family unknown", lambda each: each.family, False),
-        ("a generation unknown", lambda each: each.name, False),
+    generations = known_generations()
+    for name, ratings in (
+        ("nothing left out", _rate(fit_catalogue(generations, results), results)),
+        ("a family's results left out", _each_family_left_out(results, keep_facts=True)),
+        ("a family unknown altogether", _each_family_left_out(results, keep_facts=False)),
     ):
-        wrong = _wrong_shares(sets, _ratings(results, unit, is_listed))
+        wrong = _wrong_shares(sets, ratings)
         yield name, wrong | {"against the largest": wrong["all"] / largest["all"]}
 
 
-def _ratings(results: Sequence[Result], unit: Callable[[Generation], str], is_listed: bool | None) -> Ratings:
-    """`is_listed` says whether what is left out keeps its names and dates. With None, it keeps its results too."""
+def _each_family_left_out(results: Sequence[Result], keep_facts: bool) -> Ratings:
+    """With `keep_facts`, the family's names, sizes and release dates stay in the catalogue."""
     generations = {each.name: each for each in known_generations()}
-    ratings = {}
-    for left_out in sorted({unit(generations[result.generation]) for result in results}):
-        names = {name for name, each in generations.items() if unit(each) == left_out}
-        kept = [result for result in results if result.generation not in names or is_listed is None]
-        listed = list(generations.values()) if is_listed is not False else _without(names, generations)
-        rater = Rater(fit_catalogue(listed, kept))
-        for result in (result for result in results if result.generation in names):
-            generation = generations[result.generation]
-            tag = _as_described(generation, next(model for model in generation.models if model.size == result.size))
-            ratings[result] = rater.rate(tag, result.thinks).abilities.mean[ABILITY_OF[result.kind]]
+    ratings: dict[Result, float] = {}
+    for family in sorted({generations[result.generation].family for result in results}):
+        names = {name for name, each in generations.items() if each.family == family}
+        listed = list(generations.values()) if keep_facts else _without(names, generations)
+        catalogue = fit_catalogue(listed, [result for result in results if result.generation not in names])
+        ratings |= _rate(catalogue, [result for result in results if result.generation in names])
     return ratings
+
+
+def _rate(catalogue: Catalogue, results: Sequence[Result]) -> dict[Result, float]:
+    rater = Rater(catalogue)
+    tags = {(each.name, m.size): _as_described(each, m) for each in known_generations() for m in each.models}
+    return {
+        result: rater.rate(tags[result.generation, result.size], result.thinks).abilities.mean[ABILITY_OF[result.kind]]
+        for result in results
+    }
 
 
 def _without(names: set[str], generations: Mapping[str, Generation]) -> list[Generation]:

@@ -14,7 +14,7 @@ from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.training.measures import Measures
 
-_SET_SIZE, _SETS = 4, 200
+_SET_SIZE, _SETS = 4, 100
 _QUESTIONS = (0, 10, 30, 100)
 _LEAST_PROMPTS = 200
 _PROMPTS_RATED = 20

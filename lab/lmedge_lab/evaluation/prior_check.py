@@ -67,9 +67,9 @@ def _routing_among_four(scored: Sequence[scoring.Scored]) -> Measures:
     by_model = defaultdict(list)
     for each in scored:
         by_model[each.answer.model].append(each)
-    chance, models = random.Random(0), sorted(by_model)
-    found = [
-        scoring.routing([each for model in chance.sample(models, _SET_SIZE) for each in by_model[model]])
-        for _ in range(_SETS)
-    ]
+    chance, found = random.Random(0), []
+    for _ in range(_SETS):
+        four = [by_model[model] for model in chance.sample(sorted(by_model), _SET_SIZE)]
+        if set.intersection(*({each.answer.prompt_id for each in own} for own in four)):
+            found.append(scoring.routing([each for own in four for each in own]))
     return {name: mean(each[name] for each in found) for name in found[0]} | scoring.quality(scored, lengths=False)

@@ -48,11 +48,12 @@ class Source:
 def drawn_question(text: str, tags: Sequence[Tag], untrained: Predictor) -> Question:
     """A draw depends only on the text and the tag, so scenarios that share a tag share its answers."""
     features = features_of(text)
-    expected = untrained.predict(request_of(text), features, tags)
     shared = Random(text)
     length, luck = shared.gauss(0, _PROMPT_SPREAD), shared.gauss(0, math.sqrt(_SHARED_LUCK))
     outcomes = {}
-    for tag, accuracy, typical_tokens in zip(tags, expected.accuracy, expected.answer_tokens, strict=True):
+    for tag in tags:
+        expected = untrained.predict(request_of(text), features, [tag])
+        [accuracy], [typical_tokens] = expected.accuracy, expected.answer_tokens
         own = Random(f"{tag.key} {text}")
         tokens = max(round(typical_tokens * math.exp(length + own.gauss(0, _TAG_SPREAD))), 2)
         correct = _NORMAL.cdf(luck + own.gauss(0, math.sqrt(1 - _SHARED_LUCK))) < accuracy

@@ -63,7 +63,10 @@ def corrections(found: tuple[Comparison, ...], before: tuple[tuple[Answerer, Bel
         level += level_step * _LARGEST_STEP / max(largest, _LARGEST_STEP)
         if largest < _SETTLED:
             break
-    left = np.diag(np.linalg.inv(hessian))
+    # Only gaps decide a choice, so the variance is that of a tag's gap to the mean of those compared.
+    centring = np.eye(len(index)) - 1 / len(index)
+    after, at_first = (np.diag(centring @ np.linalg.inv(each) @ centring) for each in (hessian, precision))
+    left = after / at_first / np.diag(precision)
     return {weights: Belief(correction.item(i), left.item(i)) for weights, i in index.items()}
 
 
