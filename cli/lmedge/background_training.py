@@ -1,5 +1,9 @@
-"""The process that a server starts in order to retrain: `lmedge train`, with no settings and low priority."""
+"""The process that a server starts in order to retrain: `lmedge train`, at low priority.
 
+Its arguments are the data folder, and the setting `routing.like` as JSON.
+"""
+
+import json
 import os
 import sys
 from pathlib import Path
@@ -19,8 +23,9 @@ if __name__ == "__main__":
         except OSError:
             pass  # not every file system has locks
     from lmedge.commands.train import run_train
+    from lmedge_config.schema import Routing
 
     try:
-        run_train(Path(sys.argv[1]), None, as_json=True)
+        run_train(Path(sys.argv[1]), None, as_json=True, routing=Routing(like=json.loads(sys.argv[2])))
     except CommandError as error:
         sys.exit(str(error))

@@ -164,6 +164,17 @@ def status(
 
 
 @app.command()
+def models(
+    url: Url = None, port: ServerPort = None, key: ApiKey = None, config: Config = None, as_json: AsJson = False
+) -> None:
+    """Show what each tag was recognised as, how it is rated, and where `auto` sends each kind of prompt."""
+    from lmedge.commands.models import run_models
+    from lmedge.running_server import RunningServer
+
+    run_models(RunningServer(load(config, port=port), url, key), as_json)
+
+
+@app.command()
 def explain(
     prompt: Annotated[str, typer.Argument(help="The prompt, or - to read it from standard input.")],
     model: Annotated[str, typer.Option(help="As in a request.")] = "auto",
@@ -194,7 +205,7 @@ def train(
     settings = load(config, data_dir=data_dir)
     from lmedge.commands.train import run_train
 
-    run_train(Path(settings.data_dir), report, as_json)
+    run_train(Path(settings.data_dir), report, as_json, settings.routing)
 
 
 app.command()(forget)

@@ -55,7 +55,7 @@ def _in_words(resources: ResourceStatus) -> list[str]:
 
 def print_candidates(candidates: Sequence[Verdict]) -> None:
     """The first is the chosen one, unless it was rejected."""
-    headers = ("tag", "node", ">accuracy", ">tokens", ">GB", ">cores")
+    headers = ("tag", "node", ">accuracy", "basis", ">tokens", ">GB", ">cores")
     costs = (">wait", ">load", ">prefill", ">decode", ">network", ">others", ">total s")
     rows = []
     for rank, candidate in enumerate(candidates):
@@ -67,7 +67,8 @@ def print_candidates(candidates: Sequence[Verdict]) -> None:
             (
                 candidate.model,
                 candidate.node,
-                f"{predicted.accuracy:.3f}",
+                _accuracy(candidate),
+                candidate.basis or "-",
                 str(predicted.response_tokens),
                 f"{predicted.memory_bytes / 1e9:.1f}",
                 f"{predicted.compute_cores:g}",
@@ -76,3 +77,9 @@ def print_candidates(candidates: Sequence[Verdict]) -> None:
             )
         )
     print_table((*headers, *costs, "verdict"), rows)
+
+
+def _accuracy(candidate: Verdict) -> str:
+    if candidate.basis == "assumed" and candidate.accuracy_range:
+        return "~{:.2f}-{:.2f}".format(*(round(20 * end) / 20 for end in candidate.accuracy_range))
+    return f"{candidate.predictions.accuracy:.3f}"

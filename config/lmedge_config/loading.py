@@ -14,6 +14,7 @@ from lmedge_config.access_rules import check_exposure, checked_access
 from lmedge_config.addresses import redacted
 from lmedge_config.dns_entries import check_dns_entries, with_full_url
 from lmedge_config.gateways import checked_monitoring, checked_node
+from lmedge_config.overrules import check_overrules
 from lmedge_config.redis_address import checked_redis_url
 from lmedge_config.schema import Access, NodeSettings, Routing, Settings, SettingsError
 from lmedge_config.yaml_file import read_settings
@@ -39,6 +40,7 @@ def load_settings(
     path = settings_file(config, environ)
     settings = with_flags(read_settings(path, environ, serving) if path else Settings(), flags, environ)
     _check_keys(settings, path)
+    check_overrules(settings.routing, f"{path}: ")
     settings = replace(settings, monitoring=checked_monitoring(settings.monitoring, path))
     if serving:
         check_exposure(settings)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import platformdirs
 from msgspec import Meta, Struct, field
 
+from lmedge_config.kinds import Kind
 from lmedge_config.open_webui import BUILT_IN_TOOLS
 
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -77,6 +78,9 @@ class Routing(Struct, frozen=True):
     exclude: tuple[Text, ...] = NOT_GENERAL_CHAT
     profiles: dict[str, Profile] = field(default_factory=dict)
     optional_tools: tuple[Text, ...] = BUILT_IN_TOOLS
+    like: dict[str, Text] = field(default_factory=dict)
+    prefer: dict[Kind, tuple[Text, ...]] = field(default_factory=dict)
+    avoid: dict[Kind, tuple[Text, ...]] = field(default_factory=dict)
 
 
 class RegistrySettings(Struct, frozen=True):

@@ -114,8 +114,13 @@ class _Walk:
             item_type = get_args(annotation)[0]
             return tuple(self.read(item, item_type, f"{key}[{i}]") for i, item in enumerate(items))
         if get_origin(annotation) is dict:
-            item_type = get_args(annotation)[1]
+            name_type, item_type = get_args(annotation)
             entries = self._entries(node, key).items()
+            for name, (name_node, _) in entries:
+                if (valid := get_args(name_type)) and name not in valid:
+                    hint = f"Did you mean {close}? " if (close := values.nearest(name, valid)) else ""
+                    message = f"unknown key {key}.{name}. {hint}The valid keys here are {', '.join(valid)}."
+                    raise self._mistake(name_node, message)
             return {name: self.read(item, item_type, f"{key}.{_shown(name, key)}") for name, (_, item) in entries}
         if not isinstance(node, yaml.ScalarNode):
             raise self._mistake(node, f"{key} must be a single value; put it in quotes if it has brackets")

@@ -44,6 +44,11 @@ class Predictions(Struct, frozen=True, array_like=True):
     basis: tuple[Basis, ...] = ()  # of the accuracy
     uncertainty: tuple[float, ...] = ()  # of the accuracy: one standard deviation of its log-odds
 
+    def accuracy_range(self, i: int) -> tuple[float, float]:
+        """One standard deviation either way, in whole percent."""
+        log_odds, doubt = math.log(self.accuracy[i] / (1 - self.accuracy[i])), self.uncertainty[i]
+        return round(probability(log_odds - doubt), 2), round(probability(log_odds + doubt), 2)
+
 
 class Predictor:
     def __init__(self, prior: QualityPrior | None = None, reuse: bool = True, rater: Rater | None = None) -> None:

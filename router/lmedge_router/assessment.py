@@ -39,7 +39,10 @@ class Rejection(IntEnum):
     ROUND_TRIP = auto()
     BENCHED = auto()
     MEMORY_IN_USE = auto()
+    AVOIDED = auto()
+    NOT_PREFERRED = auto()
     ACCURACY = auto()
+    TINY = auto()
     UNLOADED = auto()
     DEADLINE = auto()
 
@@ -76,6 +79,7 @@ class Assessment:
         self.allowed: Flags = self.accuracy >= 0
         self._reasons: list[tuple[Rejection, Flags]] = [(Rejection.NOT_ASKED, self.allowed)]
         self._reject_the_unable()
+        self._follow_the_settings()
         counts = self.able = self.allowed
         if np.count_nonzero(slow := self.run_s > PRACTICAL_S):
             counts = _unless_none(counts, ~slow)
@@ -143,6 +147,16 @@ class Assessment:
         if _any_known(candidates.available_bytes):
             short = self.load & (self.fresh_bytes > candidates.available_bytes[candidates.node])
             self._prefer(~short, Rejection.MEMORY_IN_USE)
+
+    def _follow_the_settings(self) -> None:
+        if any(avoided := [ticket.avoided_tags for ticket in self.tickets]):
+            self._prefer(~self._rows_of(avoided), Rejection.AVOIDED)
+        if any(preferred := [ticket.preferred_tags for ticket in self.tickets]):
+            self._prefer(self._rows_of(preferred), Rejection.NOT_PREFERRED)
+
+    def _rows_of(self, tags: Sequence[frozenset[str]]) -> Flags:
+        by_tag = np.array([[key in own for key in self.candidates.tag_index] for own in tags], dtype=bool)
+        return by_tag.take(self.candidates.tag, axis=1)
 
     def _keep(self, kept: Flags, otherwise: Rejection) -> None:
         if np.count_nonzero(kept) < kept.size:

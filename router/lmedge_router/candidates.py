@@ -20,6 +20,8 @@ CAPABILITIES = ("tools", "vision", "thinking", "insert")
 # A node never measured gets work only if it looks faster than every other, however fast those are.
 _LEAST_LEAD, _LEAD = 1.5, 2.0
 _WINDOW_STEP = 1_024
+# Some models that are sold as 1B have slightly fewer parameters.
+_TINY_BILLIONS = 0.95
 
 
 class Candidates:
@@ -54,6 +56,8 @@ class Candidates:
         self.node = np.array([self.node_index[node.name] for node, _ in self.pairs], dtype=np.intp)
         self.tag = np.array([self.tag_index[tag.key] for _, tag in self.pairs], dtype=np.intp)
         self.context_limit = np.array([tag.context_limit for _, tag in self.pairs], dtype=float)
+        self.tiny = np.array([tag.billions < _TINY_BILLIONS for _, tag in self.pairs], dtype=bool)
+        self.has_tiny = bool(self.tiny.any())
         self.can = {
             name: np.array([name in tag.capabilities for _, tag in self.pairs], dtype=bool) for name in CAPABILITIES
         }

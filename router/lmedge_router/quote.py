@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from lmedge_router.assessment import Assessment, Rejection
+from lmedge_router.assessment import PRACTICAL_S, Assessment, Rejection
 from lmedge_router.candidates import Flags, Floats
 from lmedge_router.occupancy import Occupancy, Sharing
 
@@ -56,6 +56,10 @@ class Quote:
         self._late: Flags | None = None
         if self.ticket.deadline is not None:
             self._meet_deadline(self.ticket.deadline - occupancy.now)
+        self._outclassed: Flags | None = None
+        # A θ of 1 says that accuracy is of no concern.
+        if self.candidates.has_tiny and self.ticket.theta < 1:
+            self._pass_over_tiny_tags()
 
     @classmethod
     def alone(cls, assessment: Assessment) -> "Quote":
@@ -104,6 +108,8 @@ class Quote:
             codes[(codes == 0) & self._late] = Rejection.DEADLINE.value
         if np.count_nonzero(self._unloaded):
             codes[(codes == 0) & self._unloaded] = Rejection.UNLOADED.value
+        if self._outclassed is not None:
+            codes[self._outclassed] = Rejection.TINY.value
         return codes
 
     def blocks(self, row: int) -> list[Block]:
@@ -135,3 +141,12 @@ class Quote:
             self.floor = min(self.floor, float(accuracy.max(where=able & ~self._late, initial=lowest)))
             self.allowed = able & (accuracy >= self.floor)
         self.allowed &= ~self._late
+
+    def _pass_over_tiny_tags(self) -> None:
+        """A model under 1B gets even a title wrong now and then, so it yields to a better one that is at hand."""
+        tiny, accuracy = self.candidates.tiny, self.assessment.accuracy[self.i]
+        if not np.count_nonzero(self.allowed & tiny):
+            return
+        at_hand = self.ready & ~tiny & ~self.load & (self.occupancy.streams == 0) & (self.time_s <= PRACTICAL_S)
+        self._outclassed = self.allowed & tiny & (accuracy < accuracy.max(where=at_hand, initial=0))
+        self.allowed = self.allowed & ~self._outclassed

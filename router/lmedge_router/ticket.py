@@ -1,10 +1,11 @@
 """What goes into the epoch buffer and what comes out. Neither ever holds a request's text.
 
-Both are stored in Redis: a change here needs a new format version there.
+Both are stored in Redis: a field may be added with a default, and any other change needs a new format version there.
 """
 
 from msgspec import Struct
 
+from lmedge_predictors.catalogue.rating import Basis
 from lmedge_predictors.features.prefixes import Prefix
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.request import Priority
@@ -31,6 +32,9 @@ class Ticket(Struct, frozen=True):
     preemptible: bool = False
     avoid: frozenset[str] = frozenset()  # nodes that have failed this request
     digest: str = ""  # for embeddings: the only weights that will do
+    # The keys of the tags that the settings prefer, and avoid, for its kind of prompt.
+    preferred_tags: frozenset[str] = frozenset()
+    avoided_tags: frozenset[str] = frozenset()
 
 
 def request_id_of(ticket_id: str) -> str:
@@ -69,6 +73,8 @@ class Verdict(Struct, frozen=True):
     window: int
     rejected: str | None
     blocked: str | None
+    basis: Basis | None = None  # of the predicted accuracy; None where accuracy plays no part
+    accuracy_range: tuple[float, float] | None = None
 
 
 class Best(Struct, frozen=True):
@@ -104,6 +110,7 @@ class Placement(Struct, frozen=True):
     displaces: tuple[str, ...] = ()
     best: Best | None = None
     ruled_out: dict[str, int] = {}  # how many candidates, by reason
+    out_of_reach: str = ""  # a tag that would have been chosen over this one if a node of its own were working
 
     @property
     def chosen(self) -> Verdict:

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from lmedge_predictors.catalogue.rating import Basis
 from lmedge_predictors.online.footprint import mean_cores
 from lmedge_router.assessment import Rejection
 from lmedge_router.bench import WHOLE_NODE
@@ -14,6 +15,7 @@ from lmedge_router.ticket import Best, Cost, Placement, Prediction, Verdict
 
 RULED_OUT = {reason.value: reason.name.lower() for reason in Rejection if reason > Rejection.NOT_ASKED}
 _RIVALS_KEPT = 7
+_OUT_OF_REACH = (Rejection.NODE_DOWN, Rejection.FAILED_HERE, Rejection.BENCHED)
 _BLOCKS = {
     Block.SLOTS: "no slot is free",
     Block.WINDOW: "the model is in use with a smaller window",
@@ -29,6 +31,9 @@ _REJECTIONS: dict[int, str] = {
     Rejection.FAILED_TO_LOAD: "the node ran out of memory loading a model of this size",
     Rejection.MEMORY_IN_USE: "other work on the node leaves too little memory to load it",
     Rejection.FAILED_HERE: "the node has failed this request",
+    Rejection.AVOIDED: "routing.avoid names it for this kind of prompt",
+    Rejection.NOT_PREFERRED: "routing.prefer names another tag for this kind of prompt",
+    Rejection.TINY: "is under 1B, and a better model is loaded and idle",
     Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
     Rejection.DEADLINE: "would miss the deadline",
 }
@@ -49,6 +54,7 @@ def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: i
     node, tag = candidates.pairs[row]
     rejection = quote.rejection()
     verdicts = _verdicts(quote, _with_rivals(quote, row, rejection), rejection)
+    ruled_out = {code: n for code, n in enumerate(np.bincount(rejection).tolist()) if n and code in RULED_OUT}
     return Placement(
         ticket_id=ticket.id,
         at=quote.occupancy.now,
@@ -72,10 +78,24 @@ def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: i
         below_theta=quote.floor < quote.assessment.floor.item(quote.i),
         displaces=displaces,
         best=_best(quote),
-        ruled_out={
-            RULED_OUT[code]: n for code, n in enumerate(np.bincount(rejection).tolist()) if n and code in RULED_OUT
-        },
+        ruled_out={RULED_OUT[code]: n for code, n in ruled_out.items()},
+        out_of_reach="" if ruled_out.keys().isdisjoint(_OUT_OF_REACH) else _out_of_reach(quote, row, rejection),
     )
+
+
+def _out_of_reach(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> str:
+    """The best tag that would have ruled the chosen one out, if it had a working node."""
+    ticket, candidates, accuracy = quote.ticket, quote.candidates, quote.assessment.accuracy[quote.i]
+
+    def standing(row: int, tolerance: float = 0.0) -> tuple[bool, bool, bool, float]:
+        key = candidates.pairs[row][1].key
+        by_settings = key not in ticket.avoided_tags, key in ticket.preferred_tags
+        return key == ticket.tag, *by_settings, (1 - tolerance) * accuracy.item(row)
+
+    reachable = np.isin(candidates.tag, candidates.tag[quote.assessment.able[quote.i]])
+    rows: list[int] = np.flatnonzero(np.isin(rejection, _OUT_OF_REACH) & ~reachable).tolist()
+    better = [row for row in rows if standing(row, ticket.theta) > standing(chosen)]
+    return candidates.pairs[max(better, key=standing)][1].name if better else ""
 
 
 def _best(quote: Quote) -> Best:
@@ -129,6 +149,7 @@ def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) ->
             demands.answer_tokens.item(i, tag_index),
         )
         memory_bytes, window = quote.footprint(row)
+        basis, accuracy_range = _how_known(quote, row)
         verdicts.append(
             Verdict(
                 node=node.name,
@@ -138,14 +159,26 @@ def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) ->
                 window=int(window),
                 rejected=_in_words(quote, row, reason, memory_bytes) if reason else None,
                 blocked=_BLOCKS[quote.blocks(row)[0]] if quote.blocked.item(row) else None,
+                basis=basis,
+                accuracy_range=accuracy_range,
             )
         )
     return verdicts
 
 
+def _how_known(quote: Quote, row: int) -> tuple[Basis | None, tuple[float, float] | None]:
+    predictions, key = quote.ticket.predictions, quote.candidates.pairs[row][1].key
+    if not predictions.basis or key not in predictions.tags:
+        return None, None
+    i = predictions.tags.index(key)
+    return predictions.basis[i], predictions.accuracy_range(i)
+
+
 def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
     (node, tag), assessment = quote.candidates.pairs[row], quote.assessment
     match reason:
+        case Rejection.ACCURACY if _how_known(quote, row)[0] == "assumed":
+            return "its assumed accuracy is below the floor"
         case Rejection.ACCURACY:
             return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor of {quote.floor:.3f}"
         case Rejection.NODE_DOWN:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from lmedge.commands.train import run_train
+from lmedge_config.schema import Routing
 from lmedge_lab import devices
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.evaluation.synthetic import HARD_WORD, synthetic_traces
@@ -75,7 +76,7 @@ async def test_a_label_on_a_trace_that_a_model_has_passed_survives_a_restart(nod
     async with running_rig(tmp_path, [ollama], settings) as rig:
         replies = [await rig.chat(f"What is {i} * 17?", "llama3.1:8b") for i in range(10)]
         await rig.traces()
-        await asyncio.to_thread(run_train, tmp_path / "data", None, as_json=True)
+        await asyncio.to_thread(run_train, tmp_path / "data", None, as_json=True, routing=Routing())
         await rig.until_status(lambda status: len(status["trained"]) == 5)
         before = (await predicted(rig))["accuracy"]
         for reply in replies:

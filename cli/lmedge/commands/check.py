@@ -12,6 +12,7 @@ from lmedge.terminal import say
 from lmedge.views import print_nodes
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
+from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
 from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.monitoring.monitor import Monitor
@@ -64,6 +65,7 @@ async def _check_nodes(settings: Settings) -> list[str]:
         offer = Offer(cluster, key.models)
         if cluster.tags and not (offer.tags() or offer.virtual() or any(map(offer.select, key.models))):
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
+    problems += unmatched_overrules(settings.routing, cluster.tags)
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
         return [*problems, f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
     if cluster.nodes and not cluster.available_tags():

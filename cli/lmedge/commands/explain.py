@@ -19,9 +19,12 @@ def run_explain(server: RunningServer, prompt: str, model: str, theta: float | N
         print_json(found)
         return
     say(f"Chosen: {found.chosen.model} on {found.chosen.node}" if found.chosen else f"Refused: {found.refusal}", "bold")
+    best = max(found.candidates, key=lambda each: (not each.rejected, each.predictions.accuracy), default=None)
+    is_assumed = best and best.basis == "assumed"
+    floor = f"about {found.accuracy_floor:.1f}" if is_assumed else f"{found.accuracy_floor:.3f}"
     say(
         f"A {found.features.kind} prompt of {found.features.prompt_tokens} tokens. With theta {found.theta:g}, "
-        f"a tag needs a predicted accuracy of {found.accuracy_floor:.3f}.\n"
+        f"a tag needs a predicted accuracy of {floor}.\n"
     )
     print_candidates(found.candidates[:_ROWS])
     if len(found.candidates) > _ROWS:

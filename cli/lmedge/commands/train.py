@@ -9,10 +9,14 @@ from rich.console import Console
 from rich.progress import track
 
 from lmedge.failure import CommandError
+from lmedge.routing_changes import say_changes, shifts_from_training
 from lmedge.terminal import print_json, print_table, say
 from lmedge.training_lock import training_lock
+from lmedge_config.schema import Routing
 from lmedge_lab.reports.training import decision, measure_table, rows_used, training_report
 from lmedge_lab.reports.training_data import as_data
+from lmedge_predictors.catalogue.entries import shipped_catalogue
+from lmedge_predictors.catalogue.rating import Rater
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import TARGETS, Target
 from lmedge_predictors.trained.store import ModelError, ModelStore, Trained
@@ -23,7 +27,7 @@ from lmedge_proxy.learning.training_record import TrainingRecord, record_trainin
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 
 
-def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
+def run_train(data_dir: Path, report: Path | None, as_json: bool, routing: Routing) -> None:
     if not (data_dir / FILE_NAME).exists():
         raise CommandError(
             f"There are no traces in {data_dir} to train on. Serve some requests, or run `lmedge profile` or "
@@ -37,7 +41,10 @@ def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
     report = report or models.folder / "report.html"
     try:
         with training_lock(models.folder):
-            results = _train(data_dir, models)
+            rows, last_seq = _read(data_dir)
+            in_use = _load(models)
+            results, trained = _train(rows, in_use, models, Rater(shipped_catalogue(), routing.like))
+            record_training(data_dir, TrainingRecord(last_seq, len(rows)))
             report.write_text(training_report(results), encoding="utf-8")
     except (RegistryError, OSError, sqlite3.Error) as error:
         raise CommandError(f"Training stopped: {error}") from None
@@ -46,11 +53,18 @@ def run_train(data_dir: Path, report: Path | None, as_json: bool) -> None:
         return
     for result in results:
         _print_result(result)
-    say(f"The report, with feature importances: {report}")
+    say(f"The report, with feature importances: {report}\n")
+    shifts = shifts_from_training(rows, in_use.get("accuracy"), trained.get("accuracy"), routing)
+    say_changes(shifts)
+    if changed := [
+        target for target in TARGETS if target != "accuracy" and in_use.get(target) is not trained.get(target)
+    ]:
+        say(f"The predictions of {', '.join(changed).replace('_', ' ')} are new, so expected times may differ.")
+    if not shifts:
+        say("Labels count as soon as they arrive, with no training. `lmedge models` shows where each kind goes.")
 
 
-def _train(data_dir: Path, models: ModelStore) -> list[Result]:
-    rows, last_seq = _read(data_dir)
+def _load(models: ModelStore) -> dict[Target, Trained]:
     in_use: dict[Target, Trained] = {}
     for target in TARGETS:
         try:
@@ -58,9 +72,21 @@ def _train(data_dir: Path, models: ModelStore) -> list[Result]:
                 in_use[target] = model
         except ModelError as error:
             _warn(f"{error} Training goes on without it.")
-    results, console = [], Console(stderr=True)
+    return in_use
+
+
+def _train(
+    rows: list[Observation], in_use: dict[Target, Trained], models: ModelStore, rater: Rater
+) -> tuple[list[Result], dict[Target, Trained]]:
+    """The results, and the models that are in use afterwards."""
+    results, trained, console = [], {}, Console(stderr=True)
     steps = track(
-        train(rows, in_use), "Training", len(TARGETS), console=console, transient=True, disable=not console.is_terminal
+        train(rows, in_use, rater=rater),
+        "Training",
+        len(TARGETS),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
     )
     for result, model in steps:
         if model is None:
@@ -68,9 +94,10 @@ def _train(data_dir: Path, models: ModelStore) -> list[Result]:
             models.retire(result.target)
         elif result.decision == "adopted":
             models.save(model)
+        if model:
+            trained[result.target] = model
         results.append(result)
-    record_training(data_dir, TrainingRecord(last_seq, len(rows)))
-    return results
+    return results, trained
 
 
 def _read(data_dir: Path) -> tuple[list[Observation], int]:

@@ -50,7 +50,12 @@ def load(config: Path | None, nodes: list[str] | None = None, **flags: object) -
     """Only the commands that reach the nodes themselves pass `nodes`."""
     from lmedge_config.loading import load_settings
 
-    return load_settings(config, nodes or (), flags, serving=nodes is not None)
+    settings = load_settings(config, nodes or (), flags, serving=nodes is not None)
+    if settings.routing.like:
+        from lmedge_predictors.catalogue.likes import check_likes
+
+        check_likes(settings.routing.like)
+    return settings
 
 
 def folder_flags(data_dir: Path | None, config: Path | None) -> str:

@@ -1,10 +1,12 @@
 """Puts the packages together into a running server, and takes it apart again in the right order."""
 
 import asyncio
+import json
 import socket
 import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -130,11 +132,16 @@ async def _start_proxy(
     await learner.restored(_RESTORE_S)
     if leads:
         await enter(in_background(Prober(dispatcher, recorder).run()))
-        training = (sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()))
+        training = partial(_training_command, data_dir, cluster)
         await enter(
             in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder))
         )
     return await shared(Proxy(dispatcher, embeddings, recorder, metrics, monitor, simulated, dns=dns), link, stack)
+
+
+def _training_command(data_dir: Path, cluster: Cluster) -> tuple[str, ...]:
+    likes = json.dumps(cluster.settings.routing.like)
+    return sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()), likes
 
 
 def _discovery_for(cluster: Cluster, lanes: Sequence[Lane]) -> Discovery:

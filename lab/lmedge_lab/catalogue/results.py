@@ -76,6 +76,12 @@ _OTHER_SPELLINGS = {
     "mistral-7b-v0.2": "mistral-v0.2-7b",
     "mistral-7b-v0.3": "mistral-v0.3-7b",
 }
+# LLM Stats lists these under the chat model, but they are the base model's scores or have a slipped decimal point.
+_MISLISTED = {
+    **dict.fromkeys(("gemma2-9b", "gemma2-27b"), ("gsm8k", "humaneval", "math", "mbpp", "mmlu")),
+    "ministral-2410-8b": ("humaneval", "mmlu"),
+    "granite3.3-8b": ("aime-2024",),
+}
 # Vectara scores only the summaries that a model agreed to write.
 _LEAST_ANSWER_RATE = 0.9
 
@@ -113,6 +119,8 @@ def _result(row: dict[str, str]) -> Result | None:
         raise ValueError(f"generations.yaml does not list {row['model']}, which {row['source']} scores")
     benchmark, mode = row["benchmark"].lower(), row.get("mode", "")
     if benchmark not in _BENCHMARKS or mode == "high":
+        return None
+    if row["source"] == "llm_stats" and benchmark in _MISLISTED.get(row["model"], ()):
         return None
     # EuroEval marks every run that thought. The others leave a model in its default mode unless they say so.
     by_default = generation.thinking == "always" or (generation.thinking == "optional" and row["source"] != "euroeval")

@@ -31,6 +31,11 @@ class Answer(NamedTuple):
     def features(self) -> Features:
         return features_of(self.prompt)
 
+    @property
+    def credit(self) -> float:
+        """From 0 to 1. An exact match of a whole JSON document would punish harmless rewording."""
+        return (self.score or 0.0) if self.task.startswith("extract") else float(bool(self.correct))
+
     def observation(self, seq: int | None = None) -> Observation:
         return Observation(self.features, self.tag, Timings(answer_tokens=self.tokens), seq=seq, correct=self.correct)
 
@@ -77,4 +82,7 @@ def per_prompt_sets(folder: Path) -> dict[str, list[Answer]]:
     abilities = folder.with_name("abilities")
     places = dict.fromkeys(("zeroeval", "mmlu_pro"), folder)
     places |= dict.fromkeys(("confidence_mmlu", "ifeval", "extraction", "mixed_tasks"), abilities)
-    return {name: [each for each in read_answers(place, name) if each.prompt] for name, place in places.items()}
+    return {
+        name: [each for each in read_answers(place, name) if each.prompt and each.correct is not None]
+        for name, place in places.items()
+    }

@@ -123,8 +123,7 @@ def _fit_accuracy(answers: Sequence[Answer], quantization: Quantization, rater: 
     penalty = np.array([_PENALTIES[group] for group, _ in columns])
     sizes = Counter(answer.task for answer in answers)
     weights = np.array([min(_TASK_WEIGHT / sizes[answer.task], 1) for answer in answers])
-    # An exact match of a whole JSON document punishes harmless rewording.
-    right = np.array([a.score if a.task.startswith("extract") else a.correct for a in answers], dtype=float)
+    right = np.array([answer.credit for answer in answers])
     lost = np.array([quantization.loss(traits_of(answer.tag)) for answer in answers])
     found = np.zeros(len(columns))
     for _ in range(7):

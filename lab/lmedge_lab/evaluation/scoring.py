@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmedge_config.schema import Routing
 from lmedge_lab.evaluation.outcomes import Answer, request_of
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.training import measures
-
-_THETA = Routing().theta
+from lmedge_predictors.training.choice import smallest_within_theta
 
 
 class Scored(NamedTuple):
@@ -32,7 +30,7 @@ def predict(predictor: Predictor, answers: Sequence[Answer]) -> list[Scored]:
 
 
 def quality(scored: Sequence[Scored], lengths: bool = True) -> measures.Measures:
-    right, chance = np.array([(each.answer.correct, each.accuracy) for each in scored], dtype=float).T
+    right, chance = np.array([(each.answer.credit, each.accuracy) for each in scored], dtype=float).T
     found = measures.classification(right, chance)
     return {name: found[name] for name in ("F1", "calibration error", "Brier")} | (
         length_fit(scored) if lengths else {}
@@ -56,10 +54,9 @@ def routing(scored: Sequence[Scored]) -> measures.Measures:
         for own in by_prompt.values()
         if len(own) == len(models)
     ]
-    chosen = [next(e for e in own if e.accuracy >= (1 - _THETA) * max(o.accuracy for o in own)) for own in full]
-    best = max(zip(*full, strict=True), key=lambda column: sum(bool(each.answer.correct) for each in column))
+    chosen = [own[smallest_within_theta([each.accuracy for each in own], range(len(own)))] for own in full]
+    best = max(zip(*full, strict=True), key=lambda column: sum(each.answer.credit for each in column))
     return {
-        "accuracy kept": sum(bool(each.answer.correct) for each in chosen)
-        / sum(bool(each.answer.correct) for each in best),
+        "accuracy kept": sum(each.answer.credit for each in chosen) / sum(each.answer.credit for each in best),
         "size used": float(np.mean([each.answer.tag.parameters for each in chosen])) / best[0].answer.tag.parameters,
     }

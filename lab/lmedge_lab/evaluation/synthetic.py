@@ -21,8 +21,8 @@ def synthetic_prompt(chance: random.Random, words: int) -> str:
 
 
 def synthetic_traces(nodes: Mapping[str, Sequence[str]], rows: int, prompts: int, seed: int = 0) -> list[Trace]:
-    """A prompt that has HARD_WORD is harder and gets longer answers. Long answers are slower for each token,
-    and take more memory and cores."""
+    """A prompt that has HARD_WORD is harder, most of all for small tags, and gets longer answers. Long answers
+    are slower for each token, and take more memory and cores."""
     chance = random.Random(seed)
     texts = [f"{HARD_WORD} " * (i % 2) + synthetic_prompt(chance, chance.randint(15, 120)) for i in range(prompts)]
     pairs = [(node, model) for node, models in nodes.items() for model in models]
@@ -40,7 +40,7 @@ def synthetic_traces(nodes: Mapping[str, Sequence[str]], rows: int, prompts: int
             memory_bytes=round(tag.file_bytes * strain),
             compute_cores=2 * strain,
         )
-        correct = chance.random() < probability(1.5 - 3 * hard + 0.5 * math.log2(tag.billions / 3))
+        correct = chance.random() < probability(3 - 4 * hard + (0.05 + 0.6 * hard) * math.log2(tag.billions / 3))
         traces.append(
             Trace(
                 f"synthetic-{seed}-{i}", float(i), "import", source="import", model=model, node=node,

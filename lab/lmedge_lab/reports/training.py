@@ -18,6 +18,16 @@ _METHOD = (
 
 def decision(result: Result) -> str:
     match result.decision:
+        case "too few" if result.target == "accuracy":
+            return (
+                f"too few observations ({result.rows:,} labels of {result.prompts:,} prompts; training needs "
+                f"{LEAST_ROWS} of {LEAST_PROMPTS}, with 20 for one tag on prompts that another answered too), so it "
+                "keeps the layers that it has"
+            )
+        case "retired trees" if result.target == "accuracy":
+            return "the trees in use do not choose better than the ratings and labels alone, which take their place"
+        case "kept lower layers" if result.target == "accuracy":
+            return f"{result.library} does not clearly choose better than the ratings and labels alone, which are kept"
         case "too few":
             return (
                 f"too few observations ({result.rows:,} rows of {result.prompts:,} prompts; training needs "

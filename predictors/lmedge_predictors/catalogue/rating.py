@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from lmedge_config.model_names import matches, tag_key
+from lmedge_config.model_names import tag_key
+from lmedge_config.overrules import matching
 from lmedge_predictors.catalogue.entries import Abilities, Build, Catalogue, Generation, Model, Row
 from lmedge_predictors.catalogue.recognition import Recogniser, Recognition, model_of_size
 from lmedge_predictors.tag import Tag
@@ -65,7 +66,7 @@ class Rater:
     def _from_settings(self, tag: Tag) -> Recognition | None:
         """A tag's own name comes before any pattern."""
         patterns = sorted(self.likes, key=lambda pattern: tag_key(pattern) != tag.key)
-        pattern = next((each for each in patterns if tag_key(each) == tag.key or matches(tag.key, [each])), None)
+        pattern = next((each for each in patterns if matching([tag.key], [each])), None)
         if pattern is None or (found := self._recogniser.named(self.likes[pattern])) is None:
             return None
         model = found.model or model_of_size(found.generations[0], tag)

@@ -22,6 +22,8 @@ _SAME_COUNT = math.log(1.012)
 # Converters give this architecture to the models of many families, so it rules none out.
 _GENERIC_ARCHITECTURE = "llama"
 
+_PLAIN_WORDS = frozenset(words_of("meta instruct it chat"))
+
 Relation = Literal["same", "other_size", "newer", "similar", "unknown"]
 Clue = Literal["tag", "file", "architecture", "settings", ""]
 
@@ -73,18 +75,17 @@ class Recogniser:
     def named(self, name: str) -> Recognition | None:
         """What a name alone stands for. Without a size, it stands for the generation, and `model` is None."""
         words = words_of(name)
-        sizes = {word.text for word in words if word.text[0].isdigit() and word.text[-1] in "bm"}
-        exact = [generation for generation in self._generations if generation.name == name.lower().partition(":")[0]]
-        spelled = sorted((s for s in self._spellings if s.words.issubset(words)), key=lambda s: -len(s.words))
-        generations = (
-            [*(s.generation for s in spelled), *exact]
-            if ":" not in name
-            else [*exact, *(s.generation for s in spelled)]
-        )
+        # What is left after the colon is a size or a variant, and each word before it must be part of a spelling.
+        stem = {word for word in words_of(name.partition(":")[0]) if not _is_size(word)} - _PLAIN_WORDS
+        spelled = [s for s in self._spellings if s.words.issubset(words) and s.words.issuperset(stem)]
+        generations = [each for each in self._generations if each.name == name.lower().partition(":")[0]]
+        generations += [s.generation for s in sorted(spelled, key=lambda s: -len(s.words))]
         for generation in generations:
             if model := next((model for model in generation.models if Word(model.size) in words), None):
                 return Recognition("same", "tag", (generation,), model)
-        return Recognition("other_size", "tag", (generations[0],)) if generations and not sizes else None
+        if generations and not any(map(_is_size, words)):
+            return Recognition("other_size", "tag", (generations[0],))
+        return None
 
     def _by_name(self, words: Sequence[Word], clue: Clue, tag: Tag) -> Iterator[tuple[tuple[float, ...], Recognition]]:
         """Each reading of one name, with its rank. Of two that rank the same, the first is the better."""
@@ -156,6 +157,10 @@ def _is_outdated(spelled: frozenset[Word], words: Sequence[Word]) -> bool:
     return all(not word.version for word in spelled) and any(
         after.version and after.text not in texts and len(after.text) > 4 for after in following
     )
+
+
+def _is_size(word: Word) -> bool:
+    return word.text[-1] in "bm" and any(map(str.isdigit, word.text))
 
 
 def _is_coder(words: Sequence[Word]) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
 from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.drain import Drain
@@ -40,7 +41,8 @@ class Proxy:
         # The lanes share one Redis, so they fail alike.
         buffer_fault = next((lane.fault for lane in self.lanes if lane.fault), None)
         faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
-        return [fault for fault in (*faults, *self.monitor.faults, *self.dns.faults) if fault]
+        unmatched = unmatched_overrules(self.settings.routing, self.dispatcher.cluster.tags)
+        return [fault for fault in (*faults, *unmatched, *self.monitor.faults, *self.dns.faults) if fault]
 
     @property
     def settings(self) -> Settings:

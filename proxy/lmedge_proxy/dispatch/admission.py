@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from lmedge_config.model_names import Selection, tag_key
+from lmedge_config.overrules import matching
 from lmedge_config.schema import Routing
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.features.prefixes import Prefix, prefixes_of
@@ -73,6 +74,9 @@ class Admission:
     def _ticket(self, job: Job, selection: Selection) -> Ticket:
         request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
         pool = [tags[key] for key in selection.tags]
+        if (needs_tools := self._needs_tools(request)) and not job.is_chore:
+            job.features = replace(job.features, kind="tools")
+        self._predictor.rate_like(self._routing.like)
         predictions = self._predictor.predict(request, job.features, pool)
         least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
         if job.counted_tokens:
@@ -82,7 +86,7 @@ class Admission:
         # Programs written for OpenAI's reasoning models always name an effort, and `auto` should serve them.
         can_think = tag_key(request.model) in tags or any("thinking" in tag.capabilities for tag in pool)
         needs = {
-            "tools": self._needs_tools(request),
+            "tools": needs_tools,
             "insert": request.completion and request.completion.suffix,
             "vision": job.features.images,
             "thinking": request.think and request.must_think and can_think,
@@ -111,6 +115,8 @@ class Admission:
             avoid=frozenset(job.failed_on),
             # Its answer is held back until it is whole, which a long one that is streamed should not be.
             preemptible=background and not job.preempted and (job.is_chore or not job.streamed),
+            preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
+            avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())),
         )
 
     def _tag_that_called(self, request: ChatRequest, prefixes: tuple[Prefix, ...], selection: Selection) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
@@ -24,6 +25,8 @@ def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) ->
     if ticket.tag not in (None, tag.key):
         earlier = "The other choices are" if job.tag else "The tool call came"
         yield f"{earlier} from {ticket.tag}, which no node can run for this request now."
+    if placement.out_of_reach and tag_key(placement.out_of_reach) != ticket.tag:
+        yield f"{placement.out_of_reach} is the better choice, but its nodes are down or failing."
     if placement.below_theta:
         yield "Accuracy was lowered beyond theta, within max_theta, to meet the deadline."
 

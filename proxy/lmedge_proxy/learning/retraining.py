@@ -22,7 +22,9 @@ _DUTY = 0.05
 _GROWTH = 0.1
 
 
-async def retrain(command: Sequence[str], data_dir: Path, after_traces: Callable[[], int], recorder: Recorder) -> None:
+async def retrain(
+    command: Callable[[], Sequence[str]], data_dir: Path, after_traces: Callable[[], int], recorder: Recorder
+) -> None:
     """The learner notices a new model by its file, as it does one from `lmedge train`."""
     tried_seq = seen_seq = 0
     while True:
@@ -38,7 +40,7 @@ async def retrain(command: Sequence[str], data_dir: Path, after_traces: Callable
             if importing or recorder.fault or news < max(after_traces(), _GROWTH * record.rows):
                 continue
             tried_seq, began = last_seq, time.monotonic()
-            await _run(command)
+            await _run(command())
             await asyncio.sleep((time.monotonic() - began) * (1 / _DUTY - 1))
 
 

@@ -5,6 +5,11 @@ import { count, percent, seconds, sum } from "./format.js";
 
 const PARTS = ["wait", "load", "prefill", "decode", "network", "others", "energy"];
 const LABELS = { others: "others (delay to later requests)" };
+const BASES = {
+  measured: "Labelled answers of this tag, to this kind of prompt, have been weighed.",
+  published: "From published results for this model.",
+  assumed: "Guessed from the tag's relatives, size and likely age.",
+};
 const MOST_ROWS = 8;
 // A rival that is a hundred times dearer would otherwise leave the others too short to read.
 const WIDEST_RATIO = 8;
@@ -12,10 +17,14 @@ const WIDEST_RATIO = 8;
 const part_s = (candidate, part) => candidate.cost[`${part}_s`] ?? 0;
 const charged_s = (candidate) => sum(PARTS.map((part) => Math.max(0, part_s(candidate, part))));
 const credit_s = (candidate) => Math.max(0, -part_s(candidate, "others"));
+const roughly = (share) => Math.round(share * 20) / 20;
 
 /** The first candidate is the chosen one. */
 export function reasoning([chosen, ...rest], theta, floor) {
-  const rule = `θ = ${theta.toFixed(2)} puts the accuracy floor at ${percent(floor, 1)}.`;
+  const [best] = [chosen, ...rest].filter(({ rejected }) => !rejected)
+    .sort((a, b) => b.predictions.accuracy - a.predictions.accuracy);
+  const level = best?.basis === "assumed" ? `about ${percent(roughly(floor))}` : percent(floor, 1);
+  const rule = `θ = ${theta.toFixed(2)} puts the accuracy floor at ${level}.`;
   const rival = rest.find((candidate) => !candidate.rejected);
   if (!rival) return `${rule} No other candidate was eligible.`;
   const margin_s = rival.cost.total_s - chosen.cost.total_s;
@@ -53,7 +62,7 @@ function shortlist(all) {
 }
 
 function row(candidate, chosen, floor, scale) {
-  const { model, node, cost, rejected, blocked, predictions } = candidate;
+  const { model, node, cost, rejected, blocked } = candidate;
   const parts = PARTS.filter((part) => Math.abs(part_s(candidate, part)) >= 0.0005);
   const inWords = parts.map((part) => `${part} ${seconds(part_s(candidate, part))}`).join(" · ");
   return html(`li.candidate.${chosen ? "chosen" : ""}.${rejected ? "rejected" : ""}`,
@@ -63,8 +72,16 @@ function row(candidate, chosen, floor, scale) {
       html("div.measure", costBar(candidate, scale, inWords), html("span", seconds(cost.total_s))),
       rejected ? html("div.reason.bad", `Rejected: ${rejected}`) : html("div.reason.soft", inWords),
       blocked && !rejected && html("div.reason.warn", `Must wait: ${blocked}`)),
-    floor !== null &&
-      html("div.measure", accuracyBar(predictions.accuracy, floor), html("span", percent(predictions.accuracy))));
+    floor !== null && accuracy(candidate, floor));
+}
+
+/** An assumed accuracy is a guess, so it is given as a range. A trace from before bases were kept has none. */
+function accuracy({ predictions, basis, accuracy_range }, floor) {
+  const [low, high] = (accuracy_range ?? []).map(roughly);
+  const figure = basis === "assumed" ? `${Math.round(low * 100)}–${percent(high)}` : percent(predictions.accuracy);
+  return html("div",
+    html("div.measure", accuracyBar(predictions.accuracy, floor), html("span", figure)),
+    basis && html("div.reason.soft.basis", { title: BASES[basis] }, basis));
 }
 
 /** A negative price is drawn to the left of zero. A bar that runs off the scale ends in a break. */
@@ -87,7 +104,7 @@ function costBar(candidate, { below_s, above_s }, label) {
 const mark = (name, x) => svg(`line.${name}`, { x1: x, x2: x, y1: 0, y2: "100%" });
 
 const accuracyBar = (accuracy, floor) =>
-  svg("svg.accuracy", { role: "img", "aria-label": `accuracy against a floor of ${percent(floor)}` },
+  svg("svg.accuracy", { role: "img", "aria-label": "accuracy against the floor" },
     svg("rect.track", { y: 4, width: "100%", height: 6, rx: 3 }),
     svg(`rect.${accuracy < floor ? "short" : "enough"}`, { y: 4, width: percent(accuracy, 1), height: 6, rx: 3 }),
     mark("floor", percent(floor, 1)));

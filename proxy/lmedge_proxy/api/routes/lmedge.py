@@ -18,6 +18,7 @@ from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced
 from lmedge_proxy.dispatch.explanation import Explanation, explain
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.errors import RequestError, invalid, shown
+from lmedge_proxy.model_ratings import ModelRatings, model_ratings
 from lmedge_proxy.queue import Queue, queue_of
 from lmedge_proxy.registry.runs import MOST_RUN_CHARS
 from lmedge_proxy.registry.summaries import summaries
@@ -150,6 +151,13 @@ async def status(request: AnyRequest) -> Status:
     )
 
 
+@get("/lmedge/v1/models")
+async def models(request: AnyRequest) -> ModelRatings:
+    proxy, caller = admit(request)
+    caller.require_admin("read the ratings")
+    return model_ratings(proxy.dispatcher)
+
+
 @get("/metrics")
 async def metrics(request: AnyRequest) -> Response[bytes]:
     proxy: Proxy = request.app.state.proxy
@@ -169,4 +177,4 @@ async def readyz(request: AnyRequest) -> dict[str, str]:
     return {"status": "ready"}
 
 
-ROUTES = (explain_request, traces, recent, queue, trace, feedback, status, metrics, healthz, readyz)
+ROUTES = (explain_request, traces, recent, queue, trace, feedback, status, models, metrics, healthz, readyz)
