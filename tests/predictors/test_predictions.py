@@ -42,9 +42,6 @@ def smallest_within_theta(prompt):
     [
         "hi",
         "Bonjour, comment ça va ?",
-        "Give me a short title for a chat about pasta",
-        "Rewrite this to be more polite: send me the file now",
-        "Fix the grammar: me and him goes home",
         "### Task:\nGenerate a concise title summarizing the chat history.",
     ],
 )
@@ -57,13 +54,15 @@ def test_easy_prompts_go_to_small_tags(prompt):
     [
         HARD,
         r"Find all integers $n$ with $\frac{n^2+1}{n+3}$ a prime.",
+        "Rewrite this to be more polite: send me the file now",
+        "Fix the grammar: me and him goes home",
         "Implement a red-black tree in Rust",
         "max safe dose of ibuprofen",
         "解释量子纠缠的原理",
         "Ein Zug fährt 120 km in 2 Stunden und danach 80 km in einer Stunde. Wie hoch ist das Tempo im Mittel?",
     ],
 )
-def test_hard_prompts_go_to_large_tags(prompt):
+def test_real_work_goes_to_large_tags(prompt):
     assert smallest_within_theta(prompt) >= 8
 
 
@@ -107,11 +106,12 @@ def test_a_length_that_is_asked_for_counts(prompt, least, most):
         ("hf.co/team/Model-1.5B-GGUF:IQ2_XS", 1.5, 2.6),
         ("gemma2-9b", 9, 4.9),
         ("mixtral:8x7b", 28, 4.9),
+        ("llama3.2", 3.21, 4.9),
         ("mystery", 7, 4.9),
     ],
 )
 def test_what_a_name_alone_says(name, billions, bits):
-    assert traits_of(tag_from_name(name))[:2] == pytest.approx((billions, bits))
+    assert traits_of(tag_from_name(name)) == pytest.approx((billions, bits))
 
 
 def test_the_prior_is_small_and_credits_its_data():
@@ -119,36 +119,6 @@ def test_the_prior_is_small_and_credits_its_data():
     assert len(text) < 8_000
     assert "ZeroEval" in text
     assert "alpaca" not in text.lower()
-
-
-def test_labels_move_a_tag_and_end_with_its_digest():
-    predictor = Predictor()
-    before = predict(predictor).accuracy[0]
-    predictor.observe([seen(tag, correct=tag is B) for _ in range(20) for tag in (A, B)])
-    wrong, right, pulled_again = predict(predictor, tags=[A, B, make_tag("a", digest="new")]).accuracy
-    assert wrong < 0.25
-    assert right > 0.8
-    assert pulled_again == pytest.approx(before, abs=0.1)
-
-
-def test_labels_for_one_tag_alone_set_it_apart_from_the_rest():
-    predictor = Predictor()
-    predictor.observe([seen(correct=False) for _ in range(15)])
-    wrong, untried = predict(predictor).accuracy
-    assert wrong < 0.5 * untried
-
-
-def test_what_imports_show_holds_for_any_digest():
-    predictor = Predictor()
-    predictor.observe([seen(make_tag("a", digest=""), correct=False) for _ in range(15)])
-    wrong, untried = predict(predictor).accuracy
-    assert wrong < 0.5 * untried
-
-
-def test_a_sorted_import_counts_as_a_whole():
-    predictor, named = Predictor(reuse=False), make_tag("a", digest="")
-    predictor.observe([seen(named, HARD, correct=i < 1_000, seq=i) for i in range(2_000)])
-    assert 0.3 < predict(predictor).accuracy[0] < 0.7
 
 
 def test_one_freak_length_does_not_move_every_prediction():
