@@ -11,6 +11,8 @@ from lmedge_predictors.quality_prior import QualityPrior
 from lmedge_predictors.tag import Lineup
 from lmedge_predictors.trained.outcome_model import OutcomeModel
 
+_CAUTION = 2.0
+
 
 class Accuracies(NamedTuple):
     """Columns with one entry for each tag."""
@@ -51,11 +53,16 @@ class AccuracyPredictor:
         known = {i: position for i, position in enumerate(positions) if position is not None}
         if not (self._model and known):
             return Accuracies(_cautious(rated, ratings.uncertainty), ratings.uncertainty, ratings.basis)
-        earlier = self._evidence_at_training.ratings(features.kind, lineup).strength
-        by_trees = self._model.predict(features, list(known.values()))
-        added = {i: value - ease - earlier[i] for i, value in zip(known, by_trees, strict=True)}
-        # What the trees add for all the tags that they know is about the prompt, so it holds for the others too.
-        common = sum(added.values()) / len(added)
+        earlier = self._evidence_at_training.ratings(features.kind, lineup)
+        by_trees = dict(zip(known, self._model.predict(features, list(known.values())), strict=True))
+        added = {i: value - ease - earlier.strength[i] for i, value in by_trees.items()}
+        common = 0.0
+        if len(known) < len(lineup):
+            # What the trees add for the tags that they know is about the prompt, so it holds for the others too.
+            # Where a tag's labels have been pruned, only the model's own margin tells that from the tag's part.
+            margins = zip(known, self._model.inputs.margins(features, list(known.values())), strict=True)
+            parts = [added[i] if earlier.basis[i] == "measured" else by_trees[i] - margin for i, margin in margins]
+            common = sum(parts) / len(parts)
         log_odds = [value + added.get(i, common) for i, value in enumerate(rated)]
         doubts = [0.0 if i in known else doubt for i, doubt in enumerate(ratings.uncertainty)]
         basis: list[Basis] = ["measured" if i in known else own for i, own in enumerate(ratings.basis)]
@@ -70,9 +77,10 @@ class AccuracyPredictor:
 
 
 def _cautious(log_odds: list[float], uncertainty: Sequence[float]) -> list[float]:
-    """Widens each tag's gap to the best by its uncertainty, to twice the gap at most.
+    """Widens each tag's gap to the best while its rating is uncertain, to twice the gap at most.
 
     Among several tags that look nearly as good as the best, the one that is chosen is often one that was overrated.
+    That bias goes with the variance of the ratings, so it fades quickly as labels settle them.
     """
     best = max(log_odds, default=0.0)
-    return [value - min(best - value, doubt) for value, doubt in zip(log_odds, uncertainty, strict=True)]
+    return [value - min(best - value, _CAUTION * doubt**2) for value, doubt in zip(log_odds, uncertainty, strict=True)]

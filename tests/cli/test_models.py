@@ -33,7 +33,7 @@ async def test_a_like_that_names_no_model_stops_the_start(lmedge):
 
 
 async def test_train_says_what_changed_in_routing_or_that_nothing_did(lmedge):
-    subjects = [(f"Why do {('lilies', 'quarks')[i % 2]} {i:x}ish grow {i:o}ly?", i % 2) for i in range(300)]
+    subjects = [(f"Why do {('lilies', 'tulips')[i % 2]} {i:x}ish grow {i:o}ly?", i % 2) for i in range(300)]
     write_labels(
         "labels.csv", [(text, tag, n == own) for text, own in subjects for n, tag in enumerate((SMALL, LARGE))]
     )

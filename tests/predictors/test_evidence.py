@@ -118,7 +118,7 @@ def test_only_feedback_on_real_requests_says_how_hard_this_sites_prompts_are():
 
 
 def test_labels_after_training_still_count():
-    subjects = [features_of(f"{('lilies', 'quarks')[i % 2]} {i:x}ish grow {i:o}ly") for i in range(600)]
+    subjects = [features_of(f"{('lilies', 'tulips')[i % 2]} {i:x}ish grow {i:o}ly") for i in range(600)]
     rows = [
         Observation(features, tag, correct=i % 2 == n, seq=2 * i + n + 1)
         for i, features in enumerate(subjects[:300])

@@ -48,7 +48,7 @@ def trained(rows):
 
 def predictions(models, tags=TAGS):
     """For an easy and a hard prompt that no model has seen."""
-    predictor, prompt = Predictor(), synthetic_prompt(random.Random(99), 40)
+    predictor, prompt = Predictor(), f"{synthetic_prompt(random.Random(99), 40)} What is 12 + 300?"
     for target, model in models.items():
         predictor.install(target, predictor.prepare(target, model, []))
     return [predictor.predict(request_of(text), features_of(text), tags) for text in (prompt, f"{HARD_WORD} {prompt}")]
@@ -136,22 +136,33 @@ def test_a_kind_of_prompt_that_training_never_saw_still_follows_the_prior(traine
 def test_each_tag_can_have_its_own_good_subject():
     chance, rows = random.Random(0), []
     for i in range(300):
-        features = features_of(f"{('lilies', 'quarks')[i % 2]} {synthetic_prompt(chance, 15)}")
+        features = features_of(f"{('lilies', 'tulips')[i % 2]} {synthetic_prompt(chance, 15)}")
         rows += [Observation(features, tag, correct=i % 2 == n) for n, tag in enumerate(TAGS)]
     predictor = Predictor()
     predictor.install("accuracy", predictor.prepare("accuracy", train(rows)[1]["accuracy"], []))
-    for subject, expected in (("lilies", (1, 0)), ("quarks", (0, 1))):
+    for subject, expected in (("lilies", (1, 0)), ("tulips", (0, 1))):
         prompt = f"{subject} {synthetic_prompt(chance, 15)}"
         assert predictor.predict(request_of(prompt), features_of(prompt), TAGS).accuracy == pytest.approx(
             expected, abs=0.1
         )
 
 
-def test_labels_with_nothing_to_learn_keep_the_lower_layers(rows):
+def test_no_prompts_label_leaks_into_the_held_out_figures(rows):
     chance = random.Random(0)
     labels = {row.features.prompt_hash: chance.random() < 0.5 for row in rows}
-    results, models = train([replace(row, correct=labels[row.features.prompt_hash]) for row in rows])
-    assert results["accuracy"].measures[results["accuracy"].library]["F1"] < 0.62, "a prompt's label leaked"
+    results, _ = train([replace(row, correct=labels[row.features.prompt_hash]) for row in rows])
+    assert results["accuracy"].measures[results["accuracy"].library]["F1"] < 0.62
+
+
+def test_trees_that_predict_better_but_choose_the_same_tag_are_not_used():
+    chance, rows = random.Random(0), []
+    for i in range(400):
+        features = features_of(f"{('lilies', 'tulips')[i % 2]} {synthetic_prompt(chance, 15)}")
+        shares = (0.02, 0.3) if i % 2 else (0.4, 0.9)
+        rows += [Observation(features, t, correct=chance.random() < s) for t, s in zip(TAGS, shares, strict=True)]
+    results, models = train(rows)
+    brier = {who: found["Brier"] for who, found in results["accuracy"].measures.items()}
+    assert brier[results["accuracy"].library] < 0.8 * brier[trainer.LOWER_LAYERS]
     assert (results["accuracy"].decision, "accuracy" in models) == ("kept lower layers", False)
 
 
@@ -165,7 +176,11 @@ def test_a_model_in_use_stays_until_it_is_beaten(rows, trained):
     results, models = train(rows, trained[1])
     assert {result.decision for result in results.values()} == {"kept trees"}
     assert models == trained[1]
-    turned = [replace(row, correct=not row.correct) for row in rows_of(1_500, 500, seed=1)]
+    # Now each tag is right on the half of the prompts where the other is wrong.
+    turned = [
+        replace(row, correct=(row.timings.answer_tokens > 190) == (row.tag == TAGS[0]))
+        for row in rows_of(1_500, 500, seed=1)
+    ]
     results, models = train(turned, trained[1])
     assert results["accuracy"].decision == "adopted"
     easy, hard = predictions(models)

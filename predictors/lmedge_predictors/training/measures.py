@@ -25,11 +25,14 @@ def is_clearly_lower(new: Vector, old: Vector, prompts: np.ndarray) -> bool:
     """Of two losses for each row. Rows of one prompt rise and fall together, so the test counts prompts."""
     if (old - new).mean() < max(LEAST_GAIN * old.mean(), _NEGLIGIBLE_LOSS):
         return False
-    return is_above_chance(np.bincount(prompts, old - new).astype(float))
-
-
-def is_above_chance(gains: Vector) -> bool:
+    gains = np.bincount(prompts, old - new)
     return len(gains) > 1 and bool(gains.mean() > _LEAST_Z * gains.std(ddof=1) / np.sqrt(len(gains)))
+
+
+def at_best_level(observed: Vector, log_odds: Vector) -> Vector:
+    """The log-odds, all moved by the one amount that fits these labels best."""
+    shifts = np.linspace(-4, 4, 81)
+    return log_odds + float(min(shifts, key=lambda shift: losses(observed, log_odds + shift, binary=True).sum()))
 
 
 def r_squared(observed: Vector, predicted: Vector) -> float:

@@ -109,7 +109,10 @@ class OutcomeProblem(Problem):
         for kind in fit.linear.kinds & set(kinds.tolist()):
             own = kinds == kind
             rows, new, old = chosen(self._held_out, own), predicted[own], without_trees[own]
-            new_loss, old_loss = (measures.losses(self.held_out_observed[own], each, True) for each in (new, old))
+            # Trees must know more than how hard these questions are on average, which says nothing of others.
+            observed = self.held_out_observed[own]
+            new_loss = measures.losses(observed, new, binary=True)
+            old_loss = measures.losses(observed, measures.at_best_level(observed, old), binary=True)
             if measures.is_clearly_lower(new_loss, old_loss, prompt_numbers(rows)) and chooses_better(rows, new, old):
                 helped.add(kind)
         return fit.limited_to(frozenset(helped)) if helped else None
