@@ -9,7 +9,7 @@ from lmedge_lab.devices import PI_5, RTX_3060
 from lmedge_lab.graders.grading import Graders
 from lmedge_lab.profiler.client import ProxyClient
 from lmedge_lab.profiler.examiner import LONG_THINKING_TOKENS, THINKING_TOKENS, Examiner
-from lmedge_lab.profiler.generated import built_in_questions
+from lmedge_lab.profiler.generated.fixed import built_in_questions
 from lmedge_lab.profiler.progress import open_progress
 from lmedge_lab.profiler.run import Patience, Run
 from lmedge_lab.profiler.schedule import Schedule

@@ -2,7 +2,7 @@ from itertools import groupby
 
 import pytest
 
-from lmedge_lab.profiler.generated import built_in_questions
+from lmedge_lab.profiler.generated.fixed import built_in_questions
 from lmedge_lab.profiler.progress import FILE_NAME, Graded, Progress, ProgressError, open_progress
 from lmedge_lab.profiler.question import Question
 from lmedge_lab.profiler.schedule import Schedule

@@ -13,7 +13,8 @@ from random import Random
 import pytest
 
 from lmedge_lab.graders.grading import Graders
-from lmedge_lab.profiler.generated import LEVELS, MAKERS, built_in_questions
+from lmedge_lab.profiler.generated.fixed import LEVELS, PROBLEMS, built_in_questions
+from lmedge_lab.profiler.generated.topics import TOPICS
 
 DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 PLACES = ["first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth"]
@@ -99,7 +100,7 @@ def list_task(text):
     return sorted(word[::step] for word in words)[numbers(text)[0] - 1][::step]
 
 
-@pytest.mark.parametrize("maker", MAKERS, ids=lambda maker: maker.__name__)
+@pytest.mark.parametrize("maker", [TOPICS[name].make for name in PROBLEMS], ids=lambda maker: maker.__name__)
 async def test_every_answer_is_right_and_its_grader_agrees(maker):
     for level, seed in itertools.product(LEVELS, range(20)):
         question = maker(Random(seed), level)

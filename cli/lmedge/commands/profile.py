@@ -23,7 +23,7 @@ from lmedge_lab.profiler import summary
 from lmedge_lab.profiler.client import ProxyClient, ProxyError
 from lmedge_lab.profiler.embedder_choice import choose_embedder
 from lmedge_lab.profiler.examiner import Examiner
-from lmedge_lab.profiler.generated import built_in_questions
+from lmedge_lab.profiler.generated.fixed import built_in_questions
 from lmedge_lab.profiler.progress import Entry, Graded, ProgressError, open_progress
 from lmedge_lab.profiler.question import Question
 from lmedge_lab.profiler.question_files import read_questions

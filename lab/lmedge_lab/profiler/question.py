@@ -3,11 +3,14 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from string import ascii_uppercase
 
-from lmedge_lab.graders.key import AnswerKey, GraderName
+from lmedge_lab.graders.key import AnswerKey, GraderName, Key
+from lmedge_predictors.request import Tool
+
+ANSWER_TOKENS = 1_536
 
 # Several wordings, so that a predictor cannot take one of them for a sign of difficulty.
 _INSTRUCTIONS: dict[GraderName, tuple[str, ...]] = {
@@ -34,12 +37,15 @@ _INSTRUCTIONS: dict[GraderName, tuple[str, ...]] = {
 @dataclass(frozen=True)
 class Question:
     prompt: str
-    key: AnswerKey
+    key: Key
+    tools: tuple[Tool, ...] = field(default=(), hash=False)
+    max_tokens: int = ANSWER_TOKENS
+    skill: str = ""  # the column of the closing table in which a built-in question counts
 
     @cached_property
     def id(self) -> str:
         """A changed prompt or answer makes a new question."""
-        return _digest([self.prompt, self.key.grader, *self.key.right])[:20]
+        return _digest([self.prompt, self.key.grader, *self.key.right, *(tool.name for tool in self.tools)])[:20]
 
 
 def instructed(text: str, key: AnswerKey) -> Question:

@@ -6,7 +6,7 @@ from itertools import chain, product
 from random import Random
 
 from lmedge_lab.catalog import SimulatedTag
-from lmedge_lab.profiler.generated import built_in_questions
+from lmedge_lab.profiler.generated.fixed import built_in_questions
 from lmedge_lab.simulation.outcomes import Source, drawn_question
 from lmedge_lab.simulation.tags import listed
 from lmedge_predictors.predictor import Predictor

@@ -1,6 +1,7 @@
 """The names and words from which questions are made."""
 
 NAMES = ("Amara", "Bruno", "Chen", "Dalia", "Emil", "Farah", "Goran", "Hana", "Ivan", "Jun", "Kofi", "Lena", "Mateo")
+CITIES = ("Lisbon", "Nairobi", "Osaka", "Toronto", "Lima", "Oslo", "Hanoi", "Dublin", "Cairo", "Perth", "Madrid")
 GOODS = ("pencils", "stamps", "marbles", "apples", "candles", "buttons", "tickets", "shells", "postcards")
 WORDS = (
     *("anchor", "banana", "basket", "blanket", "bridge", "cabbage", "candle", "carrot", "cellar", "copper", "desert"),
