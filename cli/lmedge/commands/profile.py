@@ -1,6 +1,7 @@
 """`lmedge profile`."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,20 +21,20 @@ from lmedge_lab.graders.code import CAN_RUN_CODE
 from lmedge_lab.graders.embedders import EmbedderError
 from lmedge_lab.graders.grading import Graders
 from lmedge_lab.profiler import summary
-from lmedge_lab.profiler.client import ProxyClient, ProxyError
+from lmedge_lab.profiler.client import ProxyError
 from lmedge_lab.profiler.embedder_choice import choose_embedder
 from lmedge_lab.profiler.examiner import Examiner
-from lmedge_lab.profiler.generated.fixed import built_in_questions
-from lmedge_lab.profiler.progress import Entry, Graded, ProgressError, open_progress
+from lmedge_lab.profiler.http_client import HttpClient
+from lmedge_lab.profiler.progress import Entry, Graded, Progress, ProgressError, Timed, open_progress
 from lmedge_lab.profiler.question import Question
 from lmedge_lab.profiler.question_files import read_questions
+from lmedge_lab.profiler.quiz import USUAL_QUESTIONS, AdaptiveQuiz, FixedQuiz, Quiz, preview
 from lmedge_lab.profiler.run import Ending, Run
 from lmedge_lab.profiler.schedule import Schedule
 from lmedge_lab.profiler.scope import Scope, ScopeError, choose_scope
 from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.status import Status
 
-_BUILT_IN_QUESTIONS = 72
 _PROBLEMS_SHOWN = 20
 _INTERRUPTED = 130
 _RESUME = "Run the same command again to go on."
@@ -52,16 +53,24 @@ class Wishes:
     embedder: str
     restart: bool
 
+    @property
+    def built_in_count(self) -> int:
+        return USUAL_QUESTIONS if self.count is None else self.count
+
 
 def list_questions(wishes: Wishes) -> None:
-    questions = _read(wishes, problems_shown=None)[: wishes.count]
+    if wishes.files:
+        questions = _read(wishes, problems_shown=None)[: wishes.count]
+    else:
+        questions = preview(wishes.built_in_count, wishes.seed)
+        say("These are at the starting level. A run makes each topic harder or easier as the answers come in.")
     rows = [(q.key.grader, _excerpt(" | ".join(q.key.right), 30), _excerpt(q.prompt, 70)) for q in questions]
     print_table(("grader", "answer", "prompt"), rows)
     say(f"Questions: {len(questions)}")
 
 
 def run_profile(server: RunningServer, settings: Settings, wishes: Wishes) -> None:
-    questions = _read(wishes, _PROBLEMS_SHOWN)
+    questions = _read(wishes, _PROBLEMS_SHOWN) if wishes.files else []
     status = server.ask("/lmedge/v1/status", Status)
     try:
         ending = asyncio.run(_profile(server, settings, wishes, status, questions))
@@ -72,14 +81,11 @@ def run_profile(server: RunningServer, settings: Settings, wishes: Wishes) -> No
         raise CommandError(str(error)) from None
     if ending == "budget":
         say(f"The budget is spent. {_RESUME}")
-    say("The results are in the traces. Next, run `lmedge train` to fit the predictors to them.")
     if ending == "stuck":
         raise CommandError("Some of the work could not be done. Run the same command again to retry it.")
 
 
 def _read(wishes: Wishes, problems_shown: int | None) -> list[Question]:
-    if not wishes.files:
-        return built_in_questions(_BUILT_IN_QUESTIONS if wishes.count is None else wishes.count, wishes.seed)
     try:
         found = read_questions([path.expanduser() for path in wishes.files], wishes.encoding)
     except TableError as error:
@@ -104,12 +110,16 @@ async def _profile(
     async with httpx.AsyncClient(trust_env=False, limits=httpx.Limits(max_connections=None)) as http:
         graders = await _graders(wishes, questions, status, settings, http)
         questions = [question for question in questions if graders.can_grade(question.key)][: wishes.count]
-        if not questions and wishes.count != 0:
+        if wishes.files and not questions and wishes.count != 0:
             raise CommandError("None of the questions can be graded.")
         forget = partial(_is_within, scope) if wishes.restart else None
         with open_progress(Path(settings.data_dir), forget) as progress:
-            examiner = Examiner(ProxyClient(http, server.url, server.headers), graders, scope, progress)
-            return await _run(examiner, questions, wishes.budget_s)
+            client = HttpClient(http, server.url, server.headers)
+            examiner = Examiner(client, graders, scope, progress, progress.new_run(time.time()))
+            if wishes.files:
+                return await _run(examiner, FixedQuiz(questions), wishes.budget_s)
+            quiz = AdaptiveQuiz(wishes.built_in_count, wishes.seed, scope.tags, progress)
+            return await _run(examiner, quiz, wishes.budget_s)
 
 
 async def _graders(
@@ -133,14 +143,17 @@ async def _graders(
 
 
 def _is_within(scope: Scope, entry: Entry) -> bool:
-    return entry.digest in (scope.tags if isinstance(entry, Graded) else scope.held.get(entry.node, {}))
+    """The quiz's picks are within no scope, since they belong to every tag."""
+    if isinstance(entry, Timed):
+        return entry.digest in scope.held.get(entry.node, {})
+    return isinstance(entry, Graded) and entry.digest in scope.tags
 
 
-async def _run(examiner: Examiner, questions: list[Question], budget_s: float | None) -> Ending:
+async def _run(examiner: Examiner, quiz: Quiz, budget_s: float | None) -> Ending:
     scope, progress = examiner.scope, examiner.progress
-    schedule = Schedule(scope, questions, progress)
-    done = sum(question.id in progress.grades[digest] for digest in scope.tags for question in questions)
-    say(f"Tags: {len(scope.tags)}. Questions for each: {len(questions)}. Nodes: {len(scope.held)}.")
+    schedule = Schedule(scope, quiz, progress)
+    done = sum(question.id in progress.grades[digest] for digest in scope.tags for question in quiz.questions)
+    say(f"Tags: {len(scope.tags)}. Questions for each: {quiz.size}. Nodes: {len(scope.held)}.")
     if not schedule.left:
         say("All of this was done before. Raise --questions for more, or give --restart.")
     elif done:
@@ -148,19 +161,37 @@ async def _run(examiner: Examiner, questions: list[Question], budget_s: float | 
     columns = (bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn(), bars.TimeRemainingColumn())
     bar = bars.Progress(bars.TextColumn("Questions and probes"), *columns)
     line = bar.add_task("", total=done + schedule.left, completed=done)
-    run = Run(examiner, schedule, partial(bar.advance, line))
+
+    def count_one() -> None:
+        nonlocal done
+        done += 1
+        # The total shrinks when a question is picked that some tags cannot be asked.
+        bar.update(line, completed=done, total=done + schedule.left)
+
+    run = Run(examiner, schedule, count_one)
     try:
         with bar:
             return await run.until_done(budget_s)
     finally:
         for setback, times in run.setbacks.most_common(_PROBLEMS_SHOWN):
             say(setback + (f" ({times} times)" if times > 1 else ""), "yellow")
-        if questions:
-            say()
-            print_table(summary.ACCURACY_HEADERS, summary.accuracy_rows(scope, questions, progress))
+        if quiz.size:
+            _print_accuracy(scope, quiz, progress)
         say()
         print_table(summary.SPEED_HEADERS, summary.speed_rows(scope, progress))
         say()
+
+
+def _print_accuracy(scope: Scope, quiz: Quiz, progress: Progress) -> None:
+    say()
+    print_table(summary.ACCURACY_HEADERS, summary.accuracy_rows(scope, quiz, progress))
+    if len(scope.tags) > 1:
+        shared = len(summary.shared_questions(scope, quiz.questions, progress))
+        say(f"Right, wrong and accuracy count only the questions that all these tags answered: {shared}.")
+    headers, rows = summary.skill_table(scope, quiz, progress)
+    if rows:
+        say()
+        print_table(headers, rows)
 
 
 def _excerpt(text: str, most_chars: int) -> str:

@@ -7,11 +7,11 @@ from lmedge_lab.profiler.generated.vocabulary import WORDS
 from lmedge_lab.profiler.progress import ProbeKind, Timed
 from lmedge_proxy.registry.trace import Observations
 
-# A live request may have to wait for a probe, so each is sized to take about this long.
-_AIM_S = 8.0
-_DECODE_TOKENS = (32, 128)
+# Probes come out of the budget for questions, so each is sized to take about this long.
+_AIM_S = 3.0
+_DECODE_TOKENS = (16, 128)
 _PREFILL_TOKENS = (160, 1_500)
-_LOAD_TOKENS = 16
+_LOAD_TOKENS = 8
 
 
 class Probe(NamedTuple):

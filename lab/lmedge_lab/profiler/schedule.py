@@ -1,16 +1,18 @@
-"""Decides what each node does next. Nothing here does I/O or reads a clock.
+"""Decides what each node does next. Nothing here reads a clock or asks a server.
 
-A node runs its timing probes first, which shows how fast it is. It then takes questions for the tags of
-which it is among the fastest holders. Tags advance in rounds, so that a run that is stopped leaves them
-with similar shares, and within a round a node stays on one tag, so that it loads each tag once.
+A node runs its timing probes first, which shows how fast it is. It then takes questions for the tags of which it is
+among the fastest holders. All nodes work on one round, and the next begins once every tag in reach has finished it.
+So a run that is stopped leaves the tags with nearly the same questions, and a round's levels can follow from the
+answers before it. Within a round a node stays on one tag, so that it loads each tag once.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from lmedge_lab.profiler.progress import ProbeKind, Progress
 from lmedge_lab.profiler.question import Question
+from lmedge_lab.profiler.quiz import Quiz, can_answer, round_end
 from lmedge_lab.profiler.scope import Scope, identity
 from lmedge_proxy.status import NodeStatus
 
@@ -18,7 +20,6 @@ PROBE_KINDS: tuple[ProbeKind, ...] = ("load", "decode", "prefill")
 
 # A node at less than this share of the fastest holder's speed would mostly make live requests wait.
 _LEAST_SPEED_SHARE = 0.5
-_FIRST_ROUND_QUESTIONS = 4
 _TRIES_OF_A_TASK = 2
 _FAILURES_IN_A_ROW = 4
 
@@ -31,21 +32,21 @@ class Task:
 
 
 class Schedule:
-    def __init__(self, scope: Scope, questions: Sequence[Question], progress: Progress) -> None:
-        self._scope, self._question_count = scope, len(questions)
+    def __init__(self, scope: Scope, quiz: Quiz, progress: Progress, unprobed: Collection[str] = ()) -> None:
+        """The nodes in `unprobed` run no timing probes."""
+        self._scope, self._quiz, self._progress = scope, quiz, progress
         self._probes = {
             node: [
                 Task(node, digest, kind)
                 for digest in _tags_to_probe(scope, node, progress)
                 for kind in PROBE_KINDS
-                if kind not in progress.probes[node, digest]
+                if node not in unprobed and kind not in progress.probes[node, digest]
             ]
             for node in scope.held
         }
-        self._unasked = {
-            digest: [question for question in questions if question.id not in progress.grades[digest]]
-            for digest in scope.tags
-        }
+        self._unasked: dict[str, list[Question]] = {digest: [] for digest in scope.tags}
+        self._round_ends: dict[str, int] = {}  # by question id
+        self._deal(quiz.questions)
         self._holders = {digest: [node for node in scope.held if digest in scope.held[node]] for digest in scope.tags}
         self._running: dict[str, Task] = {}
         self._last_digest: dict[str, str] = {}
@@ -54,8 +55,17 @@ class Schedule:
 
     @property
     def left(self) -> int:
-        """Tasks that are not finished, whether or not they can be."""
-        return sum(map(len, self._probes.values())) + sum(map(len, self._unasked.values())) + len(self._running)
+        """Tasks that are not finished, whether or not they can be. Questions yet to be picked count for every tag."""
+        listed = sum(map(len, self._probes.values())) + sum(map(len, self._unasked.values()))
+        return listed + len(self._running) + self._unpicked * len(self._unasked)
+
+    @property
+    def unfinished_tags(self) -> set[str]:
+        return {digest for digest, questions in self._unasked.items() if questions or self._unpicked}
+
+    @property
+    def _unpicked(self) -> int:
+        return self._quiz.size - len(self._quiz.questions)
 
     def take(self, node: str, up: Sequence[NodeStatus]) -> Task | None:
         """The next task for a node that has none. Every task taken must be finished or put back."""
@@ -84,31 +94,64 @@ class Schedule:
 
     def could_use(self, node: str) -> bool:
         """Whether work is left that this node could do."""
-        return bool(self._next_probe(node)) or any(self._first(node, digest) for digest in self._scope.held[node])
+        return bool(self._next_probe(node)) or any(
+            self._first(node, digest) or (self._unpicked and not self._has_given_up(node, digest))
+            for digest in self._scope.held[node]
+        )
+
+    def _deal(self, questions: Sequence[Question]) -> None:
+        """Adds the quiz's next questions to the work of each tag that can answer them and has not."""
+        end = 0
+        for question in questions:
+            if (place := len(self._round_ends)) >= end:
+                end = round_end(place)
+            self._round_ends[question.id] = end
+        for digest, tag in self._scope.tags.items():
+            answered = self._progress.grades[digest]
+            self._unasked[digest] += [one for one in questions if can_answer(tag, one) and one.id not in answered]
+
+    def _has_given_up(self, node: str, digest: str) -> bool:
+        return self._failures_in_a_row[node, digest] >= _FAILURES_IN_A_ROW
 
     def _is_open(self, task: Task) -> bool:
-        given_up = self._failures_in_a_row[task.node, task.digest] >= _FAILURES_IN_A_ROW
-        return not given_up and self._task_failures[task] < _TRIES_OF_A_TASK
+        return not self._has_given_up(task.node, task.digest) and self._task_failures[task] < _TRIES_OF_A_TASK
 
     def _next_probe(self, node: str) -> Task | None:
         return next(filter(self._is_open, self._probes[node]), None)
 
     def _first(self, node: str, digest: str) -> Task | None:
-        if self._failures_in_a_row[node, digest] >= _FAILURES_IN_A_ROW:
+        if self._has_given_up(node, digest):
             return None
         return next(filter(self._is_open, (Task(node, digest, question) for question in self._unasked[digest])), None)
 
+    def _open_questions(self, up: Collection[str]) -> Iterator[Question]:
+        """Those in flight, and each tag's first on each node in reach. A tag out of reach holds no round up."""
+        firsts = (self._first(node, digest) for digest, nodes in self._holders.items() for node in nodes if node in up)
+        for task in (*self._running.values(), *firsts):
+            if task and isinstance(task.work, Question):
+                yield task.work
+
+    def _current_round_end(self, node: str, up: Collection[str]) -> int | None:
+        """Has the quiz pick a round when none is open, provided that this node could work on it."""
+        while not (ends := [self._round_ends[question.id] for question in self._open_questions(up)]):
+            if not self._unpicked or all(self._has_given_up(node, digest) for digest in self._scope.held[node]):
+                return None
+            self._deal(self._quiz.pick_round())
+        return min(ends)
+
     def _next_question(self, node: str, up: dict[str, NodeStatus]) -> Task | None:
+        end = self._current_round_end(node, up)
         loaded = {identity(tag) for tag in up[node].tags if tag.resident_window}
         elsewhere = {task.digest for task in self._running.values()}
 
-        def precedence(digest: str) -> tuple[int, bool, bool, bool, int]:
-            begun = self._question_count - len(self._unasked[digest])
+        def precedence(digest: str) -> tuple[bool, bool, bool, int]:
             is_new = digest != self._last_digest.get(node)
-            return _round(begun), is_new, digest in elsewhere, digest not in loaded, len(self._holders[digest])
+            return is_new, digest in elsewhere, digest not in loaded, len(self._holders[digest])
 
         for digest in sorted(self._scope.held[node], key=precedence):
-            if (task := self._first(node, digest)) and self._is_among_fastest(node, digest, up):
+            task = self._first(node, digest)
+            is_due = task and isinstance(task.work, Question) and self._round_ends[task.work.id] == end
+            if is_due and self._is_among_fastest(node, digest, up):
                 return task
         return None
 
@@ -116,14 +159,6 @@ class Schedule:
         speeds = {name: up[name].decode_gb_s or 0.0 for name in self._holders[digest] if name in up}
         faster = (name for name, speed in speeds.items() if speeds[node] < _LEAST_SPEED_SHARE * speed)
         return not any(self._first(name, digest) for name in faster)
-
-
-def _round(begun: int) -> int:
-    """Rounds end at 4, 8, 12, 18, 27, 40 and so on: loads grow rarer as a run goes on."""
-    number, end = 0, _FIRST_ROUND_QUESTIONS
-    while begun >= end:
-        number, end = number + 1, end + max(_FIRST_ROUND_QUESTIONS, end // 2)
-    return number
 
 
 def _tags_to_probe(scope: Scope, node: str, progress: Progress) -> list[str]:
