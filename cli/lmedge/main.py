@@ -12,6 +12,7 @@ from lmedge.options.common import (
     AllowNoKeys,
     ApiKey,
     AsJson,
+    AutoProfile,
     Config,
     DataDir,
     Host,
@@ -72,6 +73,7 @@ def serve(
     policy: Policy = None,
     allow_no_keys: AllowNoKeys = None,
     log_format: LogFormat = None,
+    auto_profile: AutoProfile = None,
 ) -> None:
     """Route requests across Ollama nodes."""
     from lmedge.server.settings_source import SettingsSource
@@ -89,6 +91,7 @@ def serve(
         policy=policy,
         log_format=log_format,
         allow_no_keys=allow_no_keys,
+        auto_profile=auto_profile,
     )
     source = SettingsSource(config, loader)
     if source.first.workers > 1:
@@ -132,6 +135,7 @@ def check(
     policy: Policy = None,
     allow_no_keys: AllowNoKeys = None,
     log_format: LogFormat = None,
+    auto_profile: AutoProfile = None,
 ) -> None:
     """Validate the settings and try each node. Takes the options of `serve`, and exits with 1 if a try fails."""
     settings = load(
@@ -146,6 +150,7 @@ def check(
         policy=policy,
         log_format=log_format,
         allow_no_keys=allow_no_keys,
+        auto_profile=auto_profile,
     )
     from lmedge.commands.check import run_check
 

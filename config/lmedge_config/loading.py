@@ -16,7 +16,7 @@ from lmedge_config.dns_entries import check_dns_entries, with_full_url
 from lmedge_config.gateways import checked_monitoring, checked_node
 from lmedge_config.overrules import check_overrules
 from lmedge_config.redis_address import checked_redis_url
-from lmedge_config.schema import Access, NodeSettings, Routing, Settings, SettingsError
+from lmedge_config.schema import Access, LearningSettings, NodeSettings, Routing, Settings, SettingsError
 from lmedge_config.yaml_file import read_settings
 
 DEFAULT_FILE = Path("lmedge.yaml")
@@ -56,7 +56,8 @@ def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping
     changes = _overrides(Settings, names, flags, environ)
     routing = replace(settings.routing, **_overrides(Routing, ("policy",), flags, environ))
     access = replace(settings.access, **_overrides(Access, ("allow_no_keys",), flags, environ))
-    settings = replace(settings, routing=routing, access=checked_access(access), **changes)
+    learning = replace(settings.learning, **_overrides(LearningSettings, ("auto_profile",), flags, environ))
+    settings = replace(settings, routing=routing, learning=learning, access=checked_access(access), **changes)
     return replace(
         settings,
         host=settings.host.strip("[]"),

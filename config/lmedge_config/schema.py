@@ -92,6 +92,8 @@ class RegistrySettings(Struct, frozen=True):
 class LearningSettings(Struct, frozen=True):
     retrain_traces: Annotated[int, Meta(ge=0)] = 200
     probe_s: Annotated[float, Meta(ge=0)] = 15.0
+    auto_profile: bool = False
+    idle_s: Annotated[float, Meta(gt=0, le=86_400)] = 60.0
 
 
 class CacheSettings(Struct, frozen=True):

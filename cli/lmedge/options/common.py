@@ -39,6 +39,9 @@ LogFormat = Annotated[str | None, typer.Option(metavar="FORM", help="text (the d
 AllowNoKeys = Annotated[
     bool | None, typer.Option("--allow-no-keys", help="Listen beyond loopback although no API key is set.")
 ]
+AutoProfile = Annotated[
+    bool | None, typer.Option("--auto-profile", help="Quiz each tag that has no profile, while the cluster is idle.")
+]
 Url = Annotated[
     str | None, typer.Option(envvar="LMEDGE_URL", help="The running LMEdge. Default: where the settings serve.")
 ]

@@ -29,5 +29,5 @@ def start_logging(log_format: str) -> None:
     # No line shows these, and finding them out is half the cost of a line.
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     logging._srcfile = None
-    for package in ("lmedge", "lmedge_proxy", "lmedge_router"):
+    for package in ("lmedge", "lmedge_lab", "lmedge_proxy", "lmedge_router"):
         logging.getLogger(package).setLevel(logging.INFO)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import uvicorn
 
+from lmedge.server.auto_profiling import profile_if_wanted
 from lmedge.server.background import in_background
 from lmedge.server.listening import listen
 from lmedge.server.redis_wiring import open_buffer, open_link
@@ -69,7 +70,7 @@ async def serving(
 ) -> AsyncIterator[Serving]:
     """Accepts requests inside the block. Leaving it drains them, and writes their traces.
 
-    A worker brings its own `listener` and `metrics`. Only the one that `leads` probes and trains.
+    A worker brings its own `listener` and `metrics`. Only the one that `leads` probes, quizzes and trains.
     """
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listener or listen(settings.host, settings.port))
@@ -92,6 +93,9 @@ async def serving(
         http = HttpServer(config)
         url = f"http://{reachable_host(settings.host)}:{listener.getsockname()[1]}"
         stack.push_async_callback(drain, proxy, http, asyncio.create_task(http.serve([listener])))
+        if leads:
+            # Entered last, so that its question is cancelled before the drain begins.
+            await stack.enter_async_context(in_background(profile_if_wanted(proxy)))
         yield Serving(url, proxy, http)
 
 

@@ -9,6 +9,7 @@ answers before it. Within a round a node stays on one tag, so that it loads each
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from lmedge_lab.profiler.progress import ProbeKind, Progress
 from lmedge_lab.profiler.question import Question
@@ -125,11 +126,12 @@ class Schedule:
         return next(filter(self._is_open, (Task(node, digest, question) for question in self._unasked[digest])), None)
 
     def _open_questions(self, up: Collection[str]) -> Iterator[Question]:
-        """Those in flight, and each tag's first on each node in reach. A tag out of reach holds no round up."""
-        firsts = (self._first(node, digest) for digest, nodes in self._holders.items() for node in nodes if node in up)
-        for task in (*self._running.values(), *firsts):
-            if task and isinstance(task.work, Question):
-                yield task.work
+        """Those in flight, and each tag's first that a node could take. A tag out of reach holds no round up."""
+        yield from (task.work for task in self._running.values() if isinstance(task.work, Question))
+        for digest, unasked in self._unasked.items():
+            if nodes := [node for node in self._holders[digest] if node in up and not self._has_given_up(node, digest)]:
+                askable = (one for one in unasked if any(self._is_open(Task(node, digest, one)) for node in nodes))
+                yield from islice(askable, 1)
 
     def _current_round_end(self, node: str, up: Collection[str]) -> int | None:
         """Has the quiz pick a round when none is open, provided that this node could work on it."""
@@ -149,16 +151,19 @@ class Schedule:
             return is_new, digest in elsewhere, digest not in loaded, len(self._holders[digest])
 
         for digest in sorted(self._scope.held[node], key=precedence):
-            task = self._first(node, digest)
-            is_due = task and isinstance(task.work, Question) and self._round_ends[task.work.id] == end
-            if is_due and self._is_among_fastest(node, digest, up):
+            if (task := self._due(node, digest, end)) and self._is_among_fastest(node, digest, up, end):
                 return task
         return None
 
-    def _is_among_fastest(self, node: str, digest: str, up: dict[str, NodeStatus]) -> bool:
+    def _due(self, node: str, digest: str, end: int | None) -> Task | None:
+        """The tag's first question on this node, if it belongs to the round that ends at `end`."""
+        task = self._first(node, digest)
+        return task if task and isinstance(task.work, Question) and self._round_ends[task.work.id] == end else None
+
+    def _is_among_fastest(self, node: str, digest: str, up: dict[str, NodeStatus], end: int | None) -> bool:
         speeds = {name: up[name].decode_gb_s or 0.0 for name in self._holders[digest] if name in up}
         faster = (name for name, speed in speeds.items() if speeds[node] < _LEAST_SPEED_SHARE * speed)
-        return not any(self._first(name, digest) for name in faster)
+        return not any(self._due(name, digest, end) for name in faster)
 
 
 def _tags_to_probe(scope: Scope, node: str, progress: Progress) -> list[str]:

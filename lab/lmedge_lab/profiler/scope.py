@@ -1,6 +1,6 @@
 """Which tags and nodes a run covers."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -22,6 +22,10 @@ class Scope:
     def tags(self) -> dict[str, TagStatus]:
         every = [item for tags in self.held.values() for item in tags.items()]
         return dict(sorted(every, key=lambda item: (item[1].file_bytes, item[1].name)))
+
+    def only(self, digests: Collection[str]) -> "Scope":
+        held = {node: {key: tag for key, tag in tags.items() if key in digests} for node, tags in self.held.items()}
+        return Scope({node: tags for node, tags in held.items() if tags}, self.notes)
 
 
 def identity(tag: TagStatus) -> str:

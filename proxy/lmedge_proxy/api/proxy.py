@@ -1,6 +1,7 @@
 """The running parts that routes use."""
 
 from dataclasses import dataclass, field
+from importlib.metadata import version
 
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
@@ -14,7 +15,11 @@ from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.registry.recorder import Recorder
+from lmedge_proxy.registry.trace import Trace
 from lmedge_proxy.sharing.peers import Peers
+from lmedge_proxy.status import Status, node_statuses
+
+_VERSION = version("lmedge")
 
 
 @dataclass(frozen=True)
@@ -48,3 +53,32 @@ class Proxy:
     def settings(self) -> Settings:
         """Those in force now. A reload replaces them."""
         return self.dispatcher.cluster.settings
+
+    def status(self) -> Status:
+        cluster, scheduler = self.dispatcher.cluster, self.dispatcher.scheduler
+        learner = self.dispatcher.learner
+        (waiting, running), pieces = scheduler.backlog, self.embeddings.scheduler.backlog
+        return Status(
+            version=_VERSION,
+            simulated=self.simulated,
+            ready=bool(cluster.available_tags()),
+            policy=self.settings.routing.policy,
+            theta=self.settings.routing.theta,
+            buffer=scheduler.buffer.kind,
+            degraded=bool(scheduler.fault),
+            replicas=scheduler.buffer.replicas,
+            waiting=len(waiting),
+            running=len(running),
+            faults=self.faults,
+            trained={str(target): library for target, library in learner.trained.items()},
+            nodes=node_statuses(cluster, running, pieces.running),
+            embeddings_waiting=len(pieces.waiting),
+            embeddings_running=len(pieces.running),
+        )
+
+    async def label(self, before: Trace, correct: bool, run: str | None) -> None:
+        """Stores a label for a recorded trace, learns from it, and passes it to the other replicas."""
+        await self.recorder.read(lambda store: store.label(before.id, correct, run))
+        self.dispatcher.learner.observe_label(before, correct, run)
+        self.metrics.decisions.labelled(before, correct)
+        await self.peers.labelled(before, correct, run)

@@ -5,7 +5,7 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
@@ -39,6 +39,7 @@ class Lane(ABC):
         self._has_started = False  # anything, in this epoch
         self.buffer = buffer
         self.backlog = Backlog((), ())
+        self.on_read: Callable[[Backlog], None] | None = None  # is shown each epoch's backlog, before the plan
 
     @property
     def fault(self) -> str | None:
@@ -131,6 +132,8 @@ class Lane(ABC):
 
     async def _epoch(self) -> None:
         self.backlog = await self.buffer.read()
+        if self.on_read:
+            self.on_read(self.backlog)
         # Another process on the same buffer may have placed a ticket of ours.
         self._deliver(self.backlog.running)
         await self._plan()

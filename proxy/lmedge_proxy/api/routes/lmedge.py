@@ -1,7 +1,6 @@
 """The routes that are LMEdge's own."""
 
 from functools import partial
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import msgspec
@@ -23,9 +22,7 @@ from lmedge_proxy.queue import Queue, queue_of
 from lmedge_proxy.registry.runs import MOST_RUN_CHARS
 from lmedge_proxy.registry.summaries import summaries
 from lmedge_proxy.registry.trace import Outcome, Trace
-from lmedge_proxy.status import Status, node_statuses
-
-_VERSION = version("lmedge")
+from lmedge_proxy.status import Status
 
 
 class _TraceQuery(Struct):
@@ -106,11 +103,7 @@ async def feedback(request: AnyRequest) -> _Feedback:
         raise invalid("run", "must be printable text on one line")
     if found["outcome"] != "ok":
         raise invalid("id", f"names a request that got no complete answer: its outcome is {found['outcome']}")
-    await proxy.recorder.read(lambda store: store.label(given.id, given.correct, given.run))
-    before = msgspec.convert(found, Trace)
-    proxy.dispatcher.learner.observe_label(before, given.correct, given.run)
-    proxy.metrics.decisions.labelled(before, given.correct)
-    await proxy.peers.labelled(before, given.correct, given.run)
+    await proxy.label(msgspec.convert(found, Trace), given.correct, given.run)
     return _Feedback(found["id"], given.correct, given.run)
 
 
@@ -129,26 +122,7 @@ async def _own_trace(proxy: Proxy, caller: Caller, wanted: str) -> dict[str, Any
 async def status(request: AnyRequest) -> Status:
     proxy, caller = admit(request)
     caller.require_admin("read the status")
-    cluster, scheduler = proxy.dispatcher.cluster, proxy.dispatcher.scheduler
-    learner = proxy.dispatcher.learner
-    (waiting, running), pieces = scheduler.backlog, proxy.embeddings.scheduler.backlog
-    return Status(
-        version=_VERSION,
-        simulated=proxy.simulated,
-        ready=bool(cluster.available_tags()),
-        policy=proxy.settings.routing.policy,
-        theta=proxy.settings.routing.theta,
-        buffer=scheduler.buffer.kind,
-        degraded=bool(scheduler.fault),
-        replicas=scheduler.buffer.replicas,
-        waiting=len(waiting),
-        running=len(running),
-        faults=proxy.faults,
-        trained={str(target): library for target, library in learner.trained.items()},
-        nodes=node_statuses(cluster, running, pieces.running),
-        embeddings_waiting=len(pieces.waiting),
-        embeddings_running=len(pieces.running),
-    )
+    return proxy.status()
 
 
 @get("/lmedge/v1/models")
