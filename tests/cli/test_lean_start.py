@@ -29,6 +29,7 @@ async def test_serving_a_chat_loads_no_library_that_it_does_not_use(lmedge, node
         assert (await client.post(f"{server.url}/v1/chat/completions", json=chat)).status_code == 200
     modules = imported((tmp_path / "server.log").read_text())
     assert "textstat" in modules
+    assert "lmedge_lab.profiler.run" not in modules
     assert not modules & {"nltk", "scipy", "pydantic.v1.main", "httpx", "redis", "xgboost", "lightgbm", "pulp"}
 
 

@@ -51,7 +51,7 @@ async def test_a_users_file_is_graded_and_what_cannot_be_is_explained(lmedge, no
     assert "no node has an embedding model" in output
     assert re.search(r"gemma2:2b +2/2 +1 +1 +0 +0\.50 +0\.09-0\.91", output)
     assert re.search(r"a +gemma2:2b( +\d+\.\d){3}", output)
-    assert "lmedge train" in output
+    assert "lmedge train" not in output
 
     standin.install("nomic-embed-text:latest")
     await rig.until_status(lambda status: "nomic" in str(status))
@@ -91,3 +91,24 @@ async def test_the_budget_ends_the_command_and_restart_begins_again(lmedge, node
     assert code == 0
     assert "The budget is spent" in output
     assert " 0/1 " in output
+
+
+async def test_forgetting_a_run_makes_the_next_ask_its_questions_again(lmedge, node, proxy):
+    rig = await proxy(await node("gemma2:2b"))
+    rig.node.respond = lambda *_: Answer("No idea")
+    for count in ("2", "5"):
+        await lmedge.run("profile", "--url", rig.url, "--questions", count)
+    first, second = json.loads((await lmedge.run("forget", "--json"))[1])["labels"]
+    assert re.fullmatch(r"profile-\d{8}-\d{6}", first["run"])
+    assert (first["labels"], second["labels"]) == (2, 3)
+
+    assert "progress: 2." in (await lmedge.run("forget", "--run", first["run"], "--yes"))[1]
+    _, output = await lmedge.run("profile", "--url", rig.url, "--questions", "5")
+    prompts = [body["messages"][0]["content"] for body in rig.node.requests[3:]]
+    assert ("Resuming, with 3 answers" in output, prompts[5:]) == (True, prompts[:2])
+
+
+async def test_a_dry_run_lists_the_built_in_questions(lmedge):
+    code, output = await lmedge.run("profile", "--dry-run", "--questions", "5")
+    assert (code, "Questions: 5" in output) == (0, True)
+    assert all(f"\n{grader} " in output for grader in ("facts", "json", "number", "instructions", "tool call"))

@@ -1,4 +1,5 @@
 import asyncio
+import json
 from collections import Counter
 from dataclasses import replace
 
@@ -7,10 +8,12 @@ import pytest
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.devices import PI_5, RTX_3060
 from lmedge_lab.graders.grading import Graders
-from lmedge_lab.profiler.client import ProxyClient
 from lmedge_lab.profiler.examiner import LONG_THINKING_TOKENS, THINKING_TOKENS, Examiner
 from lmedge_lab.profiler.generated.fixed import built_in_questions
+from lmedge_lab.profiler.generated.topics import make_question
+from lmedge_lab.profiler.http_client import HttpClient
 from lmedge_lab.profiler.progress import open_progress
+from lmedge_lab.profiler.quiz import FixedQuiz
 from lmedge_lab.profiler.run import Patience, Run
 from lmedge_lab.profiler.schedule import Schedule
 from lmedge_lab.profiler.scope import choose_scope
@@ -48,10 +51,11 @@ def pupil(node):
 @pytest.fixture
 def profile(tmp_path):
     async def run(rig, questions=QUESTIONS, budget_s=None, outage_s=20):
-        client = ProxyClient(rig.http, rig.url, {})
+        client = HttpClient(rig.http, rig.url, {})
         scope = choose_scope(await client.status())
         with open_progress(tmp_path) as progress:
-            examiner, schedule = Examiner(client, Graders(), scope, progress), Schedule(scope, questions, progress)
+            examiner = Examiner(client, Graders(), scope, progress, "profile-1")
+            schedule = Schedule(scope, FixedQuiz(questions), progress)
             return await Run(examiner, schedule, patience=Patience(0.02, outage_s)).until_done(budget_s)
 
     return run
@@ -162,3 +166,14 @@ async def test_cut_off_thinking_gets_more_room_and_is_never_wrong(pupil, proxy, 
     assert await profile(rig, QUESTIONS[:2]) == "finished"
     assert len(asked(rig.node)) == 4
     assert await labels(rig) == {("qwen3:4b", True): 1}
+
+
+async def test_a_tool_question_sends_real_tools_and_is_graded_by_the_call(pupil, proxy, profile):
+    rig = await proxy(await pupil(SMALL, LARGE, "gemma2:2b"))
+    errand = make_question(0, 0, "errand", 2)
+    call = Answer(tool_calls=[(errand.key.name, json.loads(errand.key.arguments))])
+    rig.node.respond = lambda tag, _: call if tag == LARGE else Answer(" ".join(errand.key.right))
+    assert await profile(rig, [errand]) == "finished"
+    assert await labels(rig) == {(LARGE, True): 1, (SMALL, False): 1}
+    assert [tool["function"]["name"] for tool in rig.sent["tools"]] == [tool.name for tool in errand.tools]
+    assert rig.sent["options"]["num_predict"] == errand.max_tokens

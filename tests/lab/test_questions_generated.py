@@ -1,6 +1,7 @@
 """Each built-in question is solved again here, from its text alone."""
 
 import contextlib
+import hashlib
 import io
 import itertools
 import re
@@ -114,3 +115,8 @@ def test_a_seed_gives_the_same_distinct_questions_and_a_longer_list_extends_a_sh
     many = built_in_questions(200)
     assert len({question.prompt for question in many}) == 200
     assert built_in_questions(30) == many[:30] != built_in_questions(30, seed=1)
+
+
+def test_the_fixed_series_is_that_of_the_first_release():
+    text = "\n".join(question.prompt + question.id for question in built_in_questions(900))
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "d06bae2d6ed9ab54"

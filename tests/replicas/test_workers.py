@@ -142,3 +142,23 @@ async def test_what_keeps_workers_from_starting_is_said_once(command, node, redi
         ):
             code, output = await command.run(*serve, *options)
             assert (code, output.count(cause), len(output.splitlines()), leftovers()) == (status, 1, 1, []), output
+
+
+async def test_one_worker_quizzes_and_yields_to_a_request_that_another_gets(command, node, redis_server, stack):
+    quizzed, other = await node("llama3.2:3b"), await node("gemma2:2b")
+    quizzed.script(*(holds := [Hold(), Hold()]))
+    Path("lmedge.yaml").write_text("{slots: 2, learning: {idle_s: 0.2}, routing: {exclude: ['gemma*']}}")
+    flags = ("--redis", f"redis://127.0.0.1:{redis_server.port}", "--workers", "2", "--auto-profile")
+    server = await command.start("serve", "--node", quizzed.url, "--node", other.url, *flags)
+    http = httpx.AsyncClient(base_url=server.url, trust_env=False, headers={"connection": "close"}, timeout=60)
+    rig = Rig(server.url, [other], None, await stack.enter_async_context(http))
+    await holds[0].reached.wait()
+    # The worker that quizzes is frozen until the request is running, so that the other one gets it.
+    other.script(served := Hold())
+    chat = asyncio.create_task(rig.post(model="gemma2:2b"))
+    await while_frozen(workers_of(server)[0], served.reached.wait())
+    await until(lambda: quizzed.cancelled == 1)
+    served.release()
+    assert (await chat).status_code == 200
+    await holds[1].reached.wait()
+    assert (quizzed.peak_active, log().count("Profiling llama3.2:3b")) == (1, 1)

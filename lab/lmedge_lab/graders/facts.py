@@ -21,6 +21,7 @@ _DOWN = re.compile(
 _DENIALS = frozenset(("not", "t", "never", "no"))
 _CLAUSE_END = re.compile(r"[,;]\s|\b(?:and|but|while|whereas|although|though|despite)\b")
 _THOUSANDS_MARK = re.compile(r"(?<=\d)[, ](?=\d{3}\b)")
+_SIGN = re.compile(r"(?<!\w)[-+−](?=\d+ ?%)")
 _WORD = re.compile(r"\d+(?:\.\d+)?|[^\W\d_]+")
 
 
@@ -47,6 +48,7 @@ class FactsKey:
         if count_words(reply) > LENGTH_SLACK * self.most_words:
             return False
         text = _THOUSANDS_MARK.sub("", plain(reply))
+        text = _SIGN.sub(lambda sign: "up " if sign[0] == "+" else "down ", text)
         said = set(_words(text))
         if not said.issuperset(detail.casefold() for detail in self.details) or said.intersection(self.left_out):
             return False
