@@ -104,7 +104,7 @@ async def test_forgetting_a_run_makes_the_next_ask_its_questions_again(lmedge, n
 
     assert "progress: 2." in (await lmedge.run("forget", "--run", first["run"], "--yes"))[1]
     _, output = await lmedge.run("profile", "--url", rig.url, "--questions", "5")
-    prompts = [body["messages"][0]["content"] for body in rig.node.requests[3:]]
+    prompts = [body["messages"][0]["content"] for body in rig.node.requests][3:]
     assert ("Resuming, with 3 answers" in output, prompts[5:]) == (True, prompts[:2])
 
 
