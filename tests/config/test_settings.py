@@ -156,3 +156,8 @@ def test_a_slip_beside_a_secret_does_not_print_it(content):
     with pytest.raises(SettingsError, match="line 1") as raised:
         load(content)
     assert "sesame" not in str(raised.value)
+
+
+def test_auto_profile_is_off_until_a_flag_or_a_variable_turns_it_on():
+    sources = [({}, {}), ({"auto_profile": True}, {"LMEDGE_AUTO_PROFILE": "0"}), ({}, {"LMEDGE_AUTO_PROFILE": "1"})]
+    assert [load_settings(None, (), *source).learning.auto_profile for source in sources] == [False, True, True]

@@ -16,7 +16,7 @@ from lmedge_lab.profiler.generated.topics import ROTATION, TOPICS, make_question
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.request import ChatRequest, Message, ToolCall
 
-KINDS = {"instructions": "writing", "orders": "extraction", "errand": "tools", "report": "summary"}
+KINDS = {"instructions": "writing", "orders": "extraction", "report": "summary"}
 
 
 def samples(topic):
@@ -36,7 +36,7 @@ def test_the_questions_never_change_because_later_tags_must_get_the_same():
     assert hashlib.sha256(text.encode()).hexdigest()[:16] == "PINNED"
 
 
-@pytest.mark.parametrize("topic", KINDS)
+@pytest.mark.parametrize("topic", [*KINDS, "errand"])
 async def test_copying_the_input_is_wrong(topic):
     for question in samples(topic):
         document = question.prompt.rpartition("\n\n")[2].removeprefix("Report: ")
@@ -65,17 +65,17 @@ def summary_for(prompt):
 def json_for(prompt):
     orders = []
     for pattern in (
-        r"(?P<customer>\w+) ordered (?P<quantity>\d+) (?P<item>\w+), to be sent to (?P<city>\w+)",
-        r"send (?P<quantity>\d+) (?P<item>\w+) to (?P<city>\w+) for (?P<customer>\w+)",
-        r"(?P<customer>\w+) called from (?P<city>\w+) and wants (?P<quantity>\d+) (?P<item>\w+)",
+        r"(?P<customer_name>\w+) ordered (?P<quantity>\d+) (?P<item>\w+), to be sent to (?P<city>\w+)",
+        r"send (?P<quantity>\d+) (?P<item>\w+) to (?P<city>\w+) for (?P<customer_name>\w+)",
+        r"(?P<customer_name>\w+) called from (?P<city>\w+) and wants (?P<quantity>\d+) (?P<item>\w+)",
     ):
         orders += [found.groupdict() for found in re.finditer(pattern, prompt)]
     orders = [order for order in orders if f"order for {order['city']} was cancelled" not in prompt]
     for order in orders:
-        changed = re.search(rf"{order['customer']} changed the quantity to (\d+)", prompt)
+        changed = re.search(rf"{order['customer_name']} changed the quantity to (\d+)", prompt)
         more = re.search(rf"the {order['item']} wants (\d+) more", prompt)
         order["quantity"] = int(changed[1] if changed else order["quantity"]) + int(more[1] if more else 0)
-        order["city"] = None if f"{order['customer']} will collect" in prompt else order["city"]
+        order["city"] = None if f"{order['customer_name']} will collect" in prompt else order["city"]
     orders = [{name: value for name, value in order.items() if f'"{name}"' in prompt} for order in orders]
     return json.dumps(orders if "JSON list" in prompt else orders[0])
 
@@ -171,5 +171,5 @@ def test_tool_calls():
     ],
 )
 def test_facts(reply, right):
-    key = FactsKey((Finding("complaints", False, 23), Finding("sales", True, 41)), ("2500",), ("60",), 25)
+    key = FactsKey((Finding("complaints", False, 23), Finding("sales", True, 41)), ("2500",), 25)
     assert key.accepts(reply, ()) == right

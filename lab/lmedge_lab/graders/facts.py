@@ -36,13 +36,12 @@ class FactsKey:
     grader: ClassVar[str] = "facts"
     findings: tuple[Finding, ...]
     details: tuple[str, ...]  # names and figures, each of one word
-    left_out: tuple[str, ...]  # figures that the summary was told to leave out
     most_words: int
 
     @property
     def right(self) -> tuple[str, ...]:
         changes = (f"{subject} {'+' if rose else '-'}{percent}%" for subject, rose, percent in self.findings)
-        return *changes, *self.details, *(f"not {figure}" for figure in self.left_out)
+        return *changes, *self.details
 
     def accepts(self, reply: str, calls: Sequence[ToolCall]) -> bool:
         if count_words(reply) > LENGTH_SLACK * self.most_words:
@@ -50,7 +49,9 @@ class FactsKey:
         text = _THOUSANDS_MARK.sub("", plain(reply))
         text = _SIGN.sub(lambda sign: "up " if sign[0] == "+" else "down ", text)
         said = set(_words(text))
-        if not said.issuperset(detail.casefold() for detail in self.details) or said.intersection(self.left_out):
+        wanted = {*map(str.casefold, self.details), *(str(finding.percent) for finding in self.findings)}
+        # Any other figure is invented, or was to be left out. A single digit may number a list.
+        if wanted - said or any(word[0].isdigit() and len(word) > 1 for word in said - wanted):
             return False
         return all(self._reports(text, finding) for finding in self.findings)
 

@@ -10,11 +10,11 @@ from lmedge_lab.profiler.question import Question
 _Order = dict[str, str | int | None]
 
 _WORDINGS = (
-    "{customer} ordered {quantity} {item}, to be sent to {city}.",
-    "We are to send {quantity} {item} to {city} for {customer}.",
-    "{customer} called from {city} and wants {quantity} {item} delivered there.",
+    "{customer_name} ordered {quantity} {item}, to be sent to {city}.",
+    "We are to send {quantity} {item} to {city} for {customer_name}.",
+    "{customer_name} called from {city} and wants {quantity} {item} delivered there.",
 )
-_KEYS = '"customer", "item", "quantity" (a number) and "city"'
+_KEYS = '"customer_name", "item", "quantity" (a number) and "city"'
 
 
 def orders_as_json(chance: Random, level: int) -> Question:
@@ -23,23 +23,24 @@ def orders_as_json(chance: Random, level: int) -> Question:
     office, *cities = chance.sample(CITIES, count + 1)
     spare, other_spare, *quantities = chance.sample(range(2, 90), count + 2)
     orders: list[_Order] = [
-        {"customer": customer, "item": item, "quantity": quantity, "city": city}
+        {"customer_name": customer, "item": item, "quantity": quantity, "city": city}
         for customer, item, quantity, city in zip(
             customers, chance.sample(GOODS, count), quantities, cities, strict=True
         )
     ]
     lines = [chance.choice(_WORDINGS).format_map(order) for order in orders]
     if level == 1:
-        wanted = {name: orders[0][name] for name in ("customer", "quantity")}
-        return _question('the order as a JSON object with the keys "customer" and "quantity" (a number)', lines, wanted)
-    lines.insert(0, f"This is {clerk} at desk {other_spare} of the {office} office.")
+        wanted = {name: orders[0][name] for name in ("customer_name", "quantity")}
+        form = 'the order as a JSON object with only the keys "customer_name" and "quantity" (a number)'
+        return _question(form, lines, wanted)
+    lines.insert(0, f"Our clerk {clerk} noted this at desk {other_spare} of the {office} office.")
     if level == 2:
         lines.append(f"The parcel should arrive within {spare} days.")
-        return _question(f"the order as a JSON object with the keys {_KEYS}", lines, orders[0])
+        return _question(f"the order as a JSON object with only the keys {_KEYS}", lines, orders[0])
     changed, *others = chance.sample(range(count), count)
     lines.append(f"Later {customers[changed]} changed the quantity to {spare}.")
     orders[changed]["quantity"] = spare
-    form = f"the orders as they now stand, as a JSON list of objects with the keys {_KEYS}"
+    form = f"the orders as they now stand, as a JSON list of objects with only the keys {_KEYS}"
     if level == 4:
         cancelled, collected, raised, _ = others
         extra = chance.randint(3, 19)

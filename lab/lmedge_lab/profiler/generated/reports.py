@@ -30,17 +30,16 @@ def report_summary(chance: Random, level: int) -> Question:
     subjects = chance.sample(_SUBJECTS, (1, 1, 2, 3)[level - 1])
     findings = [Finding(subject, chance.random() < 0.5, percents.pop()) for subject in subjects]
     facts = [f"During the trial, {subject} {_verb(rose)} by {percent}%." for subject, rose, percent in findings]
-    asked, details, left_out = [f"the change in {subject}" for subject in subjects], [], []
+    asked, details = [f"the change in {subject}" for subject in subjects], []
     if level > 1:
         facts.insert(0, f"Managers had expected {subjects[0]} to {'fall' if findings[0].rose else 'rise'}.")
         facts.append(f"The trial cost {cost} euros.")
         asked, details = [*asked, "the cost"], [str(cost)]
     if level > 2:
         facts.insert(0, f"It ran for {days} days with {staff} staff, and was led by {leader} with help from {deputy}.")
-        asked, details, left_out = [*asked, "who led it"], [*details, leader], [str(days), str(staff)]
+        asked, details = [*asked, "who led it"], [*details, leader]
     if level > 3:
         facts.append(f"An earlier draft said that {subjects[1]} {_verb(not findings[1].rose)} by {draft}%, in error.")
-        left_out.append(str(draft))
     fillers = chance.sample(_FILLERS, (5, 5, 5, 7)[level - 1])
     # The last fact follows all the fillers but one, so that the report's opening alone is never a right summary.
     body = fillers[:-1]
@@ -49,8 +48,8 @@ def report_summary(chance: Random, level: int) -> Question:
     report = " ".join([f"The {city} branch has tried {chance.choice(_TRIALS)}.", *body, facts[-1], fillers[-1]])
     most_words = (35, 40, 45, 45)[level - 1]
     task = f"Summarize the report below in at most {most_words} words. State {_listed(asked)}, with the figures."
-    task += " Give no other figures." if left_out else ""
-    key = FactsKey(tuple(findings), tuple(details), tuple(left_out), most_words)
+    task += " Give no other figures." if level > 2 else ""
+    key = FactsKey(tuple(findings), tuple(details), most_words)
     return Question(f"{task}\n\nReport: {report}", key)
 
 
