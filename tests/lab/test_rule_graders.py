@@ -33,7 +33,7 @@ def test_each_topic_is_evidence_of_its_kind(topic, kind):
 def test_the_questions_never_change_because_later_tags_must_get_the_same():
     assert set(ROTATION) == set(TOPICS)
     text = repr([(question.prompt, question.tools, question.id) for topic in TOPICS for question in samples(topic)])
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "PINNED"
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "d0398133c8d1fcfb"
 
 
 @pytest.mark.parametrize("topic", [*KINDS, "errand"])
