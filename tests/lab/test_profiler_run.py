@@ -177,3 +177,4 @@ async def test_a_tool_question_sends_real_tools_and_is_graded_by_the_call(pupil,
     assert await labels(rig) == {(LARGE, True): 1, (SMALL, False): 1}
     assert [tool["function"]["name"] for tool in rig.sent["tools"]] == [tool.name for tool in errand.tools]
     assert rig.sent["options"]["num_predict"] == errand.max_tokens
+    assert {trace["features"]["kind"] for trace in await rig.traces() if trace["correct"] is not None} == {"tools"}
