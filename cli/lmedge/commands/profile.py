@@ -1,6 +1,7 @@
 """`lmedge profile`."""
 
 import asyncio
+import contextlib
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -13,8 +14,10 @@ import typer
 from rich import progress as bars
 
 from lmedge.failure import CommandError
+from lmedge.routing_changes import changes_of_route, say_changes
 from lmedge.running_server import RunningServer
 from lmedge.terminal import print_table, say
+from lmedge_config.kinds import Kind
 from lmedge_config.schema import Settings
 from lmedge_config.tables import TableError
 from lmedge_lab.graders.code import CAN_RUN_CODE
@@ -32,6 +35,7 @@ from lmedge_lab.profiler.quiz import USUAL_QUESTIONS, AdaptiveQuiz, FixedQuiz, Q
 from lmedge_lab.profiler.run import Ending, Run
 from lmedge_lab.profiler.schedule import Schedule
 from lmedge_lab.profiler.scope import Scope, ScopeError, choose_scope
+from lmedge_proxy.model_ratings import ModelRatings, Route
 from lmedge_proxy.ollama.dns_nodes import DnsNodes
 from lmedge_proxy.status import Status
 
@@ -72,17 +76,26 @@ def list_questions(wishes: Wishes) -> None:
 def run_profile(server: RunningServer, settings: Settings, wishes: Wishes) -> None:
     questions = _read(wishes, _PROBLEMS_SHOWN) if wishes.files else []
     status = server.ask("/lmedge/v1/status", Status)
+    before = server.ask("/lmedge/v1/models", ModelRatings).auto
     try:
         ending = asyncio.run(_profile(server, settings, wishes, status, questions))
     except KeyboardInterrupt:
         say(f"Interrupted. {_RESUME}")
+        # A Ctrl-C may have stopped the server too.
+        with contextlib.suppress(CommandError):
+            _say_changes(server, before)
         raise typer.Exit(_INTERRUPTED) from None
     except (ScopeError, ProgressError, ProxyError) as error:
         raise CommandError(str(error)) from None
     if ending == "budget":
         say(f"The budget is spent. {_RESUME}")
+    _say_changes(server, before)
     if ending == "stuck":
         raise CommandError("Some of the work could not be done. Run the same command again to retry it.")
+
+
+def _say_changes(server: RunningServer, before: dict[Kind, Route]) -> None:
+    say_changes(list(changes_of_route(before, server.ask("/lmedge/v1/models", ModelRatings).auto)))
 
 
 def _read(wishes: Wishes, problems_shown: int | None) -> list[Question]:
