@@ -20,6 +20,8 @@ routing:
     code:                           # adds the model name auto:code
       theta: 0.05
       models: ["*coder*", "llama3.1:8b"]
+  # like: {my-finetune: "qwen3:8b"}   # rate a tag as a model that the catalogue knows
+  # prefer: {code: [qwen2.5-coder]}   # or avoid: the tags to use, or not to use, for a kind of prompt
 
 aliases:
   "claude-*": auto:best             # by default this, gpt-3.5*, gpt-4* and gpt-5* mean auto

@@ -50,6 +50,10 @@ _LLAMA_3B = SimulatedTag(
     "llama3.2:3b", 3_213_000_000, "Q4_K_M", 2_019_393_189,
     capabilities=_TOOLS, layers=28, heads=24, head_size=128,
 )  # fmt: skip
+_QWEN_4B = SimulatedTag(
+    "qwen3:4b", 4_022_000_000, "Q4_K_M", 2_620_788_260, "qwen3", 40960,
+    capabilities=(*_TOOLS, "thinking"), layers=36, head_size=128, embedding_length=2560,
+)  # fmt: skip
 
 _TAGS = (
     _LLAMA_1B,
@@ -78,10 +82,8 @@ _TAGS = (
         capabilities=("completion", "vision"),
         layers=34, heads=8, kv_heads=4, head_size=256, embedding_length=2560,
     ),
-    SimulatedTag(
-        "qwen3:4b", 4_022_000_000, "Q4_K_M", 2_620_788_260, "qwen3", 40960,
-        capabilities=(*_TOOLS, "thinking"), layers=36, head_size=128, embedding_length=2560,
-    ),
+    _QWEN_4B,
+    replace(_QWEN_4B, name="qwen3:4b-q8_0", quantization="Q8_0", file_bytes=4_400_000_000),
     SimulatedTag(
         "qwen2.5-coder:1.5b-base", 1_544_000_000, "Q4_K_M", 986_000_000, "qwen2", 32768,
         capabilities=("completion", "insert"), layers=28, heads=12, kv_heads=2, head_size=128,

@@ -10,7 +10,11 @@ from lmedge_lab.standin import StandIn
 _CODER, _EMBEDDER = "qwen2.5-coder:1.5b-base", "nomic-embed-text:latest"
 _CLUSTER = (
     ("simulated-gpu", devices.RTX_3060, ("llama3.1:8b", "qwen3:4b", "gemma3:4b", "llama3.2:3b")),
-    ("simulated-laptop", devices.M4, ("llama3.1:8b", "llama3.2:3b", "llama3.2:3b-instruct-q8_0", _CODER)),
+    (
+        "simulated-laptop",
+        devices.M4,
+        ("llama3.1:8b", "qwen3:4b-q8_0", "llama3.2:3b", "llama3.2:3b-instruct-q8_0", _CODER),
+    ),
     ("simulated-minipc", devices.N150, ("llama3.2:3b", "llama3.2:1b", _EMBEDDER)),
     ("simulated-pi", devices.PI_5, ("llama3.2:1b", "llama3.2:1b-instruct-q4_K_M")),
 )

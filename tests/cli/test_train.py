@@ -48,9 +48,9 @@ async def test_training_clears_away_a_model_that_cannot_be_used(lmedge):
     await lmedge.run("traces", "import", "labels.csv")
     manifest = Path("data/models/accuracy.json")
     manifest.parent.mkdir()
-    manifest.write_text('{"format": 2, "feature_version": 1}')
+    manifest.write_text('{"format": 3, "feature_version": 1}')
     code, output = await lmedge.run("train")
-    assert (code, "has format 2" in output, manifest.exists()) == (0, True, False)
+    assert (code, "has format 3" in output, manifest.exists()) == (0, True, False)
 
 
 def test_measures_as_data_have_plain_names_and_no_nan():

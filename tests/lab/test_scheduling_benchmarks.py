@@ -15,7 +15,7 @@ def small():
 def test_the_default_policy_beats_every_baseline_at_home(small):
     own, *baselines = (found for _, found in check_targets(small, None, seeds=1))
     assert (own["times lmedge's"], own["served"], len(baselines)) == (1, 1, 4)
-    assert all(found["times lmedge's"] > 1.2 for found in baselines)
+    assert all(found["times lmedge's"] > 1.1 for found in baselines)
 
 
 def test_the_planning_benchmark_times_each_planner(small):

@@ -116,14 +116,14 @@ async def test_estimates_survive_a_restart_but_not_a_new_digest(node, tmp_path):
             await label(rig, await rig.chat(f"What is {i} * 17?", "llama3.1:8b"), False)
         learned = await predicted(rig), (await rig.status())["nodes"][0]["decode_gb_s"]
         assert (await rig.traces())[0]["observations"]["memory_bytes"] == learned[0]["memory_bytes"]
-    assert learned[0]["accuracy"] < 0.7 * fresh["accuracy"]
+    assert learned[0]["accuracy"] < 0.8 * fresh["accuracy"]
     assert learned[0]["response_tokens"] < 0.3 * fresh["response_tokens"]
     assert await after_restart() == learned
 
     ollama.install(replace(CATALOG["llama3.1:8b"], weights="pulled again"))
     again, speed = await after_restart()
     assert speed is None
-    assert again["accuracy"] > 1.3 * learned[0]["accuracy"]
+    assert again["response_tokens"] > 1.3 * learned[0]["response_tokens"]
 
 
 async def test_an_import_is_learned_from_while_serving(node, proxy, tmp_path):

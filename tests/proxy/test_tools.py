@@ -73,7 +73,7 @@ async def test_a_forced_call_that_does_not_come_is_an_error(rig):
 @pytest.mark.parametrize("tools", [[TIDE], [*BUILT_IN, TIDE]])
 async def test_tools_restrict_auto_and_are_refused_by_a_named_tag_without_them(rig, tools):
     assert (await rig.chat("hi", model="auto")).model == "gemma2:2b"
-    assert (await rig.chat("hi", model="auto", tools=tools)).model == "llama3.2:3b"
+    assert (await rig.chat("hi", model="auto", tools=tools)).model == "qwen3:4b"
     assert rig.sent["tools"] == tools
     with pytest.raises(openai.BadRequestError, match=r"gemma2:2b.* does not support tools"):
         await rig.chat(model="gemma2:2b", tools=tools)
@@ -87,7 +87,7 @@ async def test_open_webuis_own_tools_restrict_nothing(rig):
         assert "tools were dropped" in reply.lmedge["notes"][0]
     assert "notes" not in (await rig.chat(tools=BUILT_IN)).lmedge
     assert rig.sent["tools"] == BUILT_IN
-    assert (await rig.chat("hi", model="auto", tools=BUILT_IN, tool_choice="required")).model == "llama3.2:3b"
+    assert (await rig.chat("hi", model="auto", tools=BUILT_IN, tool_choice="required")).model == "qwen3:4b"
 
 
 async def test_the_optional_tools_are_a_setting(node, proxy):

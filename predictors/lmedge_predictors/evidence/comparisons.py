@@ -59,8 +59,8 @@ def comparisons(tallies: Tallies, same_as: Mapping[Answerer, Answerer]) -> dict[
 
 
 def _on_shared_questions(tallies: Tallies) -> Iterator[tuple[Kind, Side, Side]]:
-    for kind, pairs in tallies.shared.items():
-        for (first, second), met in pairs.items():
+    for (kind, first, second), bands in tallies.shared.items():
+        for met in bands.values():
             yield kind, Side(first, met.questions, met.first_right), Side(second, met.questions, met.second_right)
 
 
@@ -69,8 +69,8 @@ def _on_other_questions(tallies: Tallies) -> Iterator[tuple[Kind, Side, Side]]:
     for (kind, _), scores in tallies.scores.items():
         for pair in itertools.combinations(sorted(scores), 2):
             first, second = scores[pair[0]], scores[pair[1]]
-            met = tallies.shared.get(kind, {}).get(pair)
-            if met is None or met.questions < _UNSHARED_WORTH * min(first.questions, second.questions):
+            shared = sum(met.questions for met in tallies.shared.get((kind, *pair), {}).values())
+            if shared < _UNSHARED_WORTH * min(first.questions, second.questions):
                 easier_by = first.ease / first.questions - second.ease / second.questions
                 yield kind, _discounted(pair[0], first, easier_by / 2), _discounted(pair[1], second, -easier_by / 2)
 

@@ -47,16 +47,18 @@ class _Answers:
 class Tallies:
     def __init__(self) -> None:
         self.tags: dict[Answerer, Tag] = {}
-        # By kind, and then by the two answerers in their sorted order.
-        self.shared: dict[Kind, dict[tuple[Answerer, Answerer], HeadToHead]] = defaultdict(dict)
+        # By kind and the two answerers in their sorted order, and then by band of difficulty.
+        # Easy and hard questions in one count would make every gap look smaller than it is on either.
+        self.shared: dict[tuple[Kind, Answerer, Answerer], dict[int, HeadToHead]] = defaultdict(dict)
         # By kind and source, and then by answerer.
         self.scores: dict[tuple[Kind, str], dict[Answerer, Score]] = defaultdict(dict)
-        self._questions: OrderedDict[tuple[Kind, str, str], dict[Answerer, _Answers]] = OrderedDict()
+        self._questions: OrderedDict[tuple[Kind, int, str, str], dict[Answerer, _Answers]] = OrderedDict()
 
     def add(self, row: Observation, ease: float) -> None:
         kind, own = row.features.kind, Answerer(row.tag.digest or row.tag.key, row.thinks)
         self.tags[own] = row.tag
-        answered = self._answers_to((kind, row.features.prompt_hash, row.features.reply_to_hash))
+        band = round(ease)
+        answered = self._answers_to((kind, band, row.features.prompt_hash, row.features.reply_to_hash))
         if is_new := own not in answered:
             score = self.scores[kind, _source_of(row)].setdefault(own, Score())
             score.questions += 1
@@ -69,13 +71,13 @@ class Tallies:
         answers.score.right += change
         for other, theirs in answered.items():
             if other != own:
-                pair = self.shared[kind].setdefault((own, other) if own < other else (other, own), HeadToHead())
+                pair = self.shared[kind, min(own, other), max(own, other)].setdefault(band, HeadToHead())
                 changes = change, theirs.share_right * is_new
                 pair.questions += is_new
                 pair.first_right += changes[other < own]
                 pair.second_right += changes[own < other]
 
-    def _answers_to(self, question: tuple[Kind, str, str]) -> dict[Answerer, _Answers]:
+    def _answers_to(self, question: tuple[Kind, int, str, str]) -> dict[Answerer, _Answers]:
         """A question that is dropped stays in the counts, but no later answer is paired with it."""
         answered = self._questions.setdefault(question, {})
         self._questions.move_to_end(question)

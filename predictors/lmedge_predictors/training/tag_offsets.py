@@ -18,11 +18,13 @@ from lmedge_predictors.outcomes import ACCURACY, LENGTH, Outcome
 from lmedge_predictors.quality_prior import QualityPrior
 from lmedge_predictors.trained.forest import Vector
 from lmedge_predictors.trained.outcome_model import KnownTag, Linear
+from lmedge_predictors.training.measures import chances
 from lmedge_predictors.training.split import chosen
 from lmedge_predictors.traits import traits_of
 
 _LEAST_TAG_ROWS = 20
 _MOST_TAGS = 64
+_SLOPE_VARIANCE, _NEWTON_STEPS = 0.1, 6
 
 
 class TagLayer(NamedTuple):
@@ -53,9 +55,15 @@ def fit_tags(outcome: Outcome, rows: Sequence[Observation], prior: QualityPrior,
     tags = []
     for position, (group, own) in enumerate(zip(groups, offsets, strict=True)):
         positions[group] = position
-        margins[group] += [own[rows[i].features.kind] for i in group]
+        kinds, slopes = np.array([rows[i].features.kind for i in group]), {}
+        for kind in set(kinds.tolist()):
+            members = np.array(group)[kinds == kind]
+            if outcome is ACCURACY:
+                slopes[kind] = _slope(values[members], margins[members], own[kind])
+                own[kind] -= slopes[kind] * float(margins[members].mean())
+            margins[members] = own[kind] + (1 + slopes.get(kind, 0.0)) * margins[members]
         latest, digests = rows[group[-1]], frozenset(rows[i].tag.digest for i in group) - {""}
-        tags.append(KnownTag(latest.tag.key, latest.thinks, digests, traits_of(latest.tag), own))
+        tags.append(KnownTag(latest.tag.key, latest.thinks, digests, traits_of(latest.tag), own, slopes))
     counts = Counter(row.features.kind for row in chosen(rows, positions >= 0))
     linear = Linear(prior, tuple(tags), frozenset(kind for kind, count in counts.items() if count >= _LEAST_TAG_ROWS))
     return TagLayer(linear, positions, np.where(positions >= 0, values, np.nan), margins)
@@ -96,6 +104,16 @@ def _accuracy_offsets(
         for by_kind, strength in zip(offsets, strengths, strict=True):
             by_kind[kind] = level + strength
     return offsets
+
+
+def _slope(right: Vector, ease: Vector, offset: float) -> float:
+    """One tag may lead on easy prompts and another on hard ones. The slope turns about the prompts' mean ease."""
+    slope, centred = 0.0, ease - ease.mean()
+    for _ in range(_NEWTON_STEPS):
+        chance = chances(ease + offset + slope * centred)
+        curvature = (chance * (1 - chance)) @ centred**2 + 1 / _SLOPE_VARIANCE
+        slope += float(((right - chance) @ centred - slope / _SLOPE_VARIANCE) / curvature)
+    return slope
 
 
 def _length_offsets(rows: Sequence[Observation], observed: Vector, prior: Vector) -> dict[str, float]:
