@@ -9,6 +9,8 @@ from playwright.async_api import expect
 
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.standin import Answer, Fault, Hold
+from lmedge_proxy.model_ratings import ORDINARY_PROMPTS
+from tests.proxy.test_choosing import STRANGER
 from tests.queueing import occupied, queued
 from tests.rig import HARD
 
@@ -105,6 +107,20 @@ async def test_the_slider_moves_the_choice_and_an_answer_streams_until_it_is_sto
     await expect(page.locator("#answer")).to_have_text(re.compile(r"\w"))
     await page.get_by_role("button", name="Stop").click()
     await expect(page.locator(".request")).to_contain_text("cancelled")
+
+
+async def test_each_accuracy_has_its_basis_and_an_assumed_one_is_never_exact(node, proxy, visit):
+    rig = await proxy(await node(STRANGER, "llama3.2:1b"))
+    page = await visit(f"{rig.url}/ui/", viewport=PHONE)
+    await page.locator("#prompt").fill(HARD)
+    assumed, published = (page.locator("#explained li.candidate").nth(i).locator("> :last-child") for i in (0, 1))
+    await expect(assumed).to_have_text(re.compile(r"^\d*[05]–\d*[05]%assumed$"))
+    await expect(published).to_have_text(re.compile(r"^\d+%published$"))
+    await expect(page.locator("#explained")).to_contain_text(re.compile(r"floor at about \d*[05]%"))
+    for kind, prompt in ORDINARY_PROMPTS.items():
+        await rig.chat(prompt, "auto")
+        await expect(page.locator(".heatmap")).to_contain_text("knowledge" if kind == "tools" else kind)
+    assert await fits(page)
 
 
 async def test_a_negative_price_is_drawn_left_of_zero_and_a_block_is_named(node, proxy, visit):

@@ -136,5 +136,7 @@ class Evidence:
         return Belief(before.mean + own.mean + carried * own.variance / before.variance, own.variance)
 
     def _basis(self, findings: _Findings, kind: Kind, tag: Tag, thinks: bool) -> Basis:
-        score = findings.scores.get((kind, self._answerer(tag, thinks)))
-        return "measured" if score and score.questions >= _LEAST_MEASURED_QUESTIONS else self._rate(tag, thinks).basis
+        answerer = self._answerer(tag, thinks)
+        questions = findings.scores.get((kind, answerer), Score()).questions
+        has_moved = questions and answerer.weights in findings.corrections.get(kind, {})
+        return "measured" if has_moved or questions >= _LEAST_MEASURED_QUESTIONS else self._rate(tag, thinks).basis
