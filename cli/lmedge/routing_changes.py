@@ -15,7 +15,7 @@ from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.trained.store import Trained
 from lmedge_predictors.training.choice import smallest_within_theta
-from lmedge_proxy.model_ratings import Route
+from lmedge_proxy.model_ratings import Route, ordinary_job
 
 _PROMPTS_PER_KIND = 300
 _LEAST_SHIFT = 0.02
@@ -44,7 +44,10 @@ def changes_of_route(before: Mapping[Kind, Route], after: Mapping[Kind, Route]) 
 def shifts_from_training(
     rows: Sequence[Observation], before: Trained | None, after: Trained | None, routing: Routing
 ) -> list[str]:
-    """On the latest stored prompts, if each took the smallest tag within θ among those in the registry."""
+    """On the latest stored prompts, if each took the smallest tag within θ among those in the registry.
+
+    A kind that has no stored prompt is tried on an ordinary one.
+    """
     if before is after:
         return []
     tags = [tag for tag in {row.tag.key: row.tag for row in rows}.values() if not matches(tag.key, routing.exclude)]
@@ -54,7 +57,8 @@ def shifts_from_training(
             own[row.features.prompt_hash] = row.features
     predictors, shifts = [_predictor(model, rows, routing) for model in (before, after)], []
     for kind in KINDS:
-        if (pool := _pool(tags, kind, routing)) and (asked := list(prompts[kind].values())):
+        asked = list(prompts[kind].values()) or [ordinary_job(kind).features]
+        if pool := _pool(tags, kind, routing):
             old, new = (Counter(_choice(each, one, pool, routing.theta) for one in asked) for each in predictors)
             parts = [
                 f"{tag.name} now gets {new[tag] / len(asked):.0%} of prompts (it got {old[tag] / len(asked):.0%})"

@@ -79,7 +79,19 @@ def print_candidates(candidates: Sequence[Verdict]) -> None:
     print_table((*headers, *costs, "verdict"), rows)
 
 
+def floor_in_words(floor: float, candidates: Sequence[Verdict]) -> str:
+    """The floor follows from the best tag's accuracy, so it is no more exact than that."""
+    best = max(candidates, key=lambda each: (not each.rejected, each.predictions.accuracy), default=None)
+    return f"about {floor:.1f}" if best and best.basis == "assumed" else f"{floor:.3f}"
+
+
+def rough_percents(accuracy_range: tuple[float, float]) -> tuple[int, int]:
+    """To the nearest 5, and never so narrow as to look exact."""
+    low, high = (5 * round(20 * end) for end in accuracy_range)
+    return min(low, 95), max(high, min(low, 95) + 5)
+
+
 def _accuracy(candidate: Verdict) -> str:
     if candidate.basis == "assumed" and candidate.accuracy_range:
-        return "~{:.2f}-{:.2f}".format(*(round(20 * end) / 20 for end in candidate.accuracy_range))
+        return "~{:.2f}-{:.2f}".format(*(end / 100 for end in rough_percents(candidate.accuracy_range)))
     return f"{candidate.predictions.accuracy:.3f}"

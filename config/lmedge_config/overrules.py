@@ -19,7 +19,7 @@ def check_overrules(routing: Routing, where: str) -> None:
             raise SettingsError(f"{where}{both!r} is in both routing.prefer.{kind} and routing.avoid.{kind}")
 
 
-def unmatched_overrules(routing: Routing, installed: Collection[str]) -> Iterator[str]:
+def unmatched_overrules(routing: Routing, installed: Collection[str], in_auto: Collection[str]) -> Iterator[str]:
     """These cannot stop the server from starting, since the tag's node may only be down."""
     given = [("routing.like", pattern) for pattern in routing.like]
     for name, by_kind in (("prefer", routing.prefer), ("avoid", routing.avoid)):
@@ -28,3 +28,5 @@ def unmatched_overrules(routing: Routing, installed: Collection[str]) -> Iterato
         if installed and not matching(installed, [pattern]):
             hint = f" Did you mean {close!r}?" if (close := nearest(pattern, installed)) else ""
             yield f"{key} names {pattern!r}, which matches no installed tag.{hint}"
+        elif key.startswith("routing.prefer") and installed and not matching(in_auto, [pattern]):
+            yield f"{key} names {pattern!r}, which matches only tags that `auto` leaves out (see routing.exclude)."

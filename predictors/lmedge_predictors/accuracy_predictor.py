@@ -1,6 +1,6 @@
 """Stacks the layers that predict the log-odds of a right answer: the catalogue, the labels, and trained trees."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from lmedge_predictors.catalogue.rating import Basis, Rater
@@ -8,7 +8,7 @@ from lmedge_predictors.evidence.ratings import Evidence
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.quality_prior import QualityPrior
-from lmedge_predictors.tag import Lineup
+from lmedge_predictors.tag import Lineup, Tag
 from lmedge_predictors.trained.outcome_model import OutcomeModel
 
 _CAUTION = 2.0
@@ -31,6 +31,7 @@ class AccuracyPredictor:
         self.forget()
 
     def forget(self) -> None:
+        self._offered: Mapping[str, Tag] = {}
         self.evidence = Evidence(self._prior, self._rater)
         # The trees hold what these labels say already. What later ones add is the difference between the two.
         self._evidence_at_training = Evidence(self._prior, self._rater)
@@ -39,6 +40,13 @@ class AccuracyPredictor:
         self._rater = rater
         self.evidence.rate_with(rater)
         self._evidence_at_training.rate_with(rater)
+
+    def offer(self, tags: Mapping[str, Tag]) -> None:
+        """All the cluster's tags, so that a rating does not depend on which of them a request may use."""
+        if tags is not self._offered:
+            self._offered = tags
+            self.evidence.offer(tags.values())
+            self._evidence_at_training.offer(tags.values())
 
     def observe(self, rows: Sequence[Observation]) -> None:
         for row in rows:

@@ -68,7 +68,7 @@ class ModelRatings(Struct):
 
 def model_ratings(dispatcher: Dispatcher) -> ModelRatings:
     cluster, now = dispatcher.cluster, dispatcher.scheduler.buffer.now()
-    jobs = {kind: _ordinary_job(kind, now) for kind in KINDS}
+    jobs = {kind: ordinary_job(kind, now) for kind in KINDS}
     routes = {kind: _route(dispatcher, job) for kind, job in jobs.items()}
     tags = [tag for _, tag in sorted(cluster.tags.items()) if "completion" in tag.capabilities]
     pool = [tag for tag in tags if tag.key in cluster.names.general]
@@ -85,10 +85,12 @@ def model_ratings(dispatcher: Dispatcher) -> ModelRatings:
         build = tag.parameters, tag.quantization, tag.thinks(None)
         models.append(RatedModel(tag.name, *known, *build, in_auto=tag in pool, ratings=ratings[tag.key]))
     routing = cluster.settings.routing
-    return ModelRatings(routing.theta, models, routes, list(unmatched_overrules(routing, cluster.tags)))
+    faults = [f"Node {node.name} is down, so nothing is sent there." for node in cluster.nodes.values() if node.fault]
+    faults += unmatched_overrules(routing, cluster.tags, cluster.names.general)
+    return ModelRatings(routing.theta, models, routes, faults)
 
 
-def _ordinary_job(kind: Kind, now: float) -> Job:
+def ordinary_job(kind: Kind, now: float = 0.0) -> Job:
     request = ChatRequest("auto", (Message("user", ORDINARY_PROMPTS[kind]),), tools=(_TOOL,) * (kind == "tools"))
     job = Job("ratings", "", now, request)
     job.features = replace(job.features, kind=kind)
@@ -111,6 +113,7 @@ def _route(dispatcher: Dispatcher, job: Job) -> Route:
 def _ratings(dispatcher: Dispatcher, job: Job, tags: list[Tag]) -> list[Rating]:
     predictor = dispatcher.learner.predictor
     predictor.rate_like(dispatcher.cluster.settings.routing.like)
+    predictor.accuracy.offer(dispatcher.cluster.tags)
     found = predictor.predict(job.request, job.features, tags)
     scores = [predictor.accuracy.evidence.score(job.features.kind, tag, tag.thinks(job.request.think)) for tag in tags]
     return [

@@ -143,10 +143,10 @@ class Quote:
         self.allowed &= ~self._late
 
     def _pass_over_tiny_tags(self) -> None:
-        """A model under 1B gets even a title wrong now and then, so it yields to a better one that is at hand."""
-        tiny, accuracy = self.candidates.tiny, self.assessment.accuracy[self.i]
+        """A model under 1B gets even a title wrong now and then, so it yields to a larger one that is at hand."""
+        tiny = self.candidates.tiny
         if not np.count_nonzero(self.allowed & tiny):
             return
         at_hand = self.ready & ~tiny & ~self.load & (self.occupancy.streams == 0) & (self.time_s <= PRACTICAL_S)
-        self._outclassed = self.allowed & tiny & (accuracy < accuracy.max(where=at_hand, initial=0))
-        self.allowed = self.allowed & ~self._outclassed
+        if np.count_nonzero(at_hand):
+            self._outclassed, self.allowed = self.allowed & tiny, self.allowed & ~tiny

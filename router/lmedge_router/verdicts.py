@@ -33,7 +33,7 @@ _REJECTIONS: dict[int, str] = {
     Rejection.FAILED_HERE: "the node has failed this request",
     Rejection.AVOIDED: "routing.avoid names it for this kind of prompt",
     Rejection.NOT_PREFERRED: "routing.prefer names another tag for this kind of prompt",
-    Rejection.TINY: "is under 1B, and a better model is loaded and idle",
+    Rejection.TINY: "is under 1B, and a larger model is loaded and idle",
     Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
     Rejection.DEADLINE: "would miss the deadline",
 }
@@ -174,11 +174,18 @@ def _how_known(quote: Quote, row: int) -> tuple[Basis | None, tuple[float, float
     return predictions.basis[i], predictions.accuracy_range(i)
 
 
+def _floor_is_assumed(quote: Quote) -> bool:
+    predictions, best = quote.ticket.predictions, quote.assessment.best.item(quote.i)
+    return (best, "assumed") in zip(predictions.accuracy, predictions.basis, strict=False)
+
+
 def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
     (node, tag), assessment = quote.candidates.pairs[row], quote.assessment
     match reason:
         case Rejection.ACCURACY if _how_known(quote, row)[0] == "assumed":
             return "its assumed accuracy is below the floor"
+        case Rejection.ACCURACY if _floor_is_assumed(quote):
+            return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor, which is assumed"
         case Rejection.ACCURACY:
             return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor of {quote.floor:.3f}"
         case Rejection.NODE_DOWN:

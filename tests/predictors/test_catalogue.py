@@ -40,6 +40,10 @@ def ability(tag, kind="knowledge", thinks=False, rater=RATER):
         (described("renamed", 14.77, "qwen3", ["thinking"], 40_960), "qwen3:14b"),
         (described("mistral-small:22b", 22.2), "mistral-small-2409:22b"),
         (described("mistral-small:24b", 23.6), "mistral-small3:24b"),
+        (described("qwen25-32k", 7.62, "qwen2"), "qwen2.5:7b"),
+        (described("llama31", 8.03), "llama3.1:8b"),
+        (described("qwen-7", 7.62, "qwen2", origins=("qwen2.5:7b",)), "qwen2.5:7b"),
+        (described("llama7", 6.74, origins=("llama2:7b",)), "llama2:7b"),
         (described("mixtral:8x7b", 46.7), "mixtral:8x7b"),
         (described("gemma3n:e4b", 6.9, "gemma3n"), "gemma3n:e4b"),
         # Anyone can copy a model to any name, and clients that insist on a name make them do so.
@@ -48,6 +52,19 @@ def ability(tag, kind="knowledge", thinks=False, rater=RATER):
 )
 def test_a_model_is_found_under_any_name(tag, name):
     assert (RATER.recognise(tag).name, RATER.rate(tag, False).basis) == (name, "published")
+
+
+@pytest.mark.parametrize(
+    ("tag", "coder"),
+    [
+        (described("granite-code:8b", 8.05), True),
+        (described("codegemma:7b", 8.54, "gemma", context=8_192), True),
+        (described("qwen-7", 7.62, "qwen2", context=32_768), False),
+    ],
+)
+def test_a_likeness_of_shape_alone_is_only_a_guess(tag, coder):
+    found = RATER.recognise(tag)
+    assert (found.relation != "newer", found.coder, RATER.rate(tag, False).basis) == (True, coder, "assumed")
 
 
 def test_every_listed_model_is_found_by_its_own_name_and_size():
@@ -115,7 +132,12 @@ def test_like_overrules_what_was_recognised_and_a_tags_own_name_beats_a_pattern(
 
 @pytest.mark.parametrize(
     ("name", "hint"),
-    [("lama3.1:8b", "Did you mean 'llama3.1:8b'"), ("gemma3:9b", "It has .*gemma3:12b"), ("mistral-tiny", "lacks")],
+    [
+        ("lama3.1:8b", "Did you mean 'llama3.1:8b'"),
+        ("gemma3:9b", "It has .*gemma3:12b"),
+        ("mistral-tiny", "lacks"),
+        ("qwen3:8", "It has qwen3:8b"),
+    ],
 )
 def test_a_like_that_names_no_model_is_an_error(name, hint):
     with pytest.raises(SettingsError, match=f"routing.like: 'mine'.*{name}.*{hint}"):

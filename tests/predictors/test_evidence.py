@@ -90,9 +90,31 @@ def test_clear_evidence_wins_for_its_own_kind_alone(source, trained):
         assert (order(other), other.basis) == ([0, 1, 2], ("published",) * 3), kind
 
 
-def test_many_questions_can_show_that_a_small_tag_is_as_good():
-    small, large = after(labels({THREE: 700, EIGHT: 705}, 1_000), tags=[THREE, EIGHT]).accuracy
-    assert small > 0.95 * large
+@pytest.mark.parametrize(("right", "questions"), [((52, 49, 50), 200), ((8, 0, 0), 72), ((60, 50, 40), 1_000)])
+def test_questions_that_are_too_hard_for_all_do_not_help_the_smallest(right, questions):
+    small, _, large = after(labels(dict(zip(TAGS, right, strict=True)), questions)).accuracy
+    assert small < 0.8 * large
+
+
+def test_a_lead_at_guessing_among_choices_counts_for_little():
+    rows = labels({ONE: 120, EIGHT: 96}, 400)
+    guessed = [replace(row, features=replace(row.features, choices=4)) for row in rows]
+    assert (order(after(rows))[-1], order(after(guessed))[-1]) == (0, 2)
+
+
+def test_a_tag_that_routs_a_smaller_one_does_not_pass_a_better_one_that_it_never_met():
+    assert order(after(labels({THREE: 68, ONE: 2}))) == [0, 1, 2]
+
+
+def test_labels_for_one_tag_alone_do_not_pass_a_guess_off_as_a_measurement():
+    stranger = tag_from_name("stranger:9b")
+    assert after(labels({stranger: 0}, 24, "import"), tags=[stranger]).basis == ("assumed",)
+    assert after(labels({stranger: 9, EIGHT: 9}, 24, "import"), tags=[stranger, EIGHT]).basis == ("measured",) * 2
+
+
+def test_praise_for_the_best_tag_does_not_make_an_untried_one_good_enough():
+    _, untried, praised = after(labels({EIGHT: 200}, 200, "live")).accuracy
+    assert untried < 0.9 * praised
 
 
 def test_a_question_counts_once_however_often_it_is_asked():

@@ -41,6 +41,8 @@ def test_structural_and_linguistic_features():
         ("Write a short poem about rain", "writing"),
         ("If all cats sleep and Tom is awake, is Tom a cat?", "reasoning"),
         ("### Task:\nGenerate a concise title summarizing the chat.\nUSER: def f(): 1 + 1", "background"),
+        ("### Task:\nSuggest 3-5 relevant follow-up questions or prompts that the user might ask next.", "background"),
+        ("### Task: Review our accounts and suggest 3-5 ways to cut costs", "knowledge"),
         ("### Task:\nRespond to the user query using the provided context. Who was she?", "knowledge"),
     ],
 )
@@ -260,3 +262,17 @@ def test_nothing_is_downloaded(monkeypatch):
     assert features("A sentence that no other test has cached.").prompt_tokens == 9
     assert features("").words == 0
     assert attempts == []
+
+
+@pytest.mark.parametrize(
+    ("turns", "is_chat"),
+    [
+        ((("system", "Write a 500-word essay on the topic that the user gives."), ("user", "morning")), False),
+        ((("system", "Write a quicksort implementation in Python, with tests."), ("user", "ok")), False),
+        ((("user", "hi"), ("assistant", "Shall I draft the full contract now?"), ("user", "perfect")), False),
+        ((("system", "You are a helpful assistant."), ("user", "morning")), True),
+    ],
+)
+def test_small_talk_that_sets_off_real_work_is_not_chat(turns, is_chat):
+    request = ChatRequest("auto", tuple(Message(*turn) for turn in turns))
+    assert (extract_features(request).kind == "chat") == is_chat

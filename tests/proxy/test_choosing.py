@@ -120,6 +120,11 @@ async def test_a_tag_in_the_settings_that_no_node_has_is_a_fault(node, proxy):
     assert (await rig.status())["faults"] == (await rig.get("/lmedge/v1/models"))["faults"] == [fault]
 
 
+async def test_a_preferred_tag_that_auto_leaves_out_is_a_fault(node, proxy):
+    rig = await proxy(await node(LARGE, "qwen2.5-coder:1.5b-base"), routing={"prefer": {"code": "qwen2.5-coder"}})
+    assert "only tags that `auto` leaves out" in (await rig.status())["faults"][0]
+
+
 @pytest.mark.parametrize(
     ("routing", "message"),
     [

@@ -65,7 +65,7 @@ async def _check_nodes(settings: Settings) -> list[str]:
         offer = Offer(cluster, key.models)
         if cluster.tags and not (offer.tags() or offer.virtual() or any(map(offer.select, key.models))):
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
-    problems += unmatched_overrules(settings.routing, cluster.tags)
+    problems += unmatched_overrules(settings.routing, cluster.tags, cluster.names.general)
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
         return [*problems, f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
     if cluster.nodes and not cluster.available_tags():

@@ -5,7 +5,7 @@ import sys
 
 from lmedge.running_server import RunningServer
 from lmedge.terminal import print_json, say
-from lmedge.views import print_candidates
+from lmedge.views import floor_in_words, print_candidates
 from lmedge_proxy.dispatch.explanation import Explanation
 
 _ROWS = 30
@@ -19,9 +19,7 @@ def run_explain(server: RunningServer, prompt: str, model: str, theta: float | N
         print_json(found)
         return
     say(f"Chosen: {found.chosen.model} on {found.chosen.node}" if found.chosen else f"Refused: {found.refusal}", "bold")
-    best = max(found.candidates, key=lambda each: (not each.rejected, each.predictions.accuracy), default=None)
-    is_assumed = best and best.basis == "assumed"
-    floor = f"about {found.accuracy_floor:.1f}" if is_assumed else f"{found.accuracy_floor:.3f}"
+    floor = floor_in_words(found.accuracy_floor, found.candidates)
     say(
         f"A {found.features.kind} prompt of {found.features.prompt_tokens} tokens. With theta {found.theta:g}, "
         f"a tag needs a predicted accuracy of {floor}.\n"

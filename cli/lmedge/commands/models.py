@@ -2,6 +2,7 @@
 
 from lmedge.running_server import RunningServer
 from lmedge.terminal import print_json, print_table, say
+from lmedge.views import rough_percents
 from lmedge_config.kinds import KINDS
 from lmedge_proxy.model_ratings import ModelRatings, RatedModel, Rating, Route
 
@@ -49,7 +50,7 @@ def _figure(rating: Rating | None) -> str:
     if rating is None:
         return "-"
     if rating.basis == "assumed":
-        return "~{:.0f}-{:.0f}".format(*(5 * round(20 * end) for end in rating.accuracy_range))
+        return "~{}-{}".format(*rough_percents(rating.accuracy_range))
     return f"{100 * rating.accuracy:.0f}{rating.basis[0]}"
 
 

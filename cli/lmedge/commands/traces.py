@@ -9,7 +9,7 @@ import msgspec
 from lmedge.failure import CommandError
 from lmedge.registry_file import open_registry
 from lmedge.terminal import print_json, print_table, say, seconds
-from lmedge.views import print_candidates
+from lmedge.views import floor_in_words, print_candidates
 from lmedge_config.schema import Settings
 from lmedge_proxy.registry.store import FILE_NAME, TraceStore
 from lmedge_proxy.registry.trace import Trace
@@ -78,9 +78,8 @@ def _print_trace(trace: Trace) -> None:
     for note in trace.notes:
         say(f"Note:      {note}")
     if trace.placement:
-        say(
-            f"\nWith theta {trace.placement.theta:g}, a tag needed an accuracy of {trace.placement.accuracy_floor:.3f}."
-        )
+        floor = floor_in_words(trace.placement.accuracy_floor, trace.placement.candidates)
+        say(f"\nWith theta {trace.placement.theta:g}, a tag needed an accuracy of {floor}.")
         print_candidates(trace.placement.candidates)
     for message in (*(trace.prompt or ()), *filter(None, [trace.answer])):
         say(f"\n{message.role}:", "bold")

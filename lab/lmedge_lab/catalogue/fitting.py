@@ -58,7 +58,7 @@ def fit_catalogue(generations: Sequence[Generation], results: Sequence[Result]) 
             models.append(replace(model, results=counts[generation.name, model.size]))
         fitted[generation.name] = replace(generation, models=tuple(models))
 
-    dating, years_off = _fit_dating(generations)
+    dating, years_off = fit_dating(generations)
     weights = {name: tuple(round(weight, 3) for weight in row) for name, row in regression.trend().items()}
     uncertainty = (math.hypot(unexplained_spread(), _LEAST_UNCERTAINTY, years_off * gain) for gain in weights["years"])
     trend = Trend(weights, tuple(round(value, 2) for value in uncertainty))
@@ -100,7 +100,7 @@ def _not_below_its_base(model: Model, generation: Generation, base: Generation |
     )
 
 
-def _fit_dating(generations: Sequence[Generation]) -> tuple[Dating, float]:
+def fit_dating(generations: Sequence[Generation]) -> tuple[Dating, float]:
     """Also returns how many years the guess is usually off by."""
     design = np.array([[1, context_doublings(each.context * 1_024), each.thinking != "never"] for each in generations])
     years = np.array([each.year for each in generations])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import cholesky, lapack
 
 from lmedge_config.kinds import Kind
 from lmedge_lab.catalogue.results import Result
@@ -111,7 +112,7 @@ class Regression:
         for turn in range(_ROUNDS + 1):
             noise = np.maximum(noise, is_proxy * (_PROXY_NOISE * slope) ** 2)
             slopes, errors = slope[benchmark], (noise[benchmark] + least_noise) / trust
-            precision = np.linalg.inv(signal * np.outer(slopes, slopes) + levels + np.diag(errors))
+            precision = _inverse(signal * np.outer(slopes, slopes) + levels + np.diag(errors))
             weights = precision @ log_odds
             if turn == _ROUNDS:
                 break
@@ -150,6 +151,13 @@ class Regression:
 def unexplained_spread() -> float:
     """How far a model of an unknown family may be from the trend, as a standard deviation."""
     return float(np.linalg.norm([*_GENERATION, *_MODEL]))
+
+
+def _inverse(covariance: Array) -> Array:
+    """By its Cholesky factor, which takes a third of the time of a general inverse."""
+    lower, _ = lapack.dpotri(cholesky(covariance, lower=True), lower=True)
+    inverse: Array = lower + np.tril(lower, -1).T
+    return inverse
 
 
 def _across_kinds(spreads: tuple[float, float, float], left: Sequence[Kind], right: Sequence[Kind]) -> Array:

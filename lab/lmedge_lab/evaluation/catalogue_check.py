@@ -9,7 +9,7 @@ from statistics import mean
 from msgspec.structs import replace
 
 from lmedge_lab.catalogue.facts import known_generations
-from lmedge_lab.catalogue.fitting import fit_catalogue
+from lmedge_lab.catalogue.fitting import fit_catalogue, fit_dating
 from lmedge_lab.catalogue.results import MAKERS, Result, read_results
 from lmedge_predictors.catalogue.entries import ABILITIES, ABILITY_OF, Catalogue, Generation, Model
 from lmedge_predictors.catalogue.rating import Rater
@@ -32,26 +32,24 @@ def check_catalogue(folder: Path) -> Iterator[tuple[str, Measures]]:
     sizes = {(each.name, model.size): model.billions for each in known_generations() for model in each.models}
     largest = _wrong_shares(sets, {result: sizes[result.generation, result.size] for result in results})
     yield "take the largest", largest
+    with_facts: dict[Result, float] = {}
+    unknown: dict[Result, float] = {}
     generations = known_generations()
+    family_of = {each.name: each.family for each in generations}
+    for family in sorted({family_of[result.generation] for result in results}):
+        own = [result for result in results if family_of[result.generation] == family]
+        catalogue = fit_catalogue(generations, [result for result in results if family_of[result.generation] != family])
+        # The family's names, sizes and release dates are facts that need no results. Then those go too.
+        with_facts |= _rate(catalogue, own)
+        others = tuple(each for each in catalogue.generations if each.family != family)
+        unknown |= _rate(replace(catalogue, generations=others, dating=fit_dating(others)[0]), own)
     for name, ratings in (
         ("nothing left out", _rate(fit_catalogue(generations, results), results)),
-        ("a family's results left out", _each_family_left_out(results, keep_facts=True)),
-        ("a family unknown altogether", _each_family_left_out(results, keep_facts=False)),
+        ("a family's results left out", with_facts),
+        ("a family unknown altogether", unknown),
     ):
         wrong = _wrong_shares(sets, ratings)
         yield name, wrong | {"against the largest": wrong["all"] / largest["all"]}
-
-
-def _each_family_left_out(results: Sequence[Result], keep_facts: bool) -> Ratings:
-    """With `keep_facts`, the family's names, sizes and release dates stay in the catalogue."""
-    generations = {each.name: each for each in known_generations()}
-    ratings: dict[Result, float] = {}
-    for family in sorted({generations[result.generation].family for result in results}):
-        names = {name for name, each in generations.items() if each.family == family}
-        listed = list(generations.values()) if keep_facts else _without(names, generations)
-        catalogue = fit_catalogue(listed, [result for result in results if result.generation not in names])
-        ratings |= _rate(catalogue, [result for result in results if result.generation in names])
-    return ratings
 
 
 def _rate(catalogue: Catalogue, results: Sequence[Result]) -> dict[Result, float]:
@@ -61,13 +59,6 @@ def _rate(catalogue: Catalogue, results: Sequence[Result]) -> dict[Result, float
         result: rater.rate(tags[result.generation, result.size], result.thinks).abilities.mean[ABILITY_OF[result.kind]]
         for result in results
     }
-
-
-def _without(names: set[str], generations: Mapping[str, Generation]) -> list[Generation]:
-    def base_of(generation: Generation) -> str:
-        return base_of(generations[generation.base]) if generation.base in names else generation.base
-
-    return [replace(each, base=base_of(each)) for each in generations.values() if each.name not in names]
 
 
 def _as_described(generation: Generation, model: Model) -> Tag:

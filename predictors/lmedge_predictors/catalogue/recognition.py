@@ -66,6 +66,13 @@ class Recogniser:
     def recognise(self, tag: Tag) -> Recognition:
         sources: list[tuple[str, Clue]] = [*((name, "file") for name in tag.origins), (tag.key, "tag")]
         found = [match for name, clue in sources for match in self._by_name(words_of(name), clue, tag)]
+        # A file or a parent that names an old generation shows that the number in the tag is no new version.
+        named = {each.generations[0].name for _, each in found if (each.relation, each.clue) == ("same", "file")}
+        found = [
+            (rank, each)
+            for rank, each in found
+            if each.relation != "newer" or not named or each.clue == "file" or each.generations[0].name in named
+        ]
         if found:
             return max(found, key=lambda match: match[0])[1]
         return self._by_architecture(tag) or Recognition(
@@ -75,7 +82,7 @@ class Recogniser:
     def named(self, name: str) -> Recognition | None:
         """What a name alone stands for. Without a size, it stands for the generation, and `model` is None."""
         words = words_of(name)
-        # What is left after the colon is a size or a variant, and each word before it must be part of a spelling.
+        # Each word before the colon must be a size or part of a spelling.
         stem = {word for word in words_of(name.partition(":")[0]) if not _is_size(word)} - _PLAIN_WORDS
         spelled = [s for s in self._spellings if s.words.issubset(words) and s.words.issuperset(stem)]
         generations = [each for each in self._generations if each.name == name.lower().partition(":")[0]]
@@ -83,7 +90,7 @@ class Recogniser:
         for generation in generations:
             if model := next((model for model in generation.models if Word(model.size) in words), None):
                 return Recognition("same", "tag", (generation,), model)
-        if generations and not any(map(_is_size, words)):
+        if generations and name.partition(":")[2] in ("", "latest") and not any(map(_is_size, words)):
             return Recognition("other_size", "tag", (generations[0],))
         return None
 
@@ -104,9 +111,14 @@ class Recogniser:
         if earlier and not is_known:
             earlier.sort(key=lambda spelling: -spelling.generation.year)
             generations = tuple({spelling.generation.name: spelling.generation for spelling in earlier}.values())
+            if _is_far_ahead(earlier[0].words, words) and self._is_left_behind(tag.architecture, generations[0]):
+                return
             coder = _is_coder(words) and all(generation.tuned != "code" for generation in generations)
             # A new version often keeps the architecture, the size and even the file names of the last.
             yield (4,), Recognition("newer", clue, generations, coder=coder)
+
+    def _is_left_behind(self, architecture: str, latest: Generation) -> bool:
+        return architecture in self._families and architecture not in (*latest.architectures, _GENERIC_ARCHITECTURE)
 
     def _may_be(self, generation: Generation, architecture: str) -> bool:
         families = self._families.get(architecture)
@@ -128,8 +140,9 @@ class Recogniser:
         if not found:
             return None
         generation, model = max(found, key=lambda pair: pair[0].year)
-        coder = _is_coder(words_of(tag.key)) and len(found) > 1
-        return Recognition("same" if len(found) == 1 else "similar", "architecture", (generation,), model, coder)
+        is_certain = len(found) == 1 and tag.architecture != _GENERIC_ARCHITECTURE
+        coder = _is_coder(words_of(tag.key))
+        return Recognition("same" if is_certain else "similar", "architecture", (generation,), model, coder)
 
 
 def model_of_size(generation: Generation, tag: Tag) -> Model | None:
@@ -148,6 +161,12 @@ def _is_earlier(spelled: frozenset[Word], words: Sequence[Word]) -> bool:
     versions = {word.text: word.version for word in sorted(words)}
     steps = [versions.get(word.text, -1) - word.version for word in spelled]
     return min(steps) >= 0 and max(steps) > 0
+
+
+def _is_far_ahead(spelled: frozenset[Word], words: Sequence[Word]) -> bool:
+    """The number in `qwen-7` is more likely a size than a version."""
+    known = {word.text: word.version for word in spelled}
+    return any(int(word.version) > known[word.text] + 1 for word in words if word.text in known)
 
 
 def _is_outdated(spelled: frozenset[Word], words: Sequence[Word]) -> bool:

@@ -20,6 +20,11 @@ class Word(NamedTuple):
 def words_of(name: str) -> tuple[Word, ...]:
     """The namespace of `hf.co/user/repo` is left out, as it names the uploader and not the model."""
     return tuple(
-        Word(match["size"] or match["letters"] or match["number"], float((match["version"] or "0").replace("_", ".")))
+        Word(match["size"] or match["letters"] or match["number"], _version(match["version"] or "0"))
         for match in _WORD.finditer(name.lower().rpartition("/")[2][:_MAX_CHARS])
     )
+
+
+def _version(text: str) -> float:
+    """People leave out the dot, as in `qwen25` and `llama31`, and no family has reached version 10."""
+    return int(text) / 10 if text.isdigit() and len(text) == 2 else float(text.replace("_", "."))

@@ -1,7 +1,7 @@
 """The likeliest corrections to the tags' strengths, given comparisons and how sure each strength was before.
 
 Each comparison has a difficulty of its own, which is fitted and thrown away. So only the gap between two tags says
-anything of them, and two tags that both get everything wrong, or right, say nothing.
+anything of them, and two tags that both get everything wrong, or right, or no more than luck gives, say nothing.
 """
 
 import functools
@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lmedge_predictors.evidence.comparisons import Comparison
+from lmedge_predictors.evidence.comparisons import Weighed
 from lmedge_predictors.evidence.tallies import Answerer, Score
 from lmedge_predictors.outcomes import probability
 
@@ -20,6 +21,9 @@ _DIFFICULTY_VARIANCE = 25.0
 _LEVEL_VARIANCE = 0.3
 _MOST_STEPS, _LARGEST_STEP, _SETTLED = 40, 1.0, 1e-4
 
+_Floats = NDArray[np.float64]
+_Places = NDArray[np.intp]
+
 
 class Belief(NamedTuple):
     mean: float
@@ -27,14 +31,15 @@ class Belief(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def corrections(found: tuple[Comparison, ...], before: tuple[tuple[Answerer, Belief], ...]) -> dict[str, Belief]:
-    """By weights: thinking on and off share one correction. Newton's method, on binomial likelihoods."""
+def corrections(found: Weighed, before: tuple[tuple[Answerer, Belief], ...]) -> dict[str, Belief]:
+    """By weights: thinking on and off share one correction. Fisher scoring, on binomial likelihoods."""
     beliefs = dict(before)
     variances = {answerer.weights: belief.variance for answerer, belief in before}
     index = {weights: i for i, weights in enumerate(variances)}
     precision = np.diag([1 / variance for variance in variances.values()])
     # These arrays have a row for each comparison, and a column for each of its two sides.
-    sides, weight = [each[:2] for each in found], np.array([[each.weight] for each in found])
+    sides = [each[:2] for each, _ in found]
+    weight, luck = np.array([[weight] for _, weight in found]), np.array([[each.luck] for each, _ in found])
     questions = weight * np.array([[side.questions for side in pair] for pair in sides])
     right = weight * np.array([[side.right for side in pair] for pair in sides])
     strength = np.array([[beliefs[side.answerer].mean for side in pair] for pair in sides])
@@ -44,8 +49,10 @@ def corrections(found: tuple[Comparison, ...], before: tuple[tuple[Answerer, Bel
     correction, level = np.zeros(len(index)), np.zeros(len(found))
     for _ in range(_MOST_STEPS):
         gap = strength[:, 0] + correction[first] - strength[:, 1] - correction[second]
-        chance = 1 / (1 + np.exp(-np.clip(level[:, None] + gap[:, None] * half, -12, 12)))
-        slope, curvature = right - questions * chance, questions * chance * (1 - chance)
+        knows = 1 / (1 + np.exp(-np.clip(level[:, None] + gap[:, None] * half, -12, 12)))
+        chance = luck + (1 - luck) * knows
+        slope = (right - questions * chance) * knows / chance
+        curvature = questions * (1 - chance) * knows**2 / chance
         level_slope = slope.sum(axis=1) - level / _DIFFICULTY_VARIANCE
         level_curvature = curvature.sum(axis=1) + 1 / _DIFFICULTY_VARIANCE
         # Each difficulty is eliminated, which leaves one equation for each tag.
@@ -67,7 +74,25 @@ def corrections(found: tuple[Comparison, ...], before: tuple[tuple[Answerer, Bel
     centring = np.eye(len(index)) - 1 / len(index)
     after, at_first = (np.diag(centring @ np.linalg.inv(each) @ centring) for each in (hessian, precision))
     left = after / at_first / np.diag(precision)
+    correction += _anchors(first, second, strength, correction)
     return {weights: Belief(correction.item(i), left.item(i)) for weights, i in index.items()}
+
+
+def _anchors(first: _Places, second: _Places, strength: _Floats, correction: _Floats) -> _Floats:
+    """For each tag, the shift that leaves the best of its group as strong as the group's best was before.
+
+    A group is the tags that are linked by comparisons. Their labels say how they differ from each other, and nothing
+    of how they stand to a tag outside it: a 3B that routs a 1B has not beaten an 8B.
+    """
+    group = np.arange(len(correction))
+    for one, other in set(zip(first.tolist(), second.tolist(), strict=True)):
+        group[group == group[other]] = group[one]
+    corrected = strength + correction[np.column_stack([first, second])]
+    shifts = np.zeros(len(correction))
+    for label in set(group.tolist()):
+        inside = group[first] == label
+        shifts[group == label] = strength[inside].max() - corrected[inside].max()
+    return shifts
 
 
 def shared_level(scores: Sequence[tuple[Score, float]]) -> float:

@@ -10,6 +10,8 @@ from lmedge_predictors.tag import Tag
 
 LIVE = "live"
 _QUESTIONS_KEPT = 100_000
+# Even with no choices to pick from, a short answer is sometimes right by luck.
+LEAST_LUCK = 0.05
 
 
 class Answerer(NamedTuple):
@@ -33,6 +35,7 @@ class HeadToHead:
     questions: int = 0
     first_right: float = 0.0
     second_right: float = 0.0
+    lucky: float = 0.0  # how many a blind guess would get right
 
 
 @dataclass(slots=True)
@@ -57,7 +60,7 @@ class Tallies:
     def add(self, row: Observation, ease: float) -> None:
         kind, own = row.features.kind, Answerer(row.tag.digest or row.tag.key, row.thinks)
         self.tags[own] = row.tag
-        band = round(ease)
+        band, luck = round(ease), max(1 / row.features.choices if row.features.choices > 1 else 0, LEAST_LUCK)
         answered = self._answers_to((kind, band, row.features.prompt_hash, row.features.reply_to_hash))
         if is_new := own not in answered:
             score = self.scores[kind, _source_of(row)].setdefault(own, Score())
@@ -74,6 +77,7 @@ class Tallies:
                 pair = self.shared[kind, min(own, other), max(own, other)].setdefault(band, HeadToHead())
                 changes = change, theirs.share_right * is_new
                 pair.questions += is_new
+                pair.lucky += luck * is_new
                 pair.first_right += changes[other < own]
                 pair.second_right += changes[own < other]
 

@@ -17,8 +17,9 @@ from lmedge_predictors.request import Message
 
 # Open WebUI's retrieval template also opens with "### Task:", but a user is waiting for that answer.
 _BACKGROUND = re.compile(
-    r"### task:.{0,200}?(concise.{0,30} title|1-3 broad tags|(predict|suggest) 3-5|generating search queries"
-    r"|autocompletion system|image generation task)|your task is to reflect the speaker's likely facial",
+    r"### task:.{0,200}?(concise.{0,30} title|1-3 broad tags|(predict|suggest) 3-5.{0,40} (follow-up|questions)"
+    r"|generating search queries|autocompletion system|image generation task)"
+    r"|your task is to reflect the speaker's likely facial",
     re.DOTALL,
 )
 _WRITING = vocabulary("rewrite rephrase reword paraphrase proofread shorten translate pretend roleplay")
@@ -47,6 +48,9 @@ def conversation_kind(last: Sample, messages: tuple[Message, ...]) -> Kind:
     kind = _kind_by_signs(last)
     if kind in ("chat", "knowledge") and len(messages) > 1 and len(last.text) < _FOLLOW_UP_CHARS:
         kind = _inherited_kind(last, kind, messages, system)
+    # A system prompt that opens with an order makes even "morning" the subject of that work.
+    if kind == "chat" and system and (ordered := asked_work(Sample(system[:_FOLLOW_UP_CHARS]))):
+        return ordered
     return "knowledge" if kind == "chat" and _is_more_than_chat(last, messages) else kind
 
 
@@ -86,7 +90,8 @@ def _is_follow_up(sample: Sample) -> bool:
 def _is_more_than_chat(last: Sample, messages: tuple[Message, ...]) -> bool:
     if messages[-1].role == "tool" or any(message.images for message in messages):
         return True
-    return may_accept_an_offer(last) and any(message.role == "assistant" for message in messages)
+    answer = next((message for message in reversed(messages) if message.role == "assistant"), None)
+    return answer is not None and may_accept_an_offer(last, answer.text)
 
 
 def _kind_by_signs(sample: Sample) -> Kind:

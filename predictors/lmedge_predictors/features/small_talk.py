@@ -32,6 +32,7 @@ _WORDS = frozenset(word for phrase in _PHRASES for word in phrase)
 _TRIMMINGS = _phrases("so much, very much, a lot, again, today, friend, my friend, please")
 _PROBES = vocabulary("test testing ping")
 _ANSWERS = vocabulary("yes no sure ok okay please fine")
+_APPROVALS = vocabulary("great cool nice good perfect awesome thanks")
 _MAX_CHARS = 80
 
 
@@ -50,6 +51,7 @@ def is_small_talk(sample: Sample) -> bool:
     return not found <= _TRIMMINGS
 
 
-def may_accept_an_offer(sample: Sample) -> bool:
-    """After a model's "Shall I draft the contract?", a "yes" asks for real work."""
-    return not sample.unique.isdisjoint(_ANSWERS)
+def may_accept_an_offer(sample: Sample, last_answer: str) -> bool:
+    """After a model's "Shall I draft the contract?", a "yes" or a "perfect" asks for real work."""
+    is_asked = "?" in last_answer[-_MAX_CHARS:]
+    return not sample.unique.isdisjoint(_ANSWERS) or (is_asked and not sample.unique.isdisjoint(_APPROVALS))

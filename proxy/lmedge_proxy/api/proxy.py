@@ -46,7 +46,8 @@ class Proxy:
         # The lanes share one Redis, so they fail alike.
         buffer_fault = next((lane.fault for lane in self.lanes if lane.fault), None)
         faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
-        unmatched = unmatched_overrules(self.settings.routing, self.dispatcher.cluster.tags)
+        cluster = self.dispatcher.cluster
+        unmatched = unmatched_overrules(self.settings.routing, cluster.tags, cluster.names.general)
         return [fault for fault in (*faults, *unmatched, *self.monitor.faults, *self.dns.faults) if fault]
 
     @property

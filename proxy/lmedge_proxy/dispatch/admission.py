@@ -77,6 +77,7 @@ class Admission:
         if (needs_tools := self._needs_tools(request)) and not job.is_chore:
             job.features = replace(job.features, kind="tools")
         self._predictor.rate_like(self._routing.like)
+        self._predictor.accuracy.offer(tags)
         predictions = self._predictor.predict(request, job.features, pool)
         least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
         if job.counted_tokens:

@@ -77,7 +77,9 @@ function row(candidate, chosen, floor, scale) {
 
 /** An assumed accuracy is a guess, so it is given as a range. A trace from before bases were kept has none. */
 function accuracy({ predictions, basis, accuracy_range }, floor) {
-  const [low, high] = (accuracy_range ?? []).map(roughly);
+  const [from, to] = (accuracy_range ?? []).map(roughly);
+  const low = Math.min(from, 0.95);
+  const high = Math.max(to, low + 0.05);
   const figure = basis === "assumed" ? `${Math.round(low * 100)}–${percent(high)}` : percent(predictions.accuracy);
   return html("div",
     html("div.measure", accuracyBar(predictions.accuracy, floor), html("span", figure)),
