@@ -91,9 +91,15 @@ def test_clear_evidence_wins_for_its_own_kind_alone(source, trained):
 
 
 @pytest.mark.parametrize(("right", "questions"), [((52, 49, 50), 200), ((8, 0, 0), 72), ((60, 50, 40), 1_000)])
-def test_questions_that_are_too_hard_for_all_do_not_help_the_smallest(right, questions):
-    small, _, large = after(labels(dict(zip(TAGS, right, strict=True)), questions)).accuracy
+@pytest.mark.parametrize("trained", [False, True])
+def test_questions_that_are_too_hard_for_all_do_not_help_the_smallest(right, questions, trained):
+    small, _, large = after(labels(dict(zip(TAGS, right, strict=True)), questions), trained=trained).accuracy
     assert small < 0.8 * large
+
+
+def test_very_many_questions_can_show_that_a_small_tag_is_as_good():
+    small, large = after(labels({THREE: 700, EIGHT: 705}, 1_000), tags=[THREE, EIGHT]).accuracy
+    assert small > 0.95 * large
 
 
 def test_a_lead_at_guessing_among_choices_counts_for_little():

@@ -189,7 +189,8 @@ def test_a_model_in_use_stays_until_it_is_beaten(rows, trained):
 
 def test_trees_that_have_become_worse_than_no_trees_are_retired(rows, trained):
     chance = random.Random(0)
-    results, models = train([replace(row, correct=chance.random() < 0.5) for row in rows], trained[1])
+    by_tag_alone = [replace(row, correct=chance.random() < (0.3 if row.tag == TAGS[0] else 0.7)) for row in rows]
+    results, models = train(by_tag_alone, trained[1])
     assert (results["accuracy"].decision, "accuracy" in models) == ("retired trees", False)
 
 

@@ -7,11 +7,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from lmedge_config.kinds import Kind
-from lmedge_predictors.evidence.tallies import LEAST_LUCK, Answerer, Score, Tallies
+from lmedge_predictors.evidence.tallies import LEAST_ABOVE_LUCK, LEAST_LUCK, Answerer, Score, Tallies
 from lmedge_predictors.outcomes import probability
 
 # Chance gives a gap of this many standard errors, in one direction, one time in twenty.
 _LEAST_Z = 1.64
+_QUESTIONS_TO_SHOW_A_TIE = 500
 # Two tags that were asked different questions may differ by their questions alone, however many there are.
 # So each such label counts for a fraction of one, and all of them for no more than this many.
 _UNSHARED_WORTH, _MOST_UNSHARED = 0.2, 100
@@ -39,6 +40,14 @@ class Contest(NamedTuple):
     @property
     def questions(self) -> float:
         return sum(min(each.first.questions, each.second.questions) for each in self.comparisons)
+
+    @property
+    def is_decisive(self) -> bool:
+        """Whether there are so many questions, within the tags' reach, that even a tie is a finding."""
+        if self.questions < _QUESTIONS_TO_SHOW_A_TIE:
+            return False
+        beyond_luck = sum(a.right + b.right - luck * (a.questions + b.questions) for a, b, luck in self.comparisons)
+        return beyond_luck / (2 * self.questions) >= LEAST_ABOVE_LUCK
 
 
 Pair = tuple[Answerer, Answerer]
@@ -68,7 +77,8 @@ def beyond_chance(by_kind: Mapping[Kind, Mapping[Pair, Contest]]) -> dict[Kind, 
         rivals = Counter(itertools.chain.from_iterable(found))
         for pair, contest in found.items():
             own = _z_score([contest])
-            if abs(own) >= _LEAST_Z or (abs(overall[pair]) >= _LEAST_Z and own * overall[pair] > 0):
+            is_clear = abs(own) >= _LEAST_Z or (abs(overall[pair]) >= _LEAST_Z and own * overall[pair] > 0)
+            if is_clear or contest.is_decisive:
                 # A label is in a comparison with each rival. With this weight it counts once in all.
                 weight = 2 / (1 + (rivals[pair[0]] + rivals[pair[1]]) / 2)
                 kept[kind] += [(each, weight) for each in contest.comparisons]

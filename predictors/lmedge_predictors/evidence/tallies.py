@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lmedge_config.kinds import Kind
+from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.tag import Tag
 
@@ -12,6 +13,8 @@ LIVE = "live"
 _QUESTIONS_KEPT = 100_000
 # Even with no choices to pick from, a short answer is sometimes right by luck.
 LEAST_LUCK = 0.05
+# Where every tag mostly fails, the smallest does as well as any, and that says nothing of easier prompts.
+LEAST_ABOVE_LUCK = 0.25
 
 
 class Answerer(NamedTuple):
@@ -60,7 +63,7 @@ class Tallies:
     def add(self, row: Observation, ease: float) -> None:
         kind, own = row.features.kind, Answerer(row.tag.digest or row.tag.key, row.thinks)
         self.tags[own] = row.tag
-        band, luck = round(ease), max(1 / row.features.choices if row.features.choices > 1 else 0, LEAST_LUCK)
+        band, luck = round(ease), luck_of(row.features)
         answered = self._answers_to((kind, band, row.features.prompt_hash, row.features.reply_to_hash))
         if is_new := own not in answered:
             score = self.scores[kind, _source_of(row)].setdefault(own, Score())
@@ -88,6 +91,11 @@ class Tallies:
         if len(self._questions) > _QUESTIONS_KEPT:
             self._questions.popitem(last=False)
         return answered
+
+
+def luck_of(features: Features) -> float:
+    """The chance that a blind guess is right."""
+    return max(1 / features.choices if features.choices > 1 else 0, LEAST_LUCK)
 
 
 def _source_of(row: Observation) -> str:

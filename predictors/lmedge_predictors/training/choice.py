@@ -6,6 +6,7 @@ from statistics import mean
 from typing import NamedTuple
 
 from lmedge_config.schema import Routing
+from lmedge_predictors.evidence.tallies import LEAST_ABOVE_LUCK, luck_of
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.trained.forest import Vector
 from lmedge_predictors.training import measures
@@ -40,6 +41,8 @@ def chooses_better(rows: Sequence[Observation], new: Vector, old: Vector) -> boo
     if sum(first != second for first, second in zip(with_new, with_old, strict=True)) < _LEAST_DIFFERENT:
         return False
     new_right, old_right = (sum(each.right for each in choices) for choices in (with_new, with_old))
+    if new_right / len(shared) < mean(luck_of(row.features) for row in rows) + LEAST_ABOVE_LUCK:
+        return False
     new_saved, old_saved = (sum(each.right * each.saved for each in choices) for choices in (with_new, with_old))
     return new_right > old_right or (new_right >= (1 - THETA) * old_right and new_saved > old_saved)
 

@@ -24,7 +24,7 @@ from lmedge_predictors.traits import traits_of
 
 _LEAST_TAG_ROWS = 20
 _MOST_TAGS = 64
-_SLOPE_VARIANCE, _NEWTON_STEPS = 0.1, 6
+_LINE_VARIANCE, _NEWTON_STEPS = 0.1, 8
 
 
 class TagLayer(NamedTuple):
@@ -59,8 +59,7 @@ def fit_tags(outcome: Outcome, rows: Sequence[Observation], prior: QualityPrior,
         for kind in set(kinds.tolist()):
             members = np.array(group)[kinds == kind]
             if outcome is ACCURACY:
-                slopes[kind] = _slope(values[members], margins[members], own[kind])
-                own[kind] -= slopes[kind] * float(margins[members].mean())
+                own[kind], slopes[kind] = _fit_line(values[members], margins[members], own[kind])
             margins[members] = own[kind] + (1 + slopes.get(kind, 0.0)) * margins[members]
         latest, digests = rows[group[-1]], frozenset(rows[i].tag.digest for i in group) - {""}
         tags.append(KnownTag(latest.tag.key, latest.thinks, digests, traits_of(latest.tag), own, slopes))
@@ -106,14 +105,18 @@ def _accuracy_offsets(
     return offsets
 
 
-def _slope(right: Vector, ease: Vector, offset: float) -> float:
-    """One tag may lead on easy prompts and another on hard ones. The slope turns about the prompts' mean ease."""
-    slope, centred = 0.0, ease - ease.mean()
+def _fit_line(right: Vector, ease: Vector, rating: float) -> tuple[float, float]:
+    """The tag's offset, drawn toward its rating, and its slope: one may lead on easy prompts and another on hard ones.
+
+    Even a gap within chance counts here, since the held-out prompts judge the result.
+    """
+    design, change = np.column_stack([np.ones(len(ease)), ease - ease.mean()]), np.zeros(2)
     for _ in range(_NEWTON_STEPS):
-        chance = chances(ease + offset + slope * centred)
-        curvature = (chance * (1 - chance)) @ centred**2 + 1 / _SLOPE_VARIANCE
-        slope += float(((right - chance) @ centred - slope / _SLOPE_VARIANCE) / curvature)
-    return slope
+        chance = chances(ease + rating + design @ change)
+        curvature = design.T * (chance * (1 - chance)) @ design + np.eye(2) / _LINE_VARIANCE
+        change += np.clip(np.linalg.solve(curvature, design.T @ (right - chance) - change / _LINE_VARIANCE), -1, 1)
+    shift, slope = change.tolist()
+    return rating + shift - slope * float(ease.mean()), slope
 
 
 def _length_offsets(rows: Sequence[Observation], observed: Vector, prior: Vector) -> dict[str, float]:
