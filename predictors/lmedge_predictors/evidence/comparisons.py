@@ -12,7 +12,7 @@ from lmedge_predictors.outcomes import probability
 
 # Chance gives a gap of this many standard errors, in one direction, one time in twenty.
 _LEAST_Z = 1.64
-_QUESTIONS_TO_SHOW_A_TIE = 500
+_QUESTIONS_TO_SHOW_A_TIE = 200
 # Two tags that were asked different questions may differ by their questions alone, however many there are.
 # So each such label counts for a fraction of one, and all of them for no more than this many.
 _UNSHARED_WORTH, _MOST_UNSHARED = 0.2, 100

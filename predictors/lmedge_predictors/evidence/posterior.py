@@ -50,9 +50,11 @@ def corrections(found: Weighed, before: tuple[tuple[Answerer, Belief], ...]) -> 
     for _ in range(_MOST_STEPS):
         gap = strength[:, 0] + correction[first] - strength[:, 1] - correction[second]
         knows = 1 / (1 + np.exp(-np.clip(level[:, None] + gap[:, None] * half, -12, 12)))
-        chance = luck + (1 - luck) * knows
-        slope = (right - questions * chance) * knows / chance
-        curvature = questions * (1 - chance) * knows**2 / chance
+        # Luck is a soft floor under the chance of a right answer, and leaves a score well above it as it is.
+        chance = np.hypot(knows, luck) / np.hypot(1, luck)
+        gain = chance * knows**2 * (1 - knows) / (knows**2 + luck**2)
+        slope = (right - questions * chance) * gain / (chance * (1 - chance))
+        curvature = questions * gain**2 / (chance * (1 - chance))
         level_slope = slope.sum(axis=1) - level / _DIFFICULTY_VARIANCE
         level_curvature = curvature.sum(axis=1) + 1 / _DIFFICULTY_VARIANCE
         # Each difficulty is eliminated, which leaves one equation for each tag.
