@@ -262,4 +262,4 @@ async def test_traces_that_only_their_labels_kept_are_warned_of(lmedge):
     write_labels("b.csv", [(f"How {i}?", "m", "") for i in range(3)])
     Path("lmedge.yaml").write_text("registry: {max_traces: 5}")
     await lmedge.run("traces", "import", "a.csv", "b.csv")
-    assert "will delete 2 of the traces" in (await lmedge.run("forget", "m", "--yes"))[1]
+    assert "will delete 1 of the traces" in (await lmedge.run("forget", "m", "--yes"))[1]

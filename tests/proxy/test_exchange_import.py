@@ -157,7 +157,7 @@ def test_order_is_kept_across_batches_and_bad_rows_are_counted(store):
     assert [json.loads(body)["observations"]["response_tokens"] for *_, body in store.scan()] == list(range(1100))
 
 
-@pytest.mark.parametrize(("limits", "count"), [({}, 0), ({"max_traces": 3}, 5), ({"max_age_days": 1}, 4)])
+@pytest.mark.parametrize(("limits", "count"), [({}, 0), ({"max_traces": 3}, 3), ({"max_age_days": 1}, 4)])
 def test_the_retention_warning_agrees_with_pruning(store, limits, count):
     store.add([Trace(str(n), n, "import", correct=n % 2 == 0 or None) for n in range(9)])
     limits, now = RegistrySettings(**limits), 86_404

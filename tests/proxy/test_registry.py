@@ -95,6 +95,15 @@ def test_retention(tmp_path, limits, kept):
         assert "".join(trace["id"] for trace in reopened.recent(99)) == kept
 
 
+def test_labels_and_labelled_imports_displace_no_trace_below_the_limit(tmp_path):
+    with contextlib.closing(TraceStore(tmp_path)) as store:
+        store.add([Trace(f"req_{i}", 0.0, "openai") for i in range(20)])
+        store.label_each([("req_0", i % 2 == 0, None) for i in range(120)])
+        store.add([Trace(f"row {i}", 0.0, "import", correct=True) for i in range(99)])
+        store.prune(RegistrySettings(max_traces=100), now=0)
+        assert len(store.recent(999)) == 119
+
+
 def test_ordinary_traffic_displaces_no_labelled_trace(tmp_path):
     with contextlib.closing(TraceStore(tmp_path)) as store:
         store.add([Trace(str(i), 0.0, "openai", correct=True if i < 3 else None) for i in range(9)])

@@ -1,6 +1,7 @@
 """Forgotten labels stay forgotten, though the Stream still holds them."""
 
 import contextlib
+import math
 
 import pytest
 
@@ -64,7 +65,7 @@ async def test_a_label_stays_forgotten_once_its_trace_is_pruned(replica, tmp_pat
         await give(a, [((await a.chat()).id, True)])
     await forget("a")
     with contextlib.closing(TraceStore(tmp_path / "a")) as store:
-        store.prune(RegistrySettings(max_traces=1), 0)
+        store.prune(RegistrySettings(max_age_days=1), math.inf)
         assert store.recent(1) == []
     async with replica("a") as a:
         assert [trace["correct"] for trace in await a.traces()] == [None]

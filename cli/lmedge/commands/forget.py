@@ -79,10 +79,9 @@ def _print_choice(held: Holdings, choice: Choice, max_traces: int) -> None:
         say("The trained accuracy model, for every tag.")
     if choice.graded:
         say(f"Answers in the profile's progress: {len(choice.graded):,}.")
-    # Forgetting takes one number itself.
-    if doomed := sum(label.seq <= held.last_seq + 1 - max_traces for label in choice.labels):
+    if (doomed := len(choice.labels) - max(max_traces - held.unlabelled, 0)) > 0:
         say(
-            f"Warning: `lmedge serve` will delete {doomed:,} of the traces, which it kept only for their labels."
+            f"Warning: with these unlabelled too, `lmedge serve` will delete {doomed:,} of the traces, oldest first."
             " To keep them, raise registry.max_traces.",
             "yellow",
         )

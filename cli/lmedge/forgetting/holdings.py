@@ -15,6 +15,7 @@ class Holdings:
     data_dir: Path
     labels: list[Label]
     last_seq: int  # of the registry, when the labels were read
+    unlabelled: int  # traces
     has_model: bool
     model_tags: frozenset[str]  # those that the trained accuracy model knows
     graded: list[Graded]
@@ -23,18 +24,19 @@ class Holdings:
 
 def read_holdings(data_dir: Path) -> Holdings:
     labels: list[Label] = []
-    last_seq = 0
+    last_seq = unlabelled = 0
     # Looking must not make a registry.
     if (data_dir / FILE_NAME).exists():
         with open_registry(data_dir) as store, store.snapshot():
             labels, last_seq = stored_labels(store), store.last_seq()
+            [(unlabelled,)] = store.columns("count(*)", "correct IS NULL")
     try:
         graded, fault = read_grades(data_dir), None
     except ProgressError as error:
         graded, fault = [], str(error)
     models = ModelStore(data_dir)
     has_model = models.stamp("accuracy") is not None
-    return Holdings(data_dir, labels, last_seq, has_model, _known_tags(models), graded, fault)
+    return Holdings(data_dir, labels, last_seq, unlabelled, has_model, _known_tags(models), graded, fault)
 
 
 def digests_of(data_dir: Path, tag: str) -> set[str]:

@@ -118,10 +118,7 @@ class TraceStore:
                 )
 
     def clear_labels(self, ids: Sequence[str], last_seq: int) -> int:
-        """Returns how many were cleared. A label that came after `last_seq` stays.
-
-        All of them take one number, since each number used brings the oldest traces nearer to being pruned.
-        """
+        """Returns how many were cleared. A label that came after `last_seq` stays."""
         with self._transaction():
             number = self.last_seq() + 1
             cleared = self._db.executemany(
@@ -144,10 +141,11 @@ class TraceStore:
         Labels are scarce, so labelled traces have a count of their own, and ordinary traffic displaces none.
         """
         conditions: dict[str, float] = {}
-        if (last_to_go := self.last_seq() - limits.max_traces) > 0:
-            last_labelled = "(SELECT seq FROM traces WHERE correct IS NOT NULL ORDER BY seq DESC LIMIT 1 OFFSET ?)"
-            conditions["correct IS NULL AND seq <= ?"] = last_to_go
-            conditions[f"correct IS NOT NULL AND seq <= {last_labelled}"] = limits.max_traces
+        # Rows are counted, since labels use up numbers too. With fewer numbers than the limit there is no need to.
+        if self.last_seq() > limits.max_traces:
+            for group in ("correct IS NULL", "correct IS NOT NULL"):
+                last_to_go = f"(SELECT seq FROM traces WHERE {group} ORDER BY seq DESC LIMIT 1 OFFSET ?)"
+                conditions[f"{group} AND seq <= {last_to_go}"] = limits.max_traces
         if limits.max_age_days:
             conditions["created < ?"] = now - limits.max_age_days * 86_400
         return conditions
