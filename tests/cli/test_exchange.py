@@ -1,6 +1,8 @@
 import json
 from pathlib import Path
 
+import pytest
+
 
 async def test_import_reports_what_it_did_and_export_gives_it_back(lmedge):
     Path("runs.csv").write_text("prompt,model,correct,nod\nCafé?,m,1,pi\nb,m,maybe,pi\nc,m,,pi\n", encoding="utf-8")
@@ -21,6 +23,13 @@ async def test_import_reports_what_it_did_and_export_gives_it_back(lmedge):
     _, output = await lmedge.run("traces", "export")
     rows = map(json.loads, output.splitlines())
     assert [(row["prompt"], row["correct"]) for row in rows] == [("Café?", True), ("c", None)]
+
+
+@pytest.mark.parametrize(("name", "text"), [("a.csv", ""), ("a.csv", "prompt,model\n"), ("a.jsonl", "\n")])
+async def test_a_file_with_no_rows_is_no_success(lmedge, name, text):
+    Path(name).write_text(text)
+    code, output = await lmedge.run("traces", "import", name)
+    assert (code, f"{name}: no rows were found" in output) == (1, True)
 
 
 async def test_import_warns_of_retention(lmedge):

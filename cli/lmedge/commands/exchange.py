@@ -38,6 +38,10 @@ def import_files(
                 say(str(error), "red")
                 unread_files += 1
             else:
+                if tally == Tally():
+                    say(f"{path}: no rows were found in it.", "red")
+                    unread_files += 1
+                    continue
                 _report(path, file, tally)
                 _report_labels(tally, run, folder_flags)
                 bad_rows += tally.bad
