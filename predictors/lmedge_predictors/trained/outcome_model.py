@@ -40,8 +40,6 @@ class KnownTag(Struct, frozen=True):
     digests: frozenset[str]  # empty if it was only ever named, by imported traces
     traits: Traits
     offsets: dict[str, float]  # by kind of prompt; "" is for the other kinds
-    # By kind: how much more than the prior says the tag gains from an easy prompt, and loses on a hard one.
-    slopes: dict[str, float] = {}
 
 
 class Linear(Struct, frozen=True):
@@ -64,10 +62,7 @@ class OutcomeInputs:
         self._index = {(tag.key, tag.thinks): i for i, tag in enumerate(linear.tags)}
         traits = np.array([tag.traits for tag in linear.tags], dtype=np.float32).reshape(-1, 2)
         self._tag_columns = np.hstack([traits, np.eye(len(linear.tags), dtype=np.float32)])
-        self._lines = {
-            kind: [(tag.offsets.get(kind, tag.offsets[""]), 1 + tag.slopes.get(kind, 0.0)) for tag in linear.tags]
-            for kind in KINDS
-        }
+        self._offsets = {kind: [tag.offsets.get(kind, tag.offsets[""]) for tag in linear.tags] for kind in KINDS}
 
     @property
     def columns(self) -> list[str]:
@@ -89,9 +84,9 @@ class OutcomeInputs:
         return self._outcome.prior(self.linear.prior, features, [tags[position].thinks for position in positions])
 
     def margins(self, features: Features, positions: Sequence[int]) -> list[float]:
-        """The prior's predictions with the tags' offsets and slopes."""
-        prior, lines = self.prior(features, positions), self._lines[features.kind]
-        return [lines[i][0] + lines[i][1] * value for value, i in zip(prior, positions, strict=True)]
+        """The prior's predictions with the tags' offsets."""
+        prior, offsets = self.prior(features, positions), self._offsets[features.kind]
+        return [value + offsets[position] for value, position in zip(prior, positions, strict=True)]
 
     def word_scores(self, features: Features, positions: Positions) -> Matrix:
         """For each position: the scores of accuracy and of length for all tags, and the tag's own.

@@ -24,7 +24,7 @@ from lmedge_predictors.traits import traits_of
 
 _LEAST_TAG_ROWS = 20
 _MOST_TAGS = 64
-_LINE_VARIANCE, _NEWTON_STEPS = 0.1, 8
+_OFFSET_VARIANCE, _NEWTON_STEPS = 0.1, 8
 
 
 class TagLayer(NamedTuple):
@@ -49,20 +49,15 @@ def fit_tags(outcome: Outcome, rows: Sequence[Observation], prior: QualityPrior,
     for group in groups:
         margins[group] = [outcome.prior(prior, rows[i].features, [rows[i].thinks])[0] for i in group]
     if outcome is ACCURACY:
-        offsets = _accuracy_offsets(rows, groups, margins, Evidence(prior, rater))
+        offsets = _accuracy_offsets(rows, groups, values, margins, Evidence(prior, rater))
     else:
         offsets = [_length_offsets([rows[i] for i in group], values[group], margins[group]) for group in groups]
     tags = []
     for position, (group, own) in enumerate(zip(groups, offsets, strict=True)):
         positions[group] = position
-        kinds, slopes = np.array([rows[i].features.kind for i in group]), {}
-        for kind in set(kinds.tolist()):
-            members = np.array(group)[kinds == kind]
-            if outcome is ACCURACY:
-                own[kind], slopes[kind] = _fit_line(values[members], margins[members], own[kind])
-            margins[members] = own[kind] + (1 + slopes.get(kind, 0.0)) * margins[members]
+        margins[group] += [own[rows[i].features.kind] for i in group]
         latest, digests = rows[group[-1]], frozenset(rows[i].tag.digest for i in group) - {""}
-        tags.append(KnownTag(latest.tag.key, latest.thinks, digests, traits_of(latest.tag), own, slopes))
+        tags.append(KnownTag(latest.tag.key, latest.thinks, digests, traits_of(latest.tag), own))
     counts = Counter(row.features.kind for row in chosen(rows, positions >= 0))
     linear = Linear(prior, tuple(tags), frozenset(kind for kind, count in counts.items() if count >= _LEAST_TAG_ROWS))
     return TagLayer(linear, positions, np.where(positions >= 0, values, np.nan), margins)
@@ -87,7 +82,7 @@ def _by_tag(rows: Sequence[Observation], used: np.ndarray) -> list[list[int]]:
 
 
 def _accuracy_offsets(
-    rows: Sequence[Observation], groups: list[list[int]], ease: Vector, evidence: Evidence
+    rows: Sequence[Observation], groups: list[list[int]], right: Vector, ease: Vector, evidence: Evidence
 ) -> list[dict[str, float]]:
     """Each tag's rating from all the labels, and the level that fits these prompts."""
     for row in rows:
@@ -95,28 +90,23 @@ def _accuracy_offsets(
     lineup = tuple((rows[group[-1]].tag, rows[group[-1]].thinks) for group in groups)
     offsets: list[dict[str, float]] = [{"": 0.0} for _ in groups]
     for kind in KINDS:
-        strengths, scores = evidence.ratings(kind, lineup).strength, []
-        for group, strength in zip(groups, strengths, strict=True):
-            if own := [i for i in group if rows[i].features.kind == kind]:
-                scores.append((Score(len(own), sum(bool(rows[i].correct) for i in own), ease[own].sum()), strength))
-        level = float(shared_level(scores))
-        for by_kind, strength in zip(offsets, strengths, strict=True):
-            by_kind[kind] = level + strength
+        strengths = evidence.ratings(kind, lineup).strength
+        members = [[i for i in group if rows[i].features.kind == kind] for group in groups]
+        scores = [Score(len(own), right[own].sum(), ease[own].sum()) for own in members]
+        level = float(shared_level([pair for pair in zip(scores, strengths, strict=True) if pair[0].questions]))
+        for by_kind, own, strength in zip(offsets, members, strengths, strict=True):
+            by_kind[kind] = _fitted_offset(right[own], ease[own], level + strength)
     return offsets
 
 
-def _fit_line(right: Vector, ease: Vector, rating: float) -> tuple[float, float]:
-    """The tag's offset, drawn toward its rating, and its slope: one may lead on easy prompts and another on hard ones.
-
-    Even a gap within chance counts here, since the held-out prompts judge the result.
-    """
-    design, change = np.column_stack([np.ones(len(ease)), ease - ease.mean()]), np.zeros(2)
+def _fitted_offset(right: Vector, ease: Vector, rating: float) -> float:
+    """Drawn toward the tag's rating. Even a gap within chance counts, since the held-out prompts judge the result."""
+    change = 0.0
     for _ in range(_NEWTON_STEPS):
-        chance = chances(ease + rating + design @ change)
-        curvature = design.T * (chance * (1 - chance)) @ design + np.eye(2) / _LINE_VARIANCE
-        change += np.clip(np.linalg.solve(curvature, design.T @ (right - chance) - change / _LINE_VARIANCE), -1, 1)
-    shift, slope = change.tolist()
-    return rating + shift - slope * float(ease.mean()), slope
+        chance = chances(ease + rating + change)
+        slope = (right - chance).sum() - change / _OFFSET_VARIANCE
+        change += float(np.clip(slope / ((chance * (1 - chance)).sum() + 1 / _OFFSET_VARIANCE), -1, 1))
+    return rating + change
 
 
 def _length_offsets(rows: Sequence[Observation], observed: Vector, prior: Vector) -> dict[str, float]:
