@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from lmedge.routing_changes import changes_of_route
@@ -11,7 +12,8 @@ from tests.proxy.test_choosing import STRANGER
 
 
 async def test_models_shows_recognition_ratings_and_routes(lmedge, node, proxy):
-    rig = await proxy(await node(SMALL, LARGE, STRANGER))
+    # Its short window dates the stranger, so that it is rated below the two that are labelled.
+    rig = await proxy(await node(SMALL, LARGE, replace(STRANGER, context_limit=2_048)))
     write_labels("labels.csv")
     assert (await lmedge.run("traces", "import", "labels.csv"))[0] == 0
     await until_accuracies(rig.http, small_leads)
