@@ -29,7 +29,6 @@ _BRIEF_S, _PATIENT_S = 0.1, 2.0
 _USUAL_LOCK_S = 1.0
 
 _Result = TypeVar("_Result")
-_PRUNING_DUTY, _LONGEST_REST_S = 0.005, 2.0
 
 
 class Recorder:
@@ -45,7 +44,7 @@ class Recorder:
         self._pending: deque[Row] = deque()
         # Two counts, so that each has one thread that changes it.
         self._queued_bytes = self._written_bytes = 0
-        self._next_prune = self._earliest_prune = self._next_try = 0.0
+        self._next_prune = self._next_try = 0.0
         self._failing_since: float | None = None
         self.dropped = 0
         self.fault: str | None = None
@@ -112,14 +111,6 @@ class Recorder:
         if self._is_due():
             self._write(_BRIEF_S)
 
-    def _prune(self, store: TraceStore) -> None:
-        """Counting a full registry takes milliseconds, which is too much to spend after every batch."""
-        if (began := time.monotonic()) < self._earliest_prune:
-            self._next_prune = self._earliest_prune
-            return
-        store.prune(self._limits, time.time())
-        self._earliest_prune = began + min((time.monotonic() - began) / _PRUNING_DUTY, _LONGEST_REST_S)
-
     def _write(self, patience_s: float) -> None:
         self._next_prune = time.monotonic() + _IDLE_PRUNE_S
         try:
@@ -128,7 +119,7 @@ class Recorder:
                     batch = [self._pending[i] for i in range(min(left, _BATCH_ROWS))]
                     store.add_rows(batch)
                     self._written_bytes += sum(len(self._pending.popleft().body) for _ in batch)
-                self._prune(store)
+                store.prune(self._limits, time.time())
         except RegistryError as error:
             self._failed(error)
         except Exception as error:
