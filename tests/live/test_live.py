@@ -1,4 +1,4 @@
-"""Against a real Ollama, with whatever models it has: LMEDGE_TEST_OLLAMA=http://host:11434 scripts/test -k live
+"""Against a real Ollama: the tests' own, or the one that LMEDGE_TEST_OLLAMA names, with whatever models it has.
 
 These tests check the protocol, never the quality of an answer, and use the smallest tag that will do.
 """
@@ -15,15 +15,29 @@ import pytest
 
 from tests.rig import TIDE, picture, until, user
 
-URL = os.environ.get("LMEDGE_TEST_OLLAMA")
-pytestmark = [pytest.mark.skipif(not URL, reason="LMEDGE_TEST_OLLAMA is not set"), pytest.mark.timeout(900)]
+USERS_URL = os.environ.get("LMEDGE_TEST_OLLAMA")
 QUESTION = "What is the capital of France?"
 BRIEF = {"temperature": 0, "seed": 1, "max_tokens": 16, "reasoning_effort": "none"}
 
 
 @pytest.fixture
-async def rig(proxy):
-    rig = await proxy(URL, routing={"max_context": 8_192, "max_wait_s": 800})
+def url(request):
+    return USERS_URL or request.getfixturevalue("ollama_url")
+
+
+@pytest.fixture
+def narrow_url(request):
+    """A prompt that outgrows Ollama's usual window takes minutes on one core, so this server has a small window."""
+    return USERS_URL or request.getfixturevalue("private_ollama")(OLLAMA_CONTEXT_LENGTH=128).url
+
+
+@pytest.fixture
+async def rig(proxy, url):
+    return await ready_rig(proxy, url)
+
+
+async def ready_rig(proxy, url):
+    rig = await proxy(url, routing={"max_context": 8_192, "max_wait_s": 800})
     await rig.until_status(ready=True)
     return rig
 
@@ -133,11 +147,15 @@ async def test_reasoning(rig):
     assert reply.choices[0].message.reasoning
 
 
-async def test_an_image(rig):
-    assert (await rig.chat(picture(), (await smallest(rig, "vision"))["name"], **BRIEF)).usage.completion_tokens
+# None of the tests' own models can see.
+if USERS_URL:
+
+    async def test_an_image(rig):
+        assert (await rig.chat(picture(), (await smallest(rig, "vision"))["name"], **BRIEF)).usage.completion_tokens
 
 
-async def test_a_long_prompt_is_not_cut_and_its_window_is_kept(rig):
+async def test_a_long_prompt_is_not_cut_and_its_window_is_kept(proxy, narrow_url):
+    rig = await ready_rig(proxy, narrow_url)
     tag = await smallest(rig)
     await rig.post("/api/chat", model=tag["name"], options={"num_predict": 1}, keep_alive=0)
     await until(lambda: is_unloaded(rig, tag["name"]))
