@@ -1,9 +1,12 @@
 import contextlib
+import copy
 import gc
 import os
+from unittest import mock
 
 import pytest
 from hypothesis import settings
+from litestar import Litestar
 
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import StandIn
@@ -32,6 +35,22 @@ def _no_settings_of_the_users(monkeypatch, tmp_path):
         if name == "OLLAMA_HOST" or (name.startswith("LMEDGE_") and name != "LMEDGE_TEST_OLLAMA"):
             monkeypatch.delenv(name)
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _routes_compiled_once():
+    """Litestar takes longer to compile the routes than most tests take to run. Only the state differs between apps."""
+    compiled = []
+
+    def litestar(routes, *, state, **options):
+        if not compiled or compiled[0] != (routes, options):
+            compiled[:] = (routes, options), Litestar(routes, **options)
+        own = copy.copy(compiled[1])
+        own.state = state
+        return own
+
+    with mock.patch("lmedge_proxy.api.app.Litestar", litestar):
+        yield
 
 
 @pytest.fixture

@@ -39,12 +39,15 @@ def picture(url=f"data:image/png;base64,{PIXEL}"):
 
 async def until(condition, limit_s=20):
     """Polls until the condition holds, and returns its value. The limit only ends a test that is stuck."""
+    pause_s = 0.005
     async with asyncio.timeout(limit_s):
         while True:
             value = condition()
             if value := await value if inspect.isawaitable(value) else value:
                 return value
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(pause_s)
+            # Asking often through a long wait would take the core from the work that is waited for.
+            pause_s = min(1.2 * pause_s, 0.1)
 
 
 @dataclass
@@ -108,7 +111,9 @@ async def running_rig(folder, nodes, settings):
     path.write_text(yaml.safe_dump({"nodes": listed, "port": 0, "data_dir": str(folder / "data"), **settings}))
     async with (
         serving(load_settings(path, (), {})) as server,
-        openai.AsyncOpenAI(base_url=f"{server.url}/v1", api_key="any", max_retries=0) as sdk,
+        # Reading the machine's certificates takes longer than most tests, and nothing here uses TLS.
+        openai.DefaultAsyncHttpxClient(verify=False) as sdk_http,
+        openai.AsyncOpenAI(base_url=f"{server.url}/v1", api_key="any", max_retries=0, http_client=sdk_http) as sdk,
         httpx.AsyncClient(base_url=server.url, trust_env=False, verify=False, timeout=60) as http,
     ):
         yield Rig(server.url, [node for node, _ in pairs], sdk, http)

@@ -28,7 +28,9 @@ class Tide(BaseModel):
 @pytest.fixture
 def connect(stack):
     async def to(rig, key="any"):
-        return await stack.enter_async_context(anthropic.AsyncAnthropic(base_url=rig.url, api_key=key, max_retries=0))
+        http = anthropic.DefaultAsyncHttpxClient(verify=False)
+        client = anthropic.AsyncAnthropic(base_url=rig.url, api_key=key, max_retries=0, http_client=http)
+        return await stack.enter_async_context(client)
 
     return to
 
