@@ -10,6 +10,7 @@ from litestar import Litestar
 
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import StandIn
+from tests.cli.forks import Forks
 from tests.redis_servers import RedisServer
 from tests.rig import running_rig
 
@@ -51,6 +52,12 @@ def _routes_compiled_once():
 
     with mock.patch("lmedge_proxy.api.app.Litestar", litestar):
         yield
+
+
+@pytest.fixture(scope="session")
+def forks(tmp_path_factory):
+    with contextlib.closing(Forks(tmp_path_factory.mktemp("forks"))) as server:
+        yield server
 
 
 @pytest.fixture

@@ -18,10 +18,13 @@ class Server:
 class Command:
     """Runs `lmedge` as a user does: in a process of its own, outside the checkout."""
 
-    def __init__(self, executable, stack, folder):
-        self._executable, self._stack, self._folder = executable, stack, folder
+    def __init__(self, executable, stack, folder, forks=None):
+        self._executable, self._stack, self._folder, self._forks = executable, stack, folder, forks
 
     async def run(self, *arguments, stdin=b""):
+        if self._forks and self._forks.can_run(stdin):
+            status, output = await self._forks.run(arguments, stdin)
+            return status, output.decode()
         process = await asyncio.create_subprocess_exec(
             *self._executable, *arguments, stdin=PIPE, stdout=PIPE, stderr=STDOUT
         )
@@ -66,7 +69,8 @@ class Command:
 
 
 @pytest.fixture
-def lmedge(request, stack, tmp_path, monkeypatch):
+def lmedge(request, stack, tmp_path, monkeypatch, forks):
     monkeypatch.setenv("LMEDGE_DATA_DIR", str(tmp_path / "data"))
-    named = request.config.getoption("--lmedge")
-    return Command([named] if named else [sys.executable, "-m", "lmedge"], stack, tmp_path)
+    if named := request.config.getoption("--lmedge"):
+        return Command([named], stack, tmp_path)
+    return Command([sys.executable, "-m", "lmedge"], stack, tmp_path, forks)
