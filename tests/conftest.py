@@ -5,16 +5,24 @@ import os
 from unittest import mock
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from litestar import Litestar
 
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import StandIn
 from tests.cli.forks import Forks
+from tests.clock import without_pauses
 from tests.redis_servers import RedisServer
 from tests.rig import running_rig
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=100,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 
 
@@ -61,6 +69,13 @@ def forks(tmp_path_factory):
 
 
 @pytest.fixture
+async def steady_clock():
+    """For a test that a pause of a second or two would upset, as by ending a short time limit."""
+    with without_pauses():
+        yield
+
+
+@pytest.fixture
 def redis_server(tmp_path_factory):
     """A real server, which a test may stop and start again on the same port."""
     server = RedisServer(tmp_path_factory.mktemp("redis"))
@@ -75,7 +90,7 @@ def redis_server(tmp_path_factory):
 def redis_url(request):
     """Runs a test once with each buffer."""
     if request.param == "redis":
-        return f"redis://127.0.0.1:{request.getfixturevalue('redis_server').port}"
+        return request.getfixturevalue("redis_server").patient_url
     return None
 
 

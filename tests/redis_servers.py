@@ -8,6 +8,8 @@ import socket
 import subprocess
 import time
 
+from redis.asyncio import Redis
+
 from tests.programs import lacking
 
 _OLDEST = 7
@@ -33,6 +35,13 @@ def any_binary():
     return get_binary_path()
 
 
+async def age_leases(server, key, seconds):
+    """Redis's clock cannot be set, so this brings the end of each lease in a sorted set nearer."""
+    async with Redis(port=server.port) as redis:
+        for holder in await redis.zrange(key, 0, -1):
+            await redis.zincrby(key, -1000 * seconds, holder)
+
+
 class RedisServer:
     """It saves nothing, and keeps its port when it is started again."""
 
@@ -40,6 +49,11 @@ class RedisServer:
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
         self._log, self._process = folder / "log", None
+
+    @property
+    def patient_url(self):
+        """With LMEdge's usual time-outs of a second, a pause of the machine would look like an outage."""
+        return f"redis://127.0.0.1:{self.port}?socket_timeout=20&socket_connect_timeout=20"
 
     def start(self):
         command = [any_binary(), "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]

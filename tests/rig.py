@@ -3,8 +3,9 @@
 import asyncio
 import inspect
 import json
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from unittest import mock
 
 import httpx
 import openai
@@ -12,6 +13,7 @@ import yaml
 
 from lmedge.server.wiring import serving
 from lmedge_config.loading import load_settings
+from tests.clock import without_pauses
 
 TIDE = {
     "type": "function",
@@ -110,12 +112,21 @@ async def running_rig(folder, nodes, settings):
     path = folder / "rig.yaml"
     path.write_text(yaml.safe_dump({"nodes": listed, "port": 0, "data_dir": str(folder / "data"), **settings}))
     async with (
-        serving(load_settings(path, (), {})) as server,
+        _started(load_settings(path, (), {})) as server,
         # Reading the machine's certificates takes longer than most tests, and nothing here uses TLS.
-        openai.DefaultAsyncHttpxClient(verify=False) as sdk_http,
+        openai.DefaultAsyncHttpxClient(verify=False, timeout=900) as sdk_http,
         openai.AsyncOpenAI(base_url=f"{server.url}/v1", api_key="any", max_retries=0, http_client=sdk_http) as sdk,
         httpx.AsyncClient(base_url=server.url, trust_env=False, verify=False, timeout=60) as http,
     ):
         yield Rig(server.url, [node for node, _ in pairs], sdk, http)
         # Every test ends by showing that it left no ticket or slot behind.
         await until(lambda: all(not any(lane.backlog) for lane in server.proxy.lanes))
+
+
+@asynccontextmanager
+async def _started(settings):
+    """A server waits only a second or two for its nodes and its history. On a busy machine it would start without."""
+    async with AsyncExitStack() as stack:
+        with without_pauses(), mock.patch("lmedge.server.wiring._RESTORE_S", 20):
+            server = await stack.enter_async_context(serving(settings))
+        yield server

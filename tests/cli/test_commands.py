@@ -52,7 +52,7 @@ async def test_stopping_finishes_the_answer_under_way_and_keeps_its_trace(lmedge
         answer = asyncio.create_task(client.chat.completions.create(model="auto", messages=user("hi")))
         await hold.reached.wait()
         server.process.terminate()
-        await asyncio.sleep(0.3)
+        await until(lambda: "Finishing the requests" in Path("server.log").read_text())
         hold.release()
         assert (await answer).choices[0].finish_reason == "stop"
     assert await server.process.wait() == 0

@@ -19,6 +19,8 @@ from lmedge_lab.devices import INSTANT
 from tests.queueing import held, queued
 from tests.rig import Rig, until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG = "llama3.2:3b"
 FILE = Path("lmedge.yaml")
 KEYS = [{"name": "admin", "key": "secret-one", "admin": True}]

@@ -279,6 +279,7 @@ async def test_a_failure_is_retried_before_the_stream_and_ends_it_after(rig, sdk
     assert (raised.value.status_code, ErrorResponse.model_validate(raised.value.body).error.type) == (200, "api_error")
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_failure_after_only_heartbeats_is_an_error_event(node, proxy, connect):
     rig = await proxy(await node(TAG), timeouts={"heartbeat_s": 0.02}, routing={"max_wait_s": 0.4})
     async with occupied(rig):

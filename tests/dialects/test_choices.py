@@ -90,6 +90,7 @@ async def test_choices_do_not_fill_the_queue_of_an_idle_cluster(node, proxy):
     assert len((await rig.chat(n=8)).choices) == 8
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_time_behind_its_own_choices_is_not_waiting(node, proxy):
     rig = await proxy(await node(TAG), routing={"max_wait_s": 0.3})
     asking, hold = await held(rig.node, rig.chat(n=2))
@@ -98,6 +99,7 @@ async def test_time_behind_its_own_choices_is_not_waiting(node, proxy):
     assert len((await asking).choices) == 2
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_deadline_is_for_all_the_choices(node, proxy):
     rig = await proxy(await node(TAG), routing={"max_wait_s": 1})
     await rig.chat()

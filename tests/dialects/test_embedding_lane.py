@@ -92,6 +92,7 @@ async def test_a_query_waits_for_one_piece_of_a_batch_and_no_more(node, proxy):
     assert (await batch).json()["embeddings"] == vectors(texts(1_200))
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_waiting_is_limited_but_not_behind_a_requests_own_pieces(node, proxy):
     rig = await proxy(await node(NARROW), routing={"max_wait_s": 0.3}, limits={"waiting": 4})
     batch, hold = await held(rig.node, post(rig, texts(200)))
@@ -113,6 +114,7 @@ async def test_a_client_that_leaves_frees_the_lane(node, proxy):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_failed_piece_is_tried_elsewhere(node, proxy, fault):
     timeouts = {"first_token_s": 0.2, "unmeasured_s": 0.1} if fault == "silence" else {}
     rig = await proxy(await node(NARROW), await node(NARROW), timeouts=timeouts)

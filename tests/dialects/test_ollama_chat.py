@@ -160,6 +160,7 @@ async def test_a_stream_that_breaks_ends_in_an_error_line(rig, sdk, kind):
         [part async for part in await sdk.generate(TAG, "Hello", stream=True)]
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_wait_has_no_heartbeat_and_a_full_buffer_is_a_429(stack, node, proxy):
     rig = await proxy(await node(TAG), timeouts={"heartbeat_s": 0.001}, limits={"waiting": 1})
     async with occupied(rig):

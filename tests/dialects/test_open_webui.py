@@ -92,6 +92,7 @@ async def test_a_built_in_tools_result_goes_back_with_its_name(rig, path):
 
 
 @BOTH
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_title_is_background_work_and_its_chat_loads_the_model(node, proxy, path, monkeypatch):
     monkeypatch.setattr(chores, "_HEAD_START_S", 1.0)
     rig = await proxy(await node(TAG))

@@ -274,6 +274,7 @@ async def test_a_failure_is_retried_before_the_stream_and_ends_it_after(node, pr
             await stream.until_done()
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_failure_after_only_heartbeats_is_still_a_whole_sequence(node, proxy):
     rig = await proxy(await node(TAG), timeouts={"heartbeat_s": 0.02}, routing={"max_wait_s": 0.4})
     async with occupied(rig):

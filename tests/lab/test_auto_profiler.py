@@ -14,6 +14,8 @@ from lmedge_lab.standin import Answer, Fault, Hold
 from tests.dialects.embedding import post
 from tests.rig import until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 ON = {"auto_profile": True, "idle_s": 0.05}
 OLD, NEW = "gemma2:2b", "llama3.2:3b"
 DATA = Path("data")

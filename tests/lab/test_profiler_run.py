@@ -20,6 +20,8 @@ from lmedge_lab.profiler.scope import choose_scope
 from lmedge_lab.standin import Answer, Fault, Hold
 from tests.rig import until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 QUESTIONS = built_in_questions(6)
 ANSWERS = {question.prompt: question.key.right[0] for question in QUESTIONS}
 SMALL, LARGE = "llama3.2:1b", "llama3.2:3b"

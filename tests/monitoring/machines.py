@@ -9,10 +9,14 @@ CORES = 4
 
 
 class Machine:
-    """`kind` is the exporter that it speaks as. `busy` gives the share of its CPU in use."""
+    """`kind` is the exporter that it speaks as. `busy` gives the share of its CPU in use.
 
-    def __init__(self, kind):
-        self.kind, self.url, self.reply = kind, "", None
+    Prometheus dates a sample by when it asked, so a late answer gives a wrong rate, and a lost one ends the series.
+    Neither happens to a `dated` machine, which dates its own samples.
+    """
+
+    def __init__(self, kind, dated):
+        self.kind, self.url, self.reply, self._dated = kind, "", None, dated
         self.busy, self.gpu_percent, self.free_bytes = lambda: 0.0, 0, 12e9
         self._at = self._began = time.monotonic()
         # Each only grows: a difference of two sums can fall by a rounding error, which reads as a counter's reset.
@@ -27,7 +31,8 @@ class Machine:
         self._used_s += (now - self._at) * busy
         self._idle_s += (now - self._at) * (1 - busy)
         self._at = now
-        return web.Response(text=self.reply or "\n".join(self._lines(now - self._began)) + "\n")
+        ending = f" {time.time() * 1000:.0f}\n" if self._dated else "\n"
+        return web.Response(text=self.reply or ending.join(self._lines(now - self._began)) + ending)
 
     def _lines(self, up_s):
         if self.kind == "node_exporter":
@@ -50,8 +55,8 @@ class Machine:
 
 
 @asynccontextmanager
-async def exporting(kind="node_exporter"):
-    machine, application = Machine(kind), web.Application()
+async def exporting(kind="node_exporter", dated=False):
+    machine, application = Machine(kind, dated), web.Application()
     application.router.add_get("/metrics", machine.metrics)
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.1)
     await runner.setup()

@@ -95,7 +95,8 @@ async def test_a_password_goes_to_prometheus_and_is_neither_shown_nor_logged(sta
 
 
 async def test_a_target_of_two_jobs_counts_once_and_a_useless_query_is_named(stack, tmp_path):
-    machines = [await stack.enter_async_context(exporting(kind)) for kind in ("node_exporter", "cadvisor", "dcgm")]
+    kinds = ("node_exporter", "cadvisor", "dcgm")
+    machines = [await stack.enter_async_context(exporting(kind, dated=True)) for kind in kinds]
     machines[1].busy, urls = lambda: 0.25, [machine.url for machine in machines]
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"one": urls, "two": urls}))
 

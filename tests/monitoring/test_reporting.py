@@ -40,6 +40,7 @@ def test_the_fall_in_free_memory_stands_in_for_ollamas_figure(resident, loaded, 
     assert observed.memory_bytes == wanted
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_status_has_a_line_of_readings_for_a_node_that_has_any(stack, node, proxy, capsys):
     machine = await stack.enter_async_context(exporting())
     machine.busy = lambda: 1.0

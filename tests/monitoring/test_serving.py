@@ -23,7 +23,7 @@ def is_busy(status, i=0):
 
 
 async def test_a_node_busy_with_someone_elses_work_loses_its_traffic_and_wins_it_back(stack, node, proxy, tmp_path):
-    machines = [await stack.enter_async_context(exporting()) for _ in range(2)]
+    machines = [await stack.enter_async_context(exporting(dated=True)) for _ in range(2)]
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"nodes": [m.url for m in machines]}))
     nodes = [await node(TAG, device=replace(QUICK, decode_gb_s=gb_s)) for gb_s in (300, 120)]
     pairs = [(each, {"instance": machine.instance}) for each, machine in zip(nodes, machines, strict=True)]
@@ -53,6 +53,7 @@ async def test_a_node_busy_with_someone_elses_work_loses_its_traffic_and_wins_it
     assert await spread() == {"a": 10}
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_our_own_request_is_not_taken_for_others_work_and_its_cores_go_in_its_trace(stack, node, proxy):
     machine, ollama = await stack.enter_async_context(exporting()), await node(TAG, device=QUICK)
     machine.busy = lambda: 0.75 * ollama.active
@@ -77,6 +78,7 @@ async def test_serving_goes_on_while_prometheus_is_down(node, proxy):
     assert "lmedge_monitoring_up 0.0" in (await rig.http.get("/metrics")).text
 
 
+@pytest.mark.usefixtures("steady_clock")
 async def test_a_large_upload_shows_the_speed_of_a_slow_link(stack, node, proxy):
     ollama, bytes_s = await node("gemma3:4b"), 12e6
 

@@ -32,7 +32,7 @@ async def readings(cluster, monitor):
 async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unknown(stack, tmp_path):
     enter = stack.enter_async_context
     real = await enter(running_node_exporter(tmp_path))
-    cadvisor, dcgm = await enter(exporting("cadvisor")), await enter(exporting("dcgm"))
+    cadvisor, dcgm = await enter(exporting("cadvisor", dated=True)), await enter(exporting("dcgm"))
     cadvisor.busy, dcgm.gpu_percent = lambda: 0.75, 40
     url = await enter(running_prometheus(tmp_path, {"all": [real, cadvisor.url, dcgm.url]}))
     nodes = ({}, {"instance": [cadvisor.instance, dcgm.instance]}, {"exporter": real})
@@ -60,7 +60,13 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
     override(
         cpu_free=f"0 * {cores} / 0", memory_free_bytes=f"{cores} / 0", cores="absent_metric", gpu_free=f"{cores}/8"
     )
-    own = (await readings(cluster, monitor))[1]
+
+    async def scraped():
+        """A pause of the machine can cost a scrape, which leaves a reading unknown until the next."""
+        reading = (await readings(cluster, monitor))[1]
+        return reading.gpu_free is not None and reading
+
+    own = await until(scraped)
     assert (own.cpu_free, own.memory_free_bytes, own.cores, own.gpu_free) == (None, None, None, 0.5)
     assert monitor.faults == []
 
@@ -68,7 +74,8 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
     dcgm.reply = 'DCGM_FI_DEV_FB_FREE{gpu="0"} 1\nDCGM_FI_DEV_FB_FREE{gpu="1"} 2\n'
 
     async def is_ambiguous():
-        return (await readings(cluster, monitor))[1].gpu_memory_free_bytes is None
+        reading = (await readings(cluster, monitor))[1]
+        return reading.cores and reading.gpu_memory_free_bytes is None and "several" in " ".join(monitor.faults)
 
     await until(is_ambiguous)
     assert cluster.nodes["b"].resources.reading.cores == 4
@@ -87,7 +94,7 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
 
 
 async def test_an_idle_machine_that_was_first_scraped_just_now_does_not_look_busy(stack, tmp_path):
-    machine = await stack.enter_async_context(exporting())
+    machine = await stack.enter_async_context(exporting(dated=True))
     url = await stack.enter_async_context(running_prometheus(tmp_path, {"all": [machine.url]}))
     cluster = Cluster(settings_of(tmp_path, {}, prometheus=url, window_s=WINDOW_S))
     monitor = Monitor(cluster)

@@ -1,9 +1,13 @@
 import asyncio
 from dataclasses import replace
 
+import pytest
+
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.standin import Answer, Fault
 from tests.rig import TIDE, picture, user
+
+pytestmark = pytest.mark.usefixtures("steady_clock")
 
 ON = {"enabled": True}
 

@@ -9,6 +9,8 @@ from lmedge_lab.standin import Fault
 from tests.queueing import TITLE, models, occupied, queued
 from tests.rig import HARD
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG, FINE, LARGE = "llama3.2:3b", "llama3.2:3b-instruct-q8_0", "llama3.1:8b"
 SMALL_BOARD = replace(devices.INSTANT, memory_gb=3)
 BEST = {"extra_body": {"lmedge": {"theta": 0}}}

@@ -9,6 +9,8 @@ from lmedge_proxy.ollama.inventory import Inventory
 from tests.queueing import TITLE, held, models, occupied, prompts, queued
 from tests.rig import HARD, until, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG = "llama3.2:3b"
 QUERY = "### Task:\nAnalyze the chat history to determine the necessity of generating search queries."
 TRIMMED, WHOLE = (False, 40), (None, None)

@@ -10,6 +10,8 @@ from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Fault, Replay
 from tests.rig import user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 LLAMA = CATALOG["llama3.2:3b"]
 
 

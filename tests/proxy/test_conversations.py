@@ -8,6 +8,8 @@ from lmedge_lab.standin import Answer
 from tests.queueing import occupied, queued
 from tests.rig import HARD, TIDE, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 SMALL, TAG, LARGE = "llama3.2:1b", "llama3.2:3b", "llama3.1:8b"
 ANY_TAG = {"tools": [TIDE], "extra_body": {"lmedge": {"theta": 1}}}
 # Reading a long prompt again costs far more here than any difference between two such nodes.

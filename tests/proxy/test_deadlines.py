@@ -11,6 +11,8 @@ from lmedge_lab import devices
 from tests.queueing import occupied, prompts, queued
 from tests.rig import HARD, until, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 SMALL, TAG, LARGE = "llama3.2:1b", "llama3.2:3b", "llama3.1:8b"
 # A link this thin makes every answer's predicted time long, while the stand-in still answers at once.
 THIN = {"bandwidth_mbps": 0.00004}

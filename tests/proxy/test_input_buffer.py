@@ -10,6 +10,8 @@ from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.errors import RequestError
 from tests.rig import until, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 
 @pytest.fixture
 def upload(stack):

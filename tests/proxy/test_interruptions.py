@@ -7,6 +7,8 @@ import pytest
 from lmedge_lab.standin import Fault, Hold
 from tests.rig import until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 
 @pytest.fixture
 async def rig(node, proxy, redis_url):

@@ -15,6 +15,8 @@ from lmedge_lab.standin import Answer, Hold
 from lmedge_proxy.registry.store import TraceStore
 from tests.rig import HARD, running_rig, until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAGS = ("llama3.2:3b", "llama3.1:8b")
 QUICK = replace(devices.RTX_3060, load_gb_s=50)
 QUESTION = "what is the bake of 12 and how many of the dosa is 300 to the lemo of the mavi and the pato?"

@@ -18,6 +18,8 @@ from lmedge_router.bench import WHOLE_NODE, Bench
 from tests.queueing import held
 from tests.rig import TIDE, until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG, OTHER = "llama3.2:3b", "gemma2:2b"
 BRIEF = {"first_token_s": 0.2, "token_gap_s": 0.2}
 

@@ -12,6 +12,8 @@ from lmedge_router.policies import bilp
 from tests.queueing import occupied, prompts, queued
 from tests.rig import HARD, until, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG = "llama3.2:3b"
 SIZES = ("llama3.2:1b", TAG, "llama3.1:8b")
 BILP = {"policy": "bilp", "epochs": "events"}

@@ -14,6 +14,8 @@ from lmedge_proxy.ollama.faults import NodeFault
 from lmedge_proxy.ollama.listing import Listing, Shown, describe
 from lmedge_proxy.ollama.reader import MAX_LINE_BYTES, ChatReader
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 RECORDINGS = {
     p.stem: json.loads(p.read_bytes()) for p in sorted((Path(__file__).parents[1] / "recordings").glob("*.json"))
 }

@@ -9,6 +9,8 @@ from lmedge_lab.catalog import CATALOG
 from lmedge_lab.standin import Hold
 from tests.rig import HARD, until, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 SIZES = ("llama3.2:1b", "llama3.2:3b", "llama3.1:8b")
 
 

@@ -17,6 +17,8 @@ from tests.builders import make_cluster, make_tag, make_ticket, running
 from tests.queueing import held, occupied, queued
 from tests.rig import until, user
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG = "llama3.2:3b"
 BODY = {"model": TAG, "messages": user("Hello"), "stream": True}
 

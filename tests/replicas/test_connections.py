@@ -23,6 +23,8 @@ from tests.prometheus import free_port
 from tests.redis_servers import any_binary, installed
 from tests.rig import until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG = "llama3.2:3b"
 
 
@@ -111,7 +113,7 @@ async def test_a_subscription_is_kept_while_it_answers_pings_and_no_longer(serve
     await until(has_pinged)
     assert (len(heard), following.done()) == (1, False)
     process.send_signal(signal.SIGSTOP)
-    await until(following.done, 5)
+    await until(following.done)
 
 
 async def test_sentinel_is_followed_through_a_failover(node, proxy, server, binary, caplog):

@@ -22,6 +22,8 @@ from tests.cli.conftest import lmedge  # noqa: F401
 from tests.queueing import held
 from tests.rig import Rig, until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG = "llama3.2:3b"
 more_loopback = pytest.mark.skipif(sys.platform != "linux", reason="needs 127.0.0.2")
 

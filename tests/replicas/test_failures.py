@@ -79,7 +79,7 @@ async def replicas(node, stack, redis_server, tmp_path):
     servers = []
     for name in ("one", "two", "three"):
         (folder := tmp_path / name).mkdir()
-        settings = Settings(listed, port=0, data_dir=str(folder), redis=f"redis://127.0.0.1:{redis_server.port}")
+        settings = Settings(listed, port=0, data_dir=str(folder), redis=redis_server.patient_url)
         servers.append(await stack.enter_async_context(serving(settings, folder)))
     http = await stack.enter_async_context(httpx.AsyncClient(trust_env=False, verify=False, timeout=60))
     cluster = Replicas(servers, nodes, http)

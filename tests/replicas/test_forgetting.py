@@ -10,6 +10,8 @@ from lmedge_proxy.registry.store import TraceStore
 from tests.labelling import TAGS, accuracies, answered, forget, give, small_leads, until_accuracies
 from tests.rig import running_rig
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 
 @pytest.fixture
 async def replica(node, redis_server, tmp_path):

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from types import SimpleNamespace
 
 import pytest
 from redis.asyncio import Redis
@@ -10,8 +11,11 @@ from lmedge.server.redis_wiring import open_link
 from lmedge_config.schema import Settings
 from lmedge_router.buffer import in_redis, ledger
 from lmedge_router.buffer.in_redis import RedisBuffer
+from tests.redis_servers import age_leases
 from tests.rig import until
 from tests.router.test_buffer import PLACEMENTS, TICKETS, fill
+
+pytestmark = pytest.mark.usefixtures("steady_clock")
 
 
 @pytest.fixture
@@ -21,9 +25,23 @@ def shared(redis_server, stack):
         opened = RedisBuffer(await stack.enter_async_context(open_link(settings)), **options)
         await opened.open()
         stack.push_async_callback(opened.close)
+        # The buffer takes its own subscription for news, which must not arrive in the middle of the test.
+        await until(lambda: opened._has_news)
         return opened
 
     return connect
+
+
+@pytest.fixture
+def pass_time(redis_server, monkeypatch):
+    """Ages the leases, both in Redis and as the replicas count them."""
+
+    async def by(seconds):
+        clock = in_redis.time.monotonic
+        monkeypatch.setattr(in_redis, "time", SimpleNamespace(monotonic=lambda: clock() + seconds))
+        await age_leases(redis_server, "{lmedge}:v1:leases", seconds)
+
+    return by
 
 
 async def ids(buffer):
@@ -65,30 +83,26 @@ async def test_another_replicas_change_ends_the_epoch(shared):
     assert await until(epoch.done)
 
 
-async def test_a_dead_replicas_entries_lapse_and_a_living_ones_do_not(shared):
-    dead, living = await shared(lease_s=0.6), await shared(lease_s=0.5)
+async def test_a_dead_replicas_entries_lapse_and_a_living_ones_do_not(shared, pass_time):
+    dead, living = await shared(lease_s=600), await shared(lease_s=500)
     for buffer, index in ((living, 1), (dead, 0)):
         await fill(buffer, TICKETS[index::2])
         assert await buffer.commit([PLACEMENTS[index]], {"a": 2})
-
-    async def only_the_living():
-        return await ids(living) == (["t3"], ["t1"])
-
-    assert await until(only_the_living)
+    await pass_time(400)
+    assert await ids(living) == (["t2", "t3"], ["t0", "t1"])
+    await pass_time(400)
+    assert await ids(await shared()) == await ids(living) == (["t3"], ["t1"])
 
 
 @pytest.mark.parametrize("stalls", ["before its commit", "before it hears of its placement"])
-async def test_a_replica_that_stalls_past_its_lease_starts_nothing(shared, stalls):
-    stalled, other = await shared(lease_s=0.4), await shared()
+async def test_a_replica_that_stalls_past_its_lease_starts_nothing(shared, pass_time, stalls):
+    stalled, other = await shared(lease_s=400), await shared(lease_s=4_000)
     await fill(stalled, TICKETS[:1])
     await fill(other, TICKETS[1:2])
     if stalls != "before its commit":
         assert await other.commit(PLACEMENTS[:1], {"a": 1})
-
-    async def has_lapsed():
-        return await ids(other) == (["t1"], [])
-
-    await until(has_lapsed)
+    await pass_time(401)
+    assert await ids(other) == (["t1"], [])
     assert await stalled.commit(PLACEMENTS[:2], {"a": 1}) == []
     assert await other.commit(PLACEMENTS[1:2], {"a": 1})
     assert await ids(stalled) == (["t0"], ["t1"])
@@ -154,7 +168,7 @@ async def test_a_key_that_a_full_redis_evicts_is_put_back(shared, redis_server, 
     await fill(one, TICKETS[:2])
     await one.commit(PLACEMENTS[:1], {"a": 1})
     await other.read()
-    async with Redis(port=redis_server.port) as redis, asyncio.timeout(5):
+    async with Redis(port=redis_server.port) as redis, asyncio.timeout(20):
         await redis.delete(f"{{lmedge}}:v1:{evicted}")
         assert await other.commit(PLACEMENTS[1:2], {"a": 1}) == []
         for buffer in (other, one, other):

@@ -12,6 +12,8 @@ from lmedge_lab.standin.script import Fault
 from lmedge_proxy.embedding.digests import Source
 from tests.rig import TIDE, until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 TAG, EMBEDDER = "llama3.2:3b", "nomic-embed-text:latest"
 
 

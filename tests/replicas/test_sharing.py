@@ -10,6 +10,8 @@ from lmedge_proxy.learning.learner import Learner
 from tests.queueing import occupied, queued
 from tests.rig import running_rig, until
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 FINDINGS = "{lmedge}:v1:findings"
 
 
@@ -83,7 +85,7 @@ async def test_a_node_that_one_replica_finds_down_is_down_for_all(node, replica,
     async with running_rig(tmp_path, [ollama], settings) as a:
         await ollama.stop()
         assert (await a.post()).status_code >= 500
-    await b.until_status(ready=False, limit_s=5)
+    await b.until_status(ready=False)
 
 
 async def test_a_key_has_one_rate_on_all_replicas(node, replica):

@@ -30,8 +30,7 @@ def command(lmedge, tmp_path, monkeypatch):  # noqa: F811
 async def served(command, node, redis_server, stack):
     one = await node("llama3.2:3b")
     Path("lmedge.yaml").write_text("slots: 2")
-    redis = f"redis://127.0.0.1:{redis_server.port}"
-    server = await command.start("serve", "--node", one.url, "--redis", redis, "--workers", "2")
+    server = await command.start("serve", "--node", one.url, "--redis", redis_server.patient_url, "--workers", "2")
     # Each request has a connection of its own, so that any worker may get it.
     http = httpx.AsyncClient(base_url=server.url, trust_env=False, headers={"connection": "close"}, timeout=60)
     return server, Rig(server.url, [one], None, await stack.enter_async_context(http))
@@ -148,7 +147,7 @@ async def test_one_worker_quizzes_and_yields_to_a_request_that_another_gets(comm
     quizzed, other = await node("llama3.2:3b"), await node("gemma2:2b")
     quizzed.script(*(holds := [Hold(), Hold()]))
     Path("lmedge.yaml").write_text("{slots: 2, learning: {idle_s: 0.2}, routing: {exclude: ['gemma*']}}")
-    flags = ("--redis", f"redis://127.0.0.1:{redis_server.port}", "--workers", "2", "--auto-profile")
+    flags = ("--redis", redis_server.patient_url, "--workers", "2", "--auto-profile")
     server = await command.start("serve", "--node", quizzed.url, "--node", other.url, *flags)
     http = httpx.AsyncClient(base_url=server.url, trust_env=False, headers={"connection": "close"}, timeout=60)
     rig = Rig(server.url, [other], None, await stack.enter_async_context(http))

@@ -9,6 +9,8 @@ from lmedge_config.schema import Settings
 from lmedge_router.plan import plan
 from tests.builders import make_cluster, make_tag, make_ticket
 
+pytestmark = pytest.mark.usefixtures("steady_clock")
+
 ROOMY = make_cluster({"name": "a", "tags": [make_tag(can=["tools"])], "slots": 99})
 TICKETS = [make_ticket(f"t{i}", arrival=float(i), needs=frozenset({"tools"})) for i in range(4)]
 PLACEMENTS = plan(TICKETS, ROOMY.view(), 5.0)
