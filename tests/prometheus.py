@@ -36,7 +36,7 @@ async def listening(command, ready_path, log):
                 with suppress(httpx.TransportError):
                     return (await http.get(f"http://{address}{ready_path}")).is_success
 
-            await until(is_ready, 60)
+            await until(is_ready)
         yield f"http://{address}"
     finally:
         with suppress(ProcessLookupError):

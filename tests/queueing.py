@@ -21,7 +21,7 @@ async def held(node, request, after_lines=1):
     hold = Hold(after_lines)
     node.script(hold)
     task = asyncio.ensure_future(request)
-    async with asyncio.timeout(20):
+    async with asyncio.timeout(60):
         await hold.reached.wait()
     return task, hold
 

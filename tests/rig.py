@@ -39,7 +39,7 @@ def picture(url=f"data:image/png;base64,{PIXEL}"):
     return user([{"type": "text", "text": "What is this?"}, {"type": "image_url", "image_url": {"url": url}}])
 
 
-async def until(condition, limit_s=20):
+async def until(condition, limit_s=60):
     """Polls until the condition holds, and returns its value. The limit only ends a test that is stuck."""
     pause_s = 0.005
     async with asyncio.timeout(limit_s):
@@ -96,7 +96,7 @@ class Rig:
     async def traces(self, **query):
         return (await self.get("/lmedge/v1/traces", **query))["data"]
 
-    async def until_status(self, check=None, limit_s=20, **wanted):
+    async def until_status(self, check=None, limit_s=60, **wanted):
         async def holds():
             status = await self.status()
             return wanted.items() <= status.items() and (check is None or check(status))

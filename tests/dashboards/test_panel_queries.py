@@ -46,7 +46,7 @@ class Grafana:
         """Waits for a scrape that began after now. Later queries are asked as of then."""
         query = f"timestamp({having}) > {time.time()}"
         self.at = None
-        found = await until(lambda: self.ask(query), 60)
+        found = await until(lambda: self.ask(query))
         self.at = float(found[0]["value"][1])
 
 

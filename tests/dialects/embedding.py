@@ -33,6 +33,6 @@ async def held(node, request):
     """Starts the request, and returns its task and its hold once the node has paused its next piece."""
     node.pending_embeddings.append(hold := Hold())
     task = asyncio.ensure_future(request)
-    async with asyncio.timeout(20):
+    async with asyncio.timeout(60):
         await hold.reached.wait()
     return task, hold

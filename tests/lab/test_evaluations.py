@@ -38,7 +38,6 @@ def coin_tosses(tmp_path):
     return tmp_path
 
 
-@pytest.mark.timeout(360)  # training takes several times longer when it shares its cores
 def test_the_split_by_prompt_does_not_leak_and_the_split_by_row_does(coin_tosses):
     found = dict(check_trained(coin_tosses))
     assert found["split by prompt, seed 0"]["F1"] < 0.62

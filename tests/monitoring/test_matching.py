@@ -108,7 +108,7 @@ async def test_a_target_of_two_jobs_counts_once_and_a_useless_query_is_named(sta
         jobs = {"cores": f"count by (instance) (up offset {WINDOW_S}s == 1)"}
         return [(await read(machine, queries=jobs)).cores for machine in machines] == [2, 2, 2]
 
-    await until(both_jobs_fill_a_window, 40)
+    await until(both_jobs_fill_a_window)
     host, containers, gpus = [await read(machine) for machine in machines]
     assert gpus.gpu_memory_free_bytes == 2**31
     assert [host.network_bytes_s, containers.network_bytes_s] == pytest.approx([1e6, 1e6], rel=0.3)

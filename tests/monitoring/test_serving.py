@@ -36,7 +36,7 @@ async def test_a_node_busy_with_someone_elses_work_loses_its_traffic_and_wins_it
 
     assert await spread() == {"a": 10}
     machines[0].busy = lambda: 1.0
-    await rig.until_status(lambda status: (resources(status)["others_cpu"] or 0) > 0.95, 40)
+    await rig.until_status(lambda status: (resources(status)["others_cpu"] or 0) > 0.95)
     assert await spread() == {"b": 10}
 
     pinned = (await rig.post(max_tokens=8, lmedge={"node": "a"})).json()["lmedge"]["id"]
@@ -115,7 +115,7 @@ async def test_our_request_is_not_others_work_to_another_node_on_its_machine(sta
         monitoring[source] = await stack.enter_async_context(running_prometheus(tmp_path, {"all": [machine.url]}))
     named = {"exporter": machine.url} if source == "exporter" else {}
     rig = await proxy((first, named), (second, named), monitoring=monitoring)
-    await rig.until_status(lambda status: (resources(status, 1)["cpu_free"] or 0) > 0.9, 40)
+    await rig.until_status(lambda status: (resources(status, 1)["cpu_free"] or 0) > 0.9)
     task, hold = await held(first, rig.post(lmedge={"node": "a"}))
     # The first busy reading may cover time before the request.
     await rig.until_status(lambda status: is_busy(status, 1) and resources(status, 1)["others_cpu"] == 0)

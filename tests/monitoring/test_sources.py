@@ -44,7 +44,7 @@ async def test_the_real_prometheus_gives_each_preset_and_leaves_the_doubtful_unk
         has_rates = a.cores == os.cpu_count() and None not in (a.cpu_free, b.cpu_free, b.gpu_free)
         return has_rates and b.network_bytes_s == pytest.approx(1e6, rel=0.05) and (a, b, c)
 
-    by_host, containers, direct = await until(settled, 40)
+    by_host, containers, direct = await until(settled)
     assert monitor.faults == []
     assert by_host.memory_free_bytes == pytest.approx(direct.memory_free_bytes, rel=0.25)
     assert direct.cores == os.cpu_count()
@@ -103,7 +103,7 @@ async def test_an_idle_machine_that_was_first_scraped_just_now_does_not_look_bus
         [reading] = await readings(cluster, monitor)
         return reading.cpu_free is not None and reading
 
-    assert (await until(first_rate, 40)).cpu_free > 0.8
+    assert (await until(first_rate)).cpu_free > 0.8
 
 
 @pytest.mark.parametrize(

@@ -36,11 +36,11 @@ class Replicas:
             await asyncio.sleep(0.05)
             return all(wanted.items() <= status.items() for status in statuses)
 
-        await until(holds, 30)
+        await until(holds)
 
     async def until_answered(self, servers, more=5):
         before = self.answered.copy()
-        await until(lambda: all(self.answered[server.url] >= before[server.url] + more for server in servers), 30)
+        await until(lambda: all(self.answered[server.url] >= before[server.url] + more for server in servers))
 
     @asynccontextmanager
     async def under_load(self, servers):

@@ -168,7 +168,7 @@ async def test_a_key_that_a_full_redis_evicts_is_put_back(shared, redis_server, 
     await fill(one, TICKETS[:2])
     await one.commit(PLACEMENTS[:1], {"a": 1})
     await other.read()
-    async with Redis(port=redis_server.port) as redis, asyncio.timeout(20):
+    async with Redis(port=redis_server.port) as redis, asyncio.timeout(60):
         await redis.delete(f"{{lmedge}}:v1:{evicted}")
         assert await other.commit(PLACEMENTS[1:2], {"a": 1}) == []
         for buffer in (other, one, other):

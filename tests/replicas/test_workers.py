@@ -123,7 +123,7 @@ async def test_a_killed_supervisor_leaves_nothing_behind(served):
     assert leftovers()
     server.process.kill()
     # The workers hold the same pipe, so it ends when the last of them does.
-    async with asyncio.timeout(30):
+    async with asyncio.timeout(60):
         await server.process.stdout.read()
     assert leftovers() == []
     with pytest.raises(httpx.ConnectError):

@@ -12,7 +12,7 @@ FLAGS = [
     "--disable-sync",
 ]
 # Only ends a test that is stuck.
-expect.set_options(timeout=20_000)
+expect.set_options(timeout=60_000)
 
 
 @pytest.fixture
