@@ -31,6 +31,16 @@ def pytest_addoption(parser):
     parser.addoption("--lmedge", help="the lmedge executable to test, in place of this environment's")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Importing the SDKs makes many objects and little garbage, so the collector would only walk them in vain."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.enable()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup():
     """A collection of all that the suite has imported and kept takes over a second, and trips a test's time limits."""
