@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 from dataclasses import replace
 
 import pytest
@@ -136,6 +137,15 @@ async def test_an_import_is_learned_from_while_serving(node, proxy, tmp_path):
     assert 2 < (await predicted(rig))["compute_cores"] < 3.9
 
 
+@pytest.fixture
+def usual_priority(tmp_path, monkeypatch):
+    """Training lowers its priority, and so gets almost no time on a busy machine. Here it only notes that it would."""
+    (site := tmp_path / "site").mkdir()
+    (site / "sitecustomize.py").write_text("import os, pathlib\nos.nice = lambda _: pathlib.Path('lowered').touch()\n")
+    monkeypatch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
+
+
+@pytest.mark.usefixtures("usual_priority")
 async def test_the_server_retrains_by_itself_and_falls_back_from_a_damaged_model(node, proxy, tmp_path, caplog):
     rig = await proxy(await node(*TAGS), timeouts={"token_gap_s": 600})
     hold = Hold(after_lines=1)
@@ -143,6 +153,7 @@ async def test_the_server_retrains_by_itself_and_falls_back_from_a_damaged_model
     streaming = asyncio.create_task(rig.chunks())
     add_traces(tmp_path, synthetic_traces({"a": TAGS}, 1_000, 400))
     await rig.until_status(lambda status: len(status["trained"]) == 5, limit_s=100)
+    assert (tmp_path / "lowered").exists()
     easy, hard = await predicted(rig, QUESTION), await predicted(rig, f"{HARD_WORD} {QUESTION}")
     assert easy["accuracy"] > hard["accuracy"] + 0.2
     assert easy["time_s"] < hard["time_s"] / 2
