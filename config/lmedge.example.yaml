@@ -15,7 +15,6 @@ routing:
   theta: 0.1                        # give up at most 10% of the best predicted accuracy for speed
   max_wait_s: 300                   # then a waiting request gets 503
   max_context: 32768                # the largest window that LMEdge asks a node to load
-  overflow: error                   # or drop_oldest: shorten a conversation that fits no window
   profiles:
     code:                           # adds the model name auto:code
       theta: 0.05

@@ -73,8 +73,9 @@ class Routing(Struct, frozen=True):
     task_tokens: Count = 512
     max_wait_s: Positive = 300.0
     max_context: Annotated[int, Meta(ge=256)] = 32_768
-    overflow: Literal["error", "drop_oldest"] = "error"
-    embedding_overflow: Literal["error", "cut"] = "error"
+    # With None, each request gets what its own API would do.
+    overflow: Literal["error", "drop_oldest"] | None = None
+    embedding_overflow: Literal["error", "cut"] | None = None
     exclude: tuple[Text, ...] = NOT_GENERAL_CHAT
     profiles: dict[str, Profile] = field(default_factory=dict)
     optional_tools: tuple[Text, ...] = BUILT_IN_TOOLS
@@ -100,6 +101,11 @@ class CacheSettings(Struct, frozen=True):
     enabled: bool = False
     max_mb: Positive = 32.0
     max_age_s: Positive = 3_600.0
+
+
+class ResponseSettings(Struct, frozen=True):
+    max_mb: Annotated[float, Meta(ge=0)] = 64.0
+    max_age_s: Positive = 21_600.0
 
 
 class Queries(Struct, frozen=True):
@@ -187,6 +193,7 @@ class Settings(Struct, frozen=True):
     registry: RegistrySettings = field(default_factory=RegistrySettings)
     learning: LearningSettings = field(default_factory=LearningSettings)
     cache: CacheSettings = field(default_factory=CacheSettings)
+    responses: ResponseSettings = field(default_factory=ResponseSettings)
     monitoring: Monitoring = field(default_factory=Monitoring)
     timeouts: Timeouts = field(default_factory=Timeouts)
     limits: Limits = field(default_factory=Limits)

@@ -15,3 +15,5 @@ class EmbeddingRequest(Struct, frozen=True):
     options: dict[str, Any] = field(default_factory=dict)  # by Ollama's names
     keep_alive: float | str | None = None
     preferences: Preferences = field(default_factory=Preferences)
+    cuts_by_default: bool = False  # as Ollama's own routes do, where neither `truncate` nor the setting is given
+    notes: tuple[str, ...] = ()  # what its dialect dropped or changed

@@ -70,10 +70,14 @@ class Predictor:
         log_odds = sharpen(ACCURACY, accuracy.log_odds, running, matches)
         log_tokens = self._length.predict(features, running, request.preferences.profiling)
         log_tokens = sharpen(LENGTH, log_tokens, running, matches)
-        limit, framing = request.max_tokens or math.inf, _framing_tokens(features)
+        limit = request.max_tokens or math.inf
         answer_tokens = tuple([min(math.exp(min(max(value, 0), _MOST_LOG_TOKENS)), limit) for value in log_tokens])
         prompt_tokens = tuple(
-            [_counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value + framing for tag in tags]
+            [
+                _counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value
+                + _framing_tokens(features, tag)
+                for tag in tags
+            ]
         )
         mean_factor = self._length.tails.factors(running)
         if request.max_tokens:
@@ -119,7 +123,7 @@ class Predictor:
     def observe_prompt(self, features: Features, tag: Tag, true_tokens: int) -> None:
         counted = _counted_tokens(features, tag)
         if counted >= _RATIO_SAMPLE_TOKENS and not features.images and true_tokens:
-            ratio = (true_tokens - _framing_tokens(features)) / counted
+            ratio = (true_tokens - _framing_tokens(features, tag)) / counted
             # No tokenizer is further off than this. Ollama 0.30.0 leaves cached tokens out of its count.
             if 0.4 <= ratio <= 4:
                 self._token_ratio[tag.key, tag.digest].add(ratio)
@@ -163,6 +167,6 @@ def _counted_tokens(features: Features, tag: Tag) -> int:
     return features.prompt_tokens + (features.tool_tokens if "tools" in tag.capabilities else 0)
 
 
-def _framing_tokens(features: Features) -> int:
+def _framing_tokens(features: Features, tag: Tag) -> int:
     template = priors.TEMPLATE_TOKENS + priors.MESSAGE_TOKENS * features.messages
-    return template + priors.IMAGE_TOKENS * features.images
+    return template + (priors.IMAGE_TOKENS * features.images if features.images and "vision" in tag.capabilities else 0)

@@ -1,5 +1,6 @@
 """The neutral request: what every dialect is read into, and all that the rest of LMEdge sees."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from msgspec import Struct, field
@@ -23,6 +24,7 @@ class Message(Struct, frozen=True, omit_defaults=True):
     tool_calls: tuple[ToolCall, ...] = ()
     tool_call_id: str = ""
     tool_name: str = ""
+    custom_role: str = ""  # a role that only some models' templates know, which the node gets in place of `role`
 
 
 class Tool(Struct, frozen=True):
@@ -66,10 +68,20 @@ class ChatRequest(Struct, frozen=True):
     parallel_tool_calls: bool = True
     format: Literal["json"] | dict[str, Any] | None = None
     think: Think | None = None
-    must_think: bool = True  # False where `think` asks for so little that none will do
+    prefers_thinking: bool = True  # False where `think` asks for so little that any tag will do
     max_tokens: int | None = None
     min_window: int | None = None
     top_logprobs: int | None = None  # 0 asks for the chosen tokens' alone
     options: dict[str, Any] = field(default_factory=dict)  # by Ollama's names
     keep_alive: float | str | None = None
     preferences: Preferences = field(default_factory=Preferences)
+    may_drop_turns: bool = False  # from a conversation that fits no window, unless routing.overflow is set
+    notes: tuple[str, ...] = ()  # what its dialect dropped or changed
+
+
+def newest_turn(roles: Sequence[str]) -> int | None:
+    """The index of the user's last message. None if a tool's result follows it, which makes it history too."""
+    for index in reversed(range(len(roles))):
+        if roles[index] in ("user", "tool"):
+            return index if roles[index] == "user" else None
+    return None

@@ -132,6 +132,8 @@ class Assessment:
         if np.count_nonzero(self.doubted):
             self._keep(~(self.doubted & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
             self._prefer(~self.doubted, Rejection.FAILED_TO_LOAD)
+        for name, wished in demands.wishes.items():
+            self._prefer(~wished | candidates.can[name], Rejection[name.upper()])
         if any(ticket.avoid for ticket in tickets):
             untried = np.array([[node.name not in ticket.avoid for node in candidates.nodes] for ticket in tickets])
             self._prefer(untried.take(candidates.node, axis=1), Rejection.FAILED_HERE)

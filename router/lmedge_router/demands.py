@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from lmedge_predictors.priors import BYTES_PER_TOKEN
-from lmedge_router.candidates import CAPABILITIES, Candidates, Floats, Ints
+from lmedge_router.candidates import CAPABILITIES, Candidates, Flags, Floats, Ints
 from lmedge_router.ticket import Ticket
 
 _POOLS_KEPT = 256
@@ -43,12 +43,20 @@ class Demands:
         self.theta, self.max_tokens, self.min_window, self.least_tokens, prompt_bytes = own.T[:, :, None]
         self.has_max_tokens = any(ticket.max_tokens for ticket in tickets)
         self.has_min_window = any(ticket.min_window for ticket in tickets)
-        wanted = {name for ticket in tickets for name in ticket.needs}
-        self.needs = {name: np.array([[name in t.needs] for t in tickets]) for name in CAPABILITIES if name in wanted}
+        self.needs = _by_capability([ticket.needs for ticket in tickets])
+        self.wishes = _by_capability([ticket.wishes for ticket in tickets])
         self.transfer_bytes: Floats = prompt_bytes + self.answer_tokens * BYTES_PER_TOKEN
 
     def by_row(self, by_tag: Floats) -> Floats:
         return by_tag.take(self._tag_of_row, axis=-1)
+
+
+def _by_capability(sets: Sequence[frozenset[str]]) -> dict[str, Flags]:
+    """For each capability that is in any of the sets, a column that says which."""
+    if not any(sets):
+        return {}
+    wanted = frozenset().union(*sets)
+    return {name: np.array([[name in own] for own in sets]) for name in CAPABILITIES if name in wanted}
 
 
 def _columns(tags: tuple[str, ...], candidates: Candidates) -> Ints:

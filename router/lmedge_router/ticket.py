@@ -35,6 +35,7 @@ class Ticket(Struct, frozen=True):
     # The keys of the tags that the settings prefer, and avoid, for its kind of prompt.
     preferred_tags: frozenset[str] = frozenset()
     avoided_tags: frozenset[str] = frozenset()
+    wishes: frozenset[str] = frozenset()  # capabilities that count only while some candidate has them
 
 
 def request_id_of(ticket_id: str) -> str:

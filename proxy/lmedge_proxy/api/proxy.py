@@ -8,6 +8,7 @@ from lmedge_config.schema import Settings
 from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.drain import Drain
 from lmedge_proxy.api.guards.quotas import Quotas
+from lmedge_proxy.api.responses.recent import RecentResponses
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
@@ -34,6 +35,7 @@ class Proxy:
     peers: Peers = field(default_factory=Peers)
     intake: Intake = field(default_factory=Intake)
     drain: Drain = field(default_factory=Drain)
+    recent_responses: RecentResponses = field(default_factory=RecentResponses)
     dns: DnsNodes = field(default_factory=DnsNodes)
     settings_faults: list[str] = field(default_factory=list)  # why the last reload was refused
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from lmedge_config.model_names import Selection, tag_key
+from lmedge_config.model_names import Selection
 from lmedge_config.overrules import matching
 from lmedge_config.schema import Routing
 from lmedge_predictors.features.extraction import extract_features
@@ -13,6 +13,7 @@ from lmedge_predictors.features.prefixes import Prefix, prefixes_of
 from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.dispatch.capabilities import capabilities_for, offers_tools
 from lmedge_proxy.dispatch.chores import trim_if_chore
 from lmedge_proxy.dispatch.history import drop_oldest
 from lmedge_proxy.dispatch.job import Job
@@ -49,9 +50,13 @@ class Admission:
         for _ in range(_MAX_SHORTENINGS):
             ticket = self._ticket(job, selection)
             assessment = assess(ticket, self._cluster.view())
-            if self._routing.overflow == "error" or not _shorten(job, assessment):
+            if not self.drops_turns(job.request) or not _shorten(job, assessment):
                 break
         return Admitted(ticket, assessment)
+
+    def drops_turns(self, request: ChatRequest) -> bool:
+        """Whether a conversation that fits no window is shortened. The setting, if there is one, decides."""
+        return self._routing.overflow == "drop_oldest" if self._routing.overflow else request.may_drop_turns
 
     def check_node(self, pinned: str | None) -> None:
         if pinned and pinned not in self._cluster.nodes:
@@ -74,7 +79,7 @@ class Admission:
     def _ticket(self, job: Job, selection: Selection) -> Ticket:
         request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
         pool = [tags[key] for key in selection.tags]
-        if (needs_tools := self._needs_tools(request)) and not job.is_chore:
+        if offers_tools(request, self._routing.optional_tools) and not job.is_chore:
             job.features = replace(job.features, kind="tools")
         self._predictor.rate_like(self._routing.like)
         self._predictor.accuracy.offer(tags)
@@ -84,14 +89,8 @@ class Admission:
             least_tokens = job.counted_tokens
             counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
             predictions = replace(predictions, prompt_tokens=counts)
-        # Programs written for OpenAI's reasoning models always name an effort, and `auto` should serve them.
-        can_think = tag_key(request.model) in tags or any("thinking" in tag.capabilities for tag in pool)
-        needs = {
-            "tools": needs_tools,
-            "insert": request.completion and request.completion.suffix,
-            "vision": job.features.images,
-            "thinking": request.think and request.must_think and can_think,
-        }
+        is_named = self._cluster.names.target(request.model) in tags
+        wanted = capabilities_for(request, self._routing.optional_tools, pool, is_named)
         prefixes = () if request.load_only else prefixes_of(request)
         background = preferences.priority == "background"
         job.tickets += 1
@@ -104,7 +103,8 @@ class Admission:
             priority=preferences.priority or "interactive",
             owner=job.owner,
             user=text_hash(preferences.user or job.client.address),
-            needs=frozenset(name for name, needed in needs.items() if needed),
+            needs=wanted.needs,
+            wishes=wanted.wishes,
             max_tokens=request.max_tokens,
             min_window=request.min_window or 0,
             least_tokens=least_tokens,
@@ -127,11 +127,6 @@ class Admission:
         tag = self._cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
         # A client that names another model has chosen to change. One whose tag was removed has not, and is told.
         return None if tag in self._cluster.tags and tag not in selection.tags else tag
-
-    def _needs_tools(self, request: ChatRequest) -> bool:
-        """Optional tools come with every chat, so they count only once they are demanded or in use."""
-        in_use = request.must_call_tool or request.messages[-1].role == "tool"
-        return any(in_use or tool.name not in self._routing.optional_tools for tool in request.tools)
 
 
 def _shorten(job: Job, assessment: Assessment) -> bool:

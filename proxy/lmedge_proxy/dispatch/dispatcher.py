@@ -92,7 +92,7 @@ class Dispatcher:
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
     async def _attempts(self, job: Job, tracer: Tracer, take: Take) -> None:
-        retries = Retries.for_chat(job.request, drops_turns=self.routing.overflow != "error")
+        retries = Retries.for_chat(job.request, drops_turns=self.admission.drops_turns(job.request))
         while True:
             ticket, pause_s = self._admit(job)
             if pause_s:

@@ -5,7 +5,6 @@ from msgspec import Struct
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.job import Client, Job
-from lmedge_proxy.errors import RequestError
 
 
 class PromptSize(Struct):
@@ -26,11 +25,3 @@ def prompt_size(dispatcher: Dispatcher, request: ChatRequest, owner: str, client
     counts = dispatcher.learner.predictor.predict(request, features, tags).prompt_tokens
     tokens, model = max(zip(counts, (tag.name for tag in tags), strict=True))
     return PromptSize(max(round(tokens), 1), model)
-
-
-def has_candidate(dispatcher: Dispatcher, request: ChatRequest, owner: str, client: Client) -> bool:
-    job = Job("foresight", owner, dispatcher.scheduler.buffer.now(), request, client)
-    try:
-        return bool(dispatcher.admission.admit(job).assessment.allowed.any())
-    except RequestError:
-        return False

@@ -7,15 +7,21 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
 from lmedge_proxy.ollama.answer_schemas import answer_format
+from lmedge_proxy.ollama.placeholders import loses_calls, loses_images
 from lmedge_router.ticket import Placement, Ticket
 
 
 def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) -> Iterator[str]:
     request = job.request
+    yield from request.notes
     if job.dropped_messages:
         yield f"The {job.dropped_messages} oldest messages were dropped to fit the context window."
     if request.tools and "tools" not in tag.capabilities:
-        yield f"The built-in tools were dropped, because {tag.name} does not support tools."
+        yield f"The tools were dropped, because {tag.name} does not support tools."
+    if loses_calls(request.messages, tag):
+        yield f"Earlier tool calls and results were passed on as text, because {tag.name} does not support tools."
+    if loses_images(request.messages, tag):
+        yield f"Earlier images were replaced by placeholders, because {tag.name} does not support images."
     if request.think and "thinking" not in tag.capabilities:
         yield f"The reasoning effort was dropped, because {tag.name} does not support thinking."
     if (request.format or request.must_call_tool) and (keywords := answer_format(request).unenforced):

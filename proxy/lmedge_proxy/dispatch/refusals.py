@@ -22,7 +22,6 @@ _NODES_NAMED = 5
 _ABILITIES = {
     Rejection.TOOLS: ("tools", "tools"),
     Rejection.VISION: ("images (vision)", "messages"),
-    Rejection.THINKING: ("thinking (reasoning_effort)", "reasoning_effort"),
     Rejection.INSERT: ("filling in a gap (insert)", "suffix"),
 }
 

@@ -57,6 +57,7 @@ class EmbeddingDispatcher:
         widest = min(max((widest_window(n, n.tags[tag.key]) for n in holders), default=0), routing.max_context)
         client_window = min(request.options.get("num_ctx", 0), widest) or None
         batch_tokens = request.options.get("num_batch", 0)
+        cuts = routing.embedding_overflow == "cut" if routing.embedding_overflow else request.cuts_by_default
         return EmbeddingJob(
             id=trace.id,
             owner=trace.owner or "",
@@ -65,10 +66,10 @@ class EmbeddingDispatcher:
             arrival=self.scheduler.buffer.now(),
             tag=tag,
             source=source,
-            may_cut=routing.embedding_overflow == "cut" if request.truncate is None else request.truncate,
+            may_cut=cuts if request.truncate is None else request.truncate,
             client_window=client_window,
             longest_input=min(client_window or widest, batch_tokens if batch_tokens > 0 else widest),
-            notes=[note] if note else [],
+            notes=[*request.notes, note] if note else [*request.notes],
         )
 
     def nodes_for(self, job: EmbeddingJob) -> list[Node]:

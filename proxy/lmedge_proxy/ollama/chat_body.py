@@ -10,6 +10,7 @@ from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ChatRequest, Completion, Message
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.answer_schemas import answer_format
+from lmedge_proxy.ollama.placeholders import readable_by
 from lmedge_proxy.ollama.tool_schemas import in_known_keywords, tool_parameters
 from lmedge_proxy.ollama.versions import known_think
 
@@ -57,7 +58,7 @@ def _conversation(request: ChatRequest, tag: Tag) -> dict[str, Any]:
         }
         for tool in (request.tools if "tools" in tag.capabilities else ())
     ]
-    messages = [] if request.load_only else [_message(message) for message in request.messages]
+    messages = [] if request.load_only else [_message(message) for message in readable_by(request.messages, tag)]
     return {"messages": messages, "tools": tools or None}
 
 
@@ -79,7 +80,8 @@ def _message(message: Message) -> dict[str, Any]:
         "tool_name": message.tool_name,
         "tool_call_id": message.tool_call_id,
     }
-    return {"role": message.role, "content": message.text} | {key: v for key, v in optional.items() if v}
+    role = message.custom_role or message.role
+    return {"role": role, "content": message.text} | {key: v for key, v in optional.items() if v}
 
 
 def _given(fields: dict[str, Any]) -> dict[str, Any]:

@@ -2,44 +2,45 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
+import msgspec
 from msgspec import Struct
 
-from lmedge_predictors.request import Message, Role, ToolCall
+from lmedge_predictors.request import Message, Role, ToolCall, newest_turn
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.api.bodies.decoding import Name, convert
+from lmedge_proxy.api.bodies.decoding import Name, convert, word
+from lmedge_proxy.api.openai.content import kind_of
 from lmedge_proxy.api.translation.images import read_base64, read_image
 from lmedge_proxy.api.translation.packed_reasoning import unpacked
-from lmedge_proxy.api.translation.transcript import transcript
+from lmedge_proxy.api.translation.parts import Parts, placeholder, read_arguments
+from lmedge_proxy.api.translation.transcript import read_role, transcript
 from lmedge_proxy.errors import invalid, shown, unsupported
 
-Content = str | list[dict[str, Any]]
-
-_PLACES = {"tool_use": "assistant", "thinking": "assistant", "redacted_thinking": "assistant", "tool_result": "user"}
 # Claude Code's note to Anthropic's service. It opens the prompt and changes, so no node's cache would ever match.
 _BILLING_NOTE = "x-anthropic-billing-header:"
+_FOREIGN_ATTACHMENTS = ("container_upload", "audio", "video", "file", "image_url", "input_image", "input_audio")
 
 
 class MessageFields(Struct):
-    role: Literal["user", "assistant", "system"]
-    content: Content | None = None
-    clear_at: Literal["next_user_message", "never"] | None = None
-
-
-class _Kind(Struct):
-    type: str
+    role: Name = ""
+    content: Any = None
+    clear_at: Any = None
 
 
 class _Text(Struct):
-    text: str
+    text: str = ""
+
+
+class _Summary(Struct):
+    content: str
 
 
 class _Source(Struct):
     type: str
     data: str | None = None
     url: str = ""
-    content: Content | None = None
+    content: Any = None
 
 
 class _Attachment(Struct):
@@ -49,9 +50,9 @@ class _Attachment(Struct):
 
 
 class _SearchResult(Struct):
-    source: str
-    title: str
-    content: Content
+    source: str = ""
+    title: str = ""
+    content: Any = None
 
 
 class _Thinking(Struct):
@@ -60,55 +61,64 @@ class _Thinking(Struct):
 
 
 class _ToolUse(Struct):
-    id: str
     name: Name
-    input: dict[str, Any]
+    id: str = ""
+    input: Any = None
 
 
 class _ToolResult(Struct):
-    tool_use_id: str
-    content: Content | None = None
+    tool_use_id: str = ""
+    content: Any = None
     is_error: bool | None = None
-    status: Literal["running", "completed", "failed"] | None = None
+    status: Any = None
 
 
 class _ToolReference(Struct):
     tool_name: Name
 
 
-@dataclass
-class _Turn:
+@dataclass(slots=True)
+class _Turn(Parts):
     """Gathers the blocks of one message."""
 
-    role: Role
-    texts: list[str] = field(default_factory=list)
+    role: Role = "user"
+    custom_role: str = ""
     thoughts: list[str] = field(default_factory=list)
-    images: list[str] = field(default_factory=list)
     calls: list[ToolCall] = field(default_factory=list)
     results: list[Message] = field(default_factory=list)
 
     def messages(self) -> Iterator[Message]:
         """A result must follow its call, so whatever else the user sent comes after the results."""
-        yield from self.results
-        if not self.results or any(self.texts) or self.images:
-            text, reasoning = "\n".join(self.texts), "\n".join(filter(None, self.thoughts))
-            yield Message(self.role, text, reasoning, tuple(self.images), tuple(self.calls))
+        reasoning = "\n".join(filter(None, self.thoughts))
+        own = Message(
+            self.role, self.text, reasoning, tuple(self.images), tuple(self.calls), custom_role=self.custom_role
+        )
+        if self.calls:
+            return iter([own, *self.results])
+        return iter([*self.results, own] if not self.results or any(self.texts) or self.images else self.results)
 
-    def add(self, content: Content, param: str) -> "_Turn":
+    def add(self, content: object, param: str) -> "_Turn":
         if isinstance(content, str):
             self.texts.append(content)
-            return self
-        allowance().count(param, len(content), "blocks", "messages")
-        for index, block in enumerate(content):
-            self._add_block(block, f"{param}[{index}]")
+        elif isinstance(content, list):
+            allowance().count(param, len(content), "blocks", "messages")
+            kinds = [kind_of(block) for block in content]
+            # Claude Code puts a PDF that a tool has read beside the tool's result, so the user did not attach it.
+            self.is_newest &= "tool_result" not in kinds
+            for index, (kind, block) in enumerate(zip(kinds, content, strict=True)):
+                with self.reading(kind):
+                    self._add_block(kind, block, f"{param}[{index}]")
+        elif content is not None:
+            if self.is_newest:
+                raise invalid(param, "must be text or a list of blocks")
+            self.texts.append(msgspec.json.encode(content).decode())
         return self
 
-    def _add_block(self, block: dict[str, Any], param: str) -> None:
-        kind = convert(block, _Kind, param).type
-        if _PLACES.get(kind, self.role) != self.role:
-            raise invalid(param, f"is a {kind} block, which belongs in a message of the {_PLACES[kind]}")
+    def _add_block(self, kind: str, block: object, param: str) -> None:
         match kind:
-            case "text":
+            case "" if block is None or isinstance(block, str):
+                self.add(block, param)
+            case "text" | "":
                 self.texts.append(convert(block, _Text, param).text)
             case "image":
                 self.images.append(_image(convert(block, _Attachment, param).source, f"{param}.source"))
@@ -120,36 +130,40 @@ class _Turn:
                 self.add(found.content, f"{param}.content")
             case "tool_reference":
                 self.texts.append(convert(block, _ToolReference, param).tool_name)
+            case "compaction":
+                self.texts.append(convert(block, _Summary, param).content)
             case "thinking":
                 thought = convert(block, _Thinking, param)
                 self.thoughts.append(thought.thinking or unpacked(thought.signature))
             case "redacted_thinking":
                 pass  # only Anthropic can read it
-            case "tool_use":
+            case "tool_use" if self.role == "assistant":
                 use = convert(block, _ToolUse, param)
-                self.calls.append(ToolCall(use.id, use.name, use.input))
-            case "tool_result":
+                self.calls.append(ToolCall(use.id, use.name, read_arguments(use.input, f"{param}.input")))
+            case "tool_result" if self.role != "tool":
                 self.results.append(_result(convert(block, _ToolResult, param), param))
-            case _:
+            case _ if kind in _FOREIGN_ATTACHMENTS:
                 raise unsupported(f"{param}.type", f"{param} has the type {shown(kind)}, which is not supported.")
+            case _:
+                self.texts.append(placeholder(kind))
 
     def _add_document(self, document: _Attachment, param: str) -> None:
         source = document.source
-        if source.type not in ("text", "content"):
+        if (kind := word(source.type)) not in ("text", "content"):
             message = f"{param} has the type {shown(source.type)}. Only plain text is supported: no node reads a PDF."
             raise unsupported(f"{param}.type", message)
-        name = "data" if source.type == "text" else "content"
+        name = "data" if kind == "text" else "content"
         if (content := getattr(source, name)) is None:
             raise invalid(f"{param}.{name}", "is required")
         self.texts += filter(None, (document.title, document.context))
         self.add(content, f"{param}.{name}")
 
 
-def read_messages(system: Content | None, given: list[MessageFields]) -> tuple[Message, ...]:
+def read_messages(system: object, given: list[MessageFields]) -> tuple[Message, ...]:
     if not given:
         raise invalid("messages", "must hold at least one message")
     allowance().count("messages", len(given), "messages", "messages")
-    opening = _Turn("system").add(system or [], "system")
+    opening = _Turn(role="system").add(system, "system")
     if opening.texts and opening.texts[0].startswith(_BILLING_NOTE) and "\n" not in opening.texts[0].strip():
         del opening.texts[0]
     turns = [opening] if any(opening.texts) or opening.images else []
@@ -159,27 +173,26 @@ def read_messages(system: Content | None, given: list[MessageFields]) -> tuple[M
 
 def _shown_turns(given: list[MessageFields]) -> Iterator[_Turn]:
     """A system message may carry only settings, or last only until the user's next message."""
-    last_of_user = max((index for index, fields in enumerate(given) if fields.role == "user"), default=-1)
-    for index, fields in enumerate(given):
-        is_cleared = fields.clear_at == "next_user_message" and index < last_of_user
-        if fields.role == "system" and (is_cleared or not fields.content):
-            continue
-        if fields.content is None:
-            raise invalid(f"messages[{index}].content", "is required")
-        yield _Turn(fields.role).add(fields.content, f"messages[{index}].content")
+    roles = [read_role(fields.role) for fields in given]
+    newest = newest_turn([role for role, _ in roles])
+    for index, (fields, (role, custom_role)) in enumerate(zip(given, roles, strict=True)):
+        is_cleared = fields.clear_at == "next_user_message" and index < (newest or 0)
+        if role != "system" or (fields.content and not is_cleared):
+            turn = _Turn(is_newest=index == newest, role=role, custom_role=custom_role)
+            yield turn.add(fields.content, f"messages[{index}].content")
 
 
 def _result(result: _ToolResult, param: str) -> Message:
-    turn = _Turn("tool").add(result.content or "", f"{param}.content")
+    turn = _Turn(role="tool").add(result.content, f"{param}.content")
     # Ollama has no field for a failure, and the model has to know.
-    text = ("Error: " if result.is_error or result.status == "failed" else "") + "\n".join(turn.texts)
+    text = ("Error: " if result.is_error or result.status == "failed" else "") + turn.text
     return Message("tool", text, images=tuple(turn.images), tool_call_id=result.tool_use_id)
 
 
 def _image(source: _Source, param: str) -> str:
-    if source.type == "base64":
+    if word(source.type) == "base64":
         return read_base64(source.data or "", f"{param}.data")
-    if source.type == "url":
+    if word(source.type) == "url":
         return read_image(source.url, f"{param}.url")
     message = f"{param} has the type {shown(source.type)}. LMEdge stores no files: send the image as base64."
     raise unsupported(f"{param}.type", message)

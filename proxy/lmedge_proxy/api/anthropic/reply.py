@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from lmedge_proxy.api.anthropic.errors import error_object
 from lmedge_proxy.api.translation.blocks import Block, BlockReply, Json
 from lmedge_proxy.api.translation.packed_reasoning import packed
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.events import Finished, Logprob, Started
+from lmedge_proxy.events import Event, Finished, Logprob, Started
 
 # Ollama says "stop" whether or not a stop sequence matched.
 _STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"}
@@ -69,6 +71,23 @@ class MessageReply(BlockReply):
         if block.kind == "text":
             return _empty(block) | {"text": block.text}
         return _empty(block) | {"thinking": block.text if self._shows_thinking else "", "signature": packed(block.text)}
+
+
+class EmptyReply(MessageReply):
+    """For `max_tokens: 0`. The one token that the node wrote is left out."""
+
+    def _steps(self, event: Event) -> Iterator[Iterator[Json]]:
+        if isinstance(event, Started):
+            yield self._on_start(event)
+        elif isinstance(event, Finished):
+            yield self._on_finish(_unwritten(event))
+
+    def _whole(self, finished: Finished) -> Json:
+        return super()._whole(_unwritten(finished))
+
+
+def _unwritten(finished: Finished) -> Finished:
+    return replace(finished, reason="length", timings=replace(finished.timings, answer_tokens=0))
 
 
 def _empty(block: Block) -> Json:

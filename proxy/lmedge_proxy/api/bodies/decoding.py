@@ -12,6 +12,8 @@ from lmedge_config.textfile import marked_encoding
 from lmedge_predictors.request import Preferences, Priority
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.json_text import measure, mended
+from lmedge_proxy.api.bodies.notes import note
+from lmedge_proxy.api.bodies.spellings import Fields, respelled
 from lmedge_proxy.errors import RequestError, invalid
 
 _Decoded = TypeVar("_Decoded")
@@ -19,6 +21,8 @@ _Decoded = TypeVar("_Decoded")
 # Names are searched, and one tool's is repeated in each of its results.
 MOST_NAME_CHARS = 1_024
 Name = Annotated[str, Meta(max_length=MOST_NAME_CHARS)]
+# This decoder reads a number that is too large for a float as infinity, which only a field that is read refuses.
+_ANY_NUMBER = msgspec.json.Decoder(float_hook=float)
 
 
 class PreferenceFields(Struct, forbid_unknown_fields=True):
@@ -43,22 +47,33 @@ def decode_body(body: bytes, shape: type[_Decoded]) -> _Decoded:
         # Windows PowerShell writes files as UTF-16.
         if (encoding := marked_encoding(body)) not in (None, "utf-8"):
             body = mended(body, encoding)
-        body = body.removeprefix(codecs.BOM_UTF8)
-        allowance().admit_json(body)
-        try:
-            return _decode(body, shape)
-        except msgspec.ValidationError:
-            raise
-        except (msgspec.DecodeError, UnicodeError):
-            # JavaScript clients cut emoji in half. Looking only now costs other requests nothing.
-            body = mended(body)
-            return _decode(body, shape)
-    except msgspec.ValidationError as error:
-        raise _named(error, "") from None
-    except msgspec.DecodeError as error:
-        raise _malformed(body, error) from None
     except UnicodeError:
         raise RequestError(400, "invalid_json", "The request body is not valid JSON: send it as UTF-8.") from None
+    body = body.removeprefix(codecs.BOM_UTF8)
+    allowance().admit_json(body)
+    try:
+        value = msgspec.json.decode(body)
+    except (msgspec.DecodeError, UnicodeError):
+        value = _decode_damaged(body)
+    return convert(value, shape, "")
+
+
+def _decode_damaged(body: bytes) -> Any:
+    """Accepts the damage that Ollama's decoder accepts. Only a body that failed to decode pays for this."""
+    try:
+        # JavaScript clients cut emoji in half.
+        body = mended(body)
+    except UnicodeError:
+        size_bytes, body = len(body), mended(body.decode(errors="replace").encode())
+        allowance().spend(None, max(len(body) - size_bytes, 0), 0)
+        note("The body is not valid UTF-8, so some of its characters were replaced. Send it as UTF-8.")
+    try:
+        return _ANY_NUMBER.decode(body)
+    except msgspec.DecodeError as error:
+        if not (trailing := re.search(r"trailing characters \(byte (\d+)\)", str(error))):
+            raise _malformed(body, error) from None
+    note("The body goes on after its JSON object, and the rest was ignored.")
+    return _ANY_NUMBER.decode(body[: int(trailing[1]) - 1])
 
 
 def decode_object(text: str, param: str, problem: str) -> dict[str, Any] | None:
@@ -74,11 +89,6 @@ def decode_object(text: str, param: str, problem: str) -> dict[str, Any] | None:
     raise invalid(param, problem)
 
 
-def _decode(body: bytes, shape: type[_Decoded]) -> _Decoded:
-    # Not strict: settings pages hand numbers on as text.
-    return msgspec.json.decode(body, type=shape, strict=False)
-
-
 def _malformed(body: bytes, error: msgspec.DecodeError) -> RequestError:
     place = re.search(r"\(byte (\d+)\)", str(error))
     field = measure(body[: int(place[1])], len(body), len(body)).field if place else None
@@ -87,10 +97,37 @@ def _malformed(body: bytes, error: msgspec.DecodeError) -> RequestError:
 
 
 def convert(value: object, shape: type[_Decoded], param: str) -> _Decoded:
-    try:
-        return msgspec.convert(value, shape, strict=False)
-    except msgspec.ValidationError as error:
-        raise _named(error, param) from None
+    """`param` is the value's place in the body. A wrong field is an error unless `Fields.STRICT` lets it go."""
+    fields = respelled(value, shape, param)
+    while True:
+        try:
+            # Not strict: settings pages hand numbers on as text.
+            return msgspec.convert(fields, shape, strict=False)
+        except msgspec.ValidationError as problem:
+            error = _named(problem, param)
+        path = (error.param or "").removeprefix(param).lstrip(".").partition("[")[0].split(".")
+        if not (issubclass(shape, Fields) and not shape.is_strict(path[0]) and _removed(fields, path)):
+            raise error
+        ignore(error)
+
+
+def ignore(error: RequestError) -> None:
+    """Turns the error about one field into a note."""
+    note(f"A field was ignored. {error.message}")
+
+
+def word(given: object) -> str:
+    """A role, a type or another keyword, as it is compared."""
+    return given[:MOST_NAME_CHARS].strip().lower() if isinstance(given, str) else ""
+
+
+def _removed(fields: Any, path: list[str]) -> bool:
+    """Removes the innermost key along the path. Returns whether there was one."""
+    if not (path and isinstance(fields, dict) and path[0] in fields):
+        return False
+    if not _removed(fields[path[0]], path[1:]):
+        del fields[path[0]]
+    return True
 
 
 def read_preferences(in_body: PreferenceFields | None, headers: Mapping[str, str], user: object) -> Preferences:

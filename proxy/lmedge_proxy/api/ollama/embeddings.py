@@ -1,29 +1,25 @@
 """POST /api/embed and its forerunner /api/embeddings, in and out. With no text, either loads or unloads a model."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
-from msgspec import Meta, Struct
 
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields, decode_body, read_preferences
+from lmedge_proxy.api.bodies.decoding import decode_body, read_preferences
+from lmedge_proxy.api.bodies.notes import notes, taking_notes
 from lmedge_proxy.api.embedding import EmbeddingCall, Embeddings
 from lmedge_proxy.api.ollama.replies import LinesReply
-from lmedge_proxy.api.translation.embedding_fields import read_model, read_texts, with_long_list
+from lmedge_proxy.api.translation.embedding_fields import EmbeddingFields, read_model, read_texts, with_long_list
 from lmedge_proxy.api.translation.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
 from lmedge_proxy.events import Delta
-from lmedge_proxy.ollama.embedding import MOST_DIMENSIONS
 
 
-class _Shared(Struct, kw_only=True):
-    model: Name | None = None
+class _Shared(EmbeddingFields, kw_only=True):
     options: OllamaOptions | None = None
     keep_alive: KeepAlive | None = None
     truncate: bool | None = None
-    dimensions: Annotated[int, Meta(ge=0, le=MOST_DIMENSIONS)] | None = None
-    lmedge: PreferenceFields | None = None
 
 
 class _Embed(_Shared, kw_only=True):
@@ -44,11 +40,13 @@ class LegacyUnloaded(LinesReply):
         return {"embedding": []}
 
 
+@taking_notes
 def read_embed(raw: bytes, headers: Mapping[str, str]) -> EmbeddingCall:
     body = decode_body(raw, _Embed)
     return EmbeddingCall(_request(body, read_texts(body.input), headers), _write)
 
 
+@taking_notes
 def read_legacy(raw: bytes, headers: Mapping[str, str]) -> EmbeddingCall:
     body = decode_body(raw, _Legacy)
     return EmbeddingCall(_request(body, read_texts(body.prompt), headers), _write_legacy)
@@ -62,11 +60,13 @@ def _request(body: _Shared, texts: tuple[str, ...], headers: Mapping[str, str]) 
     return EmbeddingRequest(
         model=read_model(body.model),
         texts=texts,
-        dimensions=body.dimensions or None,
+        dimensions=body.width,
         truncate=body.truncate,
         options=options,
         keep_alive=read_keep_alive(body.keep_alive),
         preferences=read_preferences(body.lmedge, headers, None),
+        cuts_by_default=True,
+        notes=notes(),
     )
 
 

@@ -36,9 +36,9 @@ class ChatReply(ChoicesReply):
         return b"".join(chunks)
 
     def _whole_choice(self, answer: Answer, choice: int) -> dict[str, Any]:
-        text, calls = answer.text, [_tool_call(call) for call in answer.calls]
+        text, calls = answer.text, answer.calls
         message = {"role": "assistant", "content": None if calls and not text else text, "refusal": None}
-        extras = _reasoning(answer.reasoning) | ({"tool_calls": calls} if calls else {})
+        extras = _reasoning(answer.reasoning) | (self._written(calls) if calls else {})
         return {"message": message | extras, "logprobs": _logprobs(answer.deltas)}
 
     def _partial_choice(self, event: Event, choice: int) -> dict[str, Any]:
@@ -50,10 +50,12 @@ class ChatReply(ChoicesReply):
                 return {"delta": {"role": "assistant", "content": ""}, "logprobs": None}
             case ToolCall():
                 self._calls[choice] += 1
-                call = {"index": self._calls[choice] - 1, **_tool_call(event)}
-                return {"delta": {"tool_calls": [call]}, "logprobs": None}
+                return {"delta": self._written([event], index=self._calls[choice] - 1), "logprobs": None}
             case Finished():
                 return {"delta": {}, "logprobs": None}
+
+    def _written(self, calls: list[ToolCall], **place: int) -> dict[str, Any]:
+        return {"tool_calls": [{**place, **_tool_call(call)} for call in calls]}
 
     def _info(self, finished: Finished) -> dict[str, Any]:
         """Open WebUI shows llama.cpp's `timings` as a reply's info, whatever is in it, and counts it as usage."""
@@ -69,6 +71,15 @@ class ChatReply(ChoicesReply):
             "predicted_per_second": round(timings.answer_tokens / timings.decode_s, 1) if timings.decode_s else 0,
         }
         return {"timings": info | {"notes": report.notes} if report.notes else info}
+
+
+class FunctionCallReply(ChatReply):
+    """For a request with `functions`, the older form of tools, whose client looks for one `function_call`."""
+
+    call_reason = "function_call"
+
+    def _written(self, calls: list[ToolCall], **place: int) -> dict[str, Any]:
+        return {"function_call": _tool_call(calls[0])["function"]}
 
 
 def _reasoning(text: str) -> dict[str, Any]:

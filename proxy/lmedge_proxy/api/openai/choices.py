@@ -2,10 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import msgspec
-from msgspec import Meta
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest
@@ -16,7 +15,6 @@ from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Event, Finished, Started
 
 MOST_CHOICES = 128
-ChoiceCount = Annotated[int, Meta(ge=1, le=MOST_CHOICES)]
 
 
 def repeated(request: ChatRequest, n: int) -> tuple[ChatRequest, ...]:
@@ -34,6 +32,7 @@ class ChoicesReply(ABC):
     id_prefix: ClassVar[str]
     whole_kind: ClassVar[str]
     chunk_kind: ClassVar[str]
+    call_reason: ClassVar[str] = "tool_calls"
 
     def __init__(self, request_id: str, created: float, n: int, include_usage: bool) -> None:
         self._head = {
@@ -62,7 +61,7 @@ class ChoicesReply(ABC):
             finished = self._finished[index] = answer.finished
             own = {"lmedge": finished.report} if len(answers) > 1 else {}
             choices.append(
-                {"index": index, **self._whole_choice(answer, index), "finish_reason": finished.reason} | own
+                {"index": index, **self._whole_choice(answer, index), "finish_reason": self._reason(finished)} | own
             )
         report = answers[0].finished.report
         fields = {"object": self.whole_kind, "model": report.model, "choices": choices, "usage": self._usage()}
@@ -86,11 +85,15 @@ class ChoicesReply(ABC):
             self._models[choice] = event.model
         elif isinstance(event, Finished):
             self._finished[choice] = event
-            reason, more = event.reason, {"lmedge": event.report, **({} if self._include_usage else self._info(event))}
+            reason = self._reason(event)
+            more = {"lmedge": event.report, **({} if self._include_usage else self._info(event))}
         if (fields := self._partial_choice(event, choice)) is None:
             return b""
         choices = [{"index": choice, **fields, "finish_reason": reason}]
         return sse({**self._head, "model": self._models[choice], "choices": choices, **more})
+
+    def _reason(self, finished: Finished) -> str:
+        return self.call_reason if finished.reason == "tool_calls" else finished.reason
 
     def _usage(self) -> dict[str, int]:
         """A prompt counts once, however many choices it has."""

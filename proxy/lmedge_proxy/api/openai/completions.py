@@ -3,27 +3,33 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 from msgspec.structs import replace
 
-from lmedge_predictors.request import ChatRequest, Completion, Message
-from lmedge_proxy.api.bodies.decoding import decode_body, read_preferences
+from lmedge_predictors.request import Completion, Message
+from lmedge_proxy.api.bodies.decoding import decode_body
+from lmedge_proxy.api.bodies.notes import note, notes, taking_notes
 from lmedge_proxy.api.dialect import Answer, Call
 from lmedge_proxy.api.openai.choices import MOST_CHOICES, ChoicesReply, repeated
-from lmedge_proxy.api.openai.shared_fields import SharedFields, read_max_tokens, read_model
-from lmedge_proxy.api.translation.ollama_options import given_options, read_keep_alive
+from lmedge_proxy.api.openai.shared_fields import STRICT, SharedFields, TopLogprobs
+from lmedge_proxy.api.translation.common_fields import common_request
 from lmedge_proxy.errors import invalid, unsupported
 from lmedge_proxy.events import Delta, Event, Finished, Started
 
 
 class _Body(SharedFields, kw_only=True):
-    prompt: str | Annotated[list[Any], Meta(min_length=1)] | None
+    STRICT: ClassVar[frozenset[str] | None] = STRICT | {
+        *("prompt", "suffix", "logprobs", "max_tokens", "seed", "presence_penalty", "frequency_penalty"),
+        "stream_options",
+    }
+
+    prompt: str | Annotated[list[Any], Meta(min_length=1)] = ""
     suffix: str | None = None
     echo: bool | None = None
     best_of: int | None = None
-    logprobs: bool | Annotated[int, Meta(ge=0, le=20)] | None = None
+    logprobs: bool | TopLogprobs | None = None
     raw: bool | None = None
 
     @property
@@ -31,24 +37,21 @@ class _Body(SharedFields, kw_only=True):
         return None if self.logprobs is None or self.logprobs is False else int(self.logprobs)
 
 
+@taking_notes
 def read_completion(raw: bytes, headers: Mapping[str, str]) -> Call:
     body = decode_body(raw, _Body)
-    prompts, n = body.prompt if isinstance(body.prompt, list) else [body.prompt or ""], body.n or 1
+    prompts, n = body.prompt if isinstance(body.prompt, list) else [body.prompt], body.choices
     _refuse_the_impossible(body, prompts, n)
-    options = given_options(body.options, body)
-    request = ChatRequest(
-        model=read_model(body),
-        messages=(),
-        completion=Completion(suffix=body.suffix or "", raw=bool(body.raw)),
-        # The reply has no place for reasoning, which would use up the tokens unseen.
-        think=False,
-        max_tokens=read_max_tokens(body, options.pop("num_predict", None)),
-        min_window=options.pop("num_ctx", None),
-        top_logprobs=body.top_logprobs,
-        options=options,
-        keep_alive=read_keep_alive(body.keep_alive),
-        preferences=read_preferences(body.lmedge, headers, body.safety_identifier or body.user),
-    )
+    request, thinking = common_request(body, headers, body.safety_identifier or body.user)
+    if thinking.think:
+        note(f"{thinking.param} was ignored, because a text completion has no place for reasoning.")
+    if (body.best_of or 1) > n:
+        note("best_of was ignored. Ask for n choices with logprobs, and pick one.")
+    if not any(prompts) and not body.suffix:
+        note("The prompt is empty.")
+    completion = read_gap(body.suffix, bool(body.raw))
+    # Reasoning would use up the tokens unseen.
+    request = replace(request, completion=completion, think=False, top_logprobs=body.top_logprobs, notes=notes())
     # Ollama takes an empty prompt for a request to load, and an editor sends one at the start of a file.
     asked = [replace(request, messages=(Message("user", prompt or " "),)) for prompt in prompts]
     requests = tuple(choice for each in asked for choice in repeated(each, n))
@@ -56,15 +59,17 @@ def read_completion(raw: bytes, headers: Mapping[str, str]) -> Call:
     return Call(requests, bool(body.stream), reply)
 
 
+def read_gap(suffix: str | None, raw: bool) -> Completion:
+    if suffix and raw:
+        note("suffix was ignored, because it needs the model's template, which raw leaves out.")
+    return Completion(suffix="" if raw else suffix or "", raw=raw)
+
+
 def _refuse_the_impossible(body: _Body, prompts: Sequence[Any], n: int) -> None:
     if not all(isinstance(prompt, str) for prompt in prompts):
         raise unsupported("prompt", "prompt must be text or a list of texts: token ids differ from model to model.")
     if len(prompts) * n > MOST_CHOICES:
         raise invalid("prompt", f"and n ask for {len(prompts) * n} choices, and the most is {MOST_CHOICES}")
-    if body.best_of not in (None, 1, n):
-        raise unsupported("best_of", "best_of is not supported: ask for n choices with logprobs, and pick one.")
-    if body.suffix and body.raw:
-        raise invalid("suffix", "needs the model's template, which raw leaves out")
     if body.echo and body.top_logprobs is not None:
         raise unsupported("echo", "echo with logprobs is not supported: Ollama gives none for the prompt.")
 

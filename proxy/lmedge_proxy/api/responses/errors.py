@@ -7,9 +7,8 @@ import msgspec
 from lmedge_proxy.api.openai import errors as openai_errors
 from lmedge_proxy.errors import RequestError
 
-STATELESS = "LMEdge stores no responses. Send the whole conversation in input, with the earlier output items."
 # Dispatch names the fields of a chat completion.
-_PARAMS = {"messages": "input", "reasoning_effort": "reasoning.effort"}
+_PARAMS = {"messages": "input"}
 
 
 def error_object(error: RequestError) -> dict[str, Any]:

@@ -1,80 +1,71 @@
 """Input items in, neutral messages out. The reasoning, text and calls of one answer become one message again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import Any, Literal
+from typing import Any
 
 from msgspec import Struct
 
-from lmedge_predictors.request import Message, Role, ToolCall
+from lmedge_predictors.request import Message, Role, ToolCall, newest_turn
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.api.bodies.decoding import Name, convert
-from lmedge_proxy.api.openai.messages import ImageUrl, read_arguments
-from lmedge_proxy.api.responses.errors import STATELESS
+from lmedge_proxy.api.bodies.decoding import Name, convert, word
+from lmedge_proxy.api.openai.content import read_content
+from lmedge_proxy.api.responses.recent import Earlier, OwnResponses
 from lmedge_proxy.api.responses.tools import CUSTOM_ARGUMENT, flat_name
-from lmedge_proxy.api.translation.images import read_image
 from lmedge_proxy.api.translation.packed_reasoning import unpacked
-from lmedge_proxy.api.translation.transcript import transcript
-from lmedge_proxy.errors import invalid, shown, unsupported
+from lmedge_proxy.api.translation.parts import placeholder, read_arguments
+from lmedge_proxy.api.translation.transcript import read_role
 
-# The field that holds each kind of part's content.
-_FIELDS = {
-    **dict.fromkeys(("input_text", "output_text", "text", "summary_text", "reasoning_text"), "text"),
-    "refusal": "refusal",
-    "input_image": "image_url",
-}
+_CALLS = ("function_call", "custom_tool_call")
+_OUTPUTS = ("function_call_output", "custom_tool_call_output")
 
 
-class _Kind(Struct):
-    type: str | None = None
+class _Item(Struct):
+    """Holds the fields of every kind of item."""
 
-
-class _Part(Struct):
-    type: str
-    text: str | None = None
-    refusal: str | None = None
-    image_url: str | ImageUrl | None = None
-    file_id: str | None = None
-
-
-class _Message(Struct):
-    role: Literal["system", "developer", "user", "assistant"]
-    content: str | list[_Part]
-
-
-class _Reasoning(Struct):
-    summary: list[_Part] | None = None
-    content: list[_Part] | None = None
-    encrypted_content: str | None = None
-
-
-class _Call(Struct):
-    call_id: str
-    name: Name
+    type: Name = ""
+    id: Any = None
+    role: Name | None = None
+    content: Any = None
+    summary: Any = None
+    encrypted_content: Any = None
+    call_id: str | int = ""
+    name: Name = ""
     namespace: Name | None = None
-    arguments: str | dict[str, Any] | None = None
-    input: str = ""
+    arguments: Any = None
+    input: Any = ""
+    output: Any = None
+
+    @property
+    def kind(self) -> str:
+        is_bare_id = self.id is not None and self.role is None and self.content is None
+        return word(self.type) or ("item_reference" if is_bare_id else "message")
 
 
-class _Output(Struct):
-    output: str | list[_Part]
-    call_id: str | None = None
-    name: Name | None = None
-    namespace: Name | None = None
+def read_input(given: str | list[Any], earlier: Earlier, own: OwnResponses) -> tuple[Message, ...]:
+    """The conversation so far, without its instructions."""
+    listed = [given] if isinstance(given, str) else given
+    allowance().count("input", len(listed), "items", "messages")
+    items = [(convert(item, _Item, ""), "previous_response_id") for item in earlier.output]
+    items += [(_item(raw, f"input[{i}]", own), f"input[{i}]") for i, raw in enumerate(listed) if raw is not None]
+    roles = [_role(item) for item, _ in items]
+    newest = newest_turn([role for role, _ in roles])
+    messages = (_message(*items[index], *roles[index], index == newest) for index in range(len(items)))
+    return (*earlier.messages, *_turns(messages))
 
 
-def read_input(instructions: str | None, given: str | list[dict[str, Any]] | None) -> tuple[Message, ...]:
-    system = [Message("system", instructions)] if instructions else []
-    if isinstance(given, str):
-        return (*system, Message("user", given))
-    if given is None and not system:
-        raise invalid("input", "is required")
-    allowance().count("input", len(given or ()), "items", "messages")
-    return transcript([*system, *_turns(given or [])], "input")
+def _item(raw: object, param: str, own: OwnResponses) -> _Item:
+    item = _Item(content=raw) if isinstance(raw, str) else convert(raw, _Item, param)
+    return convert(own.item(str(item.id or ""), param), _Item, param) if item.kind == "item_reference" else item
 
 
-def _turns(items: list[dict[str, Any]]) -> Iterator[Message]:
-    messages = (_item(item, f"input[{index}]") for index, item in enumerate(items))
+def _role(item: _Item) -> tuple[Role, str]:
+    if item.kind == "message":
+        return read_role(item.role)
+    return "tool" if item.kind.endswith("_output") else "assistant", ""
+
+
+def _turns(messages: Iterable[Message]) -> Iterator[Message]:
     for role, run in groupby(messages, lambda message: message.role):
         if role != "assistant":
             yield from run
@@ -92,57 +83,20 @@ def _joined(parts: list[Message]) -> Message:
     )
 
 
-def _item(item: dict[str, Any], param: str) -> Message:
-    is_bare_id = "id" in item and "role" not in item and "content" not in item
-    match kind := convert(item, _Kind, param).type or ("item_reference" if is_bare_id else "message"):
-        case "message":
-            message = convert(item, _Message, param)
-            text, images = _content(message.content, f"{param}.content")
-            role: Role = "system" if message.role == "developer" else message.role
-            return Message(role, text, images=images)
-        case "reasoning":
-            return Message("assistant", reasoning=_reasoning(convert(item, _Reasoning, param), param))
-        case "function_call" | "custom_tool_call":
-            call = convert(item, _Call, param)
-            given = call.arguments if kind == "function_call" else {CUSTOM_ARGUMENT: call.input}
-            name, arguments = flat_name(call.name, call.namespace), read_arguments(given, f"{param}.arguments")
-            return Message("assistant", tool_calls=(ToolCall(call.call_id, name, arguments),))
-        case "function_call_output" | "custom_tool_call_output":
-            result = convert(item, _Output, param)
-            text, images = _content(result.output, f"{param}.output")
-            name = flat_name(result.name, result.namespace) if result.name else ""
-            return Message("tool", text, images=images, tool_call_id=result.call_id or "", tool_name=name)
-        case "item_reference":
-            raise unsupported(param, f"{param} is an item_reference, which is not supported. {STATELESS}")
-    problem = "Only messages, reasoning, and the calls and outputs of function and custom tools are supported."
-    raise unsupported(f"{param}.type", f"{param} has the type {shown(kind)}. {problem}")
-
-
-def _reasoning(item: _Reasoning, param: str) -> str:
-    return (
-        _content(item.content or "", f"{param}.content")[0]
-        or _content(item.summary or "", f"{param}.summary")[0]
-        or unpacked(item.encrypted_content)
-    )
-
-
-def _content(content: str | list[_Part], param: str) -> tuple[str, tuple[str, ...]]:
-    if isinstance(content, str):
-        return content, ()
-    allowance().count(param, len(content), "parts", "messages")
-    texts, images = [], []
-    for index, part in enumerate(content):
-        where = f"{param}[{index}]"
-        if (field := _FIELDS.get(part.type)) is None:
-            message = f"{where} has the type {shown(part.type)}. Only text and input_image parts are supported."
-            raise unsupported(f"{where}.type", message)
-        if part.file_id:
-            message = f"{where}.file_id is not supported: LMEdge stores no files. Send a data URL in image_url."
-            raise unsupported(f"{where}.file_id", message)
-        if (value := getattr(part, field)) is None:
-            raise invalid(f"{where}.{field}", "is required")
-        if field == "image_url":
-            images.append(read_image(value if isinstance(value, str) else value.url, f"{where}.image_url"))
-        else:
-            texts.append(value)
-    return "\n".join(texts), tuple(images)
+def _message(item: _Item, param: str, role: Role, custom_role: str, is_newest: bool) -> Message:
+    kind, name = item.kind, flat_name(item.name, item.namespace) if item.name else ""
+    if kind == "message":
+        parts = read_content("" if item.content is None else item.content, f"{param}.content", is_newest)
+        return Message(role, parts.text, images=tuple(parts.images), custom_role=custom_role)
+    if kind == "reasoning":
+        thoughts = (read_content(given, param).text for given in (item.content, item.summary))
+        packed = item.encrypted_content if isinstance(item.encrypted_content, str) else None
+        return Message(role, reasoning=next(filter(None, thoughts), "") or unpacked(packed))
+    if kind in _CALLS and name:
+        given = item.arguments if kind == "function_call" else {CUSTOM_ARGUMENT: item.input}
+        call = ToolCall(str(item.call_id), name, read_arguments(given, f"{param}.arguments"))
+        return Message(role, tool_calls=(call,))
+    if kind in _OUTPUTS:
+        parts = read_content(item.output, f"{param}.output")
+        return Message(role, parts.text, images=tuple(parts.images), tool_call_id=str(item.call_id), tool_name=name)
+    return Message(role, placeholder(kind))

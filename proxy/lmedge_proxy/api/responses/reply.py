@@ -1,6 +1,6 @@
 """Neutral events in, a response or its numbered events out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import count
 
 from lmedge_proxy.api.responses.errors import error_object, response_error
@@ -13,13 +13,27 @@ from lmedge_proxy.events import Finished, Logprob, Started
 
 class ResponseReply(BlockReply):
     def __init__(
-        self, request_id: str, created: float, echo: Json, origins: Mapping[str, Origin], packs_reasoning: bool
+        self,
+        request_id: str,
+        created: float,
+        echo: Json,
+        origins: Mapping[str, Origin],
+        packs_reasoning: bool,
+        keep: Callable[[str, list[Json]], None] | None,
     ) -> None:
+        """`keep` is given the response's id and output, for later requests to refer to."""
         super().__init__()
         self._key, self._created = request_id.removeprefix("req_"), created
         self._echo, self._origins, self._packs_reasoning = echo, origins, packs_reasoning
         self._model: str | None = None
         self._numbers = count()
+        self._keep = keep
+
+    def keep(self) -> None:
+        """Only the first call counts. A stream that broke off is kept too, since its client has the ids."""
+        if self._keep and self._blocks:
+            self._keep(f"resp_{self._key}", self._output())
+            self._keep = None
 
     def fail(self, error: RequestError) -> bytes:
         """OpenAI's SDK raises only for an event with an `error` object, and other clients look for response.failed."""
@@ -35,6 +49,7 @@ class ResponseReply(BlockReply):
         return super()._framed(data | {"sequence_number": next(self._numbers)})
 
     def _whole(self, finished: Finished) -> Json:
+        self.keep()
         report = finished.report
         fields = {"model": report.model, "usage": self._usage(finished), "lmedge": report}
         if finished.reason == "length":
@@ -73,13 +88,16 @@ class ResponseReply(BlockReply):
             return ReasoningItem(block, self._key, self._packs_reasoning)
         return TextItem(block, self._key)
 
+    def _output(self) -> list[Json]:
+        return [self._item(block).full() for block in self._blocks]
+
     def _response(self, status: str, **fields: object) -> Json:
         return {
             "id": f"resp_{self._key}",
             "object": "response",
             "created_at": int(self._created),
             "status": status,
-            "output": [self._item(block).full() for block in self._blocks],
+            "output": self._output(),
             **dict.fromkeys(("completed_at", "error", "incomplete_details", "usage")),
             **self._echo,
             "model": self._model or self._echo["model"],

@@ -10,12 +10,14 @@ from msgspec import Struct
 
 from lmedge_predictors.request import Tool
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.api.bodies.decoding import Name, convert
+from lmedge_proxy.api.bodies.decoding import Name, convert, word
+from lmedge_proxy.api.openai.content import kind_of
+from lmedge_proxy.api.openai.tools import Choice, ToolFields
 from lmedge_proxy.api.translation.references import written_out
-from lmedge_proxy.api.translation.tool_choice import chosen_tools
-from lmedge_proxy.errors import RequestError, invalid, shown, unsupported
+from lmedge_proxy.api.translation.tool_choice import cannot_require, chosen_tools, drop_tool, is_mode
 
 CUSTOM_ARGUMENT = "input"
+_RUNNABLE = ("", "function", "custom")
 
 
 class _Grammar(Struct):
@@ -23,22 +25,11 @@ class _Grammar(Struct):
     definition: str | None = None
 
 
-class _Kind(Struct):
-    type: str = "function"
-
-
-class _Tool(_Kind, kw_only=True):
-    name: Name
-    description: str | None = None
-    parameters: dict[str, Any] | None = None
+class _Tool(ToolFields):
     format: _Grammar | None = None
-    tools: list[dict[str, Any]] = []
+    tools: list[Any] | None = None  # of a namespace, or of a choice among several
     namespace: Name | None = None  # in a tool choice
-
-
-class _Allowed(Struct):
-    tools: list[dict[str, Any]]
-    mode: str = "auto"
+    mode: str = "auto"  # in a choice among several
 
 
 class Origin(NamedTuple):
@@ -59,48 +50,34 @@ def flat_name(name: str, namespace: str | None) -> str:
     return f"{namespace.removesuffix('__')}__{name}" if namespace and namespace != name else name
 
 
-def read_tools(given: list[dict[str, Any]], choice: str | dict[str, Any] | None) -> Toolset:
+def read_tools(given: list[Any], choice: Choice) -> Toolset:
     tools: list[Tool] = []
     origins: dict[str, Origin] = {}
     for fields, namespace, param in _flattened(given, None, "tools"):
         allowance().count("tools", len(tools) + 1, "tools", "tools")
-        origin, name = Origin(fields.name, namespace, fields.type == "custom"), flat_name(fields.name, namespace)
-        if origins.setdefault(name, origin) != origin:
-            raise invalid(f"{param}.name", f"comes to {shown(name)}, which is also another tool's name")
-        parameters = _free_text(fields.format) if origin.is_custom else fields.parameters or {}
-        tools.append(Tool(name, fields.description or "", written_out(parameters, f"{param}.parameters")))
+        function = fields.function or fields
+        origin = Origin(function.name, namespace, word(fields.type) == "custom")
+        if not function.name:
+            drop_tool(param, "it has no name")
+        elif origins.setdefault(name := flat_name(function.name, namespace), origin) != origin:
+            drop_tool(name, "another tool has the same name")
+        else:
+            parameters = _free_text(fields.format) if origin.is_custom else function.parameters or {}
+            tools.append(Tool(name, function.description or "", written_out(parameters, f"{param}.parameters")))
     return Toolset(*chosen_tools(tuple(tools), *_choice(choice)), origins)
 
 
-def _flattened(
-    given: list[dict[str, Any]], namespace: str | None, param: str
-) -> Iterator[tuple[_Tool, str | None, str]]:
+def _flattened(given: list[Any], namespace: str | None, param: str) -> Iterator[tuple[_Tool, str | None, str]]:
     allowance().count(param, len(given), "tools", "tools")
     for index, raw in enumerate(given):
-        where = f"{param}[{index}]"
-        fields = _tool(raw, where, may_group=namespace is None)
-        if fields.type == "namespace":
-            yield from _flattened(fields.tools, fields.name, f"{where}.tools")
-        else:
-            yield fields, namespace, where
-
-
-def _tool(raw: dict[str, Any], param: str, may_group: bool = False) -> _Tool:
-    kind = convert(raw, _Kind, param).type
-    if kind not in ("function", "custom") and not (may_group and kind == "namespace"):
-        raise _built_in(kind, param)
-    if not raw.get("name"):
-        hint = " beside type, and not in function as for a chat" if "function" in raw else ""
-        raise invalid(f"{param}.name", f"is required{hint}")
-    return convert(raw, _Tool, param)
-
-
-def _built_in(kind: str, param: str) -> RequestError:
-    message = (
-        f"{param} has the type {shown(kind)}. LMEdge has no hosted or built-in tools: "
-        "only function and custom tools are supported, alone or in a namespace."
-    )
-    return unsupported(f"{param}.type", message)
+        where, kind = f"{param}[{index}]", kind_of(raw)
+        if kind == "namespace":
+            group = convert(raw, _Tool, where)
+            yield from _flattened(group.tools or [], flat_name(group.name, namespace), f"{where}.tools")
+        elif kind not in _RUNNABLE:
+            drop_tool(kind)
+        elif raw is not None:
+            yield convert(raw, _Tool, where), namespace, where
 
 
 def _free_text(grammar: _Grammar | None) -> dict[str, Any]:
@@ -111,11 +88,14 @@ def _free_text(grammar: _Grammar | None) -> dict[str, Any]:
     return {"type": "object", "properties": {CUSTOM_ARGUMENT: text}, "required": [CUSTOM_ARGUMENT]}
 
 
-def _choice(choice: str | dict[str, Any] | None) -> tuple[str | None, set[str] | None]:
+def _choice(choice: Choice) -> tuple[str | None, set[str] | None]:
     if not isinstance(choice, dict):
         return choice, None
-    is_list = choice.get("type") == "allowed_tools"
-    allowed = convert(choice, _Allowed, "tool_choice") if is_list else _Allowed([choice], "required")
-    allowance().count("tool_choice", len(allowed.tools), "tools", "tools")
-    named = (_tool(raw, "tool_choice") for raw in allowed.tools)
-    return allowed.mode, {flat_name(fields.name, fields.namespace) for fields in named}
+    if is_mode(kind := kind_of(choice)):
+        return kind, None
+    if kind not in (*_RUNNABLE, "allowed_tools"):
+        raise cannot_require(kind)
+    fields = convert(choice, _Tool, "tool_choice")
+    mode, allowed = (fields.mode, fields.tools or []) if kind == "allowed_tools" else ("required", [choice])
+    named = _flattened(allowed, None, "tool_choice")
+    return mode, {flat_name((each.function or each).name, each.namespace or group) for each, group, _ in named}

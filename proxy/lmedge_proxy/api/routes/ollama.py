@@ -10,7 +10,7 @@ from lmedge_proxy.api.dialect import Call, Dialect
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.ollama.errors import error_body
 from lmedge_proxy.api.ollama.models import loaded_list, tag_list
-from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, read_show
+from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, read_named
 from lmedge_proxy.api.ollama.showing import show
 from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
@@ -21,7 +21,7 @@ from lmedge_proxy.errors import RequestError
 OLLAMA = Dialect("ollama", error_body, "application/x-ndjson", heartbeat=None)
 # The release whose API this is, whatever the nodes run. Clients choose their features by it.
 _VERSION = "0.33.0"
-_MANAGING = ["/api/pull", "/api/push", "/api/create", "/api/copy", "/api/delete", "/api/blobs/{digest:str}"]
+_MANAGING = ["/api/push", "/api/create", "/api/copy", "/api/delete", "/api/blobs/{digest:str}"]
 
 
 @route("/", http_method=["GET", "HEAD"], media_type=MediaType.TEXT)
@@ -70,19 +70,33 @@ async def ps(request: AnyRequest) -> dict[str, Any]:
 
 @post("/api/show", status_code=200)
 async def show_model(request: AnyRequest) -> Response[bytes]:
-    proxy, caller, (name, verbose) = await untraced(request, read_show)
+    proxy, caller, named = await untraced(request, read_named)
     offer = Offer(proxy.dispatcher.cluster, caller.client.models)
-    return Response(await show(offer, proxy.dispatcher.discovery, name, verbose), media_type=MediaType.JSON)
+    description = await show(offer, proxy.dispatcher.discovery, named.model, named.verbose)
+    return Response(description, media_type=MediaType.JSON)
+
+
+@post("/api/pull", status_code=200)
+async def pull(request: AnyRequest) -> Response[bytes]:
+    """Libraries pull a model before their first chat, so a name that already works is reported as pulled."""
+    proxy, caller, named = await untraced(request, read_named)
+    if Offer(proxy.dispatcher.cluster, caller.client.models).select(named.model) is None:
+        raise _not_managed()
+    return Response(b'{"status":"success"}\n', media_type=OLLAMA.stream_type if named.stream else MediaType.JSON)
 
 
 @route(_MANAGING, http_method=["POST", "DELETE", "HEAD"])
 async def manage(request: AnyRequest) -> None:
     admit(request)
+    raise _not_managed()
+
+
+def _not_managed() -> RequestError:
     message = (
         "This is LMEdge, which routes requests and does not pull, push, create, copy or delete models. "
         "Do that on a node itself, as with `OLLAMA_HOST=NODE ollama pull MODEL`. LMEdge sees the change by itself."
     )
-    raise RequestError(403, "unsupported_route", message)
+    return RequestError(403, "unsupported_route", message)
 
 
-ROUTES = (root, version, chat, generate, tags, ps, show_model, manage)
+ROUTES = (root, version, chat, generate, tags, ps, show_model, pull, manage)

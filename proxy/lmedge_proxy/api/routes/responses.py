@@ -1,4 +1,4 @@
-"""OpenAI's Responses API, without its stored state."""
+"""OpenAI's Responses API."""
 
 from functools import partial
 from typing import Any
@@ -7,8 +7,11 @@ from litestar import HttpMethod, post, route
 from litestar.types import ASGIApp
 
 from lmedge_proxy.api.answering import answer
-from lmedge_proxy.api.dialect import Dialect
-from lmedge_proxy.api.responses.errors import STATELESS, error_body
+from lmedge_proxy.api.dialect import Call, Dialect
+from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.responses.errors import error_body
+from lmedge_proxy.api.responses.recent import OwnResponses
+from lmedge_proxy.api.responses.reply import ResponseReply
 from lmedge_proxy.api.responses.request import read_response
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
 from lmedge_proxy.dispatch.foresight import prompt_size
@@ -19,12 +22,21 @@ RESPONSES = Dialect("responses", error_body)
 
 @post("/v1/responses")
 async def responses(request: AnyRequest) -> ASGIApp:
-    return traced(request, RESPONSES, read_response, answer)
+    return traced(request, RESPONSES, partial(read_response, own=_own(request)), _answer)
+
+
+async def _answer(exchange: Exchange, call: Call) -> None:
+    try:
+        await answer(exchange, call)
+    finally:
+        if isinstance(exchange.reply, ResponseReply):
+            exchange.reply.keep()
 
 
 @post("/v1/responses/input_tokens", status_code=200)
 async def input_tokens(request: AnyRequest) -> dict[str, Any]:
-    proxy, caller, call = await untraced(request, partial(read_response, headers=request.headers, default_model="auto"))
+    read = partial(read_response, headers=request.headers, own=_own(request), default_model="auto")
+    proxy, caller, call = await untraced(request, read)
     caller.check(call.requests[0].preferences)
     size = prompt_size(proxy.dispatcher, call.requests[0], caller.name or "", caller.client)
     report = {"model": size.model, "estimate": True}
@@ -35,10 +47,20 @@ async def input_tokens(request: AnyRequest) -> dict[str, Any]:
     ["/v1/responses/{id:str}", "/v1/responses/{id:str}/cancel", "/v1/responses/{id:str}/input_items"],
     http_method=[HttpMethod.GET, HttpMethod.POST, HttpMethod.DELETE],
 )
-async def stored_response(request: AnyRequest) -> None:
-    admit(request)
-    message = f"{request.method} {shown(request.scope['path'])} is not supported. {STATELESS}"
-    raise RequestError(404, "response_not_stored", message)
+async def stored_response(request: AnyRequest) -> dict[str, Any]:
+    own, name, path = _own(request), request.path_params["id"], request.scope["path"]
+    if request.method != "DELETE":
+        problem = "is not supported: a response is kept only for previous_response_id and item_reference"
+    elif own.recent.delete(own.owner, name):
+        return {"id": name, "object": "response", "deleted": True}
+    else:
+        problem = "found no such response"
+    raise RequestError(404, "response_not_stored", f"{request.method} {shown(path)} {problem}.")
+
+
+def _own(request: AnyRequest) -> OwnResponses:
+    proxy, caller = admit(request)
+    return OwnResponses(proxy.recent_responses, caller.name or "", proxy.settings.responses)
 
 
 ROUTES = (responses, input_tokens, stored_response)

@@ -1,17 +1,34 @@
 """What the dialects' bodies for embeddings have in common, going in and coming out."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
 import msgspec
+from msgspec import Meta
 
 from lmedge_proxy.api.bodies.allowance import allowance
+from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields
+from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.errors import invalid, unsupported
+from lmedge_proxy.ollama.embedding import MOST_DIMENSIONS
 
 _NO_TOKENS = (
     "input holds token ids, which mean nothing to another model's tokenizer: send text. "
     "With LangChain's OpenAIEmbeddings, set check_embedding_ctx_length=False."
 )
+
+
+class EmbeddingFields(Fields, kw_only=True):
+    HARMLESS: ClassVar[frozenset[str] | None] = frozenset({"user", "metadata", "stream"})
+
+    model: Name | None = None
+    dimensions: Annotated[int, Meta(le=MOST_DIMENSIONS)] | None = None
+    lmedge: PreferenceFields | None = None
+
+    @property
+    def width(self) -> int | None:
+        """As in Ollama, `dimensions` of 0 or less means all of them."""
+        return max(self.dimensions or 0, 0) or None
 
 
 def read_model(name: str | None) -> str:

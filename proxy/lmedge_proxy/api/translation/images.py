@@ -7,6 +7,7 @@ from lmedge_proxy.api.bodies.json_text import PIECE_BYTES
 from lmedge_proxy.errors import invalid, unsupported
 
 _DATA_URL = re.compile(r"data:(image/[\w.+-]+|application/octet-stream)?(;[\w-]+=[\w.-]+)*;base64,", re.IGNORECASE)
+_UNREADABLE = ("image/svg+xml", "image/heic", "image/heif", "image/avif")
 _ALPHABET = f"{string.ascii_letters}{string.digits}+/".encode()
 _SPACE = string.whitespace.encode()
 
@@ -15,6 +16,8 @@ def read_image(url: str, param: str) -> str:
     if not (header := _DATA_URL.match(url[:200])):
         message = f"{param} must be a base64 data URL (data:image/png;base64,...). LMEdge does not fetch URLs."
         raise unsupported(param, message)
+    if (header[1] or "").lower() in _UNREADABLE:
+        raise unsupported(param, f"{param} is {header[1]}, which no node can decode. Send PNG, JPEG or WebP.")
     return read_base64(url, param, header.end())
 
 

@@ -1,34 +1,59 @@
 """Ollama's own options, as clients send them. A value of the wrong type would be a 500 on the node."""
 
 import re
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
 
-from msgspec import Meta, Struct
+from msgspec import Meta
 
-from lmedge_proxy.api.bodies.decoding import Name, decode_object
+from lmedge_proxy.api.bodies.decoding import Name
+from lmedge_proxy.api.bodies.notes import note
+from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.errors import invalid
 
-Whole = Annotated[int, Meta(ge=-(2**31), le=2**31 - 1)]
-Real = Annotated[float, Meta(ge=-1e9, le=1e9)]
-Share = Annotated[float, Meta(ge=0, le=1)]
-KeepAlive = float | Annotated[str, Meta(max_length=64)]
+# The bounds keep out infinity and NaN.
+Real = Annotated[float, Meta(ge=-1e308, le=1e308)]
+# Ollama drops the fraction of an option that is a whole number.
+Whole = int | Real
+KeepAlive = Real | Annotated[str, Meta(max_length=64)]
 
+MOST_WHOLE = 2**31 - 1
+_RANGES: dict[str, tuple[float, float]] = {
+    "temperature": (0, 1e9),
+    "top_p": (0, 1),
+    "min_p": (0, 1),
+    "seed": (-(2**63), 2**63 - 1),
+    "num_ctx": (0, MOST_WHOLE),
+}
 # Thirty years. Ollama counts nanoseconds in 64 bits, which ten times this would overflow.
 _LONGEST_S = 1e9
-_DURATION = re.compile(r"[-+]?(\d+(\.\d*)?(ns|us|µs|ms|s|m|h))+", re.ASCII)
+_DURATION = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(ns|[uµμ]s|ms|s|m|h))+", re.ASCII)
 _SECONDS = re.compile(r"[-+]?\d{1,15}(\.\d+)?", re.ASCII)
 
 
-class OllamaOptions(Struct, kw_only=True):
-    temperature: Annotated[float, Meta(ge=0, le=1e9)] | None = None
-    top_p: Share | None = None
+class OllamaOptions(Fields, kw_only=True):
+    SYNONYMS: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(
+            ("max_tokens", "max_completion_tokens", "max_output_tokens", "max_new_tokens", "n_predict"), "num_predict"
+        ),
+        "repetition_penalty": "repeat_penalty",
+        "stop_sequences": "stop",
+        "random_seed": "seed",
+    }
+    # Older releases of Ollama had these, and libraries still send their defaults.
+    HARMLESS: ClassVar[frozenset[str] | None] = frozenset(
+        {"numa", "low_vram", "f16_kv", "logits_all", "vocab_only", "embedding_only", "penalize_newline"}
+    )
+
+    temperature: Real | None = None
+    top_p: Real | None = None
     top_k: Whole | None = None
-    min_p: Share | None = None
+    min_p: Real | None = None
     typical_p: Real | None = None
     tfs_z: Real | None = None
-    seed: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | None = None
+    seed: Whole | None = None
     # A node looks for each of them after every token.
-    stop: Name | Annotated[list[Name], Meta(max_length=256)] | None = None
+    stop: Name | Annotated[list[Name | None], Meta(max_length=256)] | None = None
     presence_penalty: Real | None = None
     frequency_penalty: Real | None = None
     repeat_penalty: Real | None = None
@@ -38,7 +63,7 @@ class OllamaOptions(Struct, kw_only=True):
     mirostat_tau: Real | None = None
     num_keep: Whole | None = None
     num_predict: Whole | None = None
-    num_ctx: Annotated[int, Meta(ge=0, le=2**31 - 1)] | None = None
+    num_ctx: Whole | None = None
     num_batch: Whole | None = None
     num_gpu: Whole | None = None
     main_gpu: Whole | None = None
@@ -46,6 +71,9 @@ class OllamaOptions(Struct, kw_only=True):
     use_mmap: bool | None = None
     use_mlock: bool | None = None
     draft_num_predict: Whole | None = None
+
+
+_WHOLE_OPTIONS = {name for name, kind in OllamaOptions.__annotations__.items() if kind == Whole | None}
 
 
 def given_options(*sources: OllamaOptions | None) -> dict[str, Any]:
@@ -57,10 +85,19 @@ def given_options(*sources: OllamaOptions | None) -> dict[str, Any]:
         if (value := getattr(source, name)) is not None
     }
     stop = options.pop("stop", [])
+    options = {name: _in_range(name, value) for name, value in options.items()}
     # An empty list would replace the Modelfile's stop words, and an empty word would stop at once.
     if words := [word for word in ([stop] if isinstance(stop, str) else stop) if word]:
         options["stop"] = words
     return options
+
+
+def _in_range(name: str, value: float) -> float:
+    least, most = _RANGES.get(name, (-MOST_WHOLE - 1, MOST_WHOLE))
+    if not least <= value <= most:
+        value = min(max(value, least), most)
+        note(f"{name} was out of range, so {value:g} was used.")
+    return int(value) if name in _WHOLE_OPTIONS else value
 
 
 def read_keep_alive(value: float | str | None) -> float | str | None:
@@ -72,9 +109,3 @@ def read_keep_alive(value: float | str | None) -> float | str | None:
     if value:
         raise invalid("keep_alive", 'must be seconds, or a duration such as "10m"')
     return None
-
-
-def read_format(value: str | dict[str, Any] | None) -> Any:
-    if not isinstance(value, str) or value in ("", "json"):
-        return value or None
-    return decode_object(value, "format", 'must be "json" or a JSON schema')

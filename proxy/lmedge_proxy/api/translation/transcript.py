@@ -4,9 +4,26 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from lmedge_predictors.request import Message
+from lmedge_predictors.request import Message, Role
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.errors import invalid
+from lmedge_proxy.api.bodies.decoding import word
+from lmedge_proxy.api.bodies.notes import note
+from lmedge_proxy.errors import invalid, shown
+
+_ROLES: dict[str, Role] = {
+    **dict.fromkeys(("system", "developer"), "system"),
+    **dict.fromkeys(("user", "human", ""), "user"),
+    **dict.fromkeys(("assistant", "model", "ai", "bot", "chatbot"), "assistant"),
+    **dict.fromkeys(("tool", "function", "ipython"), "tool"),
+}
+
+
+def read_role(given: str | None) -> tuple[Role, str]:
+    """Returns the neutral role, and the client's own if it is none of the usual ones."""
+    if role := _ROLES.get(spoken := word(given)):
+        return role, ""
+    note(f"The role {shown(spoken)} was passed on as it is. A model's template may leave such a message out.")
+    return "user", spoken
 
 
 def transcript(given: Iterable[Message], param: str) -> tuple[Message, ...]:

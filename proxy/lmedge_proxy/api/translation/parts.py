@@ -1,0 +1,56 @@
+"""Gathers the text and images of one message, and puts a placeholder where history holds something unreadable.
+
+A client sends the whole history with each turn, so one refused part would end its conversation for good.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from lmedge_proxy.api.bodies.decoding import decode_object
+from lmedge_proxy.api.bodies.notes import note
+from lmedge_proxy.errors import RequestError, shown
+
+_LONGEST_KIND = 40
+
+
+@dataclass(slots=True)
+class Parts:
+    is_newest: bool = False  # the user has just sent it, so can be told of an error and put it right
+    texts: list[str] = field(default_factory=list)
+    images: list[str] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self.texts)
+
+    @contextmanager
+    def reading(self, kind: str) -> Iterator[None]:
+        """Wraps the reading of one part. An error in it is raised in the newest turn, and otherwise replaced."""
+        try:
+            yield
+        except RequestError as error:
+            if self.is_newest or error.code == "limit_exceeded":
+                raise
+            self.texts.append(placeholder(kind))
+
+
+def placeholder(kind: str) -> str:
+    kind = kind[:_LONGEST_KIND] or "unknown"
+    note(f"Content of the type {shown(kind)} was replaced by a placeholder, because no node can read it.")
+    return f"[{kind} omitted]"
+
+
+def read_arguments(given: object, param: str) -> dict[str, Any]:
+    """The arguments of an earlier call. A call that met the token limit has half of them."""
+    if not given or isinstance(given, dict):
+        return given if isinstance(given, dict) else {}
+    try:
+        if isinstance(given, str):
+            return decode_object(given, param, "must be a JSON object") or {}
+    except RequestError as error:
+        if error.code == "limit_exceeded":
+            raise
+    note("The arguments of an earlier tool call are not a JSON object, so they were left out.")
+    return {}
