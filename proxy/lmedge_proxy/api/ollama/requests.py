@@ -27,6 +27,7 @@ class Unload(NamedTuple):
 
 
 class _Shared(CommonFields, kw_only=True):
+    IS_NATIVE: ClassVar[bool] = True
     STRICT: ClassVar[frozenset[str] | None] = STRICT | {
         *("format", "think", "logprobs", "top_logprobs", "options", "keep_alive", "truncate", "shift"),
         *("messages", "tools", "prompt", "suffix", "system", "template", "raw", "images", "context"),

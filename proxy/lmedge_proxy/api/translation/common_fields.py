@@ -53,11 +53,9 @@ def common_request(
     """The request still lacks its messages. `user` is the dialect's own field for that."""
     if not (model := body.model or default_model):
         raise invalid("model", 'is required: "auto" lets LMEdge choose')
-    # Where an option is given twice, the place that the route's own API has for it wins.
-    is_native = body.is_strict("options")
-    options = given_options(body, body.options) if is_native else given_options(body.options, body)
+    options = given_options(body, body.options) if body.IS_NATIVE else given_options(body.options, body)
     thinking = read_thinking(body, body.options)
-    max_tokens = _max_tokens(body, options, is_native)
+    max_tokens = _max_tokens(body, options)
     min_window = options.pop("num_ctx", None)
     request = ChatRequest(
         model=model,
@@ -74,9 +72,9 @@ def common_request(
     return request, thinking
 
 
-def _max_tokens(body: CommonFields, options: dict[str, Any], is_native: bool) -> int | None:
+def _max_tokens(body: CommonFields, options: dict[str, Any]) -> int | None:
     """Takes `num_predict` out of the options, unless it is there to lift a Modelfile's limit."""
-    if is_native and "num_predict" in options:
+    if body.IS_NATIVE and "num_predict" in options:
         return options.pop("num_predict") if options["num_predict"] > 0 else None
     num_predict = options.pop("num_predict", 0)
     for param in ("max_output_tokens", "max_completion_tokens", "max_tokens"):
@@ -85,8 +83,8 @@ def _max_tokens(body: CommonFields, options: dict[str, Any], is_native: bool) ->
         if limit >= 1:
             return min(int(limit), MOST_WHOLE)
         # Clients of local servers send -1 for no limit. Those in Go and Java send 0 when none was set.
-        if limit >= 0:
-            note(f"{param} is 0, which was taken to mean no limit.")
+        if limit != -1:
+            note(f"{param} is below 1, which was taken to mean no limit.")
     return num_predict if num_predict > 0 else None
 
 

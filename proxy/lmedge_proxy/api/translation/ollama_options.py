@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
-from lmedge_proxy.api.bodies.decoding import Name
+from lmedge_proxy.api.bodies.decoding import MOST_NAME_CHARS
 from lmedge_proxy.api.bodies.notes import note
 from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.errors import invalid
@@ -18,6 +18,8 @@ Whole = int | Real
 KeepAlive = Real | Annotated[str, Meta(max_length=64)]
 
 MOST_WHOLE = 2**31 - 1
+# A node looks for each stop word after every token.
+_MOST_STOP_WORDS = 256
 _RANGES: dict[str, tuple[float, float]] = {
     "temperature": (0, 1e9),
     "top_p": (0, 1),
@@ -52,8 +54,7 @@ class OllamaOptions(Fields, kw_only=True):
     typical_p: Real | None = None
     tfs_z: Real | None = None
     seed: Whole | None = None
-    # A node looks for each of them after every token.
-    stop: Name | Annotated[list[Name | None], Meta(max_length=256)] | None = None
+    stop: str | list[Any] | None = None
     presence_penalty: Real | None = None
     frequency_penalty: Real | None = None
     repeat_penalty: Real | None = None
@@ -86,10 +87,20 @@ def given_options(*sources: OllamaOptions | None) -> dict[str, Any]:
     }
     stop = options.pop("stop", [])
     options = {name: _in_range(name, value) for name, value in options.items()}
-    # An empty list would replace the Modelfile's stop words, and an empty word would stop at once.
-    if words := [word for word in ([stop] if isinstance(stop, str) else stop) if word]:
+    # An empty list would replace the Modelfile's stop words.
+    if words := _stop_words([stop] if isinstance(stop, str) else stop):
         options["stop"] = words
     return options
+
+
+def _stop_words(given: list[Any]) -> list[str]:
+    if any(word is not None and not isinstance(word, str) for word in given):
+        note("Entries of stop that are not text were ignored.")
+    # An empty word would stop the answer at once.
+    words = [word for word in given if word and isinstance(word, str)]
+    if len(words) > _MOST_STOP_WORDS or any(len(word) > MOST_NAME_CHARS for word in words):
+        raise invalid("stop", f"may have {_MOST_STOP_WORDS} entries of {MOST_NAME_CHARS:,} characters at most")
+    return words
 
 
 def _in_range(name: str, value: float) -> float:

@@ -58,6 +58,8 @@ class _TemplateArguments(Fields):
 
 class ThinkingFields(OllamaOptions, kw_only=True):
     SYNONYMS: ClassVar[Mapping[str, str]] = {**OllamaOptions.SYNONYMS, "reasoning_budget": "thinking_budget"}
+    # On Ollama's own routes, `think` and `options` win over the other APIs' fields for the same things.
+    IS_NATIVE: ClassVar[bool] = False
 
     think: _Switch | None = None
     thinking: _Switch | Reasoning | None = None
@@ -84,7 +86,7 @@ def read_thinking(body: ThinkingFields, options: ThinkingFields | None) -> Think
     wishes = [wish for param, value in given if (wish := _wish(body, param, value)).think is not None]
     if not wishes:
         return Thinking(None)
-    if body.is_strict("think"):
+    if body.IS_NATIVE:
         wishes.sort(key=lambda wish: wish.param != "think")
     first = wishes[0]
     if other := next((wish for wish in wishes if bool(wish.think) != bool(first.think)), None):

@@ -41,4 +41,7 @@ def transcript(given: Iterable[Message], param: str) -> tuple[Message, ...]:
         messages.append(replace(message, tool_name=name) if name else message)
     if not messages:
         raise invalid(param, "must hold at least one message")
+    if messages[-1].role == "user" and not (messages[-1].text or messages[-1].images):
+        # The usual cause is text under a misspelt key.
+        note("The last message is empty.")
     return tuple(messages)
