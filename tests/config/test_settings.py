@@ -131,7 +131,8 @@ def test_the_example_file_is_valid():
 def test_the_reference_lists_every_key():
     documented = set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/settings.md").read_text("utf-8"), re.MULTILINE))
     assert (
-        set(all_keys(Settings)) - {"routing", "registry", "learning", "cache", "timeouts", "limits", "access"}
+        set(all_keys(Settings))
+        - {"routing", "registry", "learning", "cache", "responses", "timeouts", "limits", "access"}
         == documented
     )
 

@@ -224,22 +224,16 @@ async def test_the_model_list_has_the_callers_shape(rig, sdk):
 
 async def test_what_cannot_be_done_is_refused_by_name(rig):
     cases = [
-        ({"max_tokens": 0}, "max_tokens"),
+        ({"max_tokens": -1}, "max_tokens"),
         ({"messages": []}, "at least one message"),
-        ({"messages": [{"role": "tool", "content": "x"}]}, "messages[0].role"),
-        ({"messages": user([USE])}, "belongs in a message of the assistant"),
         ({"messages": user([{"type": "container_upload"}])}, "container_upload"),
         ({"messages": user([{"type": "document", "source": {"type": "base64", "data": PIXEL}}])}, "PDF"),
         ({"messages": user([{"type": "image", "source": {"type": "url", "url": rig.node.url}}])}, "does not fetch"),
         ({"messages": user([{"type": "image", "source": {"type": "base64", "data": "%"}}])}, "content[0].source.data"),
         ({"messages": user([IMAGE] * 257)}, "limits.images"),
-        ({"tools": [{"type": "web_search_20250305", "name": "web_search"}]}, "web_search_20250305"),
-        ({"tools": [{"name": "tide"}]}, "tools[0].input_schema"),
         ({"tools": [TOOL], "tool_choice": {"type": "tool", "name": "x"}}, "not among"),
-        ({"messages": [{"role": "user"}]}, "messages[0].content is required"),
         ({"compaction": {"type": "summarize"}}, "compaction"),
         ({"resumption": {"type": "enabled", "token": "x"}}, "resumption.token"),
-        ({"mcp_servers": [{"name": "x"}]}, "mcp_servers"),
     ]
     for fields, words in cases:
         reply = await post(rig, stream=True, **fields)

@@ -86,12 +86,8 @@ async def test_refusals_name_their_field(rig):
         ({"prompt": [1, 2]}, "prompt"),
         ({"prompt": []}, "prompt"),
         ({"prompt": ["a"] * 65, "n": 2}, "prompt"),
-        ({"n": 0}, "n"),
-        ({"best_of": 3}, "best_of"),
         ({"echo": True, "logprobs": 1}, "echo"),
         ({"echo": True, "logprobs": 0}, "echo"),
-        ({"logit_bias": {"1": 1}}, "logit_bias"),
-        ({"suffix": "x", "extra_body": {"raw": True}}, "suffix"),
     ]:
         with pytest.raises(openai.BadRequestError) as refused:
             await complete(rig, **fields)

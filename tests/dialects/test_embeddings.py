@@ -106,7 +106,8 @@ async def test_an_input_over_the_models_limit_is_an_error_unless_the_client_allo
     error = (await post(rig, given, "/v1/embeddings")).json()["error"]
     assert (error["code"], error["param"]) == ("context_length_exceeded", "input")
     assert "2048 tokens here. Most likely it is input[1]" in error["message"]
-    assert (await post(rig, given)).status_code == 400
+    assert (await post(rig, given, truncate=False)).status_code == 400
+    assert "cut to 2048 tokens" in (await post(rig, given)).json()["lmedge"]["notes"][0]
     assert len((await post(rig, given, truncate=True)).json()["embeddings"]) == 2
     assert len(rig.node.loads) == 1
 
@@ -134,9 +135,9 @@ async def test_the_window_and_batch_size_grow_for_a_long_input_and_then_stay(nod
     for given, fields in ((long, {"truncate": True}), ("short", {}), (long, {})):
         assert (await post(rig, given, **fields)).json()["embeddings"] == vectors([given])
     assert rig.node.embedding_requests[-1]["options"] == {"num_ctx": 4_096, "num_batch": 4_096}
-    assert (await post(rig, "word " * 20_000)).status_code == 400
+    assert (await post(rig, "word " * 20_000, truncate=False)).status_code == 400
     assert len(rig.node.loads) == 2
-    assert (await post(rig, long, options={"num_ctx": 1_024})).status_code == 400
+    assert (await post(rig, long, truncate=False, options={"num_ctx": 1_024})).status_code == 400
 
 
 async def test_a_request_leaves_a_trace_with_its_candidates_and_none_of_its_text(node, proxy):

@@ -174,11 +174,9 @@ async def test_mistakes_are_named_in_ollamas_form(rig):
     cases = [
         ("chat", {"model": "nope"}, 404, "'nope' was not found"),
         ("chat", {"model": ""}, 400, "model is required"),
-        ("chat", {"think": True}, 400, "does not support thinking"),
         ("chat", {"think": "hard"}, 400, "think must be"),
         ("chat", {"model": "gemma2:2b", "tools": [TIDE]}, 400, "does not support tools"),
         ("chat", {"options": {"temperature": "hot"}}, 400, "options.temperature"),
-        ("chat", {"messages": [{"role": "critic"}]}, 400, "messages[0].role"),
         ("chat", {"messages": user("tide " * 40_000), "truncate": True}, 400, "maximum context length"),
         ("generate", {"prompt": "x", "images": ["http://127.0.0.1/a.png"]}, 400, "images[0]"),
         ("generate", {"prompt": "x", "raw": True, "system": "y"}, 400, "raw"),

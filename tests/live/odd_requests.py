@@ -2,27 +2,27 @@
 
 import random
 
-from tests.live.models import EMBEDDING, TOOLS
+from tests.live.models import EMBEDDING
+from tests.live.toy_model import TOY
 from tests.rig import PIXEL, TIDE, user
 
 ASK = "Say yes."
 FUNCTION = TIDE["function"]
 SCHEMA = {"type": "object", "properties": {"a": {"enum": ["b"]}}, "required": ["a"]}
-# The stop words keep an answer short when a variation lifts its token limit.
-STOP = [" ", ".", ",", "\n", "e"]
+STOP = ["."]
 OPTIONS = {"num_predict": 1, "temperature": 0, "stop": STOP}
 SAMPLING = {"max_tokens": 1, "temperature": 0}
 BASES = {
-    "/api/chat": {"model": TOOLS, "messages": user(ASK), "stream": False, "options": OPTIONS},
-    "/api/generate": {"model": TOOLS, "prompt": ASK, "stream": False, "options": OPTIONS},
-    "/v1/chat/completions": {"model": TOOLS, "messages": user(ASK), "stop": STOP, **SAMPLING},
-    "/v1/completions": {"model": TOOLS, "prompt": ASK, "stop": STOP, **SAMPLING},
-    "/v1/responses": {"model": TOOLS, "input": user(ASK), "max_output_tokens": 1, "temperature": 0},
-    "/v1/messages": {"model": TOOLS, "messages": user(ASK), "stop_sequences": STOP, **SAMPLING},
+    "/api/chat": {"model": TOY, "messages": user(ASK), "stream": False, "options": OPTIONS},
+    "/api/generate": {"model": TOY, "prompt": ASK, "stream": False, "options": OPTIONS},
+    "/v1/chat/completions": {"model": TOY, "messages": user(ASK), "stop": STOP, **SAMPLING},
+    "/v1/completions": {"model": TOY, "prompt": ASK, "stop": STOP, **SAMPLING},
+    "/v1/responses": {"model": TOY, "input": user(ASK), "max_output_tokens": 1, "temperature": 0},
+    "/v1/messages": {"model": TOY, "messages": user(ASK), "stop_sequences": STOP, **SAMPLING},
     "/api/embed": {"model": EMBEDDING, "input": ASK},
     "/api/embeddings": {"model": EMBEDDING, "prompt": ASK},
     "/v1/embeddings": {"model": EMBEDDING, "input": ASK},
-    "/api/show": {"model": TOOLS},
+    "/api/show": {"model": TOY},
 }
 
 
@@ -53,7 +53,7 @@ ANYWHERE = [
 ]
 GENERATING = [
     *each("stream", True, False),
-    *each("model", TOOLS.upper(), f"library/{TOOLS}", f"registry.ollama.ai/library/{TOOLS}"),
+    *each("model", TOY.upper(), f"library/{TOY}", f"registry.ollama.ai/library/{TOY}"),
     *each("temperature", -1, 0.0, 2.5, "0"),
     *each("top_p", 0, 1.5),
     *each("top_k", 0, -1, 40.5, "all"),
@@ -188,10 +188,10 @@ VARIATIONS = {
         *each("container", "c"),
         *each("context_management", {"edits": []}),
     ],
-    "/api/embed": [*EMBEDDING_FIELDS, *each("input", "", [], [""], [ASK, ""], "ebb and flow " * 300)],
+    "/api/embed": [*EMBEDDING_FIELDS, *each("input", "", [], [""], [ASK, ""], "ebb and flow " * 200)],
     "/api/embeddings": [*EMBEDDING_FIELDS, *each("prompt", "", " ")],
     "/v1/embeddings": [*EMBEDDING_FIELDS, *each("input", [ASK, ""]), *each("encoding_format", "", "BASE64", "Float")],
-    "/api/show": [*each("verbose", False), {"model": "", "name": TOOLS}, *each("system", "")],
+    "/api/show": [*each("verbose", False), {"model": "", "name": TOY}, *each("system", "")],
 }
 # Under these keys, names are data, so Ollama minds their case.
 _CASE_SENSITIVE = ("options", "parameters", "arguments", "schema", "format", "content", "system")
@@ -205,9 +205,8 @@ def recased(value, change):
     return {change(key): item if key in _CASE_SENSITIVE else recased(item, change) for key, item in value.items()}
 
 
-def equivalents(route):
-    """Bodies that mean the same as the route's plain one."""
-    base = BASES[route]
+def equivalents(route, base):
+    """Bodies that mean the same as `base`."""
     nulls = {name: None for variation in (*ANYWHERE, *VARIATIONS[route]) for name in variation}
     return [base, recased(base, str.title), recased(base, str.upper), nulls | base, base | {"x_unknown": {"a": [1]}}]
 

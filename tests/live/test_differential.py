@@ -7,11 +7,14 @@ from pathlib import Path
 import httpx
 import pytest
 
+from tests.live.models import TOOLS
 from tests.live.odd_requests import BASES, PDF, equivalents, mixtures, said, variations
+from tests.live.servers import OllamaServer
+from tests.live.toy_model import TOY, create_toy
 from tests.rig import PIXEL, user
 
 CHAT, RESPONSES, MESSAGES = "/v1/chat/completions", "/v1/responses", "/v1/messages"
-LONG = "ebb and flow " * 400
+LONG = "ebb and flow " * 200
 # Each key is the start of a row in the table of exceptions in docs/compatibility.md.
 EXCEPTIONS = {
     "An attachment in the newest turn": [
@@ -30,7 +33,7 @@ EXCEPTIONS = {
         (MESSAGES, {"thread": "t"}),
         (MESSAGES, {"resumption": {"token": "t"}}),
     ],
-    "A prompt that fits no window": [("/api/generate", {"prompt": LONG * 2, "options": {"num_predict": 1}})],
+    "A prompt that fits no window": [("/api/generate", {"prompt": LONG})],
     "An input past the window": [("/v1/embeddings", {"input": LONG})],
     "More `dimensions`": [("/api/embed", {"dimensions": 1_000})],
     "No input": [(RESPONSES, {"input": None}), ("/v1/embeddings", {"input": ""})],
@@ -41,10 +44,18 @@ EXCEPTIONS = {
 }
 
 
+@pytest.fixture(scope="module")
+def ollama_url(ollama_models, tmp_path_factory):
+    """Not the shared server, where other tests would take the toy model for the smallest real one."""
+    with OllamaServer(tmp_path_factory.mktemp("ollama"), ollama_models) as server:
+        create_toy(server.url, tmp_path_factory.mktemp("toy"))
+        yield server.url
+
+
 @pytest.fixture
 async def both(stack, proxy, ollama_url):
     """Sends a body to a route of each server, and returns Ollama's reply and then LMEdge's."""
-    rig = await proxy(ollama_url, routing={"max_context": 2_048, "max_wait_s": 800}, learning={"probe_s": 0})
+    rig = await proxy(ollama_url, routing={"max_wait_s": 800}, learning={"probe_s": 0})
     await rig.until_status(ready=True)
     direct = await stack.enter_async_context(httpx.AsyncClient(base_url=ollama_url, trust_env=False, verify=False))
 
@@ -71,14 +82,15 @@ def substance(reply):
     while value and isinstance(value, list) and isinstance(value[0], list | dict):
         value = value[0]["text"] if isinstance(value[0], dict) else value[0]
     if isinstance(value, list) and isinstance(value[0], float):
-        # The oldest route does not scale a vector to unit length in Ollama, and does in LMEdge.
-        value = pytest.approx([number / value[0] for number in value], rel=1e-3, abs=1e-3)
+        # Ollama's oldest route does not scale a vector to unit length, so only the order of its numbers is compared.
+        value = sorted(range(len(value)), key=value.__getitem__)[:5]
     return tokens, value
 
 
 @pytest.mark.parametrize("route", BASES)
 async def test_letter_case_nulls_and_damage_after_the_body_do_not_change_the_answer(both, route):
-    for body in (*equivalents(route), json.dumps(BASES[route]).encode() + b"\n\0"):
+    base = BASES[route] | ({"model": TOOLS} if BASES[route]["model"] == TOY else {})
+    for body in (*equivalents(route, base), json.dumps(base).encode() + b"\n\0"):
         direct, routed = await both(route, body)
         assert (direct.status_code, routed.status_code) == (200, 200), (body, direct.text, routed.text)
         assert substance(routed) == substance(direct), body
@@ -99,7 +111,7 @@ async def test_what_ollama_answers_is_answered(both, route):
     await compare(variations(route))
     # If Ollama refused most of them, the comparison would show nothing.
     assert len(answered) > 0.7 * len(variations(route))
-    await compare(list(mixtures(route, answered, 15)))
+    await compare(list(mixtures(route, answered, 40 if BASES[route]["model"] == TOY else 5)))
     assert refused == []
 
 

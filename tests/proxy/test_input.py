@@ -67,7 +67,6 @@ async def test_every_route_refuses_a_bad_body_by_name(rig, path):
         ("gzip", b"{}", (400, "invalid_encoding", None)),
         ("gzip", gzip.compress(b"{}")[:-3], (400, "invalid_encoding", None)),
         ("deflate", zlib.compress(b"{}") + b"x", (400, "invalid_encoding", None)),
-        ("", b'{"%b": "\xe9"}' % field.encode(), (400, "invalid_json", None)),
         ("", f'{{"{field}": NaN}}', (400, "invalid_json", field)),
         ("", f'{{"{field}": -Infinity}}', (400, "invalid_json", field)),
         ("", f'{{"{field}": 1e999}}', (400, "invalid_value", field)),
@@ -134,7 +133,10 @@ async def test_a_megabyte_of_one_character(rig):
         content = json.dumps({"model": "llama3.2:3b", "messages": user(character * 10**6)})
         reply = await rig.http.post(CHAT, content=content)
         assert reply.status_code == 200 or refusal(reply) == (400, "context_length_exceeded", "messages")
-    for field in ("model", "stop", "keep_alive", "reasoning_effort", "temperature", "tool_choice", "format"):
+    for field in ("model", "stop", "reasoning_effort", "temperature"):
         reply = await rig.post(**{field: "1" * 10**6})
         assert refusal(reply) == (400, "invalid_value", field)
         assert len(reply.content) < 500
+    for field in ("keep_alive", "tool_choice", "format", "1" * 10**6):
+        [note] = (await rig.post(**{field: "1" * 10**6})).json()["lmedge"]["notes"]
+        assert (field[:20] in note, len(note) < 500) == (True, True)

@@ -53,7 +53,7 @@ async def test_only_bytes_that_arrived_hold_room_and_a_client_that_leaves_frees_
     _, writer = await upload(rig, "Content-Length: 100000")
     for _ in range(3):
         assert (await rig.post(padding="x" * 60_000)).status_code == 200
-        assert (await rig.post(padding="x" * 60_000, n=0)).status_code == 400
+        assert (await rig.post(padding="x" * 60_000, n=129)).status_code == 400
     writer.write(b" " * 60_000)
     reply = await until_answered(rig, 429, padding="x" * 60_000)
     assert (reply.json()["error"]["code"], reply.headers["retry-after"]) == ("buffer_full", "5")

@@ -92,8 +92,8 @@ async def test_open_webuis_own_tools_restrict_nothing(rig):
 
 async def test_the_optional_tools_are_a_setting(node, proxy):
     rig = await proxy(await node("gemma2:2b"), routing={"optional_tools": ["tide"]})
-    assert (await rig.post(model="auto", tools=[TIDE])).status_code == 200
-    assert (await rig.post(model="auto", tools=BUILT_IN)).status_code == 400
+    assert (await rig.post(model="gemma2:2b", tools=[TIDE])).status_code == 200
+    assert (await rig.post(model="gemma2:2b", tools=BUILT_IN)).status_code == 400
 
 
 def test_references_are_written_out_because_ollama_drops_them():
