@@ -28,6 +28,7 @@ _RETRY_AFTER_S = 5
 _LARGE_BYTES, _LARGE_SHARE = 1e6, 0.9
 # Slower than this counts as stalling, or a byte now and then would hold room for ever.
 _SLOWEST_BYTES_S = 4_000
+_STEPS_PER_STALL = 10
 _INLINE_BYTES = 2**16
 _ESCAPED_REF = re.compile(rb"\\u00(24|72|65|66)")
 # One thread, so that only one body at a time is in memory twice.
@@ -72,12 +73,10 @@ class Intake:
         if (declared := headers.get("content-length", "").strip()).isdecimal():
             _check_size(float(declared), claim.limits)
             self._check_room(claim, float(declared))
-        clock = asyncio.get_running_loop().time
         body, sent_bytes, patience_s, more = io.BytesIO(), 0, most_stall_s, True
         while more:
-            began = clock()
-            data, more = await _next(receive, patience_s, most_stall_s)
-            patience_s = min(patience_s - (clock() - began) + len(data) / _SLOWEST_BYTES_S, most_stall_s)
+            data, more, waited_s = await _next(receive, patience_s, most_stall_s)
+            patience_s = min(patience_s - waited_s + len(data) / _SLOWEST_BYTES_S, most_stall_s)
             sent_bytes += len(data)
             _check_size(sent_bytes, claim.limits)
             for piece in inflater.feed(data) if inflater else (data,):
@@ -115,16 +114,25 @@ class Intake:
             raise RequestError(429, "buffer_full", message, retry_after_s=_RETRY_AFTER_S)
 
 
-async def _next(receive: Receive, patience_s: float, most_stall_s: float) -> tuple[bytes, bool]:
-    try:
-        async with asyncio.timeout(patience_s):
-            message = await receive()
-    except TimeoutError:
-        problem = f"The request body stalled for {most_stall_s:g} s (timeouts.slow_client_s)."
-        raise RequestError(408, "upload_stalled", problem) from None
-    if message["type"] != "http.request":
-        raise ClientLeft
-    return message["body"], bool(message.get("more_body"))
+async def _next(receive: Receive, patience_s: float, most_stall_s: float) -> tuple[bytes, bool, float]:
+    """Returns some data, whether more follows, and how long the client took.
+
+    The wait is made in short steps, so that a suspension of this process costs the client one step at most.
+    """
+    clock, waited_s = asyncio.get_running_loop().time, 0.0
+    while (step_s := min(patience_s - waited_s, most_stall_s / _STEPS_PER_STALL)) > 0:
+        began = clock()
+        try:
+            async with asyncio.timeout(step_s):
+                message = await receive()
+        except TimeoutError:
+            waited_s += step_s
+            continue
+        if message["type"] != "http.request":
+            raise ClientLeft
+        return message["body"], bool(message.get("more_body")), waited_s + min(clock() - began, step_s)
+    problem = f"The request body stalled for {most_stall_s:g} s (timeouts.slow_client_s)."
+    raise RequestError(408, "upload_stalled", problem)
 
 
 def _check_size(size_bytes: float, limits: Limits) -> None:

@@ -39,11 +39,19 @@ def check_scraper(settings: Settings, headers: Mapping[str, str]) -> None:
             raise RequestError(403, "admin_required", "/metrics needs access.metrics_key or an admin key.")
 
 
-def _presented(keys: Sequence[Key], headers: Mapping[str, str]) -> Key:
+def offers_key(headers: Mapping[str, str]) -> bool:
+    return bool(_offered(headers))
+
+
+def _offered(headers: Mapping[str, str]) -> list[bytes]:
     scheme, _, token = headers.get("authorization", "").partition(" ")
     # Either may be the one: an SDK insists on a bearer token, and a gateway may put its own there.
     texts = (token if scheme.lower() == "bearer" else "", headers.get("x-api-key", ""))
-    offered = [_digest(sent) for text in texts if (sent := _as_sent(text).strip())]
+    return [_digest(sent) for text in texts if (sent := _as_sent(text).strip())]
+
+
+def _presented(keys: Sequence[Key], headers: Mapping[str, str]) -> Key:
+    offered = _offered(headers)
     known = [(_digest(key.key.encode(errors="surrogatepass")), key) for key in keys]
     # Digests hide a key's length, and every key is compared, so that the time does not tell which one matched.
     if found := [key for sent in offered for digest, key in known if hmac.compare_digest(sent, digest)]:
