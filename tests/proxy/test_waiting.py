@@ -4,13 +4,11 @@ import asyncio
 import gc
 import json
 import socket
-from unittest.mock import Mock
 
 import openai
 import pytest
 
 from lmedge_lab.standin import Fault, Replay
-from lmedge_proxy.api.connection import Connection, Outlet
 from lmedge_router import shortlist
 from lmedge_router.assessment import Assessment
 from tests.builders import make_cluster, make_tag, make_ticket, running
@@ -94,30 +92,6 @@ async def test_a_client_that_does_not_read_holds_its_node_back_and_is_dropped(no
     assert (trace["outcome"], trace["observations"]["response_bytes"] < 20e6) == ("cancelled", True)
     assert (await rig.post()).status_code == 200
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
-
-
-async def test_a_stall_counts_once_however_many_writes_wait_through_it(monkeypatch):
-    """Heartbeats and each of several choices write beside one another."""
-    loop, reading = asyncio.get_running_loop(), asyncio.Event()
-    now = loop.time()
-    monkeypatch.setattr(loop, "time", lambda: now)
-
-    class Server:
-        transport = Mock(get_write_buffer_size=lambda: 1)
-
-        async def send(self, message):
-            await reading.wait()
-
-    connection = Connection(Mock(), Outlet(Server().send, []), patience_s=60)
-    for stall_s, dropped in ((25, False), (25, False), (11, True)):
-        reading.clear()
-        writes = [asyncio.create_task(connection.write(b"x")) for _ in range(3)]
-        await asyncio.sleep(0)
-        now += stall_s
-        await asyncio.sleep(0)
-        reading.set()
-        await asyncio.gather(*writes)
-        assert Server.transport.abort.called == dropped
 
 
 def test_a_deep_backlog_is_not_put_in_order_at_every_epoch(monkeypatch):

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import uvicorn
 
@@ -23,8 +23,9 @@ from lmedge.server.shutdown import HttpServer, drain
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import Settings
 from lmedge_predictors.features.tokens import encoding
-from lmedge_proxy.api.app import create_app
+from lmedge_proxy.api.app import create_app, refusal_on_the_wire
 from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.api.sockets.watch import Watch, WatchedHttp
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
@@ -49,8 +50,6 @@ from lmedge_router.cluster import Cluster
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
 _FIRST_ROUND_S = 2.0
 _RESTORE_S = 1.0
-# Longer than clients keep an idle connection, so that it is never closed under a new request.
-_KEEP_ALIVE_S = 75
 
 
 class Serving(NamedTuple):
@@ -79,8 +78,12 @@ async def serving(
         # Litestar loads both generations of Pydantic wherever it finds them. No route has a use for either.
         with hidden("pydantic"):
             app = create_app(proxy)
+        watch = Watch(lambda: proxy.settings.timeouts.slow_client_s)
+        await stack.enter_async_context(in_background(watch.run()))
+        protocol = partial(WatchedHttp, watch, refuse=partial(refusal_on_the_wire, proxy))
         config = uvicorn.Config(
             app,
+            http=cast(type[asyncio.Protocol], protocol),
             interface="asgi3",
             lifespan="off",
             ws="none",
@@ -88,7 +91,6 @@ async def serving(
             access_log=False,
             server_header=False,
             proxy_headers=False,
-            timeout_keep_alive=_KEEP_ALIVE_S,
         )
         http = HttpServer(config)
         url = f"http://{reachable_host(settings.host)}:{listener.getsockname()[1]}"

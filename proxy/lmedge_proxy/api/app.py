@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Awaitable
+from http import HTTPStatus
 
 from litestar import Litestar, Response
 from litestar.datastructures import Headers, State
@@ -10,7 +11,9 @@ from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from lmedge_proxy.api.connection import ClientLeft, Outlet
+from lmedge_proxy.api.guards.access import offers_key
 from lmedge_proxy.api.guards.discretion import public_error
+from lmedge_proxy.api.guards.guessing import WrongKeys, wait_unless_left
 from lmedge_proxy.api.guards.origins import Visit
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.anthropic import is_anthropic
@@ -34,6 +37,7 @@ def create_app(proxy: Proxy) -> ASGIApp:
         # Litestar's own would put the root logger at INFO, and httpx would then log every poll.
         logging_config=None,
     )
+    wrong_keys = WrongKeys()
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
@@ -47,10 +51,18 @@ def create_app(proxy: Proxy) -> ASGIApp:
         def send_with_headers(message: Message) -> Awaitable[None]:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message["headers"], *headers]
+                if message["status"] == HTTPStatus.UNAUTHORIZED and offers_key(Headers.from_scope(scope)):
+                    return send_in_turn(message)
             return send(message)
 
+        async def send_in_turn(refusal: Message) -> None:
+            if wait_s := wrong_keys.count(client[0] if (client := scope["client"]) else ""):
+                scope["state"]["socket"].mark_expendable()
+                await wait_unless_left(wait_s, receive)
+            await send(refusal)
+
         # Past Litestar's wrappers and the one above, which would run for every chunk.
-        scope["state"]["outlet"] = Outlet(send, headers)
+        scope["state"]["outlet"] = Outlet(send, headers, scope["state"]["socket"])
 
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
         respond: ASGIApp = routed
@@ -63,6 +75,18 @@ def create_app(proxy: Proxy) -> ASGIApp:
         await respond(scope, receive, send_with_headers)
 
     return app
+
+
+def refusal_on_the_wire(proxy: Proxy, scope: Scope, error: RequestError) -> bytes:
+    """The whole HTTP reply to a request that cannot be read far enough to be routed."""
+    request_id = scope["state"]["request_id"] = new_request_id()
+    _note_refusal(proxy, request_id, error)
+    body = error_body(scope, error)
+    head = (
+        f"HTTP/1.1 {error.status} {HTTPStatus(error.status).phrase}\r\nx-request-id: {request_id}\r\n"
+        f"content-type: application/json\r\ncontent-length: {len(body)}\r\nconnection: close\r\n\r\n"
+    )
+    return head.encode() + body
 
 
 def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:

@@ -8,8 +8,7 @@ from urllib.parse import quote
 
 from litestar.types import HTTPResponseBodyEvent, Receive, Send
 
-# A write that takes longer than this has waited for the client.
-_STALL_S = 0.005
+from lmedge_proxy.api.sockets.watch import WatchedHttp
 
 
 class ClientLeft(Exception):
@@ -19,17 +18,13 @@ class ClientLeft(Exception):
 class Outlet(NamedTuple):
     send: Send  # the server's own
     headers: list[tuple[bytes, bytes]]  # that every reply has
+    socket: WatchedHttp
 
 
 class Connection:
-    def __init__(self, receive: Receive, outlet: Outlet, patience_s: float) -> None:
-        """The client may keep writes waiting for `patience_s` in all."""
+    def __init__(self, receive: Receive, outlet: Outlet) -> None:
         self.receive = receive
-        self._send, self._headers = outlet
-        # ASGI cannot hang up on a client that does not read, so this goes to uvicorn's socket.
-        cycle = getattr(outlet.send, "__self__", None)
-        self._transport: asyncio.WriteTransport | None = getattr(cycle, "transport", None)
-        self._patience_s = patience_s
+        self._send, self._headers, self._socket = outlet
         self._loop = asyncio.get_running_loop()
         self.written_at = self._loop.time()
         self.started = False
@@ -62,30 +57,16 @@ class Connection:
 
     async def start(self, status: int, headers: Mapping[str, str]) -> None:
         self.started = True
+        # One JSON document is complete before it is sent, so no node waits for its reader.
+        self._socket.is_streaming = headers.get("content-type") != "application/json"
         encoded = [(name.encode(), _header_value(value)) for name, value in headers.items()]
         await self._send({"type": "http.response.start", "status": status, "headers": encoded + self._headers})
 
     async def write(self, data: bytes, more: bool = True) -> None:
         """Waits while the client is behind, which in turn stops the reading from its node."""
         message: HTTPResponseBodyEvent = {"type": "http.response.body", "body": data, "more_body": more}
-        transport, loop = self._transport, self._loop
-        # A write waits only for earlier ones, so most need no timer.
-        if transport is None or not transport.get_write_buffer_size():
-            await self._send(message)
-            self.written_at = loop.time()
-            return
-        began = loop.time()
-        # Hanging up wakes the write, and shows as the client leaving.
-        impatience = loop.call_later(self._patience_s, transport.abort)
-        try:
-            await self._send(message)
-        finally:
-            impatience.cancel()
-        # Another write may have waited through the same stall, and counted it.
-        began = max(began, self.written_at)
-        self.written_at = loop.time()
-        if self.written_at - began > _STALL_S:
-            self._patience_s -= self.written_at - began
+        await self._send(message)
+        self.written_at = self._loop.time()
 
     async def send_json(self, status: int, body: bytes, headers: Mapping[str, str]) -> None:
         await self.start(status, {"content-type": "application/json", "content-length": str(len(body)), **headers})

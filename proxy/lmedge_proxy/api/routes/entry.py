@@ -34,7 +34,7 @@ def traced(
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
         state = scope["state"]
-        connection = Connection(receive, state["outlet"], proxy.settings.timeouts.slow_client_s)
+        connection = Connection(receive, state["outlet"])
         exchange = Exchange(proxy, connection, request.headers, caller, state["request_id"], dialect)
         await exchange.serve(read, respond)
 
