@@ -37,11 +37,23 @@ def test_the_base_meets_the_strict_schemas_with_no_custom_resource(version):
 def test_each_selector_finds_its_own_pods_and_port(templates):
     for (kind, name), item in built("base").items():
         if kind == "Service":
-            assert selected(item["spec"]["selector"], templates) == [name]
-            [port], [container] = item["spec"]["ports"], templates[name]["spec"]["containers"]
+            workload = name.removesuffix("-replicas")
+            assert selected(item["spec"]["selector"], templates) == [workload]
+            [port], [container] = item["spec"]["ports"], templates[workload]["spec"]["containers"]
             assert container["ports"] == [{"name": port["targetPort"], "containerPort": port["port"]}]
         elif is_workload(item) or kind == "PodDisruptionBudget":
             assert selected(item["spec"]["selector"]["matchLabels"], templates) == [name]
+
+
+def test_each_stateful_set_has_a_headless_service_that_is_neither_the_clients_nor_scraped():
+    base = built("base")
+    for (kind, _), item in base.items():
+        if kind == "StatefulSet":
+            service = base["Service", item["spec"]["serviceName"]]
+            assert service["spec"]["clusterIP"] == "None"
+            assert service["spec"]["selector"] == item["spec"]["selector"]["matchLabels"]
+            assert "labels" not in service["metadata"]
+    assert "clusterIP" not in base["Service", "lmedge"]["spec"]
 
 
 def test_containers_are_confined_and_use_the_images_that_compose_pins(templates):

@@ -5,7 +5,7 @@ metadata:
   name: lmedge
 spec:
   replicas: 3
-  serviceName: lmedge
+  serviceName: lmedge-replicas
   podManagementPolicy: Parallel
   minReadySeconds: 5
   selector:
@@ -84,6 +84,20 @@ metadata:
   name: lmedge
   labels: {app.kubernetes.io/name: lmedge}
 spec:
+  selector: {app.kubernetes.io/name: lmedge}
+  ports:
+    - {name: http, port: 11500, targetPort: http}
+---
+# A StatefulSet needs a headless Service, which gives each replica a name in DNS. Clients use the one above.
+# It has no labels, so that the ServiceMonitor does not scrape each replica twice.
+apiVersion: v1
+kind: Service
+metadata:
+  name: lmedge-replicas
+spec:
+  clusterIP: None
+  # A replica that is not ready can still be asked why.
+  publishNotReadyAddresses: true
   selector: {app.kubernetes.io/name: lmedge}
   ports:
     - {name: http, port: 11500, targetPort: http}
