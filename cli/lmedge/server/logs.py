@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 
 import msgspec
 
+from lmedge.server.output import protect_output
+
 
 class JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
@@ -21,6 +23,7 @@ class JsonLines(logging.Formatter):
 
 
 def start_logging(log_format: str) -> None:
+    protect_output()
     handler = logging.StreamHandler()
     as_text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(JsonLines() if log_format == "json" else as_text)

@@ -68,6 +68,9 @@ class LossyOutput(io.TextIOBase):
             if data and self._put(data):
                 self._report()
             return len(text)
+        if sys.is_finalizing():
+            # The interpreter has stopped the thread, which may have been holding the lock.
+            return len(text)
         with self._changed:
             if self._waiting_bytes >= _MOST_WAITING_BYTES:
                 self.dropped += data.count(b"\n")

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import uvicorn
 
 from lmedge_proxy.api.proxy import Proxy
-from lmedge_proxy.api.sockets.unread import hang_up
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +39,7 @@ async def drain(proxy: Proxy, http: HttpServer, serve: asyncio.Task[None]) -> No
     # What is left is a client that neither reads nor finishes sending.
     http.force_exit = True
     for connection in list(state.connections):
-        hang_up(connection.transport)
+        connection.transport.abort()
     while unfinished := [task for task in state.tasks if not task.done()]:
         _, stuck = await asyncio.wait(unfinished, timeout=_STEP_S * _LAST_WORDS_STEPS)
         for task in stuck:

@@ -15,6 +15,7 @@ import uvicorn
 from lmedge.server.auto_profiling import profile_if_wanted
 from lmedge.server.background import in_background
 from lmedge.server.listening import listen
+from lmedge.server.output import dropped_lines
 from lmedge.server.redis_wiring import open_buffer, open_link
 from lmedge.server.reloading import follow_names
 from lmedge.server.runtime import hidden
@@ -126,7 +127,7 @@ async def _start_proxy(
     embeddings = EmbeddingDispatcher(
         cluster, dispatcher.admission, embedding_scheduler, Digests(cluster, data_dir), discovery, dispatcher.session
     )
-    metrics.registry.register(LiveState(cluster, scheduler, embedding_scheduler, recorder))
+    metrics.registry.register(LiveState(cluster, scheduler, embedding_scheduler, recorder, dropped_lines))
     monitor = Monitor(cluster, (scheduler, embedding_scheduler))
     metrics.registry.register(ResourceGauges(cluster, monitor))
     for part in (recorder, scheduler, embedding_scheduler, discovery, monitor):

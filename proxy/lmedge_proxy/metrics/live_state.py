@@ -1,7 +1,7 @@
 """Gauges that are read at scrape time, so that they cannot drift from the truth."""
 
 from collections import Counter as Tally
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -14,11 +14,14 @@ from lmedge_router.cluster import Cluster
 
 
 class LiveState(Collector):
-    def __init__(self, cluster: Cluster, scheduler: Lane, embeddings: Lane, recorder: Recorder) -> None:
+    def __init__(
+        self, cluster: Cluster, scheduler: Lane, embeddings: Lane, recorder: Recorder, dropped_lines: Callable[[], int]
+    ) -> None:
         self._cluster = cluster
         self._scheduler = scheduler
         self._embeddings = embeddings
         self._recorder = recorder
+        self._dropped_lines = dropped_lines
 
     def collect(self) -> Iterator[Metric]:
         waiting, running = self._scheduler.backlog
@@ -47,6 +50,7 @@ class LiveState(Collector):
         yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)
         yield GaugeMetricFamily("lmedge_traces_pending", "Traces not yet written.", self._recorder.pending)
         yield CounterMetricFamily("lmedge_traces_dropped", "Traces that could not be kept.", self._recorder.dropped)
+        yield CounterMetricFamily("lmedge_log_lines_dropped", "Lines that could not be written.", self._dropped_lines())
 
     def _candidates(self) -> tuple[Metric, Metric]:
         labels = ["tag", "node"]

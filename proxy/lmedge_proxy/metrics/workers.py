@@ -27,7 +27,7 @@ _GAUGES: dict[str, Literal["livemin", "livesum"]] = {
     "lmedge_process_max_fds": "livesum",
     "lmedge_process_start_time_seconds": "livemin",
 }
-_COUNTERS = ("lmedge_traces_dropped", "lmedge_process_cpu_seconds")
+_COUNTERS = ("lmedge_traces_dropped", "lmedge_log_lines_dropped", "lmedge_process_cpu_seconds")
 # A series cannot be taken out of a file. Past this many departed nodes, new ones share their entry's series.
 _MOST_DEPARTED = 2_000
 
