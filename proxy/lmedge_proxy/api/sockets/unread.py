@@ -23,10 +23,8 @@ def unread_bytes(transport: asyncio.Transport) -> int:
 
 
 def hang_up(transport: asyncio.Transport) -> None:
-    """Closes at once, and drops what is unread."""
+    """Closes at once. Without the reset, the kernel would go on holding what is unread."""
     if unread_bytes(transport) and (sock := transport.get_extra_info("socket")):
         with contextlib.suppress(OSError, ValueError):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            # uvloop ignores `abort` while a `close` waits for the last bytes to go. This makes their write fail.
-            sock.shutdown(socket.SHUT_RDWR)
     transport.abort()

@@ -16,7 +16,7 @@ from lmedge_proxy.api.sockets.unread import hang_up, unread_bytes
 
 # Longer than clients keep an idle connection, so that it is never closed under a new request.
 _KEEP_ALIVE_S = 75
-_LONGEST_ROUND_S, _LEAST_ROUNDS = 1.0, 10
+_SHORTEST_ROUND_S, _LONGEST_ROUND_S, _ROUNDS_PER_LIMIT = 0.01, 1.0, 10
 # The other file descriptors are for calls to nodes, Redis and the registry.
 _CLIENTS_SHARE = 0.75
 # The newest connections may be idle only because their requests have not been read yet.
@@ -34,7 +34,8 @@ class Watch:
     async def run(self) -> None:
         while True:
             limit_s = self._slow_client_s()
-            await asyncio.sleep(round_s := min(limit_s / _LEAST_ROUNDS, _LONGEST_ROUND_S))
+            round_s = min(max(limit_s / _ROUNDS_PER_LIMIT, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
+            await asyncio.sleep(round_s)
             self.make_round(round_s, limit_s)
 
     def make_round(self, round_s: float, limit_s: float) -> None:
@@ -86,15 +87,16 @@ class WatchedHttp(BoundedHttp):
 
     def is_overdue(self, round_s: float, limit_s: float) -> bool:
         """Counts one round. A wait may have begun at the very end of its first, which therefore does not count."""
-        # While a reply is being made, only a full socket shows that the client is behind.
-        may_be_behind = not self.is_answering or self.transport.get_write_buffer_size()
+        # Asking the kernel is a system call, so it is left out while a reply flows and once all of it has gone.
+        may_be_behind = self.transport.get_write_buffer_size() or not (self.is_answering or self._silent_s)
         before, self._unread_bytes = self._unread_bytes, unread_bytes(self.transport) if may_be_behind else 0
         if self._unread_bytes != before:
             self._stalled_s = 0.0
             self._watch.note_progress(self)
         if self._unread_bytes:
             self._stalled_s += round_s
-            self._behind_s += round_s * (self.is_streaming and self.flow.write_paused)
+            if self.is_streaming and self.flow.write_paused:
+                self._behind_s += round_s
             return max(self._stalled_s, self._behind_s) > limit_s + round_s
         if self.is_answering:
             return False
