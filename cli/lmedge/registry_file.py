@@ -9,9 +9,9 @@ from lmedge_proxy.registry.store import RegistryError, TraceStore
 
 
 @contextlib.contextmanager
-def open_registry(data_dir: Path) -> Iterator[TraceStore]:
+def open_registry(data_dir: Path, *, read_only: bool = True) -> Iterator[TraceStore]:
     try:
-        with contextlib.closing(TraceStore(data_dir)) as store:
+        with contextlib.closing(TraceStore(data_dir, read_only=read_only)) as store:
             yield store
     except RegistryError as error:
         raise CommandError(str(error)) from None

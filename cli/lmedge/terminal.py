@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 
 import msgspec
@@ -20,6 +21,15 @@ def say(text: str = "", style: str = "") -> None:
 
 def print_json(value: object) -> None:
     print(json.dumps(msgspec.to_builtins(value), indent=2))
+
+
+def print_json_list(values: Iterable[object]) -> None:
+    """What `print_json` prints for a list, without holding it whole."""
+    separator = "["
+    for value in values:
+        print(separator, textwrap.indent(json.dumps(msgspec.to_builtins(value), indent=2), "  "), sep="\n", end="")
+        separator = ","
+    print("[]" if separator == "[" else "\n]")
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -26,7 +26,7 @@ def import_files(
     settings: Settings, paths: Sequence[Path], encoding: str | None, store_text: bool, folder_flags: str = ""
 ) -> None:
     bad_rows = unread_files = 0
-    with open_registry(Path(settings.data_dir)) as store:
+    with open_registry(Path(settings.data_dir), read_only=False) as store:
         last_before = store.last_seq()
         for path in paths:
             file = TraceFile(path, encoding=encoding, store_text=store_text or settings.registry.store_text)
@@ -105,7 +105,12 @@ def export_traces(settings: Settings, path: Path | None, file_format: str | None
             advance(1)
             yield trace
 
-    with open_registry(Path(settings.data_dir)) as store, contextlib.closing(stored_traces(store)) as traces:
+    def stored() -> Generator[Trace, None, None]:
+        # The registry is closed with its last trace, so that a fault found on closing still discards the export.
+        with open_registry(Path(settings.data_dir)) as store:
+            yield from stored_traces(store)
+
+    with contextlib.closing(stored()) as traces:
         try:
             if path is None:
                 write(traces, sys.stdout.buffer)

@@ -8,7 +8,7 @@ import msgspec
 
 from lmedge.failure import CommandError
 from lmedge.registry_file import open_registry
-from lmedge.terminal import print_json, print_table, say, seconds
+from lmedge.terminal import print_json, print_json_list, print_table, say, seconds
 from lmedge.views import floor_in_words, print_candidates
 from lmedge_config.schema import Settings
 from lmedge_proxy.registry.store import FILE_NAME, TraceStore
@@ -19,27 +19,31 @@ def list_traces(
     settings: Settings, limit: int, model: str | None, node: str | None, outcome: str | None, as_json: bool
 ) -> None:
     with _registry(settings) as store:
-        found = store.recent(limit, model=model, node=node, outcome=outcome) if store else []
-    if as_json:
-        print_json(found)
-    elif not found:
+        # One trace at a time, since each may have megabytes of text.
+        listed = store.newest(limit, model=model, node=node, outcome=outcome) if store else ()
+        found = (each.trace for each in listed)
+        if as_json:
+            print_json_list(found)
+            return
+        rows = [_row(msgspec.convert(trace, Trace)) for trace in found]
+    if rows:
+        print_table(("id", "arrived", "outcome", "kind", "tag", "node", ">wait s", ">total s"), rows)
+    else:
         filtered = " that match" if model or node or outcome else ""
         say(f"No traces{filtered} in {settings.data_dir}. A server with another folder needs --data-dir.")
-    else:
-        rows = [
-            (
-                trace.id,
-                _local_time(trace),
-                trace.outcome,
-                trace.features.kind if trace.features else "-",
-                trace.model or "-",
-                trace.node or "-",
-                seconds(trace.observations.wait_s),
-                seconds(trace.observations.total_s),
-            )
-            for trace in msgspec.convert(found, list[Trace])
-        ]
-        print_table(("id", "arrived", "outcome", "kind", "tag", "node", ">wait s", ">total s"), rows)
+
+
+def _row(trace: Trace) -> tuple[str, ...]:
+    return (
+        trace.id,
+        _local_time(trace),
+        trace.outcome,
+        trace.features.kind if trace.features else "-",
+        trace.model or "-",
+        trace.node or "-",
+        seconds(trace.observations.wait_s),
+        seconds(trace.observations.total_s),
+    )
 
 
 def show_trace(settings: Settings, trace_id: str, as_json: bool) -> None:

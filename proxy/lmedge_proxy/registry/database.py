@@ -40,6 +40,18 @@ _MIGRATIONS = (
         "CREATE INDEX traces_by_node ON traces (node)",
         "CREATE INDEX unanswered ON traces (outcome) WHERE outcome != 'ok'",
     ),
+    (
+        "CREATE TABLE long_prompts (digest BLOB PRIMARY KEY, json TEXT NOT NULL)",
+        "CREATE TABLE long_prompt_uses (trace_id TEXT PRIMARY KEY, digest BLOB NOT NULL) WITHOUT ROWID",
+        "CREATE INDEX uses_by_prompt ON long_prompt_uses (digest)",
+        """CREATE TRIGGER end_use AFTER DELETE ON traces BEGIN
+            DELETE FROM long_prompt_uses WHERE trace_id = old.id;
+        END""",
+        """CREATE TRIGGER delete_unused_prompt AFTER DELETE ON long_prompt_uses
+        WHEN NOT EXISTS (SELECT 1 FROM long_prompt_uses WHERE digest = old.digest) BEGIN
+            DELETE FROM long_prompts WHERE digest = old.digest;
+        END""",
+    ),
 )
 VERSION = len(_MIGRATIONS)
 
@@ -47,20 +59,20 @@ VERSION = len(_MIGRATIONS)
 class Database:
     def __init__(self, path: Path, patience_s: float, check_pages: bool) -> None:
         """`patience_s` is how long to wait for another process's lock."""
-        self._path, self._patience_s = path, patience_s
+        self._path = path
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.ExitStack() as opened:
             if path.exists():
-                self._reader = opened.enter_context(self._connect("ro"))
-                self._examine(self._reader, check_pages)
-                self.connection = opened.enter_context(self._connect("rwc"))
+                self._reader = opened.enter_context(connect(path, "mode=ro", patience_s))
+                examine(self._reader, path, check_pages)
+                self.connection = opened.enter_context(connect(path, "mode=rwc", patience_s))
             else:
-                self.connection = opened.enter_context(self._connect("rwc"))
-                self._reader = opened.enter_context(self._connect("ro"))
+                self.connection = opened.enter_context(connect(path, "mode=rwc", patience_s))
+                self._reader = opened.enter_context(connect(path, "mode=ro", patience_s))
             self._migrate()
             self.connection.execute("PRAGMA synchronous = NORMAL")
             # In WAL mode, a connection that has read once counts as open until it is closed.
-            self._version(self._reader)
+            _version(self._reader, path)
             opened.pop_all()
 
     def close(self) -> None:
@@ -72,44 +84,50 @@ class Database:
         self.connection.close()
         self._reader.close()
 
-    def _connect(self, mode: str) -> contextlib.closing[sqlite3.Connection]:
-        uri = f"{self._path.absolute().as_uri()}?mode={mode}"
-        return contextlib.closing(
-            sqlite3.connect(uri, self._patience_s, isolation_level=None, check_same_thread=False, uri=True)
-        )
-
-    def _examine(self, reader: sqlite3.Connection, check_pages: bool) -> None:
-        # SQLite would take the shortest of these for an empty database.
-        if 0 < self._path.stat().st_size < _SMALLEST_BYTES:
-            raise damaged(self._path, "file is not a database")
-        self._version(reader)
-        if check_pages and reader.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
-            raise damaged(self._path, "it fails SQLite's quick_check")
-
     def _migrate(self) -> None:
         db = self.connection
-        if self._version(db) == VERSION:
+        if _version(db, self._path) == VERSION:
             return
         db.execute("PRAGMA journal_mode = WAL")
         with db:
             db.execute("BEGIN IMMEDIATE")
             # Read again under the lock: another process may have got here first.
-            for migration in _MIGRATIONS[self._version(db) :]:
-                for statement in migration:
-                    db.execute(statement)
+            for statement in migration_from(_version(db, self._path)):
+                db.execute(statement)
             db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
             db.execute(f"PRAGMA user_version = {VERSION}")
 
-    def _version(self, db: sqlite3.Connection) -> int:
-        [(application, version, tables)] = db.execute(
-            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
-            " FROM pragma_application_id, pragma_user_version"
+
+def connect(path: Path, options: str, patience_s: float) -> contextlib.closing[sqlite3.Connection]:
+    uri = f"{path.absolute().as_uri()}?{options}"
+    return contextlib.closing(sqlite3.connect(uri, patience_s, isolation_level=None, check_same_thread=False, uri=True))
+
+
+def examine(reader: sqlite3.Connection, path: Path, check_pages: bool) -> int:
+    """Returns the file's version, and raises if it cannot be used."""
+    # SQLite would take the shortest of these for an empty database.
+    if 0 < path.stat().st_size < _SMALLEST_BYTES:
+        raise damaged(path, "file is not a database")
+    version = _version(reader, path)
+    if check_pages and reader.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+        raise damaged(path, "it fails SQLite's quick_check")
+    return version
+
+
+def migration_from(version: int) -> list[str]:
+    return [statement for migration in _MIGRATIONS[version:] for statement in migration]
+
+
+def _version(db: sqlite3.Connection, path: Path) -> int:
+    [(application, version, tables)] = db.execute(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
+        " FROM pragma_application_id, pragma_user_version"
+    )
+    if application != _APPLICATION_ID and (tables or version):
+        raise Unusable(f"{path} is not an LMEdge registry. Move it away, or choose another --data-dir.")
+    if version > VERSION:
+        raise Unusable(
+            f"{path} has format {version}, from a newer LMEdge; this one reads up to {VERSION}. "
+            "Upgrade, move it away, or choose another --data-dir."
         )
-        if application != _APPLICATION_ID and (tables or version):
-            raise Unusable(f"{self._path} is not an LMEdge registry. Move it away, or choose another --data-dir.")
-        if version > VERSION:
-            raise Unusable(
-                f"{self._path} has format {version}, from a newer LMEdge; this one reads up to {VERSION}. "
-                "Upgrade, move it away, or choose another --data-dir."
-            )
-        return int(version)
+    return int(version)

@@ -25,13 +25,17 @@ def damaged(path: Path, reason: object) -> Unusable:
     )
 
 
+def primary_code(error: Exception) -> int:
+    """The low byte of SQLite's extended code, or 0 for an error that is not SQLite's."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 @contextlib.contextmanager
 def reporting_faults(path: Path) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, OSError) as error:
-        # The low byte of an extended code is its primary code.
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        code = primary_code(error)
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
             raise damaged(path, error) from error
         problem = f"The registry at {path} cannot be used: {error}."

@@ -7,13 +7,14 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
 from lmedge_config.schema import RegistrySettings
 from lmedge_proxy.registry.faults import Locked, RegistryError, Unusable
 from lmedge_proxy.registry.keeper import Keeper
+from lmedge_proxy.registry.prompts import PromptEncoder
 from lmedge_proxy.registry.store import Row, TraceStore
 from lmedge_proxy.registry.trace import Trace
 
@@ -31,6 +32,11 @@ _USUAL_LOCK_S = 1.0
 _Result = TypeVar("_Result")
 
 
+class _Pending(NamedTuple):
+    row: Row
+    size_bytes: int
+
+
 class Recorder:
     """While the registry fails, traces wait in memory, up to a limit, and requests are served as ever."""
 
@@ -41,7 +47,8 @@ class Recorder:
         self._limits = limits
         # One thread, so that a read comes after every write that was asked for before it.
         self._thread = ThreadPoolExecutor(1, "registry")
-        self._pending: deque[Row] = deque()
+        self._pending: deque[_Pending] = deque()
+        self._prompts = PromptEncoder()
         # Two counts, so that each has one thread that changes it.
         self._queued_bytes = self._written_bytes = 0
         self._next_prune = self._next_try = 0.0
@@ -64,11 +71,14 @@ class Recorder:
     def keep(self, trace: Trace) -> None:
         """Without passing it on, as for another replica's."""
         too_large = self.fault and self._queued_bytes - self._written_bytes >= _MAX_PENDING_BYTES
-        if too_large or self.pending >= _MAX_PENDING or (row := _encoded(trace)) is None:
+        if too_large or self.pending >= _MAX_PENDING or (row := _encoded(trace, self._prompts)) is None:
             self.dropped += 1
             return
-        self._queued_bytes += len(row.body)
-        self._pending.append(row)
+        size_bytes = len(row.body)
+        if (prompt := row.long_prompt) and not prompt.is_counted:
+            size_bytes, prompt.is_counted = size_bytes + len(prompt.json), True
+        self._queued_bytes += size_bytes
+        self._pending.append(_Pending(row, size_bytes))
 
     async def read(self, query: Callable[[TraceStore], _Result]) -> _Result:
         """Sees every trace recorded so far, unless they cannot be written."""
@@ -116,9 +126,9 @@ class Recorder:
         try:
             with self._keeper.store(patience_s) as store:
                 for left in range(self.pending, 0, -_BATCH_ROWS):
-                    batch = [self._pending[i] for i in range(min(left, _BATCH_ROWS))]
+                    batch = [self._pending[i].row for i in range(min(left, _BATCH_ROWS))]
                     store.add_rows(batch)
-                    self._written_bytes += sum(len(self._pending.popleft().body) for _ in batch)
+                    self._written_bytes += sum(self._pending.popleft().size_bytes for _ in batch)
                 store.prune(self._limits, time.time())
         except RegistryError as error:
             self._failed(error)
@@ -141,13 +151,13 @@ class Recorder:
         self.fault, self._next_try = str(error), now + _RETRY_S
 
 
-def _encoded(trace: Trace) -> Row | None:
+def _encoded(trace: Trace, prompts: PromptEncoder) -> Row | None:
     """Each trace by itself, so that one that cannot be stored costs no other."""
     try:
-        return Row.of(trace)
+        return Row.of(trace, prompts)
     except Exception as error:
         # Not the error's message, which may quote a prompt.
         if trace.prompt is None and trace.answer is None and trace.requested_model is None:
             logger.warning("Trace %s cannot be encoded (%s), and is dropped", trace.id, type(error).__name__)
             return None
-        return _encoded(replace(trace, prompt=None, answer=None, requested_model=None))
+        return _encoded(replace(trace, prompt=None, answer=None, requested_model=None), prompts)

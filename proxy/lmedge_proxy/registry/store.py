@@ -3,15 +3,18 @@
 import contextlib
 import math
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from lmedge_config.schema import RegistrySettings
 from lmedge_proxy.registry.database import VERSION, Database
 from lmedge_proxy.registry.faults import RegistryError, damaged, reporting_faults
+from lmedge_proxy.registry.prompts import LONG_PROMPT, LongPrompt, PromptEncoder, store_prompts
+from lmedge_proxy.registry.read_only import ReadOnlyDatabase
 from lmedge_proxy.registry.trace import Trace, trace_id
 
 __all__ = ["FILE_NAME", "RUN", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
@@ -25,6 +28,8 @@ _FILTERS = {
     "node": "node = :node",
     "outcome": "outcome = :outcome",
 }
+# A trace's JSON ends with its prompt and its answer. A quotation mark inside a string is escaped, so it cannot match.
+_TEXT_BEGINS, _NO_PROMPT = '"prompt":', '"prompt":null'
 _ENDS_WITHOUT_TEXT = '"prompt":null,"answer":null}'
 
 
@@ -42,12 +47,15 @@ class Row(NamedTuple):
     source: str
     correct: bool | None
     body: str
+    long_prompt: LongPrompt | None  # which the body then lacks
 
     @classmethod
-    def of(cls, t: Trace) -> "Row":
+    def of(cls, t: Trace, prompts: PromptEncoder) -> "Row":
         if not math.isfinite(t.created):
             raise ValueError("a trace needs a time")
-        return cls(t.id, t.created, t.model, t.node, t.outcome, t.source, t.correct, msgspec.json.encode(t).decode())
+        long_prompt = prompts.if_long(t.prompt) if t.prompt else None
+        body = msgspec.json.encode(replace(t, prompt=None) if long_prompt else t).decode()
+        return cls(t.id, t.created, t.model, t.node, t.outcome, t.source, t.correct, body, long_prompt)
 
 
 class Stored(NamedTuple):
@@ -56,16 +64,27 @@ class Stored(NamedTuple):
     body: str
 
 
+class Listed(NamedTuple):
+    trace: dict[str, Any]
+    text_chars: int  # of its prompt and answer, as JSON
+
+
 class TraceStore:
     """One thread at a time may use it."""
 
     def __init__(
-        self, data_dir: Path, *, writer: int | None = None, patience_s: float = 5, check_pages: bool = False
+        self,
+        data_dir: Path,
+        *,
+        writer: int | None = None,
+        patience_s: float = 5,
+        check_pages: bool = False,
+        read_only: bool = False,
     ) -> None:
         self.path = data_dir / FILE_NAME
         self.writer = new_writer() if writer is None else writer
         with reporting_faults(self.path):
-            self._database = Database(self.path, patience_s, check_pages)
+            self._database = (ReadOnlyDatabase if read_only else Database)(self.path, patience_s, check_pages)
         self._db = self._database.connection
 
     def close(self) -> None:
@@ -81,17 +100,19 @@ class TraceStore:
 
     def add(self, traces: Sequence[Trace]) -> int:
         """Returns how many were new: a trace whose id is already here is left out."""
-        return self.add_rows([Row.of(trace) for trace in traces])
+        prompts = PromptEncoder()
+        return self.add_rows([Row.of(trace, prompts) for trace in traces])
 
     def add_rows(self, rows: Sequence[Row]) -> int:
         with self._transaction():
             if self.writer < 0:
                 self._restore_text(rows)
+            store_prompts(self._db, self._prompts_to_store(rows))
             # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
             return self._db.executemany(
                 "INSERT INTO traces (id, created, model, node, outcome, source, correct, body, writer)"
                 " SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9 WHERE NOT EXISTS (SELECT 1 FROM traces WHERE id = ?1)",
-                [(*row, self.writer) for row in rows],
+                [(*row[:-1], self.writer) for row in rows],
             ).rowcount
 
     def label(self, any_id: str, correct: bool, run: str | None = None) -> None:
@@ -168,10 +189,14 @@ class TraceStore:
             return {id_: None if correct is None else bool(correct) for id_, correct in rows}
 
     def scan(self, condition: str = "1", values: Sequence[object] = ()) -> Iterator[Stored]:
-        """Each trace that meets an SQL condition, oldest first."""
+        """Each trace that meets an SQL condition, oldest first. One with a long prompt comes without it."""
         with reporting_faults(self.path):
             query = f"SELECT seq, label_seq, body FROM traces WHERE {condition} ORDER BY seq"
             yield from map(Stored._make, self._db.execute(query, values))
+
+    def scan_whole(self) -> Iterator[tuple[int, str]]:
+        """The number and the JSON of every trace, with its prompt, oldest first."""
+        return self._whole("ORDER BY seq", ())
 
     def columns(self, expressions: str, condition: str) -> list[tuple[Any, ...]]:
         """The values of SQL expressions, for each trace that meets an SQL condition."""
@@ -186,9 +211,13 @@ class TraceStore:
             yield
 
     def get(self, any_id: str) -> dict[str, Any] | None:
-        return next(iter(self._select("WHERE id = ?", [trace_id(any_id)])), None)
+        found = [self._decoded(body) for _, body in self._whole("WHERE id = ?", [trace_id(any_id)])]
+        return found[0] if found else None
 
-    def recent(
+    def recent(self, limit: int) -> list[dict[str, Any]]:
+        return [trace for trace, _ in self.newest(limit)]
+
+    def newest(
         self,
         limit: int,
         *,
@@ -196,13 +225,25 @@ class TraceStore:
         model: str | None = None,
         node: str | None = None,
         outcome: str | None = None,
-    ) -> list[dict[str, Any]]:
-        """The last to end come first. `after` is the id of the last trace on the page before."""
+    ) -> Generator[Listed, None, None]:
+        """The last to end come first, read one at a time. `after` is the id of the last trace on the page before."""
         values = {"after": after and trace_id(after), "model": model, "node": node, "outcome": outcome}
         where = " AND ".join(_FILTERS[name] for name, value in values.items() if value) or "1"
         # SQLite uses a partial index only for a query that repeats its condition.
         where += " AND outcome != 'ok'" if outcome not in (None, "", "ok") else ""
-        return self._select(f"WHERE {where} ORDER BY seq DESC LIMIT :limit", {**values, "limit": limit})
+        # The numbers are sorted by themselves, since SQLite would otherwise hold every trace while it sorts.
+        chosen = f"SELECT seq FROM traces WHERE {where} ORDER BY seq DESC LIMIT :limit"
+        for _, body in self._whole(f"WHERE seq IN ({chosen}) ORDER BY seq DESC", {**values, "limit": limit}):
+            yield Listed(self._decoded(body), len(body) - body.find(_TEXT_BEGINS))
+
+    def _prompts_to_store(self, rows: Sequence[Row]) -> Iterator[tuple[str, LongPrompt]]:
+        """Those of new traces. A replica also gives its own to the copies that `_restore_text` mends."""
+        firsts = {row.id: row.long_prompt for row in reversed(rows)}
+        for id_, prompt in firsts.items():
+            if prompt and (
+                self.writer < 0 or not self._db.execute("SELECT 1 FROM traces WHERE id = ?", [id_]).fetchall()
+            ):
+                yield id_, prompt
 
     def _restore_text(self, rows: Sequence[Row]) -> None:
         """Another replica on this file may have been first with its copy, which has no prompt or answer."""
@@ -215,11 +256,14 @@ class TraceStore:
     def _use_numbers(self, count: int) -> None:
         self._db.execute("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'traces'", [count])
 
-    def _select(self, clauses: str, values: Sequence[object] | dict[str, object]) -> list[dict[str, Any]]:
+    def _whole(self, clauses: str, values: Sequence[object] | dict[str, object]) -> Iterator[tuple[int, str]]:
         with reporting_faults(self.path):
-            rows = self._db.execute(f"SELECT body FROM traces {clauses}", values).fetchall()
+            for seq, body, prompt in self._db.execute(f"SELECT seq, body, {LONG_PROMPT} FROM traces {clauses}", values):
+                yield seq, body.replace(_NO_PROMPT, _TEXT_BEGINS + prompt, 1) if prompt else body
+
+    def _decoded(self, body: str) -> dict[str, Any]:
         try:
-            return [msgspec.json.decode(body) for (body,) in rows]
+            return msgspec.json.decode(body, type=dict)
         except msgspec.DecodeError:
             raise damaged(self.path, "a trace in it is not JSON") from None
 

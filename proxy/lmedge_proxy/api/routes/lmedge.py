@@ -1,5 +1,6 @@
 """The routes that are LMEdge's own."""
 
+from contextlib import closing
 from functools import partial
 from typing import Annotated, Any
 
@@ -20,6 +21,7 @@ from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.model_ratings import ModelRatings, model_ratings
 from lmedge_proxy.queue import Queue, queue_of
 from lmedge_proxy.registry.runs import MOST_RUN_CHARS
+from lmedge_proxy.registry.store import TraceStore
 from lmedge_proxy.registry.summaries import summaries
 from lmedge_proxy.registry.trace import Outcome, Trace
 from lmedge_proxy.status import Status
@@ -44,6 +46,7 @@ class _Feedback(Struct, omit_defaults=True):
 
 
 _MAX_PAGE, _MAX_RECENT = 10_000, 1_000
+_MAX_PAGE_TEXT_CHARS = 8 * 10**6
 
 
 @post("/lmedge/v1/explain", status_code=200)
@@ -61,14 +64,22 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
     caller.require_admin("list traces")
     query = convert(dict(request.query_params), _TraceQuery, "")
-    limit = min(query.limit, _MAX_PAGE)
     await proxy.peers.catch_up()
-    found = await proxy.recorder.read(
-        lambda store: store.recent(
-            limit + 1, after=query.after, model=query.model, node=query.node, outcome=query.outcome
-        )
-    )
-    return {"object": "list", "data": found[:limit], "has_more": len(found) > limit}
+    return await proxy.recorder.read(partial(_page, query))
+
+
+def _page(query: _TraceQuery, store: TraceStore) -> dict[str, Any]:
+    """It has one trace at least, however large, so that a client can always go on to the next."""
+    limit, text_chars = min(query.limit, _MAX_PAGE), 0
+    page: list[dict[str, Any]] = []
+    newest = store.newest(limit + 1, after=query.after, model=query.model, node=query.node, outcome=query.outcome)
+    with closing(newest):
+        for listed in newest:
+            text_chars += listed.text_chars
+            if len(page) == limit or (page and text_chars > _MAX_PAGE_TEXT_CHARS):
+                return {"object": "list", "data": page, "has_more": True}
+            page.append(listed.trace)
+    return {"object": "list", "data": page, "has_more": False}
 
 
 @get("/lmedge/v1/recent")

@@ -20,7 +20,7 @@ from lmedge_proxy.registry.trace import Trace
 
 def stored_traces(store: TraceStore) -> Generator[Trace, None, None]:
     decoder = msgspec.json.Decoder(Trace)
-    for seq, _, body in store.scan():
+    for seq, body in store.scan_whole():
         try:
             yield decoder.decode(body)
         except msgspec.DecodeError as error:

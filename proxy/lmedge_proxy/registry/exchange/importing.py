@@ -1,7 +1,6 @@
 """Writes a file's rows to the registry."""
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import msgspec
@@ -15,6 +14,8 @@ from lmedge_proxy.registry.trace import Trace
 
 # The write lock is free while the next batch is read, and a running server takes its turn then.
 _BATCH_ROWS = 500
+# An export repeats a long prompt for each of its choices.
+_BATCH_PROMPT_CHARS = 16 * 10**6
 _MAX_BAD_KEPT = 20
 
 
@@ -40,14 +41,28 @@ def import_rows(
     store: TraceStore, rows: Iterable[Row | BadRow], advance: Callable[[int], None], run: str | None = None
 ) -> Tally:
     """`run` is the name that the file's labels are stored under."""
-    tally, remaining = Tally(), iter(rows)
-    while batch := list(itertools.islice(remaining, _BATCH_ROWS)):
+    tally = Tally()
+    for batch in _batches(rows):
         bad = [row for row in batch if isinstance(row, BadRow)]
         tally.bad += len(bad)
         tally.first_bad += bad[: _MAX_BAD_KEPT - len(tally.first_bad)]
         _write(store, [row for row in batch if isinstance(row, Row)], run, tally)
         advance(len(batch))
     return tally
+
+
+def _batches(rows: Iterable[Row | BadRow]) -> Iterator[list[Row | BadRow]]:
+    batch: list[Row | BadRow] = []
+    prompt_chars = 0
+    for row in rows:
+        batch.append(row)
+        if isinstance(row, Row):
+            prompt_chars += sum(len(message.text) for message in row.trace.prompt or ())
+        if len(batch) == _BATCH_ROWS or prompt_chars >= _BATCH_PROMPT_CHARS:
+            yield batch
+            batch, prompt_chars = [], 0
+    if batch:
+        yield batch
 
 
 def _write(store: TraceStore, rows: list[Row], run: str | None, tally: Tally) -> None:
