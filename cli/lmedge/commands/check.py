@@ -103,7 +103,7 @@ def _check_registry(data_dir: Path) -> list[str]:
         return [f"Traces cannot be kept in {data_dir}: {nearest} is not a folder that can be written."]
     try:
         if (data_dir / FILE_NAME).exists():
-            TraceStore(data_dir).close()
+            TraceStore(data_dir, read_only=True).close()
     except RegistryError as error:
         return [str(error)]
     say(f"Traces: {data_dir}")

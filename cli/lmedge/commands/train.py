@@ -101,7 +101,7 @@ def _train(
 
 
 def _read(data_dir: Path) -> tuple[list[Observation], int]:
-    with contextlib.closing(TraceStore(data_dir)) as store:
+    with contextlib.closing(TraceStore(data_dir, read_only=True)) as store:
         last_seq = store.last_seq()
         return list(decode(store.scan(f"seq <= ? AND {TEACHING}", [last_seq]), described_tags(store))), last_seq
 
