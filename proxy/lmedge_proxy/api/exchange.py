@@ -71,6 +71,7 @@ class Exchange:
             return
         tracer = self._tracer(f"{self.tracer.trace.id}-{number}")
         tracer.trace.stream = self.tracer.trace.stream
+        tracer.prompt_features = self.tracer.prompt_features
         try:
             yield tracer
         except RequestError as error:

@@ -83,8 +83,8 @@ class Dispatcher:
         return None if row is None else quote.candidates.pairs[row][1].key
 
     def _job(self, request: ChatRequest, tracer: Tracer, client: Client) -> Job:
-        trace = tracer.trace
-        return Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream)
+        trace, features = tracer.trace, tracer.prompt_features.of(request)
+        return Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream, features)
 
     def _replayed(self, job: Job, event: Event, tracer: Tracer) -> Event:
         if isinstance(event, Delta | ToolCall):

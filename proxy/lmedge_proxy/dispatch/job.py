@@ -1,6 +1,6 @@
 """One request on its way through dispatch."""
 
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import NamedTuple
 
 from lmedge_predictors.features.extraction import Features, extract_features
@@ -25,6 +25,7 @@ class Job:
     request: ChatRequest
     client: Client = ANYONE
     streamed: bool = False
+    known_features: InitVar[Features | None] = None
     features: Features = field(init=False)
     tag: str | None = None  # that of the other choices in its reply
     tickets: int = 0
@@ -36,5 +37,5 @@ class Job:
     preempted: bool = False
     failed_on: set[str] = field(default_factory=set)
 
-    def __post_init__(self) -> None:
-        self.features = extract_features(self.request)
+    def __post_init__(self, known_features: Features | None) -> None:
+        self.features = known_features or extract_features(self.request)

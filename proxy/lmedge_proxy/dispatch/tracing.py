@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.observation import Timings
-from lmedge_predictors.request import Message, ToolCall
+from lmedge_predictors.request import ChatRequest, Message, ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.notes import answer_notes, placement_notes
@@ -24,10 +25,24 @@ def new_request_id() -> str:
     return f"req_{secrets.token_hex(12)}"
 
 
+class PromptFeatures:
+    """The features of each prompt in one client's request. A prompt's choices share its tuple of messages."""
+
+    def __init__(self) -> None:
+        # The messages are kept beside their features, so that nothing else can take their id.
+        self._known: dict[int, tuple[tuple[Message, ...], Features]] = {}
+
+    def of(self, request: ChatRequest) -> Features:
+        if (key := id(request.messages)) not in self._known:
+            self._known[key] = request.messages, extract_features(request)
+        return self._known[key][1]
+
+
 class Tracer:
     def __init__(self, request_id: str, dialect: str, owner: str | None, store_text: bool) -> None:
         self.trace = Trace(request_id, round(time.time(), 3), dialect, owner)
         self.has_queued = False
+        self.prompt_features = PromptFeatures()
         self._store_text = store_text
         self._arrived_at = time.monotonic()
         self._queued_at: float | None = None
