@@ -86,7 +86,7 @@ async def test_a_reply_that_is_never_read_is_let_go(rig, connect, watch, afterwa
 async def test_so_is_one_that_only_the_kernel_holds(rig, connect, watch):
     client = await connect(rig, get("/metrics") * 20)
     side = await watch.server_side(client, lambda side: side.cycle and not side.is_answering)
-    await until(lambda: watch.pass_s(2) or side.transport.is_closing())
+    await until(lambda: watch.pass_s(2) or side not in side.connections)
     # The reset has thrown away what an ordinary close would still deliver.
     assert (await client.rest()).count(b"HTTP/1.1 200") < 20
 
