@@ -56,7 +56,7 @@ async def test_an_old_image_gives_way_for_a_text_tag_but_a_new_one_is_an_error(r
 
 
 async def test_auto_prefers_a_tag_that_can_take_the_history_and_does_without_one(node, proxy):
-    rig = await proxy(await node("gemma2:27b", "gemma3:4b", "llama3.2:1b"), routing={"theta": 0})
+    rig = await proxy(await node("gemma2:9b", "gemma3:4b", "llama3.2:1b"), routing={"theta": 0})
     for route, shown in IMAGES.items():
         assert notes(await converse(rig, route, [*shown, *LATER], "auto")) == ""
         assert (rig.sent["model"], rig.sent["messages"][0]["images"]) == ("gemma3:4b", [PIXEL])

@@ -45,12 +45,13 @@ async def test_every_spelling_of_thinking(rig, route):
 
 
 async def test_thinking_gives_way_for_a_named_tag_and_is_preferred_by_auto(node, proxy):
-    rig = await proxy(await node("llama3.3:70b", "qwen3:0.6b"), routing={"theta": 0})
+    rig = await proxy(await node("llama3.1:8b", "qwen3:4b"), routing={"avoid": {"knowledge": ["qwen3:4b"]}})
     for route in THINKERS:
-        assert "does not support thinking" in notes(await ask(rig, route, "llama3.3:70b", reasoning_effort="medium"))
+        assert "does not support thinking" in notes(await ask(rig, route, "llama3.1:8b", reasoning_effort="medium"))
         assert not rig.sent.get("think")
+        assert (await ask(rig, route, "auto")).json()["model"] == "llama3.1:8b"
         assert notes(await ask(rig, route, "auto", think=True)) == ""
-        assert rig.sent["model"] == "qwen3:0.6b"
+        assert rig.sent["model"] == "qwen3:4b"
 
 
 @pytest.mark.parametrize("route", PROMPTS)
