@@ -51,6 +51,18 @@ async def test_streamed_and_whole_agree(rig):
     assert (await rig.get(f"/lmedge/v1/traces/{whole.id}"))["outcome"] == "ok"
 
 
+async def test_a_streamed_chunk_is_strictly_valid_but_for_the_null_finish_reason_that_openai_sends_too(rig):
+    rig.node.script(Answer("upon a time"))
+    fields = {"prompt": "Once", "echo": True, "stream_options": {"include_usage": True}, "messages": None}
+    for more in ({}, {"echo": False, "logprobs": 2}):
+        *pieces, last, usage, _ = await rig.events(path="/v1/completions", **fields | more)
+        assert {piece["choices"][0]["finish_reason"] for piece in pieces} == {None}
+        for piece in pieces:
+            piece["choices"][0]["finish_reason"] = "stop"
+        for chunk in (*pieces, last, usage):
+            Completion.model_validate(chunk, strict=True)
+
+
 async def test_a_suffix_takes_auto_to_a_model_that_fills_gaps_and_chat_stays_off_it(node, proxy):
     rig = await proxy(await node(TAG, CODER))
     assert (await complete(rig, "def add(a, b):", "auto", suffix="\nprint(add(1, 2))")).model == CODER

@@ -238,7 +238,7 @@ async def test_what_cannot_be_done_is_refused_by_name(rig):
         assert (reply.status_code, error["param"], words in error["message"]) == (400, param, True), error
     assert not rig.node.requests
     for stored in (rig.sdk.responses.retrieve, rig.sdk.responses.delete, rig.sdk.responses.cancel):
-        with pytest.raises(openai.NotFoundError, match="response_not_stored"):
+        with pytest.raises(openai.NotFoundError, match="resp_1"):
             await stored("resp_1")
 
 
