@@ -23,6 +23,8 @@ from lmedge_proxy.ollama.watchdog import Watchdog
 from lmedge_router.cluster import Cluster
 from lmedge_router.ticket import Placement, Ticket
 
+_LONG_PAUSE_S = 2.0
+
 
 @dataclass
 class Attempt:
@@ -50,7 +52,9 @@ class Attempt:
         others = (other for other in cluster.nodes.values() if other is not node and other.healthy)
         alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
         patience *= self.scheduler.patience
-        watchdog = Watchdog(cluster.settings.timeouts, job.request, placement, node, tag, patience, alone)
+        self._watchdog = watchdog = Watchdog(
+            cluster.settings.timeouts, job.request, placement, node, tag, patience, alone
+        )
         try:
             await generate(session, node, path_of(job.request), body, watchdog, self._pass_on)
         except NodeFault as fault:
@@ -59,7 +63,7 @@ class Attempt:
             raise
 
     def _pass_on(self, read: list[NodeEvent]) -> Awaitable[None] | None:
-        self._lessons.streamed(len(read))
+        self._lessons.streamed(len(read), self._watchdog)
         batch: list[Event] = []
         if not self.has_begun:
             batch.append(Started(self._node.name, self._tag.name, round(self.placement.prompt_tokens)))
@@ -88,7 +92,9 @@ class Attempt:
         self._lessons.succeeded(done)
         finished = self.tracer.finished(self.job, self.placement, node, tag, done)
         self._attribution.finished()
-        self.learner.observe(self.tracer.trace)
+        # A node that shares the pause, or waits for a full socket to be read, counts that time as its own.
+        if self._watchdog.paused_s < _LONG_PAUSE_S:
+            self.learner.observe(self.tracer.trace)
         if expires_at_once(self.job.request) and not self.scheduler.uses(node, tag, self.placement.ticket_id):
             self.discovery.mark_unloaded(node, tag)
         return finished

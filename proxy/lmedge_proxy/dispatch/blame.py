@@ -10,6 +10,7 @@ from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import (
     BadAnswer,
     CallersMistake,
+    LocalFailure,
     NodeFault,
     OutOfMemory,
     Overflow,
@@ -56,7 +57,7 @@ class Blame(ABC):
         # After a reload, the failure may be that of an address which the node no longer has.
         if isinstance(fault, CallersMistake) or self._route != route_to(node.settings):
             self._discovery.ask_now(node)
-        elif self._may_be_the_callers(fault, options):
+        elif isinstance(fault, LocalFailure) or self._may_be_the_callers(fault, options):
             failed_on.add(node.name)
             self._discovery.ask_now(node)
         elif isinstance(fault, BadAnswer):

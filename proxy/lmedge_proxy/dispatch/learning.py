@@ -13,6 +13,7 @@ from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import NodeFault, Overflow
+from lmedge_proxy.ollama.watchdog import SilenceLimit
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
@@ -40,7 +41,7 @@ class Lessons(Blame):
         self._tokens = 0
         self._paced = False
 
-    def streamed(self, tokens: int) -> None:
+    def streamed(self, tokens: int, watchdog: SilenceLimit) -> None:
         if self._paced:
             return
         now = time.monotonic()
@@ -53,7 +54,7 @@ class Lessons(Blame):
             self._paced = True
             tokens_s = self._tokens / (now - self._first_token_at)
             # A slow reader also slows a stream, so this only ever stands in for a missing measurement.
-            if not self._node.speed.decode.knows(self._tag):
+            if not (self._node.speed.decode.knows(self._tag) or watchdog.paused_s):
                 speed, other_streams = self._node.speed, self._placement.other_streams
                 speed.observe_pace(self._tag, tokens_s, other_streams, PACE_WEIGHT, speed.slowdown(self._tag))
                 self._cluster.refresh(self._node)

@@ -8,6 +8,7 @@ from lmedge_proxy.ollama.faults import (
     BadAnswer,
     CallersMistake,
     ConnectionLost,
+    LocalFailure,
     NodeFault,
     OutOfMemory,
     Overflow,
@@ -59,7 +60,10 @@ class Retries:
             self._lost.add(node)
             if len(self._lost) >= _MOST_CRASHED:
                 return False
-        if isinstance(fault, Overflow):
+        if isinstance(fault, LocalFailure):
+            # A shortage here would most likely fail the next node too, so it is given a moment to pass.
+            self.pause_s = _PAUSE_S * (self._repeats + 1)
+        elif isinstance(fault, Overflow):
             # One try with the true count settles it, unless turns are dropped, which is by estimate again.
             if self._overflowed and not self._drops_turns:
                 return False

@@ -138,9 +138,10 @@ class EmbeddingDispatcher:
         body = work.body(tag, window)
         lessons = EmbeddingLessons(self.cluster, self.discovery, placement, node, tag, window)
         lessons.dispatched()
+        watchdogs: list[EmbeddingWatchdog] = []
 
         async def send(texts: Sequence[str]) -> Embedded:
-            watchdog = EmbeddingWatchdog(settings.timeouts, placement, node, tag, patience, alone)
+            watchdogs.append(watchdog := EmbeddingWatchdog(settings.timeouts, placement, node, tag, patience, alone))
             embedded = await embed(self.session, node, body | {"input": texts}, watchdog)
             _check_width(work.job, node, embedded.vectors.shape[1])
             return embedded
@@ -154,7 +155,7 @@ class EmbeddingDispatcher:
             if isinstance(fault, Overflow):
                 work.overflowed(window)
             raise
-        lessons.succeeded(work, embedded.timings)
+        lessons.succeeded(work, embedded.timings, sum(watchdog.paused_s for watchdog in watchdogs))
         tracer.embedded(embedded.timings, window.tokens)
         if (wanted := work.job.request.dimensions or 0) > (width := embedded.vectors.shape[1]) > 0:
             raise invalid("dimensions", f"is {wanted}, but the vectors of {tag.name} have only {width}")

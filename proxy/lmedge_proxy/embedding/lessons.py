@@ -1,5 +1,6 @@
 """What one attempt at a piece shows of its node."""
 
+import math
 import time
 from collections.abc import Iterable
 
@@ -27,10 +28,11 @@ class EmbeddingLessons(Blame):
         super().__init__(cluster, discovery, placement, node, tag)
         self._window = window
 
-    def succeeded(self, work: PieceJob, timings: Timings) -> None:
+    def succeeded(self, work: PieceJob, timings: Timings, paused_s: float) -> None:
         node, tag, placement = self._node, self._tag, self._placement
         self._worked()
-        outside_s = timings.load_s + placement.chosen.cost.network_s
+        # A pause of LMEdge's own is only known to within a tick, so after one the node's timing stands alone.
+        outside_s = math.inf if paused_s else timings.load_s + placement.chosen.cost.network_s
         time_s = max(time.monotonic() - self._began - outside_s, timings.total_s - timings.load_s)
         loaded = placement.cold and timings.load_s > tag.file_bytes / 1e9 / _FASTEST_LOAD_GB_S
         measured = placement.prompt_tokens, time_s, timings.load_s if loaded else 0

@@ -1,12 +1,13 @@
 """One bounded GET. httpx is imported only if something is monitored."""
 
-import asyncio
 import base64
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from urllib.parse import unquote_to_bytes, urlsplit
 
+from lmedge_proxy.ollama.pauses import awake_timeout
 from lmedge_proxy.ollama.reach import tls
+from lmedge_proxy.ollama.shortages import shortage
 
 if TYPE_CHECKING:
     import httpx
@@ -55,7 +56,7 @@ async def fetch(
     try:
         # httpx logs each URL whole.
         url = str(httpx.URL(url).copy_with(userinfo=b""))
-        async with asyncio.timeout(_TIMEOUT_S), client.stream("GET", url, headers=headers, params=params) as response:
+        async with awake_timeout(_TIMEOUT_S), client.stream("GET", url, headers=headers, params=params) as response:
             async for chunk in response.aiter_raw():
                 body += chunk
                 if len(body) > _MAX_REPLY_BYTES:
@@ -63,6 +64,8 @@ async def fetch(
     except TimeoutError:
         raise Unreadable(f"did not answer in {_TIMEOUT_S:g} s") from None
     except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
+        if cause := shortage(error):
+            raise Unreadable(f"could not be asked, since LMEdge {cause}") from None
         untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
         problem = "has a certificate that is not trusted (monitoring.ca_file)" if untrusted else "cannot be reached"
         raise Unreadable(problem) from None

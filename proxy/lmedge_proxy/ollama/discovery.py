@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 
 from lmedge_predictors.tag import Tag
 from lmedge_proxy import findings
-from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, Refused
+from lmedge_proxy.ollama.inventory import Inventory, NoAnswer, NotAsked, Refused
+from lmedge_proxy.ollama.pauses import Countdown
 from lmedge_proxy.ollama.versions import shortcoming
 from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.cluster import Cluster
@@ -24,6 +25,8 @@ _REFRESH_S = 1.0
 _DOUBT_S = 0.5
 # A larger cluster takes longer over a round, so that polling costs no more than it does for this many.
 _NODES_PER_INTERVAL = 150
+# A shortage here fails every poll of every node, and is logged only this often.
+_WARNING_GAP_S = 60.0
 
 
 def poll_interval_s(discovery_s: float, nodes: int) -> float:
@@ -40,7 +43,7 @@ class _Watch:
     inventory: Inventory | None = None
     task: asyncio.Task[None] | None = None
     ended: bool = False
-    doubt: asyncio.TimerHandle | None = None
+    doubt: Countdown | None = None
 
     def end(self) -> None:
         # The HTTP client can swallow a cancellation.
@@ -71,6 +74,7 @@ class Discovery:
         self._watches = {name: _Watch(node, route_to(node.settings)) for name, node in cluster.nodes.items()}
         self._changed = asyncio.Event()
         self._announcing = False
+        self._quiet_until = 0.0
         self.tell: Callable[[findings.Finding], None] = findings.tell_nobody
 
     async def run(self) -> None:
@@ -136,12 +140,12 @@ class Discovery:
     def doubt(self, node: Node, fault: str) -> None:
         """Another replica cannot reach it. That may be the fault of its own link, so the node gets one chance."""
         if node.healthy and (watch := self._watches.get(node.name)) and not watch.doubt:
-            watch.doubt = asyncio.get_running_loop().call_later(_DOUBT_S, self.mark_down, node, fault)
+            watch.doubt = Countdown(_DOUBT_S, lambda: self.mark_down(node, fault))
             watch.wanted.set()
 
     def _end_doubt(self, node: Node) -> bool:
         if (watch := self._watches.get(node.name)) and watch.doubt:
-            watch.doubt.cancel()
+            watch.doubt.stop()
             watch.doubt = None
             return True
         return False
@@ -199,6 +203,8 @@ class Discovery:
                 try:
                     await self._poll(node, inventory, first=not watch.tried.is_set())
                     missed = False
+                except NotAsked as fault:
+                    self._not_asked(node, str(fault))
                 except NoAnswer as fault:
                     # A board that is loading can be slow once, and a gateway can fail once, without being down.
                     if missed or watch.doubt or isinstance(fault, Refused) or not node.healthy:
@@ -218,6 +224,15 @@ class Discovery:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(poll_interval_s(self._interval_s, len(self._watches))):
                         await wanted.wait()
+
+    def _not_asked(self, node: Node, problem: str) -> None:
+        """The node keeps its state. If it is down already, its fault says why it stays so."""
+        self._end_doubt(node)
+        if not node.healthy:
+            node.fault = problem
+        if time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + _WARNING_GAP_S
+            logger.warning("Node %s %s", node.name, problem)
 
     async def _poll(self, node: Node, inventory: Inventory, first: bool) -> None:
         tags = await inventory.tags(self._cluster.settings.access.cloud_models)

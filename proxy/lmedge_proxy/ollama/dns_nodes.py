@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from lmedge_config.addresses import reachable_host
 from lmedge_config.schema import NodeSettings, Settings
+from lmedge_proxy.ollama.shortages import shortage
 
 logger = logging.getLogger(__name__)
 
@@ -92,11 +93,20 @@ def _look_up(host: str) -> asyncio.Future[list[str] | Exception]:
     def ask() -> None:
         try:
             answer.set_result(_addresses_of(host))
-        except (OSError, ValueError) as error:
-            answer.set_result([] if isinstance(error, socket.gaierror) and error.errno in _NO_ADDRESS else error)
+        except (OSError, ValueError, MemoryError) as error:
+            answer.set_result(_failed(error))
 
-    threading.Thread(target=ask, name=f"look up {host}", daemon=True).start()
+    try:
+        threading.Thread(target=ask, name=f"look up {host}", daemon=True).start()
+    except RuntimeError as error:
+        answer.set_result(_failed(error))
     return asyncio.wrap_future(answer)
+
+
+def _failed(error: Exception) -> list[str] | Exception:
+    if cause := shortage(error):
+        return RuntimeError(f"LMEdge {cause}")
+    return [] if isinstance(error, socket.gaierror) and error.errno in _NO_ADDRESS else error
 
 
 def _addresses_of(host: str) -> list[str]:

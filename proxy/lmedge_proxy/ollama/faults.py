@@ -1,4 +1,8 @@
-"""Sorts a node's errors by whose fault they are. The status alone misleads: a 500 can be the caller's."""
+"""Sorts a node's errors by whose fault they are.
+
+The status alone misleads, since a 500 can be the caller's. So does the whole text, since it can quote the request or
+the answer. An error is therefore judged by its status and by the node's own words.
+"""
 
 import re
 
@@ -11,7 +15,8 @@ _CALLERS_MISTAKE = re.compile(
     r"|failed to parse grammar|invalid option|unknown format|illegal base64|failed to (load|decode|process) image"
     r"|^template:|jinja exception|roles must alternate|unable to generate parser|undefined template specified"
     r"|no input provided|^empty prompt|vocabulary required for format|failed to initialize samplers"
-    r"|failed to process inputs|invalid image index|only supports one image|required for image input|decode WebP",
+    r"|failed to process inputs|invalid image index|only supports one image|required for image input|decode WebP"
+    r"|invalid think value|invalid duration|error parsing grammar",
     re.IGNORECASE,
 )
 # Ollama gives 400 for some of these.
@@ -21,12 +26,17 @@ _RUNNER_GONE = re.compile(
     r"|do embedding request|error reading embed response|unexpected server status",
     re.IGNORECASE,
 )
+# The runner had loaded, and died with a request in hand.
+_CRASH = re.compile(r"runner has unexpectedly stopped|while running the model|error reading \S+ (chat )?response")
+_LOAD_FAILED = re.compile(r"process has terminated|during startup")
 _CANNOT_LOAD = re.compile(
     r"unable to load model|error loading model|unknown model architecture|invalid file magic|model failed to load"
     r"|failed to (load|initialize) model:|compatible with your version|MLX (is not supported|not available|on macOS)"
 )
 _BAD_ANSWER = re.compile(
-    r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error|(unsupported value:|contains) NaN", re.IGNORECASE
+    r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error|(unsupported value:|contains) NaN"
+    r"|does not match the expected|failed to parse input",
+    re.IGNORECASE,
 )
 # Each family of models has its own parser of tool calls, and some pass on what Go's decoders say. With a status
 # of 400, the same words are about the request.
@@ -44,11 +54,16 @@ _OUT_OF_MEMORY = re.compile(
     re.IGNORECASE,
 )
 _QUOTED_ANSWER = re.compile(r"raw=|(?<=parse input) at pos")
+# An apostrophe inside a word opens no quotation. One that the limit on length has cut off runs to the end.
+_QUOTATION = re.compile(r""""(?:\\.|[^"])*"?|(?<!\w)'[^']*'?|`[^`]*`?""")
 _MAX_MESSAGE_CHARS = 500
+_MAX_NESTING = 8
 
 
 class NodeFault(RequestError):
     """The node is to blame, unless a subclass says otherwise."""
+
+    crashed = False  # the runner or the server died while it had the request
 
     def __init__(self, node: str, problem: str, status: int = 502, code: str = "node_error") -> None:
         super().__init__(status, code, f"Node {node} {problem}")
@@ -80,7 +95,15 @@ class Silent(NodeFault):
 
 
 class ConnectionLost(NodeFault):
-    pass
+    crashed = True
+
+
+class LocalFailure(NodeFault):
+    """LMEdge itself failed, which says nothing of the node."""
+
+    def __init__(self, node: str, cause: str) -> None:
+        super().__init__(node, f"could not be asked, since LMEdge {cause}", 503, "local_failure")
+        self.retry_after_s = 1
 
 
 class TagMissing(NodeFault):
@@ -97,28 +120,53 @@ class Overflow(NodeFault):
     def __init__(self, node: str, text: str) -> None:
         super().__init__(node, f"refused the prompt: {text}", 400, "context_length_exceeded")
         self.param = "messages"
-        sizes = re.search(r"\((\d+) tokens\).*\((\d+) tokens\)", text)
+        sizes = re.search(r"\((\d{1,9}) tokens\).*\((\d{1,9}) tokens\)", text)
         self.prompt_tokens, self.window = (int(sizes[1]), int(sizes[2])) if sizes else (0, 0)
 
 
-def classify(node: str, status: int, body: bytes | str) -> NodeFault:
+def classify(node: str, status: int, body: bytes | str, sent: bytes = b"") -> NodeFault:
+    """`sent` is the body of the request."""
     text = error_text(body) or f"HTTP {status} with no message"
-    if _OVERFLOW.search(text):
+    if status == 500 and _UNPARSED.match(text):
+        return BadAnswer(node, f"failed: {text}")
+    own = _own_words(text, sent)
+    fault = _sorted(node, status, text, own, is_ollamas=body.lstrip()[:1] in ("{", b"{"))
+    fault.crashed = type(fault) in (NodeFault, OutOfMemory, TagFault) and bool(_CRASH.search(own))
+    return fault
+
+
+def _own_words(text: str, sent: bytes) -> str:
+    """The error, less what it may have taken from the request or the answer."""
+    own = _QUOTATION.sub('""', text)
+    # Whatever follows a complaint about the request or the answer is its detail, which may quote either.
+    if ends := [found.end() for pattern in (_CALLERS_MISTAKE, _BAD_ANSWER) if (found := pattern.search(own))]:
+        own = own[: min(ends)]
+    # After the news of a runner's failure comes that runner's log.
+    if any(pattern.search(own.partition(": ")[0]) for pattern in (_LOAD_FAILED, _CANNOT_LOAD, _RUNNER_GONE)):
+        return own
+    # In an error of unknown form, a phrase that is also in the request is no evidence, unless it opens the error.
+    request = sent.lower()
+    for pattern in (_OUT_OF_MEMORY, _CANNOT_LOAD, _RUNNER_GONE):
+        own = pattern.sub(lambda found: "" if found.start() and found[0].lower().encode() in request else found[0], own)
+    return own
+
+
+def _sorted(node: str, status: int, text: str, own: str, is_ollamas: bool) -> NodeFault:
+    if _OVERFLOW.search(own):
         return Overflow(node, text)
-    if status == 404 and re.search(r"model .*not found", text):
+    if status == 404 and re.search(r"model .*not found", own):
         return TagMissing(node, f"no longer has the model: {text}")
-    if _OUT_OF_MEMORY.search(text):
+    if _OUT_OF_MEMORY.search(own):
         return OutOfMemory(node, f"failed: {text}")
-    if _CANNOT_LOAD.search(text):
+    if _CANNOT_LOAD.search(own):
         return TagFault(node, f"failed: {text}")
-    if _BAD_ANSWER.search(text) or (status == 500 and _UNPARSED.match(text)):
+    if _BAD_ANSWER.search(own):
         return BadAnswer(node, f"failed: {text}")
     if status in (401, 403, 407):
         return NodeFault(node, f"refused LMEdge itself with HTTP {status}: see nodes.headers")
     # Ollama's own refusals are JSON. Any other is a gateway's, and only its limit on size is the caller's to meet.
-    is_ollamas = body.lstrip()[:1] in ("{", b"{")
-    refused = status == 413 or (is_ollamas and (status in (400, 422) or _CALLERS_MISTAKE.search(text)))
-    if refused and not _RUNNER_GONE.search(text):
+    refused = status == 413 or (is_ollamas and (status in (400, 422) or _CALLERS_MISTAKE.search(own)))
+    if refused and not _RUNNER_GONE.search(own):
         return CallersMistake(node, f"refused the request: {text}", 400, "refused_by_node")
     return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
 
@@ -126,7 +174,7 @@ def classify(node: str, status: int, body: bytes | str) -> NodeFault:
 def error_text(body: bytes | str) -> str:
     """The innermost message: when llama-server refuses, its JSON arrives as a string inside Ollama's."""
     value: object = body.decode(errors="replace") if isinstance(body, bytes) else body
-    while True:
+    for _ in range(_MAX_NESTING):
         if isinstance(value, dict) and (inner := value.get("error") or value.get("message")):
             value = inner
         elif isinstance(value, str) and value.startswith("{"):

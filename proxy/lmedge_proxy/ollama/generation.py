@@ -9,9 +9,10 @@ import aiohttp
 from aiohttp.abc import AbstractStreamWriter
 
 from lmedge_proxy.events import NodeEvent
-from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, Unreachable, classify
+from lmedge_proxy.ollama.faults import ConnectionLost, LocalFailure, NodeFault, Unreachable, classify
 from lmedge_proxy.ollama.reach import tls, without_secrets
 from lmedge_proxy.ollama.reader import ChatReader
+from lmedge_proxy.ollama.shortages import shortage
 from lmedge_proxy.ollama.watchdog import SilenceLimit
 from lmedge_router.node import Node
 from lmedge_router.resources import Link
@@ -20,6 +21,8 @@ _LAST_BYTES_S = 0.25
 _ERROR_BYTES = 64 * 2**10
 # Socket buffers swallow a smaller body at once, whatever the link.
 _TIMED_BYTES = 2**20
+# A machine that sleeps for longer than this may wake without its connections.
+_SLEEP_S = 2.0
 
 _Take = Callable[[list[NodeEvent]], Awaitable[None] | None]
 
@@ -27,16 +30,17 @@ _Take = Callable[[list[NodeEvent]], Awaitable[None] | None]
 class _TimedBody(aiohttp.BytesPayload):
     """Its tail is still in a buffer when the write ends, so the link can only look faster than it is."""
 
-    def __init__(self, body: bytes, link: Link) -> None:
+    def __init__(self, body: bytes, link: Link, watchdog: SilenceLimit) -> None:
         super().__init__(body)
-        self._link = link
+        self._link, self._watchdog = link, watchdog
 
     async def write_with_length(self, writer: AbstractStreamWriter, content_length: int | None) -> None:
         began = time.monotonic()
         await super().write_with_length(writer, content_length)
         await writer.drain()
         now = time.monotonic()
-        self._link.note_transfer(self.size or 0, now - began, now)
+        if not self._watchdog.paused_s:
+            self._link.note_transfer(self.size or 0, now - began, now)
 
 
 def open_session() -> aiohttp.ClientSession:
@@ -56,10 +60,10 @@ async def posting(
 ) -> AsyncIterator[aiohttp.ClientResponse]:
     """A reply of 200. Any other, and any failure to read it inside the block, is a NodeFault."""
     settings = node.settings
-    with _as_node_faults(node), contextlib.closing(watchdog):
+    with _as_node_faults(node, watchdog), contextlib.closing(watchdog):
         asking = session.post(
             f"{settings.url}{path}",
-            data=_TimedBody(body, node.link) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body),
+            data=_TimedBody(body, node.link, watchdog) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body),
             headers=settings.headers,
             ssl=tls(settings.ca_file) if settings.url.startswith("https:") else True,
             timeout=aiohttp.ClientTimeout(connect=watchdog.connect_s),
@@ -68,7 +72,7 @@ async def posting(
         async with await watchdog.guard(asking) as response:
             if response.status != 200:
                 text = (await watchdog.guard(_error_body(response))).decode(errors="replace")
-                raise classify(node.name, response.status, without_secrets(text, settings))
+                raise classify(node.name, response.status, without_secrets(text, settings), body)
             yield response
 
 
@@ -78,11 +82,11 @@ async def generate(
     """Gives `take` the events of each read from the socket. Cancelling hangs up, which stops the node."""
     async with posting(session, node, path, body, watchdog) as response:
         # In a task of its own, so that each token wakes three frames and not the whole request's twenty.
-        await asyncio.create_task(_read(response, node, watchdog, take))
+        await asyncio.create_task(_read(response, node, body, watchdog, take))
 
 
-async def _read(response: aiohttp.ClientResponse, node: Node, watchdog: SilenceLimit, take: _Take) -> None:
-    reader, content = ChatReader(node.name), response.content
+async def _read(response: aiohttp.ClientResponse, node: Node, sent: bytes, watchdog: SilenceLimit, take: _Take) -> None:
+    reader, content = ChatReader(node.name, sent), response.content
     with watchdog.watching():
         while not reader.done:
             data = await content.readany()
@@ -120,12 +124,24 @@ async def _error_body(response: aiohttp.ClientResponse) -> bytes:
 
 
 @contextlib.contextmanager
-def _as_node_faults(node: Node) -> Iterator[None]:
+def _as_node_faults(node: Node, watchdog: SilenceLimit) -> Iterator[None]:
     """aiohttp keeps its error in a cycle, so a traceback on it would keep the request's body in memory."""
     try:
         yield
-    except (aiohttp.ClientConnectorError, TimeoutError) as error:
-        raise Unreachable(node.name, "cannot be reached", 503, "node_unreachable") from error.with_traceback(None)
-    except (aiohttp.ClientError, OSError) as error:
-        problem = "closed the connection before the answer was complete"
-        raise ConnectionLost(node.name, problem) from error.with_traceback(None)
+    except (aiohttp.ClientError, OSError, MemoryError) as error:
+        raise _fault_of(error, node.name, watchdog.paused_s) from error.with_traceback(None)
+    except RuntimeError as error:
+        if cause := shortage(error):
+            raise LocalFailure(node.name, cause) from None
+        raise
+
+
+def _fault_of(error: Exception, node: str, paused_s: float) -> NodeFault:
+    if cause := shortage(error):
+        return LocalFailure(node, cause)
+    # aiohttp's limit on connecting runs on through a pause.
+    if paused_s > (0 if isinstance(error, TimeoutError) else _SLEEP_S):
+        return LocalFailure(node, "was suspended, and lost the connection")
+    if isinstance(error, aiohttp.ClientConnectorError | TimeoutError):
+        return Unreachable(node, "cannot be reached", 503, "node_unreachable")
+    return ConnectionLost(node, "closed the connection before the answer was complete")

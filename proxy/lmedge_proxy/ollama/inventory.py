@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import errno
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import aiohttp
@@ -14,7 +14,9 @@ from lmedge_config.schema import NodeSettings
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.faults import error_text
 from lmedge_proxy.ollama.listing import ROUTED, Entry, Listing, Shown, Version, describe, without_folders
+from lmedge_proxy.ollama.pauses import awake_timeout
 from lmedge_proxy.ollama.reach import tls, without_secrets
+from lmedge_proxy.ollama.shortages import shortage
 from lmedge_router.node import Loaded
 
 _TIMEOUT_S = 5.0
@@ -30,6 +32,10 @@ class NoAnswer(Exception):
 
 class Refused(NoAnswer):
     """No connection could be made."""
+
+
+class NotAsked(NoAnswer):
+    """LMEdge itself lacked something, which says nothing of the node."""
 
 
 class Inventory:
@@ -56,7 +62,7 @@ class Inventory:
         await self._session.close()
 
     async def version(self) -> str:
-        with contextlib.suppress(NoAnswer):
+        with unless_unanswered():
             return (await self._ask("/api/version", Version)).version
         return ""
 
@@ -65,7 +71,9 @@ class Inventory:
         entries = [entry for entry in listed if entry.is_local or cloud_models]
         self._described = {entry: self._described[entry] for entry in entries if entry in self._described}
         if unknown := [entry for entry in entries if entry not in self._described]:
-            await asyncio.gather(*map(self._show, unknown))
+            for failure in await asyncio.gather(*map(self._show, unknown), return_exceptions=True):
+                if failure:
+                    raise failure
         self.installed = entries
         # A tag that could not be shown is usable by what its listing says, and is asked about again.
         return [self._described.get(entry) or describe(entry, Shown()) for entry in entries]
@@ -105,7 +113,7 @@ class Inventory:
 
     async def _show(self, entry: Entry) -> None:
         async with self._shows:
-            with contextlib.suppress(NoAnswer):
+            with unless_unanswered():
                 self._described[entry] = describe(entry, await self._ask("/api/show", Shown, {"model": entry.name}))
 
     async def _ask(self, path: str, reply: type[_Reply], sent: object = None) -> _Reply:
@@ -113,11 +121,15 @@ class Inventory:
 
     async def _read(self, path: str, sent: object = None) -> bytes:
         try:
-            async with asyncio.timeout(_TIMEOUT_S):
+            async with awake_timeout(_TIMEOUT_S):
                 status, body = await self._fetch(path, sent)
         except TimeoutError:
             raise NoAnswer(f"did not answer within {_TIMEOUT_S:.0f} s") from None
-        except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
+        except (aiohttp.ClientError, HttpProcessingError, OSError, MemoryError, RuntimeError) as error:
+            if cause := shortage(error):
+                raise NotAsked(f"could not be asked, since LMEdge {cause}") from None
+            if isinstance(error, RuntimeError):
+                raise
             kind = Refused if isinstance(error, aiohttp.ClientConnectorError) else NoAnswer
             raise kind(f"cannot be reached ({without_secrets(_cause(error), self._node)})") from None
         if status in (401, 403, 407):
@@ -144,6 +156,17 @@ class Inventory:
                 if len(body) > _MAX_REPLY_BYTES:
                     raise NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
         return response.status, bytes(body)
+
+
+@contextlib.contextmanager
+def unless_unanswered() -> Iterator[None]:
+    """For what a node can be used without. A question that was never put is not taken as unanswered."""
+    try:
+        yield
+    except NotAsked:
+        raise
+    except NoAnswer:
+        pass
 
 
 def _decoded(path: str, data: bytes | msgspec.Raw, shape: type[_Reply]) -> _Reply:

@@ -64,8 +64,9 @@ _DECODER = msgspec.json.Decoder(_Line)
 
 
 class ChatReader:
-    def __init__(self, node: str) -> None:
-        self._node = node
+    def __init__(self, node: str, sent: bytes = b"") -> None:
+        """`sent` is the body of the request, which an error may quote."""
+        self._node, self._sent = node, sent
         self._partial = bytearray()
         self._lines = self._bytes = 0
         self.done = False
@@ -90,7 +91,7 @@ class ChatReader:
             except (ValueError, msgspec.DecodeError, RecursionError):
                 raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
             if line.error is not None:
-                raise classify(self._node, 500, raw)
+                raise classify(self._node, 500, raw, self._sent)
             message = line.message
             text, reasoning = message.content or line.response, message.thinking or line.thinking
             if text or reasoning or line.logprobs:

@@ -8,6 +8,7 @@ from lmedge_predictors.tag import Tag
 _REFUSES_OVERFLOW = (0, 12, 6)
 _THINKS_BY_LEVEL = (0, 17, 7)
 _THINKS_AT_MOST = (0, 21, 3)
+_LISTS_ONCE_LOADED = (0, 32, 4)
 
 
 def shortcoming(version: str) -> str | None:
@@ -27,6 +28,11 @@ def known_think(think: Think | None, tag: Tag, version: str) -> Think | None:
     if _is_before(version, _THINKS_BY_LEVEL) and "gpt-oss" not in tag.key:
         return True
     return "high" if think == "max" and _is_before(version, _THINKS_AT_MOST) else think
+
+
+def lists_while_loading(version: str) -> bool:
+    """Whether /api/ps shows a model as soon as its load has begun."""
+    return _is_before(version, _LISTS_ONCE_LOADED)
 
 
 def _is_before(version: str, release: tuple[int, int, int]) -> bool:

@@ -1,11 +1,11 @@
 """How long a node may be silent.
 
 Ollama sends nothing through a load, a prefill or a whole tool call, and hanging up kills a load. So each of
-these has an allowance on top of the limit, and a load's lasts until the node lists the model.
+these has an allowance on top of the limit, and a load's lasts until the node lists the model. Time in
+which LMEdge itself stood still is not counted.
 """
 
 import asyncio
-import time
 from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -14,6 +14,8 @@ from lmedge_config.schema import Timeouts
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.ollama.faults import Silent
+from lmedge_proxy.ollama.pauses import Stopwatch
+from lmedge_proxy.ollama.versions import lists_while_loading
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
 
@@ -44,17 +46,22 @@ class SilenceLimit:
         slowest_s = min(tag.file_bytes / 1e9 / _SLOWEST_LOAD_GB_S, timeouts.unmeasured_s)
         self._load_s = patience * max(_MARGIN * node.speed.rates(tag).load_s, slowest_s)
 
-        self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4)
+        self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4, self.connect_s / 4)
         self.listening = True  # false while a guarded task waits for the client
         self._begun = False
-        self._silent_since = self._loading_until = self._up_at = time.monotonic()
+        self._silent_since = self._loading_until = self._up_at = 0.0  # by the stopwatch
         self._reading: asyncio.Task[object] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._stopwatch: Stopwatch | None = None
         self._problem = ""
+
+    @property
+    def paused_s(self) -> float:
+        """How long LMEdge itself has stood still during the request."""
+        return self._stopwatch.paused_s if self._stopwatch else 0.0
 
     def heard(self) -> None:
         """Part of the answer has come, and has been passed on."""
-        self._begun, self._silent_since = True, time.monotonic()
+        self._begun, self._silent_since = True, self._stopwatch.elapsed_s if self._stopwatch else 0.0
 
     async def guard(self, reading: Awaitable[_Result]) -> _Result:
         with self.watching():
@@ -62,8 +69,7 @@ class SilenceLimit:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
+        self._stopwatch = self._stopwatch or Stopwatch(self._check_s, self._check)
         # As asyncio.timeout does, but with a limit that moves with each token at no cost.
         self._reading = asyncio.current_task()
         try:
@@ -76,18 +82,18 @@ class SilenceLimit:
             self._reading = None
 
     def close(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+        if self._stopwatch:
+            self._stopwatch.stop()
 
     def _check(self) -> None:
-        if self._reading and self.listening and (problem := self._overdue(time.monotonic())):
+        assert self._stopwatch
+        if self._reading and self.listening and (problem := self._overdue(self._stopwatch.elapsed_s)):
             self._problem = problem
+            self._stopwatch.stop()
             self._reading.cancel()
-        else:
-            self._timer = asyncio.get_running_loop().call_later(self._check_s, self._check)
 
     def _overdue(self, now: float) -> str | None:
-        silent_s, loading = now - self._silent_since, not (self._begun or self._is_loaded())
+        silent_s, loading = now - self._silent_since, not (self._begun or self.is_loaded())
         if self._node.healthy or self._alone:
             self._up_at = now
         elif now - max(self._up_at, self._silent_since) > (_DOWN_WHILE_LOADING_S if loading else self._grace_s()):
@@ -103,9 +109,10 @@ class SilenceLimit:
     def _grace_s(self) -> float:
         return min(_DOWN_WHILE_LOADING_S, self._gap_s) / 6
 
-    def _is_loaded(self) -> bool:
+    def is_loaded(self) -> bool:
+        """Whether the node's listing shows that the model has finished loading."""
         resident = self._node.resident.get(self._tag.weights)
-        if not self._node.healthy:
+        if not self._node.healthy or (self._placement.cold and lists_while_loading(self._node.version)):
             return not self._placement.cold
         # During a reload, a listing can still show the old window.
         window = self._placement.window if self._placement.pin_window else self._node.default_window(self._tag)
