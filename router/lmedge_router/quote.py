@@ -93,6 +93,14 @@ class Quote:
         row = int(np.where(self.allowed, self.rank, np.inf).argmin())
         return row if self.allowed.item(row) else None
 
+    def late_only_for_load(self) -> int | None:
+        """The soonest free candidate that would meet the deadline once loaded, and would evict nothing in demand."""
+        left_s = (self.ticket.deadline or 0) - self.occupancy.now
+        late = self.rejection() == Rejection.DEADLINE
+        harmless = ~self.blocked & (self.occupancy.residency.eviction_s == 0)
+        rows = np.flatnonzero(late & self.load & harmless & (self.time_s - self.load_s <= left_s))
+        return int(rows[self.time_s[rows].argmin()]) if rows.size else None
+
     def pins_window(self, row: int) -> bool:
         """Whether the node must be told the window."""
         candidates, residency = self.candidates, self.occupancy.residency

@@ -2,6 +2,8 @@
 
 import math
 
+from msgspec.structs import replace
+
 from lmedge_router.ticket import Placement
 
 _LEAST_SPREAD = 0.02
@@ -27,6 +29,12 @@ def remaining_s(placement: Placement, now: float, decode_tokens_s: float, spread
     if deviations > _FARTHEST_DEVIATIONS:
         return overrun_s
     return max(decode_s * _beyond(deviations - spread) / _beyond(deviations) - decoded_s, overrun_s)
+
+
+def load_alone(placement: Placement) -> Placement:
+    """The placement of a request whose caller has left. It ends with its load, so a retry does well to wait for it."""
+    cost = replace(placement.chosen.cost, prefill_s=0.0, decode_s=0.0)
+    return replace(placement, candidates=(replace(placement.chosen, cost=cost),), preemptible=False)
 
 
 def _beyond(deviations: float) -> float:

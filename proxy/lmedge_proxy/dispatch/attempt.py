@@ -1,16 +1,24 @@
 """Runs one placement on its node, and notes what the answer shows as it passes."""
 
-from collections.abc import Awaitable, Iterable
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import aiohttp
+from msgspec.structs import replace
 
-from lmedge_predictors.request import ToolCall
+from lmedge_predictors.request import ChatRequest, ToolCall
+from lmedge_predictors.tag import Tag
+from lmedge_proxy.dispatch.crashes import Crashes
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.learning import Lessons
+from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S, Load
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Event, Finished, NodeEvent, Started, Take
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.monitoring.attribution import Attribution
@@ -21,6 +29,7 @@ from lmedge_proxy.ollama.faults import NodeFault, TagMissing
 from lmedge_proxy.ollama.generation import generate
 from lmedge_proxy.ollama.watchdog import Watchdog
 from lmedge_router.cluster import Cluster
+from lmedge_router.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _LONG_PAUSE_S = 2.0
@@ -32,10 +41,13 @@ class Attempt:
     learner: Learner
     discovery: Discovery
     scheduler: Scheduler
+    crashes: Crashes
     job: Job
     tracer: Tracer
     placement: Placement
     has_begun: bool = False  # to give events to `take`
+    is_last: bool = False  # the request has crashed too many nodes to be placed again
+    _load: Load | None = None
 
     async def run(self, session: aiohttp.ClientSession, ticket: Ticket, patience: float, take: Take) -> None:
         cluster, job, placement = self.cluster, self.job, self.placement
@@ -48,22 +60,46 @@ class Attempt:
         self._attribution = Attribution(node, tag, self.tracer.trace.observations)
         self._rules = ToolCallRules(job.request, node.name)
         self._lessons.dispatched()
-        body = chat_body(job.request, tag, placement.window if placement.pin_window else None, node.version)
         others = (other for other in cluster.nodes.values() if other is not node and other.healthy)
         alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
         patience *= self.scheduler.patience
-        self._watchdog = watchdog = Watchdog(
-            cluster.settings.timeouts, job.request, placement, node, tag, patience, alone
-        )
+        limits = partial(Watchdog, cluster.settings.timeouts, job.request, placement, node, tag, patience, alone)
+        self._watchdog = limits()
+        # A test question has nobody who would retry it, and is given up only so that a chat can have the node.
+        is_own = job.request.preferences.profiling and ticket.priority == "background"
+        if is_own or not placement.cold:
+            await self._generate(session)
+            return
+        ask = partial(_ask_for_load, session, node, tag, placement, job.request, limits)
+        at_once = expires_at_once(job.request)
+        self._load = Load(self.scheduler, self.discovery, node, placement, self._watchdog.is_loaded, ask, at_once)
+        await self._load.outliving(self._generate(session))
+
+    async def _generate(self, session: aiohttp.ClientSession) -> None:
+        job, node = self.job, self._node
+        body = _body(job.request, node, self._tag, self.placement)
         try:
-            await generate(session, node, path_of(job.request), body, watchdog, self._pass_on)
+            with self.crashes.running(job.suspect, node.name) if job.suspect else nullcontext():
+                await generate(session, node, path_of(job.request), body, self._watchdog, self._pass_on)
         except NodeFault as fault:
             remove_echoes(fault, job.request)
-            self._lessons.failed(fault)
+            self._lessons.failed(fault, self.crashes)
+            if job.suspect:
+                began = self._lessons.began
+                self.is_last = self.crashes.note_failure(fault, job.suspect, node.name, began, job.reply_id)
+            raise
+        except asyncio.CancelledError:
+            if not self.has_begun:
+                # The model may only have been thought loaded. If the retry is known to be cold, its load is kept.
+                self.discovery.ask_now(node)
             raise
 
     def _pass_on(self, read: list[NodeEvent]) -> Awaitable[None] | None:
         self._lessons.streamed(len(read), self._watchdog)
+        if self._load:
+            self._load.is_over = True
+            if self._load.is_abandoned:
+                raise RequestError(499, "cancelled", "The model has loaded, and nobody waits for its answer.")
         batch: list[Event] = []
         if not self.has_begun:
             batch.append(Started(self._node.name, self._tag.name, round(self.placement.prompt_tokens)))
@@ -98,3 +134,21 @@ class Attempt:
         if expires_at_once(self.job.request) and not self.scheduler.uses(node, tag, self.placement.ticket_id):
             self.discovery.mark_unloaded(node, tag)
         return finished
+
+
+def _body(request: ChatRequest, node: Node, tag: Tag, placement: Placement) -> bytes:
+    return chat_body(request, tag, placement.window if placement.pin_window else None, node.version)
+
+
+async def _ask_for_load(
+    session: aiohttp.ClientSession,
+    node: Node,
+    tag: Tag,
+    placement: Placement,
+    request: ChatRequest,
+    limits: Callable[[], Watchdog],
+) -> None:
+    """With the request's own options, since any others would have the node load the model again."""
+    keep_alive = KEPT_FOR_RETRY_S if expires_at_once(request) else request.keep_alive
+    body = _body(replace(request, load_only=True, keep_alive=keep_alive), node, tag, placement)
+    await generate(session, node, path_of(request), body, limits(), lambda _: None)

@@ -12,6 +12,7 @@ from lmedge_proxy.ollama.faults import (
     CallersMistake,
     LocalFailure,
     NodeFault,
+    OtherWeights,
     OutOfMemory,
     Overflow,
     TagFault,
@@ -32,7 +33,7 @@ class Blame(ABC):
     def __init__(self, cluster: Cluster, discovery: Discovery, placement: Placement, node: Node, tag: Tag) -> None:
         self._cluster, self._discovery = cluster, discovery
         self._placement, self._node, self._tag = placement, node, tag
-        self._began = time.monotonic()
+        self.began = time.monotonic()
         self._route = route_to(node.settings)
 
     @property
@@ -48,8 +49,13 @@ class Blame(ABC):
             self._cluster.refresh(self._node)
 
     def _worked(self) -> None:
-        if self._node.bench.note_success(self._tag.key, self._began):
-            self._discovery.tell(findings.Recovered(self._node.name, self._tag.key, time.monotonic() - self._began))
+        if self._node.bench.note_success(self._tag.key, self.began):
+            self._discovery.tell(findings.Recovered(self._node.name, self._tag.key, time.monotonic() - self.began))
+
+    def _excuse(self, failed_on: set[str]) -> None:
+        """For a failure that says nothing of the node. Only the request that met it keeps away."""
+        failed_on.add(self._node.name)
+        self._discovery.ask_now(self._node)
 
     def _blame(self, fault: NodeFault, request_id: str, options: Iterable[str], failed_on: set[str]) -> None:
         """`options` are those that were sent. The node joins `failed_on` if this request should keep away."""
@@ -57,13 +63,12 @@ class Blame(ABC):
         # After a reload, the failure may be that of an address which the node no longer has.
         if isinstance(fault, CallersMistake) or self._route != route_to(node.settings):
             self._discovery.ask_now(node)
-        elif isinstance(fault, LocalFailure) or self._may_be_the_callers(fault, options):
-            failed_on.add(node.name)
-            self._discovery.ask_now(node)
+        elif isinstance(fault, LocalFailure | OtherWeights) or self._may_be_the_callers(fault, options):
+            self._excuse(failed_on)
         elif isinstance(fault, BadAnswer):
             failed_on.add(node.name)
             if node.bench.note_doubt(tag.key, request_id):
-                self._discovery.mark_failed(node, [tag.key], fault.problem, self._began)
+                self._discovery.mark_failed(node, [tag.key], fault.problem, self.began)
             self._discovery.ask_now(node)
         elif isinstance(fault, Unreachable):
             self._discovery.mark_down(node, fault.problem)
@@ -75,11 +80,11 @@ class Blame(ABC):
             if isinstance(fault, OutOfMemory) and self._placement.cold and not self.had_tokens:
                 node.note_out_of_memory(tag, self._placement.window, time.monotonic())
                 self._discovery.tell(findings.TooLarge(node.name, tag.key, self._placement.window))
-            self._discovery.mark_failed(node, [tag.key], fault.problem, self._began)
+            self._discovery.mark_failed(node, [tag.key], fault.problem, self.began)
         else:
             # The tag as well, so that its time goes on doubling even if the node's other tags work.
             failed_on.add(node.name)
-            self._discovery.mark_failed(node, [tag.key, WHOLE_NODE], fault.problem, self._began)
+            self._discovery.mark_failed(node, [tag.key, WHOLE_NODE], fault.problem, self.began)
 
     def _may_be_the_callers(self, fault: NodeFault, options: Iterable[str]) -> bool:
         """One caller's `num_gpu: 999` must not take the model from everyone."""

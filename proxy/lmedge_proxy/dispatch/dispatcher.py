@@ -2,12 +2,13 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from functools import partial
 
 import aiohttp
 import numpy as np
+from msgspec.structs import replace
 
 from lmedge_config.schema import Routing
 from lmedge_predictors.request import ChatRequest, ToolCall
@@ -16,14 +17,17 @@ from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.attempt import Attempt
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.chores import head_start_s
+from lmedge_proxy.dispatch.crashes import Crashes, crash_error, suspect_in
 from lmedge_proxy.dispatch.job import ANYONE, Client, Job
 from lmedge_proxy.dispatch.lane import Turn
+from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.scheduler import Scheduler
-from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.dispatch.tracing import Tracer, new_request_id
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Event, Finished, Take
 from lmedge_proxy.learning.learner import Learner
+from lmedge_proxy.ollama.chat_body import expires_at_once
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory
 from lmedge_router.cluster import Cluster
@@ -44,6 +48,7 @@ class Dispatcher:
     scheduler: Scheduler
     discovery: Discovery
     session: aiohttp.ClientSession
+    crashes: Crashes = field(default_factory=Crashes)
 
     @property
     def routing(self) -> Routing:
@@ -57,7 +62,7 @@ class Dispatcher:
         Cancelling frees the ticket and the node. `tag` is used if any node can run it.
         """
         job = self._job(request, tracer, client)
-        job.tag = tag
+        job.tag, job.suspect = tag, suspect_in(request, job.owner)
         tracer.admitted(job)
         if not (key := self.cache.key(job)):
             await self._attempts(job, tracer, take)
@@ -82,6 +87,10 @@ class Dispatcher:
         row = quote.first_choice()
         return None if row is None else quote.candidates.pairs[row][1].key
 
+    def may_crash(self, request: ChatRequest, tracer: Tracer) -> bool:
+        """Whether it has a part that could crash a node, and that has yet to be seen to work."""
+        return self.crashes.is_unproven(suspect_in(request, tracer.trace.owner or ""))
+
     def _job(self, request: ChatRequest, tracer: Tracer, client: Client) -> Job:
         trace = tracer.trace
         return Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream)
@@ -92,8 +101,10 @@ class Dispatcher:
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
     async def _attempts(self, job: Job, tracer: Tracer, take: Take) -> None:
-        retries = Retries.for_chat(job.request, drops_turns=self.routing.overflow != "error")
+        retries = Retries(drops_turns=self.routing.overflow != "error", has_tools=bool(job.request.tools))
         while True:
+            if job.suspect:
+                job.failed_on |= self.crashes.check(job.suspect)
             ticket, pause_s = self._admit(job)
             if pause_s:
                 await asyncio.sleep(pause_s)
@@ -104,7 +115,12 @@ class Dispatcher:
             with self.scheduler.holding(ticket) as turn:
                 if (placement := await self._wait(job, ticket, turn)) is None:
                     continue
-                attempt = Attempt(self.cluster, self.learner, self.discovery, self.scheduler, job, tracer, placement)
+                if job.suspect:
+                    # Its like may have crashed nodes while it waited.
+                    self.crashes.check(job.suspect)
+                attempt = Attempt(
+                    self.cluster, self.learner, self.discovery, self.scheduler, self.crashes, job, tracer, placement
+                )
                 run = partial(attempt.run, self.session, ticket, retries.patience)
                 held_back = ticket.preemptible or not job.streamed
                 try:
@@ -113,6 +129,8 @@ class Dispatcher:
                 except NodeFault as fault:
                     had_tokens = tracer.trace.observations.first_token_s is not None
                     sent = attempt.has_begun and not held_back
+                    if job.suspect and fault.crashed and (sent or attempt.is_last):
+                        raise crash_error(fault, job.suspect) from None
                     if sent or not retries.take(fault, placement, had_tokens) or self._has_nowhere_else(job, fault):
                         raise
                     tracer.retried(fault)
@@ -131,8 +149,25 @@ class Dispatcher:
             return ticket, pause_s
         self.scheduler.assessed = assessment
         if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
+            self._load_for_retry(job, quote)
             raise refusals.refusal(job.request, quote)
         return ticket, 0.0
+
+    def _load_for_retry(self, job: Job, quote: Quote) -> None:
+        """If only a load makes the request miss its deadline, every retry would miss it too unless that is done."""
+        if (row := quote.late_only_for_load()) is None:
+            return
+        node, tag = quote.candidates.pairs[row]
+        preferences = replace(job.request.preferences, deadline_s=None, priority="background", node=node.name)
+        keep_alive = KEPT_FOR_RETRY_S if expires_at_once(job.request) else job.request.keep_alive
+        request = replace(job.request, load_only=True, keep_alive=keep_alive, preferences=preferences)
+        tracer, client = Tracer(new_request_id(), "load", job.owner, store_text=False), job.client
+
+        async def load() -> None:
+            with suppress(RequestError):
+                await self.answer(request, tracer, lambda _: asyncio.sleep(0), client, tag.key)
+
+        self.scheduler.run_errand(tag.key, load)
 
     async def _whole(self, ticket: Ticket, run: Callable[[Take], Awaitable[None]]) -> list[Event]:
         """Holds the answer back until it is whole, so that it can be dropped and begun again."""

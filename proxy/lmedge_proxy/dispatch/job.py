@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.dispatch.crashes import Suspect
 
 
 class Client(NamedTuple):
@@ -34,7 +35,13 @@ class Job:
     is_chore: bool = False
     capped: bool = False  # its token limit is ours, not the client's
     preempted: bool = False
+    suspect: Suspect | None = None  # the part of it that could crash a node
     failed_on: set[str] = field(default_factory=set)
+
+    @property
+    def reply_id(self) -> str:
+        """Shared by the choices of one reply, whose ids add a number to it."""
+        return self.id.partition("-")[0]
 
     def __post_init__(self) -> None:
         self.features = extract_features(self.request)

@@ -5,7 +5,8 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -36,6 +37,8 @@ class Lane(ABC):
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         # Nodes unknown here that another replica gave our tickets to: DNS and reloads reach replicas one by one.
         self._strangers: deque[str] = deque(maxlen=_MOST_STRANGERS)
+        self._loads: dict[str, asyncio.Task[Any]] = {}  # by ticket: those that outlive their callers
+        self._errands: dict[str, asyncio.Task[None]] = {}
         self._has_started = False  # anything, in this epoch
         self.buffer = buffer
         self.backlog = Backlog((), ())
@@ -82,7 +85,7 @@ class Lane(ABC):
 
     @contextlib.contextmanager
     def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[Turn]]:
-        """The one owner of a ticket, and of the slot that it may be given. Leaving frees both."""
+        """The one owner of a ticket, and of the slot that it may be given. Leaving frees both, unless a load goes on."""
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := (ticket.owner, ticket.user)] += 1
         self._new.add(ticket.id)
@@ -96,10 +99,26 @@ class Lane(ABC):
             self._under_way[user] -= 1
             if not self._under_way[user]:
                 del self._under_way[user]
-            self.buffer.remove(ticket.id)
-            # Until the next epoch, a request that arrives must not take this slot for busy.
-            running = [placement for placement in self.backlog.running if placement.ticket_id != ticket.id]
-            self.backlog = Backlog(self.backlog.waiting, running)
+            if ticket.id not in self._loads:
+                self._free(ticket.id)
+
+    def keep_for_load(self, placement: Placement, task: asyncio.Task[Any]) -> None:
+        """Called inside `holding`. The slot passes to the task, which the lane cancels when it stops."""
+        self._loads[placement.ticket_id] = task
+        task.add_done_callback(lambda _: self._free(placement.ticket_id))
+
+    def run_errand(self, name: str, errand: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Starts work that no caller waits for, unless some of that name is under way. It ends with the lane."""
+        if name not in self._errands:
+            self._errands[name] = task = asyncio.create_task(errand())
+            task.add_done_callback(lambda _: self._errands.pop(name))
+
+    def _free(self, ticket_id: str) -> None:
+        self._loads.pop(ticket_id, None)
+        self.buffer.remove(ticket_id)
+        # Until the next epoch, a request that arrives must not take this slot for busy.
+        running = [placement for placement in self.backlog.running if placement.ticket_id != ticket_id]
+        self.backlog = Backlog(self.backlog.waiting, running)
 
     def placement_from(self, turn: Turn) -> Placement | None:
         """None if the request needs a new ticket."""
@@ -118,6 +137,16 @@ class Lane(ABC):
         self._end_waits(self._turns, None)
 
     async def run(self) -> None:
+        try:
+            await self._epochs_for_ever()
+        finally:
+            # An errand that is cancelled can leave a load behind.
+            while tasks := [*self._errands.values(), *self._loads.values()]:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks)
+
+    async def _epochs_for_ever(self) -> None:
         while True:
             began, self._has_started = self.buffer.now(), False
             try:

@@ -9,6 +9,7 @@ from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy import findings
 from lmedge_proxy.dispatch.blame import Blame
+from lmedge_proxy.dispatch.crashes import Crashes
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
 from lmedge_proxy.ollama.discovery import Discovery
@@ -75,12 +76,15 @@ class Lessons(Blame):
             return
         brief = replace(self._placement, at=0.0, candidates=self._placement.candidates[:1])
         context = hash(done.context) if done.context else None
-        self._discovery.tell(findings.Answered(brief, time.monotonic() - self._began, context))
+        self._discovery.tell(findings.Answered(brief, time.monotonic() - self.began, context))
 
-    def failed(self, fault: NodeFault) -> None:
-        request = self._job.request
-        context = ["context"] if request.completion and request.completion.context else []
-        self._blame(fault, self._job.id, [*request.options, *context], self._job.failed_on)
+    def failed(self, fault: NodeFault, crashes: Crashes) -> None:
+        job, completion = self._job, self._job.request.completion
+        if crashes.explains(fault, job.suspect, self._node.name, self.began):
+            self._excuse(job.failed_on)
+        else:
+            context = ["context"] if completion and completion.context else []
+            self._blame(fault, job.id, [*job.request.options, *context], job.failed_on)
 
     def _overflowed(self, fault: Overflow) -> None:
         job, window = self._job, fault.window or self._placement.window

@@ -1,13 +1,10 @@
 """Which failures are worth another placement, while the client has none of the answer."""
 
 from collections import Counter
-from typing import Self
 
-from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.ollama.faults import (
     BadAnswer,
     CallersMistake,
-    ConnectionLost,
     LocalFailure,
     NodeFault,
     OutOfMemory,
@@ -21,7 +18,6 @@ from lmedge_router.ticket import Placement
 
 _MOST_REPEATS = 3
 _MOST_NODES = 8
-_MOST_CRASHED = 2
 _PAUSE_S = 0.2
 
 
@@ -32,9 +28,7 @@ class Retries:
     might be, above all one in mid-answer, and must not go round the whole cluster.
     """
 
-    def __init__(self, drops_turns: bool, has_tools: bool = False, may_crash: bool = False) -> None:
-        self._may_crash = may_crash
-        self._lost: set[str] = set()
+    def __init__(self, drops_turns: bool, has_tools: bool = False) -> None:
         self._has_tools = has_tools
         self._drops_turns = drops_turns
         self._ruled_out: set[tuple[str, str]] = set()
@@ -44,22 +38,11 @@ class Retries:
         self.patience = 1.0
         self.pause_s = 0.0
 
-    @classmethod
-    def for_chat(cls, request: ChatRequest, drops_turns: bool) -> Self:
-        """Ollama compiles a schema or a template in its own process, which a bad one can take down."""
-        has_template = bool(request.completion and request.completion.template)
-        may_crash = has_template or request.must_call_tool or isinstance(request.format, dict)
-        return cls(drops_turns, bool(request.tools), may_crash)
-
     def take(self, fault: NodeFault, placement: Placement, had_tokens: bool = False) -> bool:
         """Returns whether the request may be placed again."""
         node, self.pause_s = placement.node, 0.0
         if isinstance(fault, CallersMistake):
             return False
-        if self._may_crash and isinstance(fault, ConnectionLost) and not had_tokens:
-            self._lost.add(node)
-            if len(self._lost) >= _MOST_CRASHED:
-                return False
         if isinstance(fault, LocalFailure):
             # A shortage here would most likely fail the next node too, so it is given a moment to pass.
             self.pause_s = _PAUSE_S * (self._repeats + 1)

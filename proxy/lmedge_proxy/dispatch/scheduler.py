@@ -15,6 +15,7 @@ from lmedge_router.deferrals import deferral_reasons
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import forecast
 from lmedge_router.quote import Quote
+from lmedge_router.remaining import load_alone
 from lmedge_router.ticket import Placement, Ticket
 
 
@@ -37,7 +38,10 @@ class Scheduler(Lane):
         self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planned)
 
     def view(self) -> ClusterView:
-        return self._cluster.view(self.backlog.running, self.assessed)
+        running = self.backlog.running
+        if self._loads:
+            running = [load_alone(each) if each.ticket_id in self._loads else each for each in running]
+        return self._cluster.view(running, self.assessed)
 
     def forecast(self, ticket: Ticket) -> Quote:
         view, now = self.view(), self.buffer.now()

@@ -2,16 +2,19 @@
 
 import asyncio
 import math
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import aiohttp
 
 from lmedge_predictors.embedding_request import EmbeddingRequest
+from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.job import Client
 from lmedge_proxy.dispatch.lane import Turn
+from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S, Load
 from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.tracing import Tracer
@@ -23,10 +26,12 @@ from lmedge_proxy.embedding.naming import embedding_tag
 from lmedge_proxy.embedding.pieces import Piece
 from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.errors import RequestError, invalid
+from lmedge_proxy.ollama.chat_body import expires_at_once
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.echoes import remove_quotes
 from lmedge_proxy.ollama.embedding import Embedded, embed
-from lmedge_proxy.ollama.faults import BadAnswer, NodeFault, Overflow, TagMissing
+from lmedge_proxy.ollama.faults import BadAnswer, NodeFault, OtherWeights, Overflow, TagMissing
+from lmedge_proxy.ollama.inventory import NoAnswer
 from lmedge_proxy.ollama.watchdog import EmbeddingWatchdog
 from lmedge_router.cluster import Cluster
 from lmedge_router.embedding.costs import bids
@@ -138,24 +143,47 @@ class EmbeddingDispatcher:
         body = work.body(tag, window)
         lessons = EmbeddingLessons(self.cluster, self.discovery, placement, node, tag, window)
         lessons.dispatched()
+        limits = partial(EmbeddingWatchdog, settings.timeouts, placement, node, tag, patience, alone)
         watchdogs: list[EmbeddingWatchdog] = []
+        widths: set[int] = set()
 
         async def send(texts: Sequence[str]) -> Embedded:
-            watchdogs.append(watchdog := EmbeddingWatchdog(settings.timeouts, placement, node, tag, patience, alone))
-            embedded = await embed(self.session, node, body | {"input": texts}, watchdog)
-            _check_width(work.job, node, embedded.vectors.shape[1])
+            watchdogs.append(limits())
+            embedded = await embed(self.session, node, body | {"input": texts}, watchdogs[-1])
+            widths.add(embedded.vectors.shape[1])
+            # The halves of a batch that had to be cut are joined, which takes vectors of one width.
+            if len(widths) > 1:
+                raise BadAnswer(node.name, "sent embeddings of two lengths")
             return embedded
 
+        async def attempt() -> Embedded:
+            try:
+                texts = work.piece.texts
+                embedded = await (embed_cut(send, texts, work.room(window)) if body["truncate"] else send(texts))
+                lessons.succeeded(work, embedded.timings, sum(watchdog.paused_s for watchdog in watchdogs))
+                if len(watchdogs) > 1 or not work.is_whole:
+                    await self._check_weights(work.job, node, tag)
+                _accept(work.job, node, embedded.vectors.shape[1])
+                return embedded
+            except NodeFault as fault:
+                remove_quotes(fault, work.piece.texts)
+                lessons.failed(work, fault, body.get("options", ()))
+                raise
+
+        def ask_for_load() -> Awaitable[Embedded]:
+            kept = {"keep_alive": KEPT_FOR_RETRY_S} if at_once else {}
+            return embed(self.session, node, body | {"input": ()} | kept, limits())
+
         try:
-            texts = work.piece.texts
-            embedded = await (embed_cut(send, texts, work.room(window)) if body["truncate"] else send(texts))
-        except NodeFault as fault:
-            remove_quotes(fault, work.piece.texts)
-            lessons.failed(work, fault, body.get("options", ()))
-            if isinstance(fault, Overflow):
-                work.overflowed(window)
+            if placement.cold:
+                at_once = expires_at_once(work.job.request)
+                load = Load(self.scheduler, self.discovery, node, placement, limits().is_loaded, ask_for_load, at_once)
+                embedded = await load.outliving(attempt())
+            else:
+                embedded = await attempt()
+        except Overflow:
+            work.overflowed(window)
             raise
-        lessons.succeeded(work, embedded.timings, sum(watchdog.paused_s for watchdog in watchdogs))
         tracer.embedded(embedded.timings, window.tokens)
         if (wanted := work.job.request.dimensions or 0) > (width := embedded.vectors.shape[1]) > 0:
             raise invalid("dimensions", f"is {wanted}, but the vectors of {tag.name} have only {width}")
@@ -164,12 +192,25 @@ class EmbeddingDispatcher:
             work.job.notes.append(note)
         return embedded
 
+    async def _check_weights(self, job: EmbeddingJob, node: Node, tag: Tag) -> None:
+        """A reply from Ollama does not name its weights, and a pull may have replaced them since the last poll."""
+        try:
+            await self.discovery.relist(node)
+        except NoAnswer as silence:
+            raise OtherWeights(node.name, f"{silence}, so the weights of {tag.name} there are not known") from None
+        if job.width is None and any(tag.key in each.tags for each in self.cluster.nodes.values()):
+            # No vector has been kept yet, so the request can still follow the name to its new weights.
+            source, _ = await self.digests.choose(tag.key)
+            job.source = source if job.width is None else job.source
+        if not (tag.digest == job.source.digest and _holds(node, tag.key, tag.digest)):
+            raise OtherWeights(node.name, f"has other weights for {tag.name} than this request began with")
+
 
 def _holds(node: Node, key: str, digest: str) -> bool:
     return key in node.tags and node.tags[key].digest == digest
 
 
-def _check_width(job: EmbeddingJob, node: Node, width: int) -> None:
+def _accept(job: EmbeddingJob, node: Node, width: int) -> None:
     if job.width not in (None, width):
         raise BadAnswer(node.name, f"sent embeddings of {width} numbers, after others of {job.width}")
     job.width = width

@@ -33,7 +33,7 @@ class EmbeddingLessons(Blame):
         self._worked()
         # A pause of LMEdge's own is only known to within a tick, so after one the node's timing stands alone.
         outside_s = math.inf if paused_s else timings.load_s + placement.chosen.cost.network_s
-        time_s = max(time.monotonic() - self._began - outside_s, timings.total_s - timings.load_s)
+        time_s = max(time.monotonic() - self.began - outside_s, timings.total_s - timings.load_s)
         loaded = placement.cold and timings.load_s > tag.file_bytes / 1e9 / _FASTEST_LOAD_GB_S
         measured = placement.prompt_tokens, time_s, timings.load_s if loaded else 0
         node.embedding.observe(tag, *measured)

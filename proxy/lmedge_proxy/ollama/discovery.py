@@ -125,6 +125,14 @@ class Discovery:
                 for each in rounds:
                     await each.wait()
 
+    async def relist(self, node: Node) -> None:
+        """Brings the node's tags up to date, by a question that is put after this call. Raises NoAnswer."""
+        tags = await self.inventory(node).tags(self._cluster.settings.access.cloud_models)
+        if {tag.key: tag for tag in tags} != node.tags:
+            self._cluster.set_tags(node, tags)
+            self.tell(findings.Changed(node.name))
+            self._on_candidates_changed()
+
     def inventory(self, node: Node) -> Inventory:
         if (watch := self._watches.get(node.name)) and watch.inventory:
             return watch.inventory

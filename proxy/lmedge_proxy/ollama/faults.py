@@ -110,6 +110,10 @@ class TagMissing(NodeFault):
     """The tag was removed after the node last listed it."""
 
 
+class OtherWeights(NodeFault):
+    """Its vectors may not be comparable with the rest of the reply's."""
+
+
 class OutOfMemory(NodeFault):
     pass
 

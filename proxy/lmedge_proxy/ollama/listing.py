@@ -129,7 +129,7 @@ def _as_local(entry: Entry, shown: Shown) -> Tag:
     return Tag(
         key=tag_key(entry.name),
         name=entry.name,
-        digest=entry.digest or entry.name,
+        digest=entry.digest or _weights(entry, shown),
         weights=_weights(entry, shown),
         parameters=parameters,
         quantization=entry.details.quantization_level,

@@ -1,0 +1,135 @@
+"""Keeps a request that crashes Ollama from going round the cluster, and the nodes from being blamed for it.
+
+A node compiles a schema or a template, and looks up the tokens of a `context`, in code that a bad one can crash. A
+request with any of these is a suspect. Suspects are remembered by that part and by their key, since the same part
+comes again in each choice of a reply, in an SDK's retries, and with every prompt of a batch job.
+"""
+
+import time
+from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgspec
+
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.errors import RequestError
+from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault
+
+_MOST_CRASHES = 2
+_REMEMBERED_S = 300.0
+_MOST_RECORDS, _MOST_REPLIES = 4_096, 16
+# Ollama can hand a request to a runner that has only just died.
+_AFTERMATH_S = 2.0
+_CODE = "request_crashed_node"
+
+
+class Suspect(NamedTuple):
+    part: str  # its name, for the client
+    fingerprint: int
+
+
+@dataclass(slots=True)
+class _Record:
+    has_worked: bool = False
+    in_a_row: int = 0
+    last_crash_at: float = 0.0
+    replies: Counter[str] = field(default_factory=Counter)  # the crashes in each
+    nodes: set[str] = field(default_factory=set)
+
+    @property
+    def is_proven(self) -> bool:
+        return self.has_worked and not self.nodes
+
+
+def suspect_in(request: ChatRequest, owner: str) -> Suspect | None:
+    completion = request.completion
+    if not (request.format or request.must_call_tool or completion) or request.load_only:
+        return None
+    parts = {
+        "tools": request.must_call_tool and request.tools,
+        "schema": isinstance(request.format, dict) and request.format,
+        "template": completion and completion.template,
+        "context": completion and completion.context,
+    }
+    if not (given := {name: part for name, part in parts.items() if part}):
+        return None
+    return Suspect(" or ".join(given), hash((owner, msgspec.json.encode(given))))
+
+
+class Crashes:
+    def __init__(self) -> None:
+        self._records: OrderedDict[Suspect, _Record] = OrderedDict()
+        self._unproven: list[tuple[str, Suspect]] = []  # running just now, each with its node
+        self._last_crash: dict[str, tuple[float, Suspect]] = {}  # by node
+
+    def is_unproven(self, suspect: Suspect | None) -> bool:
+        return suspect is not None and not self._record(suspect).is_proven
+
+    def check(self, suspect: Suspect) -> set[str]:
+        """Returns the nodes that it has crashed of late. Raises if it may not be sent to any."""
+        record = self._record(suspect)
+        if record.in_a_row >= _MOST_CRASHES:
+            wait_s = record.last_crash_at + _REMEMBERED_S - time.monotonic()
+            message = f"Such a request has crashed Ollama twice, so none is sent for another {wait_s:.0f} s."
+            raise RequestError(400, _CODE, f"{message} {_advice(suspect)}")
+        return record.nodes
+
+    @contextmanager
+    def running(self, suspect: Suspect, node: str) -> Iterator[None]:
+        """Around one attempt. Leaving it without an error shows that the suspect can work."""
+        if is_unproven := self.is_unproven(suspect):
+            self._unproven.append((node, suspect))
+        try:
+            yield
+        finally:
+            if is_unproven:
+                self._unproven.remove((node, suspect))
+        record = self._record(suspect)
+        record.has_worked, record.in_a_row = True, 0
+
+    def explains(self, fault: NodeFault, suspect: Suspect | None, node: str, began: float) -> bool:
+        """Whether a suspect may have caused the fault: this request, or another whose crash took it along."""
+        return (suspect is not None and fault.crashed) or self._was_bystander(fault, suspect, node, began)
+
+    def note_failure(self, fault: NodeFault, suspect: Suspect, node: str, began: float, reply_id: str) -> bool:
+        """Returns whether the suspect has now done as much harm as it may."""
+        record = self._record(suspect)
+        if not fault.crashed or (record.is_proven and self._was_bystander(fault, suspect, node, began)):
+            return False
+        record.in_a_row, record.last_crash_at = record.in_a_row + 1, time.monotonic()
+        record.nodes.add(node)
+        record.replies[reply_id] += 1
+        if len(record.replies) > _MOST_REPLIES:
+            del record.replies[next(iter(record.replies))]
+        self._last_crash[node] = record.last_crash_at, suspect
+        return max(record.in_a_row, record.replies[reply_id]) >= _MOST_CRASHES
+
+    def _was_bystander(self, fault: NodeFault, suspect: Suspect | None, node: str, began: float) -> bool:
+        if not (fault.crashed or type(fault) is NodeFault):
+            return False
+        crashed_at, culprit = self._last_crash.get(node, (0.0, suspect))
+        if culprit != suspect and crashed_at > began - _AFTERMATH_S:
+            return True
+        return fault.crashed and any(where == node and other != suspect for where, other in self._unproven)
+
+    def _record(self, suspect: Suspect) -> _Record:
+        record = self._records.pop(suspect, None) or _Record()
+        if record.nodes and time.monotonic() > record.last_crash_at + _REMEMBERED_S:
+            record = _Record()
+        self._records[suspect] = record
+        if len(self._records) > _MOST_RECORDS:
+            self._records.popitem(last=False)
+        return record
+
+
+def crash_error(fault: NodeFault, suspect: Suspect) -> RequestError:
+    """A 400, which no SDK retries, unless all that is known is that connections were lost."""
+    status = 502 if isinstance(fault, ConnectionLost) else 400
+    return RequestError(status, _CODE, f"Ollama crashed while it ran this request. {_advice(suspect)}")
+
+
+def _advice(suspect: Suspect) -> str:
+    return f"The likely cause is the request's {suspect.part}: simplify that, or leave it out."
