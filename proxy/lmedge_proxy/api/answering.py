@@ -77,7 +77,8 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Ev
 
 async def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int, tag: str | None) -> int:
     """No more than there are slots, or the request would meet the limits on waiting behind itself."""
-    if tag is None:
+    # Side by side, a schema that crashes Ollama would reach every node before the first crash was known.
+    if tag is None or exchange.proxy.dispatcher.may_crash(request, exchange.tracer):
         return 1
     nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node
     slots = sum(node.slots for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))
