@@ -1,5 +1,6 @@
 """Tags that a simulated node can hold. Sizes and shapes are close to those of the real models."""
 
+import hashlib
 from dataclasses import dataclass, replace
 
 _BUFFER_BYTES = 100_000_000
@@ -32,6 +33,11 @@ class SimulatedTag:
     @property
     def weights_name(self) -> str:
         return self.weights or self.name
+
+    @property
+    def weights_hash(self) -> str:
+        """The name of its file on a node."""
+        return hashlib.sha256(self.weights_name.encode()).hexdigest()
 
     @property
     def width(self) -> int:

@@ -5,6 +5,7 @@ from typing import Protocol, TypeVar
 
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
+from lmedge_predictors.tag import SERIAL_ARCHITECTURES
 
 DEFAULT_KEEP_ALIVE_S = 300.0
 _USABLE_SHARE_OF_FREE_VRAM = 0.8
@@ -29,6 +30,10 @@ def window_for(device: Device, tag: SimulatedTag, num_ctx: int) -> int:
     return min(window, tag.context_limit)
 
 
+def slots_for(device: Device, tag: SimulatedTag) -> int:
+    return device.slots if "completion" in tag.capabilities and tag.family not in SERIAL_ARCHITECTURES else 1
+
+
 def in_the_way(device: Device, resident: Collection[_Runner], newcomer: _Runner) -> _Runner | None:
     """The next runner that must go before the newcomer can load."""
     for runner in resident:
@@ -44,4 +49,4 @@ def in_the_way(device: Device, resident: Collection[_Runner], newcomer: _Runner)
 
 def _eviction_order(runner: InMemory) -> tuple[bool, float, str]:
     """Recent use counts for nothing."""
-    return runner.users > 0, runner.keep_alive_s, runner.tag.weights_name
+    return runner.users > 0, runner.keep_alive_s, runner.tag.weights_hash

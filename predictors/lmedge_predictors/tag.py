@@ -2,6 +2,12 @@
 
 from msgspec import Struct
 
+# Ollama's scheduler gives these one slot, whatever OLLAMA_NUM_PARALLEL says.
+SERIAL_ARCHITECTURES = frozenset(
+    {"mllama", "qwen3vl", "qwen3vlmoe", "qwen35", "qwen35moe", "qwen3next", "lfm2", "lfm2moe"}
+    | {"nemotron_h", "nemotron_h_moe", "nemotron_h_omni"}
+)
+
 
 class Tag(Struct, frozen=True, cache_hash=True):
     key: str  # as `tag_key` spells it
@@ -23,6 +29,11 @@ class Tag(Struct, frozen=True, cache_hash=True):
     def thinks(self, asked: object) -> bool:
         """Ollama lets a model think unless the request's `think` is false."""
         return "thinking" in self.capabilities and asked is not False
+
+    def slots(self, node_slots: int) -> int:
+        """How many requests its runner takes at once, on a node that is set to that many."""
+        is_serial = self.architecture in SERIAL_ARCHITECTURES or "completion" not in self.capabilities
+        return 1 if is_serial and not self.is_cloud else node_slots
 
     @property
     def is_cloud(self) -> bool:

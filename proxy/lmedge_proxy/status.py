@@ -25,6 +25,7 @@ class TagStatus(Struct):
     decode_tokens_s: float | None  # None until this tag has run on this node
     benched: str | None = None  # why
     embedding_tokens_s: float | None = None  # None until this tag has embedded on this node
+    slots: int = 1  # the requests that it runs at once
 
 
 class ResourceStatus(Struct, frozen=True):
@@ -112,6 +113,7 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
             decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.decode.knows(tag) else None,
             benched=node.bench.reason(tag.key),
             embedding_tokens_s=round(node.embedding.tokens_s(tag) or 0, 1) if node.embedding.knows(tag) else None,
+            slots=tag.slots(node.slots),
         )
         for _, tag in sorted(node.tags.items())
     ]

@@ -37,6 +37,7 @@ class Candidates:
         # One entry for each node. A limit that is not known does not bind.
         limits = [node.settings for node in nodes]
         self.slots = np.array([node.slots for node in nodes])
+        self.slots_by_name = {node.name: node.slots for node in nodes}
         self.memory_bytes = np.array([(limit.memory_gb or np.inf) * 1e9 for limit in limits])
         # What others' work leaves just now.
         self.cores, self.bandwidth_bytes_s, self.available_bytes = np.zeros((3, len(nodes)))
@@ -56,6 +57,7 @@ class Candidates:
         self.node = np.array([self.node_index[node.name] for node, _ in self.pairs], dtype=np.intp)
         self.tag = np.array([self.tag_index[tag.key] for _, tag in self.pairs], dtype=np.intp)
         self.context_limit = np.array([tag.context_limit for _, tag in self.pairs], dtype=float)
+        self.runner_slots = np.array([tag.slots(node.slots) for node, tag in self.pairs], dtype=np.intp)
         self.tiny = np.array([tag.billions < _TINY_BILLIONS for _, tag in self.pairs], dtype=bool)
         self.has_tiny = bool(self.tiny.any())
         self.can = {

@@ -52,7 +52,10 @@ class Cluster:
         self._stale = True
 
     def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
+        slots = node.slots
         node.note_tags(tags)
+        if node.slots != slots:
+            self.history.reconfigure(self.nodes)
         self._stale = True
 
     def refresh(self, node: Node) -> None:

@@ -106,7 +106,8 @@ class History:
         self._streams[self._index[node.name]] += 1
         tag = node.tags.get(placement.tag)
         tokens = placement.prompt_tokens + predicted.response_tokens
-        self.conversations.note_start(placement, node.slots, tokens / node.speed.rates(tag)[1] if tag else 0)
+        slots, prefill_s = (tag.slots(node.slots), tokens / node.speed.rates(tag)[1]) if tag else (node.slots, 0)
+        self.conversations.note_start(placement, slots, prefill_s)
         if placement.priority == "interactive":
             self._charge(placement, predicted.time_s, now)
             self.requests.add("all", 1, now)

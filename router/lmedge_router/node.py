@@ -1,7 +1,7 @@
 """What is known of one node: its tags, which of them are loaded, and how fast it has been."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from lmedge_config.schema import NodeSettings
@@ -13,6 +13,7 @@ from lmedge_predictors.priors import DEFAULT_WINDOW
 from lmedge_predictors.tag import Tag
 from lmedge_router.bench import Bench
 from lmedge_router.capacity import Capacity
+from lmedge_router.keep_alive import DEFAULT_KEEP_ALIVE_S, Range, keep_alive_s
 from lmedge_router.resources import Link, Resources
 
 
@@ -32,6 +33,7 @@ class Resident(NamedTuple):
     assumed: bool = False  # loaded with its default window, which the node has yet to report
     memory_bytes: int | None = None
     gpu_bytes: int | None = None
+    keep_alive_s: float = DEFAULT_KEEP_ALIVE_S
 
 
 def route_to(node: NodeSettings) -> object:
@@ -43,7 +45,7 @@ class Node:
     def __init__(self, settings: NodeSettings) -> None:
         self.settings = settings
         self.name = settings.name
-        self.slots = settings.slots or 1
+        self.slots = settings.slots or 1  # fewer than are set, if its tags cannot fill that many
         self.fault: str | None = "has not answered yet"
         self.version = ""
         self.tags: dict[str, Tag] = {}
@@ -63,10 +65,11 @@ class Node:
     def reconfigure(self, settings: NodeSettings) -> None:
         """Speeds and tags are kept. So is health, or those who wait would be refused before the next listing."""
         before, self.settings = self.settings, settings
-        self.name, self.slots = settings.name, settings.slots or 1
+        self.name = settings.name
+        self._count_slots()
         if (before.slots, before.cores) != (settings.slots, settings.cores):
             # What a runner takes depends on both, and the next listing measures it again.
-            self.footprint = NodeFootprint(self.slots, settings.cores)
+            self.footprint = NodeFootprint(settings.slots or 1, settings.cores)
         if route_to(before) != route_to(settings):
             self.bench = Bench()
         if before.url != settings.url:
@@ -111,6 +114,11 @@ class Node:
         resident = self.resident.get(tag.weights)
         return resident.window if resident and resident.window == self._widened.get(tag.weights) else 0
 
+    def eviction_rank(self, tag: Tag) -> tuple[float, str]:
+        """Of its idle models, Ollama evicts the one that ranks lowest. `weights` begins with the hash of the file."""
+        resident = self.resident.get(tag.weights)
+        return resident.keep_alive_s if resident else DEFAULT_KEEP_ALIVE_S, tag.weights
+
     def note_widened(self, tag: Tag, window: int) -> None:
         self._widened[tag.weights] = window
 
@@ -123,9 +131,15 @@ class Node:
 
     def note_tags(self, tags: Iterable[Tag]) -> None:
         self.tags = {tag.key: tag for tag in tags}
+        self._count_slots()
         for tag in self.tags.values():
             self.speed.forget_if_replaced(tag)
             self.footprint.forget_if_replaced(tag)
+
+    def _count_slots(self) -> None:
+        most = self.settings.slots or 1
+        runners = {tag.weights: tag.slots(most) for tag in self.tags.values() if "completion" in tag.capabilities}
+        self.slots = min(sum(runners.values()), most) or most
 
     def note_fault(self, fault: str) -> None:
         """The node may come back with other settings, and will come back with nothing loaded."""
@@ -156,8 +170,9 @@ class Node:
         self.load_events += 1
         self.resident[tag.weights] = Resident(tag.key, window, pinned, assumed=not pinned)
 
-    def note_listing(self, listing: Iterable[Loaded]) -> None:
-        resident = {}
+    def note_listing(self, listing: Iterable[Loaded], keep_alives: Mapping[str, Range] | None = None) -> None:
+        """`keep_alives` has, by tag, what this listing shows of them."""
+        resident: dict[str, Resident] = {}
         for loaded in listing:
             if (tag := self.tags.get(loaded.tag)) is None:
                 continue
@@ -166,7 +181,11 @@ class Node:
             if before and before.assumed and (loader := self.tags.get(before.tag)):
                 self.note_default_window(loader, window)
             pinned = self._default_windows.get(tag.digest) != window
-            resident[tag.weights] = Resident(tag.key, window, pinned, False, loaded.memory_bytes, loaded.gpu_bytes)
+            known_s = [before.keep_alive_s if before else DEFAULT_KEEP_ALIVE_S]
+            known_s += [other.keep_alive_s for other in resident.values() if other.keep_alive_s < math.inf]
+            kept_s = keep_alive_s(shown, known_s) if (shown := keep_alives and keep_alives.get(tag.key)) else known_s[0]
+            sizes = loaded.memory_bytes, loaded.gpu_bytes
+            resident[tag.weights] = Resident(tag.key, window, pinned, False, *sizes, kept_s)
             self.footprint.observe_memory(tag, window, loaded.memory_bytes, loaded.gpu_bytes, fresh=True)
         self.resident = resident
         self.capacity.note_listing({weights: entry.memory_bytes or 0 for weights, entry in resident.items()})

@@ -19,6 +19,7 @@ from lmedge_router.ticket import Placement
 class _Taken:
     ends_s: list[float] = field(default_factory=list)  # of each slot's last request, soonest first
     runners: set[int] = field(default_factory=set)
+    serial_ends_s: dict[int, float] = field(default_factory=dict)  # by runner: those that take one request at a time
     memory_bytes: float = 0.0
     cores: float = 0.0
     transfer_bytes: float = 0.0
@@ -83,6 +84,13 @@ class Occupancy:
         """A deferred ticket will start here after `wait_s`, and no later ticket may start before it."""
         node = self._candidates.node.item(row)
         taken, slots = self._taken[node], self._candidates.slots.item(node)
+        if self._is_serial(row):
+            taken.serial_ends_s[runner := self._candidates.sharing_runner[row][0]] = wait_s + time_s
+            if runner in taken.runners and len(taken.ends_s) < slots:
+                # It waits for its runner, and leaves the node's free slots to other tags.
+                self.planned[row] += 1
+                self._block_serial_runners(taken)
+                return
         ends_s = [*[wait_s] * (slots - len(taken.ends_s)), *taken.ends_s]
         taken.ends_s = sorted([wait_s + time_s, *(max(end_s, wait_s) for end_s in ends_s[1:])])
         rows = self._candidates.rows_of[node]
@@ -91,6 +99,7 @@ class Occupancy:
             self.open_nodes.discard(node)
         self.planned[row] += 1
         self.wait_s[rows] = taken.ends_s[0]
+        self._block_serial_runners(taken)
 
     def taken_from(self, node: int) -> tuple[int, float, float, float]:
         taken = self._taken[node]
@@ -104,6 +113,8 @@ class Occupancy:
             taken.memory_bytes += predicted.memory_bytes
             # At its peak, not on average: the prediction counts a load, which takes little.
             taken.cores += predicted.compute_cores if row is None else candidates.compute_cores.item(row)
+        if row is not None and self._is_serial(row):
+            taken.serial_ends_s[candidates.sharing_runner[row][0]] = left_s
         if row is None or self.in_use[row]:
             return
         rows, residency = candidates.sharing_runner[row], self.residency
@@ -115,6 +126,16 @@ class Occupancy:
         for each in rows:
             self.in_use[each], residency.pinned[each] = True, placement.pin_window
 
+    def _is_serial(self, row: int) -> bool:
+        """Whether its runner has one slot on a node that has more."""
+        candidates = self._candidates
+        return bool(candidates.runner_slots.item(row) < candidates.slots.item(candidates.node.item(row)))
+
+    def _block_serial_runners(self, taken: _Taken) -> None:
+        for runner, end_s in taken.serial_ends_s.items():
+            for row in self._candidates.sharing_runner[runner]:
+                self.full[row], self.wait_s[row] = True, max(self.wait_s.item(row), end_s)
+
     def _spread(self, node: int) -> None:
         candidates, routing, taken = self._candidates, self.cluster.routing, self._taken[node]
         rows, slots, streams = candidates.rows_of[node], candidates.slots.item(node), len(taken.ends_s)
@@ -124,6 +145,9 @@ class Occupancy:
             self.open_nodes.discard(node)
         if slots == 1:
             return
+        self._block_serial_runners(taken)
+        if streams < slots:
+            self.residency.note_busy(node, taken.runners)
         # A ticket that has to wait starts when a stream has ended.
         others = min(streams, slots - 1)
         crowded = len(taken.runners) >= candidates.most_models.item(node)

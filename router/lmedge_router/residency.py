@@ -1,6 +1,7 @@
 """Which models each node will have loaded, and what loading another would cost those that it pushes out."""
 
 import math
+from collections.abc import Container, Iterable
 
 import numpy as np
 
@@ -27,8 +28,7 @@ class Residency:
         candidates, node = self._candidates, self._candidates.node.item(row)
         rows, held = candidates.sharing_runner[row], self._held(node)
         held.pop(rows[0], None)
-        # Which one Ollama drops depends on file names, so it cannot be known.
-        for victim in sorted(held.keys() - in_use, key=held.__getitem__):
+        for victim in self._in_eviction_order(held.keys() - in_use):
             if len(held) < candidates.most_models[node] and memory_bytes <= self._spare_bytes(node):
                 break
             del held[victim]
@@ -37,6 +37,18 @@ class Residency:
         for each in rows:
             self.window[each], self.pinned[each], self.memory_bytes[each] = window, pinned, memory_bytes
         self._price(node)
+
+    def note_busy(self, node: int, in_use: set[int]) -> None:
+        """For a node with a slot to spare, where a load would begin at once and so evict an idle model."""
+        if self.eviction_s[self._candidates.rows_of[node]].any():
+            self._price(node, in_use)
+
+    def _in_eviction_order(self, rows: Iterable[int], in_use: Container[int] = ()) -> list[int]:
+        def rank(row: int) -> tuple[bool, tuple[float, str]]:
+            node, tag = self._candidates.pairs[row]
+            return row in in_use, node.eviction_rank(tag)
+
+        return sorted(rows, key=rank)
 
     def _held(self, node: int) -> dict[int, float]:
         """Its runners' leading rows, and the chance that each is wanted again before it expires."""
@@ -52,10 +64,15 @@ class Residency:
     def _spare_bytes(self, node: int) -> float:
         return float(self._candidates.room_bytes.item(node) - sum(map(self.memory_bytes.item, self._held(node))))
 
-    def _price(self, node: int) -> None:
+    def _price(self, node: int, in_use: Container[int] = ()) -> None:
+        """Each row is charged for the models that would go, in Ollama's order, until there is room for it."""
         candidates, held, rows = self._candidates, self._held(node), self._candidates.rows_of[node]
-        spare_bytes = self._spare_bytes(node) if len(held) < candidates.most_models.item(node) else 0
-        if spare_bytes < math.inf:
-            reload_s = sum(chance * candidates.load_s.item(row) for row, chance in held.items()) / len(held)
-            evicts = (candidates.default_bytes[rows] > spare_bytes) & (self.window[rows] == 0)
-            self.eviction_s[rows] = reload_s * evicts
+        spare_bytes, excess = self._spare_bytes(node), len(held) + 1 - candidates.most_models.item(node)
+        if spare_bytes == math.inf and excess <= 0:
+            return
+        needed_bytes, eviction_s = candidates.default_bytes[rows] * (self.window[rows] == 0), self.eviction_s[rows]
+        eviction_s[:] = 0
+        for gone, victim in enumerate(self._in_eviction_order(held, in_use)):
+            evicts = needed_bytes > (0 if gone < excess else max(spare_bytes, 0))
+            eviction_s += evicts * (held[victim] * candidates.load_s.item(victim))
+            spare_bytes += self.memory_bytes.item(victim)

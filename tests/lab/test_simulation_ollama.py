@@ -88,9 +88,10 @@ def test_a_request_beyond_the_slots_waits_for_one():
     assert second.heard["done"] == pytest.approx(14)
 
 
-def test_eviction_goes_by_name_and_not_by_recent_use():
+def test_eviction_goes_by_the_hash_of_the_weights_and_not_by_recent_use():
     bench = Bench()
-    askers = [bench.ask(20 * i, tag) for i, tag in enumerate([B, A, C, B, A])]
+    lowest, middle, highest = sorted([A, B, C], key=lambda tag: tag.weights_hash)
+    askers = [bench.ask(20 * i, tag) for i, tag in enumerate([middle, lowest, highest, middle, lowest])]
     bench.run()
     assert [asker.timings.load_s for asker in askers] == pytest.approx([2, 2, 2, 0, 2])
 

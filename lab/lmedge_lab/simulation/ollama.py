@@ -9,7 +9,7 @@ from typing import Protocol
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
 from lmedge_lab.prompt_text import CHARS_PER_TOKEN, Prompt, PromptCache
-from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way
+from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, slots_for
 from lmedge_lab.simulation.clock import Clock, Timer
 from lmedge_predictors.observation import Timings
 
@@ -24,7 +24,7 @@ class Client(Protocol):
 class Runner:
     def __init__(self, tag: SimulatedTag, window: int, slots: int) -> None:
         self.tag = tag
-        self.window = window
+        self.window, self.slots = window, slots
         self.memory_bytes = tag.memory_bytes(window, slots)
         self.keep_alive_s = DEFAULT_KEEP_ALIVE_S
         self.cache = PromptCache(slots)
@@ -118,7 +118,7 @@ class Ollama:
             if runner := self._suitable(first):
                 self._join(self._load_line.popleft(), runner)
                 continue
-            newcomer = Runner(first.tag, first.window, self.device.slots)
+            newcomer = Runner(first.tag, first.window, slots_for(self.device, first.tag))
             while victim := in_the_way(self.device, self.runners.values(), newcomer):
                 if victim.users:
                     return
@@ -140,7 +140,7 @@ class Ollama:
         generation.runner, generation.load_s = runner, self._clock.now - generation.arrived_at
         runner.expiry.cancel()
         runner.users += 1
-        if runner.users > self.device.slots:
+        if runner.users > runner.slots:
             runner.slot_line.append(generation)
         else:
             self._prefill(generation, runner)

@@ -59,7 +59,7 @@ def listed(tag: SimulatedTag) -> Tag:
         key=tag.name,
         name=tag.name,
         digest=tag.name,
-        weights=tag.weights_name,
+        weights=tag.weights_hash,
         parameters=tag.parameters,
         quantization=tag.quantization,
         file_bytes=tag.file_bytes,
@@ -67,4 +67,5 @@ def listed(tag: SimulatedTag) -> Tag:
         kv_bytes_per_token=_kv_bytes(tag),
         capabilities=frozenset(tag.capabilities),
         modelfile_window=tag.modelfile_window,
+        architecture=tag.family,
     )

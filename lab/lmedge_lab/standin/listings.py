@@ -101,7 +101,7 @@ def _modelfile(tag: SimulatedTag, parameters: dict[str, str]) -> str:
         # The real header has a commented FROM line too, which a careless parser would take for the blob.
         f"# FROM {tag.name}",
         "",
-        f"FROM /models/blobs/sha256-{_sha256(tag.weights_name)}",
+        f"FROM /models/blobs/sha256-{tag.weights_hash}",
         f'TEMPLATE "{_TEMPLATE}"',
         *(f"PARAMETER {name} {value}" for name, value in parameters.items()),
     ]

@@ -15,7 +15,7 @@ from typing import Any
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
 from lmedge_lab.prompt_text import PromptCache
-from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, window_for
+from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, slots_for, window_for
 from lmedge_lab.standin.options import Options
 from lmedge_lab.standin.wire import RefusalError
 
@@ -34,8 +34,7 @@ class Setup:
 
 
 def choose_setup(device: Device, tag: SimulatedTag, options: Options, shift: bool = True) -> Setup:
-    slots = device.slots if "completion" in tag.capabilities else 1
-    return Setup(window_for(device, tag, options.num_ctx), slots, shift, options.load_time)
+    return Setup(window_for(device, tag, options.num_ctx), slots_for(device, tag), shift, options.load_time)
 
 
 class Runner:

@@ -62,7 +62,7 @@ class NodeFootprint:
         return Demand(
             fixed_bytes=priors.fixed_memory_bytes(tag) * seen.memory_ratio,
             # Ollama keeps one window of KV cache for each slot.
-            bytes_per_token=tag.kv_bytes_per_token * self._slots * seen.memory_ratio,
+            bytes_per_token=tag.kv_bytes_per_token * tag.slots(self._slots) * seen.memory_ratio,
             grown_bytes=seen.grown_bytes,
             compute_cores=cores,
         )
@@ -91,7 +91,7 @@ class NodeFootprint:
         if memory_bytes <= 0:
             return
         seen = self._seen(tag)
-        expected = priors.fixed_memory_bytes(tag) + tag.kv_bytes_per_token * self._slots * window
+        expected = priors.fixed_memory_bytes(tag) + tag.kv_bytes_per_token * tag.slots(self._slots) * window
         if fresh or window != seen.window:
             seen.window, seen.memory_ratio = window, memory_bytes / expected
         seen.grown_bytes = memory_bytes - expected * seen.memory_ratio

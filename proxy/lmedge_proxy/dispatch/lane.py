@@ -85,7 +85,7 @@ class Lane(ABC):
 
     @contextlib.contextmanager
     def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[Turn]]:
-        """The one owner of a ticket, and of the slot that it may be given. Leaving frees both, unless a load goes on."""
+        """The one owner of a ticket and of its slot. Leaving frees both, unless the slot is kept for a load."""
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := (ticket.owner, ticket.user)] += 1
         self._new.add(ticket.id)

@@ -33,7 +33,6 @@ class Scheduler(Lane):
         super().reconfigure()
 
     def _start_planning(self) -> None:
-        self._slots_by_node = {name: node.slots for name, node in self._cluster.nodes.items()}
         self._epochs = Epochs(self._cluster.settings.routing)
         self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planned)
 
@@ -69,7 +68,7 @@ class Scheduler(Lane):
 
     @property
     def _slots(self) -> dict[str, int]:
-        return self._slots_by_node
+        return self._cluster.view().candidates.slots_by_name
 
     def _next_at(self, now: float) -> float:
         return self._epochs.next_at(self.backlog.waiting, self.view(), now)

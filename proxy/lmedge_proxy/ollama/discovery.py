@@ -260,7 +260,7 @@ class Discovery:
         if tags_changed:
             self._cluster.set_tags(node, tags)
         if loaded is not None and load_events == node.load_events:
-            node.note_listing(loaded)
+            node.note_listing(loaded, inventory.keep_alives)
         node.capacity.note_time(time.monotonic())
         back_in_use = node.bench.note_time(time.monotonic())
         self._cluster.refresh(node)

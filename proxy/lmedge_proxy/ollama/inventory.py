@@ -12,11 +12,13 @@ from aiohttp.http import HttpProcessingError
 
 from lmedge_config.schema import NodeSettings
 from lmedge_predictors.tag import Tag
+from lmedge_proxy.ollama.expiries import Expiries
 from lmedge_proxy.ollama.faults import error_text
 from lmedge_proxy.ollama.listing import ROUTED, Entry, Listing, Shown, Version, describe, without_folders
 from lmedge_proxy.ollama.pauses import awake_timeout
 from lmedge_proxy.ollama.reach import tls, without_secrets
 from lmedge_proxy.ollama.shortages import shortage
+from lmedge_router.keep_alive import Range
 from lmedge_router.node import Loaded
 
 _TIMEOUT_S = 5.0
@@ -54,9 +56,12 @@ class Inventory:
         self._shows = asyncio.Semaphore(1 if one_of_many else _SHOWS_AT_ONCE)
         # Apart, so that no client can hold up a poll.
         self._descriptions = asyncio.Semaphore(_SHOWS_AT_ONCE)
+        self._expiries = Expiries()
+        self._date = ""  # the node's clock, as of its latest reply
         # The latest listings.
         self.installed: Sequence[Entry] = ()
         self.in_memory: Sequence[Entry] = ()
+        self.keep_alives: dict[str, Range] = {}
 
     async def aclose(self) -> None:
         await self._session.close()
@@ -80,6 +85,7 @@ class Inventory:
 
     async def loaded(self) -> list[Loaded]:
         self.in_memory = (await self._ask("/api/ps", Listing)).models or ()
+        self.keep_alives = self._expiries.keep_alives(self.in_memory, self._date)
         return [entry.as_loaded() for entry in self.in_memory]
 
     async def description(self, model: str, verbose: bool) -> bytes:
@@ -155,6 +161,7 @@ class Inventory:
                 body += part
                 if len(body) > _MAX_REPLY_BYTES:
                     raise NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
+        self._date = response.headers.get("Date", "")
         return response.status, bytes(body)
 
 

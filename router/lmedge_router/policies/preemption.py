@@ -48,11 +48,17 @@ class Preemption:
             made = replace(placement(quote, row, passed=passed), other_streams=int(self._as_it_is.streams[row]))
             self._as_it_is.start(made)
             return made
+        # A runner that takes one request at a time is freed only by the request that has it.
+        if self._candidates.runner_slots[row] == 1:
+            self._yielding[node].sort(key=lambda each: self._row(each) in self._candidates.sharing_runner[row])
         # For a slot one will do, and the one that started last has least to lose.
         kept = -1 if blocks in ([], [Block.SLOTS]) else 0
         self._displaced[node] += tuple(running.ticket_id for running in self._yielding[node][kept:])
         del self._yielding[node][kept:]
         return placement(quote, row, self._displaced[node], passed)
+
+    def _row(self, running: Placement) -> int:
+        return self._candidates.row_index[running.node, running.tag]
 
     def spared(self) -> list[Placement]:
         spared = [running for placements in self._yielding.values() for running in placements]

@@ -41,7 +41,7 @@ class Prices:
 
     @cached_property
     def _delay_price(self) -> Floats:
-        price: Floats = (1 + self._crowding) / self._candidates.slots[self._candidates.node]
+        price: Floats = (1 + self._crowding) / self._candidates.runner_slots
         return price
 
     @cached_property
@@ -103,7 +103,7 @@ class Prices:
             self._wipe_s = np.zeros(len(candidates.pairs))
             for where, cache in occupancy.cluster.history.conversations.caches.items():
                 row, oldest = candidates.row_index.get(where), cache.oldest
-                if row is None or len(cache.prompts) < candidates.slots[candidates.node[row]]:
+                if row is None or len(cache.prompts) < candidates.runner_slots[row]:
                     continue
                 if oldest.interactive and occupancy.now - oldest.used_at < _LIVE_S:
                     self._wipe_s[candidates.sharing_runner[row]] = _HARM_S + _HARM_WEIGHT * oldest.prefill_s
