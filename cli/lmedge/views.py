@@ -28,6 +28,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
         width = max((len(tag.name) for tag in node.tags), default=0)
         for tag in node.tags:
             facts = [name for name in tag.capabilities if name != "completion"]
+            if "completion" in tag.capabilities and tag.slots < node.slots:
+                facts.append("one request at a time")
             if tag.resident_window:
                 facts.append(f"loaded with a window of {tag.resident_window}")
             if tokens_s := tag.decode_tokens_s or tag.embedding_tokens_s:

@@ -81,7 +81,8 @@ async def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int,
     if tag is None or exchange.proxy.dispatcher.may_crash(request, exchange.tracer):
         return 1
     nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node
-    slots = sum(node.slots for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))
+    able = (node for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))
+    slots = sum(node.tags[tag].slots(node.slots) for node in able)
     return await exchange.parts_at_once(min(max(slots, 1), count, _CHOICES_AT_ONCE))
 
 
