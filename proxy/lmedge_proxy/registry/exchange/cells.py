@@ -14,7 +14,7 @@ _FLAGS = dict.fromkeys(("1", "true", "yes", "y", "t", "wahr", "vrai", "verdadero
 _FLAGS |= dict.fromkeys(("0", "false", "no", "n", "f", "falsch", "faux", "falso"), False)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _FLAG_DECIMALS = re.compile(r"(?<=^[01])[.,]0+$")
-_PLAIN = re.compile(r"[+-]?(?:\d+([.,])?\d*|([.,])\d+)(?:e[+-]?\d+)?", re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?(?:\d++([.,])?\d*|([.,])\d+)(?:e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _EITHER_WAY = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(.*?)(\s*UTC)?")
