@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from lmedge_config.tables.records import column_key
 
 _DELIMITERS = ",;\t|"
-_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*+\s*', re.IGNORECASE)
 # For a table of one column, whose commas are text.
 _NO_DELIMITER = "\x1f"
 

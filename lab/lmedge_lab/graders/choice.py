@@ -8,6 +8,8 @@ from lmedge_lab.graders.extraction import BOLD, plain, sentences, stated_answers
 from lmedge_lab.graders.text import holds, words
 
 _OPTION_MARK = re.compile(r"(?:^|(?<=\s))\(?([A-Za-z])[.):]\s+")
+_LATER_OPTION_LINE = re.compile(r"\n[^\S\n]*\(?[B-Zb-z][.):](?=\s)")
+_MOST_INDENT = 200
 _ALONE = re.compile(r"\W*(?:option |choice )?([a-z])\W*", re.IGNORECASE)
 # "A" and "I" are words too, so they count only where no word follows.
 _LEADING = re.compile(
@@ -20,11 +22,13 @@ _SEVERAL = re.compile(r"\b[A-Z]\)?(?:,| or| and| ?/) ?\(?[A-Z]\b(?! [a-z])|\b[A-
 def options_in(prompt: str) -> dict[str, str]:
     """The last run of options lettered from A, on one line or on several."""
     runs: list[list[re.Match[str]]] = []
+    last_line_at = max((line.start() for line in _LATER_OPTION_LINE.finditer(prompt)), default=-1)
     for mark in _OPTION_MARK.finditer(prompt):
-        letter = mark[1].upper()
-        if letter == "A" and not _is_inside_option(prompt, mark, runs):
+        if _is_inside_option(prompt, mark, runs, last_line_at):
+            continue
+        if (letter := mark[1].upper()) == "A":
             runs.append([mark])
-        elif runs and ascii_uppercase.find(letter) == len(runs[-1]) and not _is_inside_option(prompt, mark, runs):
+        elif runs and ascii_uppercase.find(letter) == len(runs[-1]):
             runs[-1].append(mark)
     run = next((run for run in reversed(runs) if len(run) > 1), [])
     ends = [mark.start() for mark in run[1:]] + [len(prompt)]
@@ -55,15 +59,15 @@ def given_letter(reply: str, options: Mapping[str, str]) -> str | None:
     return None
 
 
-def _is_inside_option(prompt: str, mark: re.Match[str], runs: list[list[re.Match[str]]]) -> bool:
+def _is_inside_option(prompt: str, mark: re.Match[str], runs: list[list[re.Match[str]]], last_line_at: int) -> bool:
     """As the "C." of "B. vitamin C. deficiency" is, where each option has a line of its own."""
     if not runs or _opens_line(prompt, mark) or not _opens_line(prompt, runs[-1][0]):
         return False
-    return bool(re.search(r"\n\s*\(?[B-Zb-z][.):]\s", prompt[runs[-1][0].end() :]))
+    return last_line_at >= runs[-1][0].end()
 
 
 def _opens_line(prompt: str, mark: re.Match[str]) -> bool:
-    return not prompt[: mark.start()].rpartition("\n")[2].strip()
+    return not prompt[max(mark.start() - _MOST_INDENT, 0) : mark.start()].rpartition("\n")[2].strip()
 
 
 def _leading(text: str) -> str | None:

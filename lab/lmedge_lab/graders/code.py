@@ -22,6 +22,8 @@ TIME_LIMIT_S = 10.0
 
 _FENCED = re.compile(r"^[ \t]*```[^\n`]*\n(.*?)(?:```|\Z)", re.DOTALL | re.MULTILINE)
 _CODE_START = re.compile(r"^(?:def|class|import|from) \w", re.MULTILINE)
+# Prose is found by parsing the code again without each last line.
+_MOST_UNFENCED_LINES = 500
 _CHILD = Path(__file__).with_name("code_child.py")
 
 
@@ -51,7 +53,7 @@ def _solution(reply: str, key: AnswerKey) -> list[str]:
 
 def _without_prose(reply: str) -> str:
     start = _CODE_START.search(reply)
-    lines = reply[start.start() :].splitlines() if start else []
+    lines = reply[start.start() :].splitlines()[:_MOST_UNFENCED_LINES] if start else []
     while lines and not _parse("\n".join(lines)):
         lines.pop()
     return "\n".join(lines)

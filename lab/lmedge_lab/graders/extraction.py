@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import deque
 from collections.abc import Iterator
 
 _THINKING_START = re.compile(r"<(?:think|thinking|thought|reasoning)>", re.IGNORECASE)
@@ -11,15 +12,19 @@ _JSON_FIELD = re.compile(
     r"""["'](?:final[_ ]?)?answer["']\s*:\s*(?:"((?:[^"\\]|\\.)*)"(?=\s*(?:[,}`]|$))|([^\n]+))""", re.IGNORECASE
 )
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
-_ELEMENT = re.compile(r"<answer>(.*?)</answer>", re.IGNORECASE | re.DOTALL)
+_ELEMENT = re.compile(r"<answer>((?:(?!<answer>).)*?)</answer>", re.IGNORECASE | re.DOTALL)
 _OPENERS = r"(?:\s|\*\*|\\\[|\$\$|```\w*\n)*"
+# The spans of marks can overlap, so both their length and their number are bounded for a model that repeats itself.
+_REST_OF_LINE = r"(?=([^\n]{1,2000}))"
+_MOST_MARKS = 32
 _LABEL = re.compile(
-    rf"(?:\banswer[*_ ]*(?:is[*_ ]*)?[:：]|^[#* ]*(?:final )?answer[* ]*$){_OPENERS}(?=([^\n]+))"
+    rf"(?:\banswer[*_ ]*(?:is[*_ ]*)?[:：]|^[#* ]*(?:final )?answer[* ]*$){_OPENERS}{_REST_OF_LINE}"
     r"|^#### *(?=([-$\d][\d,.]*) *$)",
     re.IGNORECASE | re.MULTILINE,
 )
 _PHRASE = re.compile(
-    rf"\b(?:answer|result|correct (?:option|choice)) (?:is|would be|must be)\b:?{_OPENERS}(?=([^\n]+))", re.IGNORECASE
+    rf"\b(?:answer|result|correct (?:option|choice)) (?:is|would be|must be)\b:?{_OPENERS}{_REST_OF_LINE}",
+    re.IGNORECASE,
 )
 _LATEX_TEXT = re.compile(r"\\(?:text(?:bf|it|rm|tt)?|math(?:rm|bf)|mbox)\s*\{([^{}]*)\}")
 _MARKUP = re.compile(r"\*\*|`+|\\[()\[\]]|\\(?:left|right)\b|\\[,!;]|\\(?=[$% ])")
@@ -41,10 +46,10 @@ def stated_answers(reply: str) -> Iterator[str]:
     for field in reversed(list(_JSON_FIELD.finditer(reply))):
         yield _unescaped(field[1]) if field[1] is not None else _bare_value(field[2])
     yield from reversed(_ELEMENT.findall(reply))
-    marked = [(box.end(), _braced(reply, box.end())) for box in _BOX.finditer(reply)]
-    marked += [(label.start(), (label[1] or label[2]).strip()) for label in _LABEL.finditer(reply)]
+    marked = [(box.end(), _braced(reply, box.end())) for box in _last(_BOX, reply)]
+    marked += [(label.start(), (label[1] or label[2]).strip()) for label in _last(_LABEL, reply)]
     yield from (span for _, span in sorted(marked, reverse=True))
-    yield from (sentences(span)[0] for span in reversed(_PHRASE.findall(reply)) if span.strip())
+    yield from (sentences(said[1])[0] for said in reversed(_last(_PHRASE, reply)) if said[1].strip())
 
 
 def plain(span: str) -> str:
@@ -54,6 +59,10 @@ def plain(span: str) -> str:
 
 def sentences(text: str) -> list[str]:
     return [sentence.strip() for sentence in _SENTENCE_END.split(text) if sentence.strip()]
+
+
+def _last(mark: re.Pattern[str], reply: str) -> deque[re.Match[str]]:
+    return deque(mark.finditer(reply), maxlen=_MOST_MARKS)
 
 
 def _unescaped(string: str) -> str:

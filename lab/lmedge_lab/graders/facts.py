@@ -11,6 +11,8 @@ from lmedge_predictors.request import ToolCall
 
 # Counting words is another skill, so a summary may run this much over its limit. A copy of the report is longer still.
 LENGTH_SLACK = 1.5
+# Text without spaces counts as one word however long it is.
+_MOST_WORD_CHARS = 50
 
 _UP = re.compile(
     r"ris(e|es|en|ing)|rose|rais(e|es|ed|ing)|increas\w+|gr[eo]w\w*|up|higher|more|(climb|jump|gain|boost)\w*|surg\w+"
@@ -44,7 +46,7 @@ class FactsKey:
         return *changes, *self.details
 
     def accepts(self, reply: str, calls: Sequence[ToolCall]) -> bool:
-        if count_words(reply) > LENGTH_SLACK * self.most_words:
+        if count_words(reply) > LENGTH_SLACK * self.most_words or len(reply) > _MOST_WORD_CHARS * self.most_words:
             return False
         text = _THOUSANDS_MARK.sub("", plain(reply))
         text = _SIGN.sub(lambda sign: "up " if sign[0] == "+" else "down ", text)

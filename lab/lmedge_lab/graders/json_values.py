@@ -9,6 +9,8 @@ from typing import ClassVar
 from lmedge_predictors.request import ToolCall
 
 _OPENING = re.compile(r"[{\[]")
+# Each mistake costs a pass over the reply so far, and a reply with more values than this has no one answer.
+_MOST_VALUES = 1_000
 _NUMERAL = re.compile(r"-?\d{1,15}(\.\d{1,15})?")
 
 
@@ -54,7 +56,9 @@ def _stem(text: str) -> str:
 def _last_value(reply: str) -> object:
     """The last object or list that is not inside another, or None."""
     value, position = None, 0
-    while opening := _OPENING.search(reply, position):
+    for _ in range(_MOST_VALUES):
+        if not (opening := _OPENING.search(reply, position)):
+            return value
         try:
             value, position = json.JSONDecoder().raw_decode(reply, opening.start())
         except json.JSONDecodeError as error:
@@ -62,4 +66,4 @@ def _last_value(reply: str) -> object:
             position = max(error.pos, opening.end())
         except (ValueError, RecursionError):
             return None
-    return value
+    return None

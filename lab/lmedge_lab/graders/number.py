@@ -13,6 +13,7 @@ _OPERATOR_AFTER = re.compile(
 _OPERATOR_BEFORE = re.compile(r"(?:sqrt\s*[{(]?|√\(?|\^[{(]?|\\frac\{|\}\{|[\d)]\s*[-+*×/]|\d or)\s*$")
 _ASIDE = re.compile(r"(?<=\w) \([^()]*\)")
 _LEAST_DECIMALS = 2
+_OPERATOR_CHARS = 40
 
 
 def grade_number(reply: str, reference: str, prompt: str = "") -> bool:
@@ -52,7 +53,8 @@ def _choose(span: str, known: set[Fraction]) -> Numeral | None:
     # A closing sentence often repeats numbers from the question: "she earns $18 in 7 days".
     fresh = [numeral for numeral in found if numeral.value not in known] or found
     chosen = fresh[-1] if re.search(r"[^\W\d]", text[: found[0].start]) else found[0]
-    if _OPERATOR_AFTER.match(text, chosen.end) or _OPERATOR_BEFORE.search(text[: chosen.start]):
+    before = text[: chosen.start].rstrip()[-_OPERATOR_CHARS:]
+    if _OPERATOR_AFTER.match(text, chosen.end) or _OPERATOR_BEFORE.search(before):
         return None
     return chosen
 

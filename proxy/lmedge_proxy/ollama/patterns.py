@@ -40,7 +40,8 @@ def _branches(pattern: str) -> list[list[re.Match[str]]]:
     depth = 0
     for token in _TOKEN.finditer(pattern):
         depth += bool(token["open"]) - (token[0] == ")")
-        if not 0 <= depth <= _MAX_DEPTH:
+        # A `[` that is never closed has been read to the pattern's end, as each later one would be too.
+        if token[0] == "[" or not 0 <= depth <= _MAX_DEPTH:
             raise _Unwritable
         if token[0] == "|" and not depth:
             branches.append([])
@@ -69,7 +70,7 @@ def _atom(token: re.Match[str]) -> str:
     text = token[0]
     if text in (")", "|") or (text.isascii() and text.isalnum()):
         return text
-    if text in ("^", "$", "[") or token["members"] == "":
+    if text in ("^", "$") or token["members"] == "":
         raise _Unwritable
     if text == ".":
         return _ANY
