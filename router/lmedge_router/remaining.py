@@ -37,5 +37,9 @@ def load_alone(placement: Placement) -> Placement:
     return replace(placement, candidates=(replace(placement.chosen, cost=cost),), preemptible=False)
 
 
+def is_load_alone(placement: Placement) -> bool:
+    return placement.cold and not (placement.chosen.cost.prefill_s or placement.chosen.cost.decode_s)
+
+
 def _beyond(deviations: float) -> float:
     return math.erfc(deviations / math.sqrt(2))

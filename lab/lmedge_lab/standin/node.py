@@ -75,6 +75,11 @@ class Node:
         """Each generation request takes the next item as it arrives, even if it is then refused."""
         self.pending.extend(items)
 
+    def hold_load(self) -> Hold:
+        """Pauses the next load until the hold is released. A client that hangs up meanwhile kills that load."""
+        self.runners.holds.append(hold := Hold())
+        return hold
+
     def runner_for(self, tag: SimulatedTag, body: ModelBody, shift: bool = True) -> AbstractAsyncContextManager[Runner]:
         setup = choose_setup(self.device, tag, read_options(body.options), shift)
         return self.runners.use(self.device, tag, setup, read_keep_alive_s(body.keep_alive), self.time_scale)

@@ -6,6 +6,7 @@ unloaded, and goes on taking requests while a load waits for it.
 """
 
 import asyncio
+from collections import deque
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from lmedge_lab.devices import Device
 from lmedge_lab.prompt_text import PromptCache
 from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, slots_for, window_for
 from lmedge_lab.standin.options import Options
+from lmedge_lab.standin.script import Hold
 from lmedge_lab.standin.wire import RefusalError
 
 _FOREVER_S = 2**63 / 1e9
@@ -57,6 +59,7 @@ class Runner:
 class Runners:
     def __init__(self) -> None:
         self.loads: list[tuple[str, int]] = []
+        self.holds: deque[Hold] = deque()
         self._by_weights: dict[str, Runner] = {}
         self._load_line = asyncio.Lock()
 
@@ -115,6 +118,8 @@ class Runners:
                 self.kill(victim.tag)
         if runner.memory_bytes > device.memory_bytes:
             raise RefusalError(500, _OUT_OF_MEMORY.format(runner.memory_bytes))
+        if self.holds:
+            await self.holds.popleft().pause()
         await asyncio.sleep(device.load_s(runner.tag.file_bytes) * time_scale)
         runner.idle_since = datetime.now(UTC)
         self._by_weights[runner.tag.weights_name] = runner

@@ -38,6 +38,7 @@ class Lane(ABC):
         # Nodes unknown here that another replica gave our tickets to: DNS and reloads reach replicas one by one.
         self._strangers: deque[str] = deque(maxlen=_MOST_STRANGERS)
         self._loads: dict[str, asyncio.Task[Any]] = {}  # by ticket: those that outlive their callers
+        self._abandoned: set[str] = set()  # those tickets, until the buffer has stopped listing them too
         self._errands: dict[str, asyncio.Task[None]] = {}
         self._has_started = False  # anything, in this epoch
         self.buffer = buffer
@@ -105,6 +106,7 @@ class Lane(ABC):
     def keep_for_load(self, placement: Placement, task: asyncio.Task[Any]) -> None:
         """Called inside `holding`. The slot passes to the task, which the lane cancels when it stops."""
         self._loads[placement.ticket_id] = task
+        self._abandoned.add(placement.ticket_id)
         task.add_done_callback(lambda _: self._free(placement.ticket_id))
 
     def run_errand(self, name: str, errand: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -161,6 +163,8 @@ class Lane(ABC):
 
     async def _epoch(self) -> None:
         self.backlog = await self.buffer.read()
+        if self._abandoned:
+            self._abandoned &= {*self._loads, *(placement.ticket_id for placement in self.backlog.running)}
         if self.on_read:
             self.on_read(self.backlog)
         # Another process on the same buffer may have placed a ticket of ours.

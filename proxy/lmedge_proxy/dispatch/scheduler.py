@@ -38,8 +38,8 @@ class Scheduler(Lane):
 
     def view(self) -> ClusterView:
         running = self.backlog.running
-        if self._loads:
-            running = [load_alone(each) if each.ticket_id in self._loads else each for each in running]
+        if self._abandoned:
+            running = [load_alone(each) if each.ticket_id in self._abandoned else each for each in running]
         return self._cluster.view(running, self.assessed)
 
     def forecast(self, ticket: Ticket) -> Quote:

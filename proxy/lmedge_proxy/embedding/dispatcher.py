@@ -86,6 +86,7 @@ class EmbeddingDispatcher:
     async def embed(self, job: EmbeddingJob, piece: Piece, tracer: Tracer) -> Embedded:
         work, retries = PieceJob(job, piece, self.scheduler.buffer.now()), Retries(drops_turns=False)
         while True:
+            await self._follow_name(job)
             alone = len(self._able(job, ticket := work.new_ticket())) == 1
             tracer.queued()
             with self.scheduler.holding(ticket) as turn:
@@ -104,6 +105,16 @@ class EmbeddingDispatcher:
                 finally:
                     job.running, job.ran_until = job.running - 1, self.scheduler.buffer.now()
             await asyncio.sleep(retries.pause_s)
+
+    async def _follow_name(self, job: EmbeddingJob) -> None:
+        """Until a vector has been kept, a request whose weights are gone from every node may take the new ones."""
+        if job.width is not None:
+            return
+        key = job.tag.key
+        digests = {node.tags[key].digest for node in self.cluster.nodes.values() if key in node.tags}
+        if digests and job.source.digest not in digests:
+            source, _ = await self.digests.choose(key)
+            job.source = source if job.width is None else job.source
 
     def _able(self, job: EmbeddingJob, ticket: Ticket) -> list[Node]:
         found, name, source = bids(ticket, self.cluster.nodes.values(), {}), job.tag.name, job.source
@@ -198,10 +209,6 @@ class EmbeddingDispatcher:
             await self.discovery.relist(node)
         except NoAnswer as silence:
             raise OtherWeights(node.name, f"{silence}, so the weights of {tag.name} there are not known") from None
-        if job.width is None and any(tag.key in each.tags for each in self.cluster.nodes.values()):
-            # No vector has been kept yet, so the request can still follow the name to its new weights.
-            source, _ = await self.digests.choose(tag.key)
-            job.source = source if job.width is None else job.source
         if not (tag.digest == job.source.digest and _holds(node, tag.key, tag.digest)):
             raise OtherWeights(node.name, f"has other weights for {tag.name} than this request began with")
 

@@ -7,6 +7,7 @@ import numpy as np
 from lmedge_router.candidates import Floats
 from lmedge_router.occupancy import Occupancy
 from lmedge_router.quote import Quote
+from lmedge_router.remaining import is_load_alone
 
 _MOST_BUSY = 0.9
 # A load pays off over the requests that follow: about as many as there have been of late, within these bounds.
@@ -35,6 +36,7 @@ class Prices:
             for placement in cluster.running:
                 if (node := candidates.node_index.get(placement.node)) is not None:
                     doubt_s[node] = _UNMEASURED_S * (1 + occupancy.now - placement.at)
+            self._abandoned = list(filter(is_load_alone, cluster.running))
             self._doubt_s = (doubt_s * ~candidates.measured)[candidates.node]
         self._wipe_s: Floats | None = None
         self.surcharge_s = np.zeros(len(candidates.pairs))
@@ -54,7 +56,7 @@ class Prices:
         eviction_s = quote.load * self._occupancy.residency.eviction_s
         others_s = quote.wait_s * self._crowding + eviction_s + self.surcharge_s
         if self._doubt_s is not None:
-            others_s += quote.blocked * self._doubt_s
+            others_s += self._unmeasured_s(quote, self._doubt_s)
         background = quote.ticket.priority == "background"
         if background:
             others_s += self._harm_s(quote, eviction_s)
@@ -72,6 +74,17 @@ class Prices:
             quote.rank += delay_s
             row = quote.first_choice()
         return row if background or row is None else self._invest(quote, others_s, row)
+
+    def _unmeasured_s(self, quote: Quote, doubt_s: Floats) -> Floats:
+        """A node of unknown speed is a poor one to wait for, except for a retry whose first try left a load there.
+
+        That retry takes any other unknown load to be as slow, or it would begin one on each node in turn.
+        """
+        ticket, candidates = quote.ticket, self._candidates
+        for load in self._abandoned:
+            if (load.owner, load.user, load.prefixes) == (ticket.owner, ticket.user, ticket.prefixes):
+                return np.where(quote.load & ~candidates.measured[candidates.node], self._occupancy.now - load.at, 0.0)
+        return quote.blocked * doubt_s
 
     def _invest(self, quote: Quote, others_s: Floats, row: int) -> int | None:
         """Judged by one request alone, a fast node that is cold would never be worth warming."""

@@ -1,0 +1,109 @@
+"""A request that crashes Ollama, and errors that quote the caller. The texts are those of a real Ollama."""
+
+import asyncio
+import json
+
+import openai
+import pytest
+
+from lmedge_lab.standin import Fault, Hold
+from lmedge_proxy.dispatch import crashes
+from lmedge_proxy.ollama.faults import classify
+from tests.rig import TIDE, user
+
+TAG = "llama3.2:3b"
+SCHEMA = {"type": "object", "properties": {"a": {"type": "string", "pattern": r"^(\w*\s?)*$"}}, "required": ["a"]}
+STRUCTURED = {"response_format": {"type": "json_schema", "json_schema": {"name": "x", "schema": SCHEMA}}}
+AT_ONCE = Fault("status", message="model runner has unexpectedly stopped, this may be due to resource limitations")
+MIDWAY = Fault("error_line", 2, message="an error was encountered while running the model: signal arrived during cgo")
+MISMATCH = "The model produced output that does not match the expected peg-native format"
+
+
+async def crashing(node, proxy, fault, count=4):
+    rig = await proxy(*[await node(TAG) for _ in range(count)], discovery_s=600)
+    for each in rig.nodes:
+        each.respond = lambda _, prompt: fault if prompt == "Hello" else None
+    return rig
+
+
+async def taken_out(rig):
+    nodes = (await rig.status())["nodes"]
+    return [each["name"] for each in nodes if each["fault"] or each["benched"] or each["tags"][0]["benched"]]
+
+
+@pytest.mark.parametrize(
+    ("fault", "asked"),
+    [(AT_ONCE, STRUCTURED | {"n": 4}), (MIDWAY, STRUCTURED), (AT_ONCE, {"tools": [TIDE], "tool_choice": "required"})],
+)
+async def test_a_crash_harms_two_nodes_at_most_however_often_it_is_sent(node, proxy, fault, asked):
+    rig = await crashing(node, proxy, fault)
+    for _ in range(2):
+        with pytest.raises(openai.BadRequestError, match="likely cause is the request's") as refused:
+            await rig.sdk.with_options(max_retries=2).chat.completions.create(
+                model=TAG, messages=user("Hello"), **asked
+            )
+        assert refused.value.code == "request_crashed_node"
+    assert sorted(len(each.requests) for each in rig.nodes) == [0, 0, 1, 1]
+    assert await taken_out(rig) == []
+
+
+async def test_a_stream_is_told_the_cause_and_the_schema_is_tried_again_later(node, proxy, monkeypatch):
+    rig = await crashing(node, proxy, MIDWAY, count=1)
+    for _ in range(2):
+        assert "request's schema" in (await rig.events(**STRUCTURED))[-1]["error"]["message"]
+    assert (await rig.post(messages=user("Other"), **STRUCTURED)).status_code == 400
+    monkeypatch.setattr(crashes, "_REMEMBERED_S", 0)
+    assert (await rig.post(messages=user("Other"), **STRUCTURED)).status_code == 200
+
+
+async def test_a_schema_keeps_away_from_the_one_node_that_it_crashes(node, proxy):
+    rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
+    rig.node.respond = lambda *_: AT_ONCE
+    assert [(await rig.chat(**STRUCTURED)).lmedge["node"] for _ in range(3)] == ["b"] * 3
+    assert (len(rig.node.requests), await taken_out(rig)) == (1, [])
+
+
+async def test_a_request_that_the_crash_takes_along_benches_nothing(node, proxy):
+    rig = await proxy((await node(TAG), {"slots": 2}), await node(TAG), discovery_s=600)
+    rig.node.script(hold := Hold(), AT_ONCE, AT_ONCE, AT_ONCE, AT_ONCE)
+    culprit = asyncio.create_task(rig.post(lmedge={"node": "a"}, **STRUCTURED))
+    await hold.reached.wait()
+    assert (await rig.post(lmedge={"node": "a"})).status_code == 502
+    assert await taken_out(rig) == []
+    hold.release()
+    await culprit
+
+
+@pytest.mark.parametrize(
+    ("status", "text", "kind"),
+    [
+        (500, 'template: :1: function "out_of_memory" not defined', "CallersMistake"),
+        (500, 'template: :1:3: executing "" at <.Prompt.out_of_memory>: can\'t evaluate field', "CallersMistake"),
+        (500, 'template: :1: unexpected "CUDA error: unable to load model" in operand', "CallersMistake"),
+        (500, 'invalid format: "\\"exceeds the context length\\""; expected "json"', "CallersMistake"),
+        (500, 'option "out of memory" must be of type float32', "CallersMistake"),
+        (400, 'time: invalid duration "connection refused"', "CallersMistake"),
+        (400, "JSON schema conversion failed: Unrecognized schema: GGML_ASSERT", "CallersMistake"),
+        (500, "Jinja Exception: Unexpected role: failed to allocate", "CallersMistake"),
+        (400, "a refusal that is new: out of memory", "CallersMistake"),
+        (500, "tool 'out of memory' not found", "BadAnswer"),
+        (500, "failed to parse JSON: cudaMalloc failed", "BadAnswer"),
+        (500, "error parsing tool call: unable to load model", "BadAnswer"),
+        (500, MISMATCH, "BadAnswer"),
+        (500, f"llama-server chat error: map[code:500 message:{MISMATCH} type:server_error]", "BadAnswer"),
+        # A prompt that asks about an error does not hide that error either.
+        (500, "llama-server process has terminated: cudaMalloc failed: out of memory", "OutOfMemory"),
+        (500, "CUDA error: out of memory", "OutOfMemory"),
+        (400, "request (5000 tokens) exceeds the available context size (4096 tokens)", "Overflow"),
+    ],
+)
+def test_the_callers_words_decide_nothing(status, text, kind):
+    sent = json.dumps({"prompt": text}).encode()
+    assert type(classify("a", status, json.dumps({"error": text}), sent)).__name__ == kind
+
+
+async def test_output_that_llama_server_cannot_parse_is_one_bad_answer(node, proxy):
+    rig = await proxy(await node(TAG), await node(TAG))
+    rig.node.script(Fault("error_line", 2, message=MISMATCH))
+    assert (await rig.post()).status_code == 200
+    assert await taken_out(rig) == []
