@@ -9,6 +9,7 @@ import pytest
 from lmedge_lab.standin import Fault, Hold
 from lmedge_proxy.dispatch import crashes
 from lmedge_proxy.ollama.faults import classify
+from tests.queueing import held
 from tests.rig import TIDE, user
 
 TAG = "llama3.2:3b"
@@ -52,7 +53,7 @@ async def test_a_stream_is_told_the_cause_and_the_schema_is_tried_again_later(no
     for _ in range(2):
         assert "request's schema" in (await rig.events(**STRUCTURED))[-1]["error"]["message"]
     assert (await rig.post(messages=user("Other"), **STRUCTURED)).status_code == 400
-    monkeypatch.setattr(crashes, "_REMEMBERED_S", 0)
+    monkeypatch.setattr(crashes, "_LONGEST_S", 0)
     assert (await rig.post(messages=user("Other"), **STRUCTURED)).status_code == 200
 
 
@@ -61,6 +62,15 @@ async def test_a_schema_keeps_away_from_the_one_node_that_it_crashes(node, proxy
     rig.node.respond = lambda *_: AT_ONCE
     assert [(await rig.chat(**STRUCTURED)).lmedge["node"] for _ in range(3)] == ["b"] * 3
     assert (len(rig.node.requests), await taken_out(rig)) == (1, [])
+
+
+async def test_a_node_that_dies_under_a_schema_that_works_does_not_bar_that_schema(node, proxy):
+    rig = await proxy((await node(TAG), {"slots": 2}), discovery_s=600)
+    await rig.chat(**STRUCTURED)
+    under_way = [await held(rig.node, rig.post(**STRUCTURED), after_lines=0) for _ in range(2)]
+    for request in list(rig.node.inside.values()):
+        request.transport.abort()
+    assert [(await task).status_code for task, _ in under_way] == [200, 200]
 
 
 async def test_a_request_that_the_crash_takes_along_benches_nothing(node, proxy):

@@ -25,7 +25,7 @@ from lmedge_proxy.monitoring.attribution import Attribution
 from lmedge_proxy.ollama.chat_body import chat_body, expires_at_once, path_of
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.echoes import remove_echoes
-from lmedge_proxy.ollama.faults import NodeFault, TagMissing
+from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, TagMissing
 from lmedge_proxy.ollama.generation import generate
 from lmedge_proxy.ollama.watchdog import Watchdog
 from lmedge_router.cluster import Cluster
@@ -46,7 +46,6 @@ class Attempt:
     tracer: Tracer
     placement: Placement
     has_begun: bool = False  # to give events to `take`
-    is_last: bool = False  # the request has crashed too many nodes to be placed again
     _load: Load | None = None
 
     async def run(self, session: aiohttp.ClientSession, ticket: Ticket, patience: float, take: Take) -> None:
@@ -83,10 +82,11 @@ class Attempt:
                 await generate(session, node, path_of(job.request), body, self._watchdog, self._pass_on)
         except NodeFault as fault:
             remove_echoes(fault, job.request)
+            # What can crash the whole server is read before the first token. A runner's crash has an error line.
+            fault.crashed &= not (self.has_begun and isinstance(fault, ConnectionLost))
             self._lessons.failed(fault, self.crashes)
             if job.suspect:
-                began = self._lessons.began
-                self.is_last = self.crashes.note_failure(fault, job.suspect, node.name, began, job.reply_id)
+                self.crashes.note_failure(fault, job.suspect, node.name, self._lessons.began, job.reply_id)
             raise
         except asyncio.CancelledError:
             if not self.has_begun:

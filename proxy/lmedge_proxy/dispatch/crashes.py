@@ -5,6 +5,7 @@ request with any of these is a suspect. Suspects are remembered by that part and
 comes again in each choice of a reply, in an SDK's retries, and with every prompt of a batch job.
 """
 
+import logging
 import time
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
@@ -18,12 +19,14 @@ from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault
 
+logger = logging.getLogger(__name__)
+
 _MOST_CRASHES = 2
-_REMEMBERED_S = 300.0
+# The shortest outlasts an SDK's retries.
+_SHORTEST_S, _LONGEST_S = 10.0, 300.0
 _MOST_RECORDS, _MOST_REPLIES = 4_096, 16
 # Ollama can hand a request to a runner that has only just died.
 _AFTERMATH_S = 2.0
-_CODE = "request_crashed_node"
 
 
 class Suspect(NamedTuple):
@@ -34,14 +37,27 @@ class Suspect(NamedTuple):
 @dataclass(slots=True)
 class _Record:
     has_worked: bool = False
+    crashes: int = 0
     in_a_row: int = 0
-    last_crash_at: float = 0.0
+    is_reported: bool = False  # the node said that its runner had crashed, and did not just lose the connection
     replies: Counter[str] = field(default_factory=Counter)  # the crashes in each
-    nodes: set[str] = field(default_factory=set)
+    nodes: dict[str, float] = field(default_factory=dict)  # those that it crashed of late, and when
 
     @property
     def is_proven(self) -> bool:
         return self.has_worked and not self.nodes
+
+    @property
+    def remembered_s(self) -> float:
+        """How much longer its crashes count. Where they may be chance, that is short at first, and doubles."""
+        is_doubtful = self.has_worked or not self.is_reported
+        length_s = min(_SHORTEST_S * 2.0 ** min(self.crashes - 1, 9), _LONGEST_S) if is_doubtful else _LONGEST_S
+        return max(self.nodes.values()) + length_s - time.monotonic()
+
+    def refusal(self, suspect: Suspect, opening: str) -> RequestError:
+        """A 400, which no SDK retries, unless all that is known is that connections were lost."""
+        message = f"{opening} The likely cause is the request's {suspect.part}: simplify that, or leave it out."
+        return RequestError(400 if self.is_reported else 502, "request_crashed_node", message)
 
 
 def suspect_in(request: ChatRequest, owner: str) -> Suspect | None:
@@ -72,10 +88,9 @@ class Crashes:
         """Returns the nodes that it has crashed of late. Raises if it may not be sent to any."""
         record = self._record(suspect)
         if record.in_a_row >= _MOST_CRASHES:
-            wait_s = record.last_crash_at + _REMEMBERED_S - time.monotonic()
-            message = f"Such a request has crashed Ollama twice, so none is sent for another {wait_s:.0f} s."
-            raise RequestError(400, _CODE, f"{message} {_advice(suspect)}")
-        return record.nodes
+            wait = f"so none is sent for another {record.remembered_s:.0f} s"
+            raise record.refusal(suspect, f"Such a request has crashed Ollama twice, {wait}.")
+        return set(record.nodes)
 
     @contextmanager
     def running(self, suspect: Suspect, node: str) -> Iterator[None]:
@@ -94,18 +109,25 @@ class Crashes:
         """Whether a suspect may have caused the fault: this request, or another whose crash took it along."""
         return (suspect is not None and fault.crashed) or self._was_bystander(fault, suspect, node, began)
 
-    def note_failure(self, fault: NodeFault, suspect: Suspect, node: str, began: float, reply_id: str) -> bool:
-        """Returns whether the suspect has now done as much harm as it may."""
-        record = self._record(suspect)
+    def note_failure(self, fault: NodeFault, suspect: Suspect, node: str, began: float, reply_id: str) -> None:
+        record, now = self._record(suspect), time.monotonic()
         if not fault.crashed or (record.is_proven and self._was_bystander(fault, suspect, node, began)):
-            return False
-        record.in_a_row, record.last_crash_at = record.in_a_row + 1, time.monotonic()
-        record.nodes.add(node)
+            return
+        # Requests that were on a node together met one crash.
+        if began > record.nodes.get(node, 0.0):
+            logger.warning("%s. A request's %s may be the cause.", fault.message, suspect.part)
+            record.crashes, record.in_a_row = record.crashes + 1, record.in_a_row + 1
+        record.nodes[node], record.is_reported = now, not isinstance(fault, ConnectionLost)
         record.replies[reply_id] += 1
         if len(record.replies) > _MOST_REPLIES:
             del record.replies[next(iter(record.replies))]
-        self._last_crash[node] = record.last_crash_at, suspect
-        return max(record.in_a_row, record.replies[reply_id]) >= _MOST_CRASHES
+        self._last_crash[node] = now, suspect
+
+    def check_request(self, suspect: Suspect, reply_id: str, is_final: bool) -> None:
+        """After a crash. Raises if the request is now taken to be its cause. `is_final` rules out another try."""
+        record = self._record(suspect)
+        if max(record.in_a_row, record.replies[reply_id]) >= _MOST_CRASHES or (is_final and not record.has_worked):
+            raise record.refusal(suspect, "Ollama crashed while it ran this request.")
 
     def _was_bystander(self, fault: NodeFault, suspect: Suspect | None, node: str, began: float) -> bool:
         if not (fault.crashed or type(fault) is NodeFault):
@@ -117,19 +139,9 @@ class Crashes:
 
     def _record(self, suspect: Suspect) -> _Record:
         record = self._records.pop(suspect, None) or _Record()
-        if record.nodes and time.monotonic() > record.last_crash_at + _REMEMBERED_S:
-            record = _Record()
+        if record.nodes and record.remembered_s <= 0:
+            record.in_a_row, record.nodes = 0, {}
         self._records[suspect] = record
         if len(self._records) > _MOST_RECORDS:
             self._records.popitem(last=False)
         return record
-
-
-def crash_error(fault: NodeFault, suspect: Suspect) -> RequestError:
-    """A 400, which no SDK retries, unless all that is known is that connections were lost."""
-    status = 502 if isinstance(fault, ConnectionLost) else 400
-    return RequestError(status, _CODE, f"Ollama crashed while it ran this request. {_advice(suspect)}")
-
-
-def _advice(suspect: Suspect) -> str:
-    return f"The likely cause is the request's {suspect.part}: simplify that, or leave it out."

@@ -17,7 +17,7 @@ from lmedge_proxy.dispatch.admission import Admission
 from lmedge_proxy.dispatch.attempt import Attempt
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.chores import head_start_s
-from lmedge_proxy.dispatch.crashes import Crashes, crash_error, suspect_in
+from lmedge_proxy.dispatch.crashes import Crashes, suspect_in
 from lmedge_proxy.dispatch.job import ANYONE, Client, Job
 from lmedge_proxy.dispatch.lane import Turn
 from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S
@@ -129,8 +129,8 @@ class Dispatcher:
                 except NodeFault as fault:
                     had_tokens = tracer.trace.observations.first_token_s is not None
                     sent = attempt.has_begun and not held_back
-                    if job.suspect and fault.crashed and (sent or attempt.is_last):
-                        raise crash_error(fault, job.suspect) from None
+                    if job.suspect and fault.crashed:
+                        self.crashes.check_request(job.suspect, job.reply_id, is_final=sent)
                     if sent or not retries.take(fault, placement, had_tokens) or self._has_nowhere_else(job, fault):
                         raise
                     tracer.retried(fault)
