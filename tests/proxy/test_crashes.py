@@ -2,10 +2,12 @@
 
 import asyncio
 import json
+from dataclasses import replace
 
 import openai
 import pytest
 
+from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Fault, Hold
 from lmedge_proxy.dispatch import crashes
 from lmedge_proxy.ollama.faults import classify
@@ -65,7 +67,7 @@ async def test_a_schema_keeps_away_from_the_one_node_that_it_crashes(node, proxy
 
 
 async def test_a_node_that_dies_under_a_schema_that_works_does_not_bar_that_schema(node, proxy):
-    rig = await proxy((await node(TAG), {"slots": 2}), discovery_s=600)
+    rig = await proxy((await node(TAG, device=replace(INSTANT, slots=2)), {"slots": 2}), discovery_s=600)
     await rig.chat(**STRUCTURED)
     under_way = [await held(rig.node, rig.post(**STRUCTURED), after_lines=0) for _ in range(2)]
     for request in list(rig.node.inside.values()):
