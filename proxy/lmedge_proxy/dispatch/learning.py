@@ -9,10 +9,12 @@ from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy import findings
 from lmedge_proxy.dispatch.blame import Blame
+from lmedge_proxy.dispatch.crashes import Crashes
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import NodeFault, Overflow
+from lmedge_proxy.ollama.watchdog import SilenceLimit
 from lmedge_router.cluster import Cluster
 from lmedge_router.node import Node
 from lmedge_router.ticket import Placement
@@ -40,7 +42,7 @@ class Lessons(Blame):
         self._tokens = 0
         self._paced = False
 
-    def streamed(self, tokens: int) -> None:
+    def streamed(self, tokens: int, watchdog: SilenceLimit) -> None:
         if self._paced:
             return
         now = time.monotonic()
@@ -53,7 +55,7 @@ class Lessons(Blame):
             self._paced = True
             tokens_s = self._tokens / (now - self._first_token_at)
             # A slow reader also slows a stream, so this only ever stands in for a missing measurement.
-            if not self._node.speed.decode.knows(self._tag):
+            if not (self._node.speed.decode.knows(self._tag) or watchdog.paused_s):
                 speed, other_streams = self._node.speed, self._placement.other_streams
                 speed.observe_pace(self._tag, tokens_s, other_streams, PACE_WEIGHT, speed.slowdown(self._tag))
                 self._cluster.refresh(self._node)
@@ -74,12 +76,15 @@ class Lessons(Blame):
             return
         brief = replace(self._placement, at=0.0, candidates=self._placement.candidates[:1])
         context = hash(done.context) if done.context else None
-        self._discovery.tell(findings.Answered(brief, time.monotonic() - self._began, context))
+        self._discovery.tell(findings.Answered(brief, time.monotonic() - self.began, context))
 
-    def failed(self, fault: NodeFault) -> None:
-        request = self._job.request
-        context = ["context"] if request.completion and request.completion.context else []
-        self._blame(fault, self._job.id, [*request.options, *context], self._job.failed_on)
+    def failed(self, fault: NodeFault, crashes: Crashes) -> None:
+        job, completion = self._job, self._job.request.completion
+        if crashes.explains(fault, job.suspect, self._node.name, self.began):
+            self._excuse(job.failed_on)
+        else:
+            context = ["context"] if completion and completion.context else []
+            self._blame(fault, job.id, [*job.request.options, *context], job.failed_on)
 
     def _overflowed(self, fault: Overflow) -> None:
         job, window = self._job, fault.window or self._placement.window

@@ -15,6 +15,7 @@ from lmedge_router.deferrals import deferral_reasons
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import forecast
 from lmedge_router.quote import Quote
+from lmedge_router.remaining import load_alone
 from lmedge_router.ticket import Placement, Ticket
 
 
@@ -32,12 +33,14 @@ class Scheduler(Lane):
         super().reconfigure()
 
     def _start_planning(self) -> None:
-        self._slots_by_node = {name: node.slots for name, node in self._cluster.nodes.items()}
         self._epochs = Epochs(self._cluster.settings.routing)
         self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planned)
 
     def view(self) -> ClusterView:
-        return self._cluster.view(self.backlog.running, self.assessed)
+        running = self.backlog.running
+        if self._abandoned:
+            running = [load_alone(each) if each.ticket_id in self._abandoned else each for each in running]
+        return self._cluster.view(running, self.assessed)
 
     def forecast(self, ticket: Ticket) -> Quote:
         view, now = self.view(), self.buffer.now()
@@ -65,7 +68,7 @@ class Scheduler(Lane):
 
     @property
     def _slots(self) -> dict[str, int]:
-        return self._slots_by_node
+        return self._cluster.view().candidates.slots_by_name
 
     def _next_at(self, now: float) -> float:
         return self._epochs.next_at(self.backlog.waiting, self.view(), now)
