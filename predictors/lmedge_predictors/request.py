@@ -79,9 +79,18 @@ class ChatRequest(Struct, frozen=True):
     notes: tuple[str, ...] = ()  # what its dialect dropped or changed
 
 
-def newest_turn(roles: Sequence[str]) -> int | None:
-    """The index of the user's last message. None if a tool's result follows it, which makes it history too."""
-    for index in reversed(range(len(roles))):
-        if roles[index] in ("user", "tool"):
-            return index if roles[index] == "user" else None
-    return None
+def newest_turn(roles: Sequence[str]) -> range:
+    """The indexes of what the user has just sent: the last run of their messages. All else is history.
+
+    A tool's result makes what came before it history. After one, only the last message counts, because agents pass
+    a tool's images on as the user's, and the user must be able to go on from there.
+    """
+    end = len(roles)
+    while end and roles[end - 1] not in ("user", "tool"):
+        end -= 1
+    start = end
+    while start and roles[start - 1] in ("user", "system"):
+        start -= 1
+    if start < end and start and roles[start - 1] == "tool":
+        return range(end - 1, end)
+    return range(start, end)

@@ -50,7 +50,12 @@ async def test_an_old_image_gives_way_for_a_text_tag_but_a_new_one_is_an_error(r
         assert "images were replaced by placeholders" in notes(await converse(rig, route, [*shown, *LATER]))
         first = rig.sent["messages"][0]
         assert (first["content"].endswith("[image omitted]"), "images" in first) == (True, False)
-        for turns in (shown, [*user("Hi"), said("assistant", "Hello"), *shown], [*shown, said("assistant", "It is")]):
+        for turns in (
+            shown,
+            [*shown, *user("What is it?")],
+            [*user("Hi"), said("assistant", "Hello"), *shown],
+            [*shown, said("assistant", "It is")],
+        ):
             refused = await converse(rig, route, turns)
             assert (refused.status_code, "vision" in refused.text) == (400, True)
 
@@ -81,7 +86,7 @@ async def test_what_a_tool_returns_is_history_even_when_it_comes_last(rig):
     assert "'document'" in notes(await converse(rig, MESSAGES, [*asked, said("user", [*read["content"], PDF])]))
 
 
-@pytest.mark.parametrize("arguments", ['{"port": "Os', "[1]", '"text"', 7])
+@pytest.mark.parametrize("arguments", ['{"port": "Os', "[1]", '"text"', 7, '{"a":' + "[" * 300])
 async def test_a_call_keeps_its_place_without_arguments_that_cannot_be_read(rig, arguments):
     for route in IMAGES:
         assert "arguments of an earlier tool call" in notes(await converse(rig, route, round_trip(route, arguments)))
@@ -131,3 +136,23 @@ async def test_a_long_history_is_shortened_where_its_api_would_unless_the_settin
     replies = [await converse(rig, route, turns, **fields) for route, fields in cases]
     assert [reply.status_code for reply in replies] == statuses
     assert all("oldest messages were dropped" in notes(reply) for reply in replies if reply.status_code == 200)
+
+
+async def test_the_user_can_go_on_after_an_image_that_an_agent_sent_for_its_tool(rig):
+    turns = [*round_trip(CHAT), *picture(), *user("Skip that.")]
+    assert "placeholders" in notes(await converse(rig, CHAT, turns))
+
+
+async def test_parts_without_a_message_are_the_users(rig):
+    assert notes(await converse(rig, RESPONSES, [{"type": "input_text", "text": QUESTION}])) == ""
+    assert rig.sent["messages"] == user(QUESTION)
+    assert (await converse(rig, RESPONSES, [*user(QUESTION), {"type": "input_file"}])).status_code == 400
+
+
+async def test_content_under_a_wrong_key_gets_a_note_that_quotes_no_prompt(rig):
+    for route in IMAGES:
+        assert "'parts'" in notes(await converse(rig, route, [{"role": "user", "parts": ["Hi"]}, *LATER]))
+        misspelt = said("system", [{"type": "text", "content": "Be brief."}])
+        assert "no field of that name" in notes(await converse(rig, route, [misspelt, *LATER]))
+        noted = notes(await converse(rig, route, [said("my secret", "user", **{"a secret": 1})]))
+        assert ("role" in noted, "secret" in noted) == (True, False)

@@ -96,3 +96,11 @@ def test_memory_is_bounded_and_the_key_that_holds_most_gives_way():
     recent.put("bob", "huge", b"x" * 10_000, settings)
     asked = [("ann", "hers"), ("bob", "49"), ("bob", "0"), ("bob", "huge")]
     assert [bool(recent.get(owner, name, settings)) for owner, name in asked] == [True, True, False, False]
+
+
+async def test_the_values_of_earlier_turns_count_against_the_limit(node, proxy):
+    rig = await proxy(await node(TAG), limits={"body_mb": 10})
+    call = {"type": "function_call", "name": "f", "arguments": {"a": [0] * 60_000}}
+    fields = {"input": [*user("Hi"), call, *user("Go on")], "truncation": "auto"}
+    first = (await ask(rig, RESPONSES, **fields)).json()
+    assert "JSON values" in (await ask(rig, RESPONSES, previous_response_id=first["id"], **fields)).text

@@ -6,10 +6,11 @@ import anthropic
 import ollama
 import pytest
 from openai.types.chat import ChatCompletion
+from openai.types.responses import Response
 
 from lmedge_lab.standin import Answer
 from tests.dialects.routes import CHAT, GENERATE, MESSAGES, NATIVE_CHAT, PROMPTS, QUESTION, RESPONSES, ask, notes
-from tests.rig import TIDE, user
+from tests.rig import TIDE, tool, user
 
 THINKERS = (CHAT, RESPONSES, MESSAGES, NATIVE_CHAT, GENERATE)
 SCHEMA = {"type": "object", "properties": {"a": {"type": "string"}}}
@@ -38,8 +39,9 @@ async def test_every_spelling_of_thinking(rig, route):
     for fields, think in THINKING:
         assert notes(await ask(rig, route, "qwen3:4b", **fields)) == "", fields
         assert rig.sent["think"] == think, fields
-    mixed = await ask(rig, route, "qwen3:4b", reasoning_effort="medium", enable_thinking=False)
-    assert ("reasoning_effort was ignored" in notes(mixed), rig.sent["think"]) == (True, False)
+    for switch in ("enable_thinking", "think" if route.startswith("/api") else "thinking"):
+        mixed = await ask(rig, route, "qwen3:4b", reasoning_effort="medium", **{switch: False})
+        assert ("reasoning_effort was ignored" in notes(mixed), rig.sent["think"]) == (True, False)
     assert "not enforced" in notes(await ask(rig, route, "qwen3:4b", reasoning={"max_tokens": 100}))
     assert rig.sent["think"] is True
 
@@ -62,7 +64,10 @@ async def test_options_and_formats_under_other_servers_names(rig, route):
         assert {"repeat_penalty": 1.2, "top_k": 7, "stop": ["x"], "temperature": 0.5}.items() <= rig.sent[
             "options"
         ].items()
-    for fields in ({"guided_json": SCHEMA}, {"response_format": {"type": "json_object", "schema": SCHEMA}}):
+    for fields in (
+        {"guided_json": SCHEMA, "response_format": {"type": "json_object"}},
+        {"response_format": {"type": "json_object", "schema": SCHEMA}},
+    ):
         assert notes(await ask(rig, route, **fields)) == ""
         assert rig.sent["format"] == SCHEMA
     for fields in (
@@ -154,3 +159,26 @@ async def test_a_set_embedding_overflow_of_error_holds_on_ollamas_route_too(node
     rig = await proxy(await node("nomic-embed-text:latest"), routing={"embedding_overflow": "error"})
     reply = await rig.http.post("/api/embed", json={"model": "nomic-embed-text", "input": "ebb and flow " * 8_000})
     assert (reply.status_code, "maximum context length" in reply.text) == (400, True)
+
+
+@pytest.mark.parametrize("route", [CHAT, RESPONSES, MESSAGES, NATIVE_CHAT])
+async def test_every_apis_form_of_tool_choice(rig, route):
+    rig.node.respond = lambda *_: Answer('{"name": "tide", "arguments": {"port": "Oslo"}}')
+    cases = [
+        ("tide", ["tide"], True),
+        ({"name": "tide"}, ["tide"], True),
+        ({"type": "tool", "toolName": "tide"}, ["tide"], True),
+        ({"type": "function", "function": "tide"}, ["tide"], True),
+        ({"type": "Function", "Function": {"Name": "tide"}}, ["tide"], True),
+        ({"type": "allowed_tools", "mode": "auto", "tools": [TIDE, {"type": "web_search"}]}, ["tide"], False),
+        ({"type": "none", "function": {"name": "tide"}}, [], False),
+        ("ANY", ["tide", "wind"], True),
+        ({}, ["tide", "wind"], False),
+    ]
+    for choice, offered, is_forced in cases:
+        reply = await ask(rig, route, tools=[TIDE, tool("wind")], tool_choice=choice)
+        assert notes(reply) == ""
+        names = [sent["function"]["name"] for sent in rig.sent.get("tools", ())]
+        assert (names, "format" in rig.sent) == (offered, is_forced), choice
+        if route == RESPONSES:
+            Response.model_validate(reply.json())

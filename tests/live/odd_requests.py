@@ -68,12 +68,13 @@ GENERATING = [
     *each("format", "", "text", {}),
     *each("response_format", {}, {"type": "text"}, {"type": "JSON_OBJECT"}, {"type": "json_schema"}, {"type": "yaml"}),
     *each("max_completion_tokens", 0, -1, 1.0),
-    *each("store", False, True),
+    *each("store", False, True, ""),
     *each("repetition_penalty", 1.1),
 ]
 WITH_TOOLS = [
     *each("tools", []),
     *each("tool_choice", "auto", "none", "AUTO", "", "sometimes", 0, {"type": "auto"}),
+    *each("tool_choice", {}, {"type": "none", "function": "tide"}, {"type": "allowed_tools", "tools": [TIDE, 5]}),
     *each("parallel_tool_calls", False, "no"),
 ]
 CHAT_TOOLS = each(
@@ -88,10 +89,11 @@ CHAT_TOOLS = each(
     [{"type": "function"}, None],
 )
 ROLES = [[said(role)] for role in ("ASSISTANT", "System", "developer", "model", "function", "tool", "critic", "")]
-ROLES += [[{"content": "Hello"}], [said("assistant", "")], [said("user", "", name="ann")]]
+ROLES += [[{"content": "Hello"}], [said("assistant", "")], [said("user", "", name="ann", extra={"a": 1})]]
 NATIVE = [
     *options(top_k=[40.5, -1], top_p=[1.5], min_p=[-1], temperature=[-1], seed=[1.5, 2**63], num_keep=[-1]),
     *options(num_predict=[0, -1, -2], stop=[[], [""]], numa=[False], Mirostat=[0], repeat_penalty=[None]),
+    *options(mirostat=[""], tfs_z=[[]], thinking_budget=["auto"], reasoning_effort=["bogus"]),
     *each("truncate", False),
     *each("format", "json", SCHEMA),
 ]
@@ -135,7 +137,7 @@ VARIATIONS = {
         *each("audio", {"voice": "alloy"}),
         *each("web_search_options", {}),
         *each("response_format", {"type": "json_schema", "json_schema": {"schema": SCHEMA}}),
-        *each("messages", user(""), user([{"type": "text", "text": ASK, "cache_control": {}}]), [said("assistant")]),
+        *each("messages", user(""), user([{"type": "text", "text": ASK, "image_url": {}}]), [said("assistant")]),
         *after("messages", *ROLES, [said("user", [])], [said("assistant", audio={"id": "a"}, refusal=False)]),
         *after("messages", [said("assistant", None, tool_calls=[CALL]), said("tool", "", tool_call_id="other")]),
         *after("messages", [said("assistant", reasoning_content={}, function_call="auto", tool_calls=[])]),
@@ -159,12 +161,13 @@ VARIATIONS = {
         *after("input", [said("user", [{"type": "input_image", "file_id": "f"}]), said("assistant")]),
         *each("tools", [{"type": "function", **FUNCTION}], [FUNCTION], [TIDE], [{"type": "code_interpreter"}]),
         *each("tools", [{"type": "namespace", "name": "sea", "tools": [{"type": "function", **FUNCTION}]}]),
+        *after("input", [said("user", name=5)]),
         *each("instructions", "", "Be brief."),
         *each("text", {}, {"verbosity": "low"}, {"format": {}}, {"format": {"type": "json_schema", "name": "x"}}),
         *each("truncation", "auto", "", "middle"),
         *each("include", [], ["reasoning.encrypted_content", "unknown"]),
         *each("background", True),
-        *each("previous_response_id", ""),
+        *each("previous_response_id", "", False),
         *each("prompt_cache_options", {"prewarm": True}),
         *each("messages", user("Hi")),
     ],
@@ -189,7 +192,7 @@ VARIATIONS = {
         *each("context_management", {"edits": []}),
     ],
     "/api/embed": [*EMBEDDING_FIELDS, *each("input", "", [], [""], [ASK, ""], "ebb and flow " * 200)],
-    "/api/embeddings": [*EMBEDDING_FIELDS, *each("prompt", "", " ")],
+    "/api/embeddings": [*EMBEDDING_FIELDS, *each("prompt", "", " "), {"truncate": "END", "dimensions": ""}],
     "/v1/embeddings": [*EMBEDDING_FIELDS, *each("input", [ASK, ""]), *each("encoding_format", "", "BASE64", "Float")],
     "/api/show": [*each("verbose", False), {"model": "", "name": TOY}, *each("system", "")],
 }

@@ -25,14 +25,14 @@ def capabilities_for(request: ChatRequest, optional: Collection[str], pool: Sequ
     """`pool` has the tags that may answer. `is_named` says that the client chose the tag itself."""
     messages = request.messages
     has_images = any(message.images for message in messages)
-    newest = newest_turn([message.role for message in messages]) if has_images else None
+    newest = newest_turn([message.role for message in messages]) if has_images else ()
     # A client that names a tag is told that it has no tools, as Ollama would tell it, and can try again without them.
     insists_on_tools = any(tool.name not in optional for tool in request.tools) and (
         is_named or any("tools" in tag.capabilities for tag in pool)
     )
     needs = {
         "tools": request.must_call_tool or insists_on_tools,
-        "vision": newest is not None and messages[newest].images,
+        "vision": any(messages[index].images and messages[index].role == "user" for index in newest),
         "insert": request.completion and request.completion.suffix,
     }
     wishes = {

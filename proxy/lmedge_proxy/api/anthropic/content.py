@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 from msgspec import Struct
@@ -10,26 +10,38 @@ from msgspec import Struct
 from lmedge_predictors.request import Message, Role, ToolCall, newest_turn
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import Name, convert, word
+from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.api.openai.content import kind_of
 from lmedge_proxy.api.translation.images import read_base64, read_image
 from lmedge_proxy.api.translation.packed_reasoning import unpacked
 from lmedge_proxy.api.translation.parts import Parts, placeholder, read_arguments
-from lmedge_proxy.api.translation.transcript import read_role, transcript
+from lmedge_proxy.api.translation.transcript import RECORD_KEEPING, read_role, transcript
 from lmedge_proxy.errors import invalid, shown, unsupported
 
 # Claude Code's note to Anthropic's service. It opens the prompt and changes, so no node's cache would ever match.
 _BILLING_NOTE = "x-anthropic-billing-header:"
-_FOREIGN_ATTACHMENTS = ("container_upload", "audio", "video", "file", "image_url", "input_image", "input_audio")
+_FOREIGN_ATTACHMENTS = (
+    "container_upload",
+    "audio",
+    "video",
+    "file",
+    "image_url",
+    "input_image",
+    "input_audio",
+    "input_file",
+)
 
 
-class MessageFields(Struct):
+class MessageFields(Fields):
+    HARMLESS: ClassVar[frozenset[str] | None] = RECORD_KEEPING
+
     role: Name = ""
     content: Any = None
     clear_at: Any = None
 
 
 class _Text(Struct):
-    text: str = ""
+    text: str | None = None
 
 
 class _Summary(Struct):
@@ -118,8 +130,8 @@ class _Turn(Parts):
         match kind:
             case "" if block is None or isinstance(block, str):
                 self.add(block, param)
-            case "text" | "":
-                self.texts.append(convert(block, _Text, param).text)
+            case "text" | "input_text" | "output_text" | "":
+                self.add_text(convert(block, _Text, param).text)
             case "image":
                 self.images.append(_image(convert(block, _Attachment, param).source, f"{param}.source"))
             case "document":
@@ -175,10 +187,11 @@ def _shown_turns(given: list[MessageFields]) -> Iterator[_Turn]:
     """A system message may carry only settings, or last only until the user's next message."""
     roles = [read_role(fields.role) for fields in given]
     newest = newest_turn([role for role, _ in roles])
+    last_of_user = max((index for index, (role, _) in enumerate(roles) if role == "user"), default=-1)
     for index, (fields, (role, custom_role)) in enumerate(zip(given, roles, strict=True)):
-        is_cleared = fields.clear_at == "next_user_message" and index < (newest or 0)
+        is_cleared = fields.clear_at == "next_user_message" and index < last_of_user
         if role != "system" or (fields.content and not is_cleared):
-            turn = _Turn(is_newest=index == newest, role=role, custom_role=custom_role)
+            turn = _Turn(is_newest=index in newest and role == "user", role=role, custom_role=custom_role)
             yield turn.add(fields.content, f"messages[{index}].content")
 
 

@@ -7,28 +7,20 @@ from typing import Annotated, Any, ClassVar
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from lmedge_predictors.request import ChatRequest, Think, Tool
+from lmedge_predictors.request import ChatRequest, Think
 from lmedge_proxy.api.anthropic.content import MessageFields, read_messages
 from lmedge_proxy.api.anthropic.reply import EmptyReply, MessageReply
-from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import Name, decode_body, word
 from lmedge_proxy.api.bodies.notes import note, notes, taking_notes
 from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.api.dialect import Call
-from lmedge_proxy.api.openai.tools import ToolFields
+from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.api.translation.common_fields import STRICT, CommonFields, common_request
-from lmedge_proxy.api.translation.formats import FormatFields, read_format_object
+from lmedge_proxy.api.translation.formats import FormatFields, read_format_object, strictest
 from lmedge_proxy.api.translation.ollama_options import MOST_WHOLE
-from lmedge_proxy.api.translation.references import written_out
 from lmedge_proxy.api.translation.thinking import EFFORTS, Reasoning, Thinking
-from lmedge_proxy.api.translation.tool_choice import chosen_tools, drop_tool
-from lmedge_proxy.errors import RequestError, invalid, unsupported
-
-
-class _ToolChoice(Struct):
-    type: Name = "auto"
-    name: Name | None = None
-    disable_parallel_tool_use: bool | None = None
+from lmedge_proxy.api.translation.tool_choice import drop_tool
+from lmedge_proxy.errors import RequestError, unsupported
 
 
 class _OutputConfig(Fields):
@@ -48,14 +40,14 @@ class _Resumption(Struct):
 
 class _Body(CommonFields, kw_only=True):
     STRICT: ClassVar[frozenset[str] | None] = STRICT | {
-        *("messages", "max_tokens", "tools", "tool_choice", "temperature", "top_p", "top_k", "stop"),
+        *("messages", "max_tokens", "tools", "temperature", "top_p", "top_k"),
     }
 
     messages: list[MessageFields]
     max_tokens: Annotated[int, Meta(ge=0)] | None = None
     system: Any = None
     tools: list[ToolFields] | None = None
-    tool_choice: _ToolChoice | Name | None = None
+    tool_choice: Any = None
     output_config: _OutputConfig | None = None
     output_format: FormatFields | None = None  # the beta's name for output_config.format
     metadata: _Metadata | None = None
@@ -95,16 +87,19 @@ def _request(body: _Body, headers: Mapping[str, str], max_tokens: int | None) ->
         if given:
             drop_tool(param)
     request, thinking = common_request(replace(body, max_tokens=None), headers, body.metadata and body.metadata.user_id)
-    choice = body.tool_choice if isinstance(body.tool_choice, _ToolChoice) else _ToolChoice(body.tool_choice or "auto")
-    tools, must_call_tool = _tools(body.tools or [], choice)
+    if max_tokens and request.max_tokens:
+        note("max_tokens was used, and the other token limit ignored.")
+    chosen = read_tools(body.tools or [], body.tool_choice)
     output = body.output_config or _OutputConfig()
     return replace(
         request,
         messages=read_messages(body.system, body.messages),
-        tools=tools,
-        must_call_tool=must_call_tool,
-        parallel_tool_calls=not choice.disable_parallel_tool_use,
-        format=read_format_object(output.format or body.output_format, "output_config.format") or request.format,
+        tools=chosen.tools,
+        must_call_tool=chosen.must_call,
+        parallel_tool_calls=not chosen.one_call,
+        format=strictest(
+            read_format_object(output.format or body.output_format, "output_config.format"), request.format
+        ),
         think=_think(thinking, word(output.effort)),
         max_tokens=max_tokens,
         notes=notes(),
@@ -116,26 +111,3 @@ def _think(thinking: Thinking, effort: str) -> Think:
     if effort and not (thinking.think and effort in EFFORTS):
         note("output_config.effort was ignored, because here it only sets the level of thinking that is enabled.")
     return (EFFORTS.get(effort) or thinking.think) if thinking.think else False
-
-
-def _tools(given: list[ToolFields], choice: _ToolChoice) -> tuple[tuple[Tool, ...], bool]:
-    allowance().count("tools", len(given), "tools", "tools")
-    tools = tuple(filter(None, (_tool(fields, f"tools[{index}]") for index, fields in enumerate(given))))
-    if word(choice.type) != "tool":
-        return chosen_tools(tools, choice.type)
-    if not choice.name:
-        raise invalid("tool_choice.name", "is required")
-    return chosen_tools(tools, "required", {choice.name})
-
-
-def _tool(fields: ToolFields, param: str) -> Tool | None:
-    function = fields.function or fields
-    # Anthropic's own tools come without a schema, which only its models know.
-    if word(fields.type) not in ("", "custom", "function") and function.parameters is None:
-        drop_tool(fields.name or fields.type)
-    elif not function.name:
-        drop_tool(param, "it has no name")
-    else:
-        parameters = written_out(function.parameters or {}, f"{param}.input_schema")
-        return Tool(function.name, function.description or "", parameters)
-    return None

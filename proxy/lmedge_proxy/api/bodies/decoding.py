@@ -105,8 +105,8 @@ def convert(value: object, shape: type[_Decoded], param: str) -> _Decoded:
             return msgspec.convert(fields, shape, strict=False)
         except msgspec.ValidationError as problem:
             error = _named(problem, param)
-        path = (error.param or "").removeprefix(param).lstrip(".").partition("[")[0].split(".")
-        if not (issubclass(shape, Fields) and not shape.is_strict(path[0]) and _removed(fields, path)):
+        path = (error.param or "").removeprefix(param).lstrip(".").partition("[")[0]
+        if not (issubclass(shape, Fields) and not shape.is_strict(path) and _removed(fields, path.split("."))):
             raise error
         ignore(error)
 

@@ -30,6 +30,7 @@ _LARGE_BYTES, _LARGE_SHARE = 1e6, 0.9
 _SLOWEST_BYTES_S = 4_000
 _STEPS_PER_STALL = 10
 _INLINE_BYTES = 2**16
+_REFERENCES = (b"$ref", b"previous_response_id", b"item_reference")
 _ESCAPED_REF = re.compile(rb"\\u00(24|72|65|66)")
 # One thread, so that only one body at a time is in memory twice.
 _WORKER = ThreadPoolExecutor(1, "lmedge-intake")
@@ -90,8 +91,8 @@ class Intake:
         return body.getvalue()
 
     async def _decoded(self, body: bytes, read: Callable[[bytes], _Read], claim: _Claim) -> _Read:
-        # References can make much work of a small schema.
-        if len(body) <= _INLINE_BYTES and b"$ref" not in body and not _ESCAPED_REF.search(body):
+        # References can make much work of a small body.
+        if len(body) <= _INLINE_BYTES and not (_ESCAPED_REF.search(body) or any(mark in body for mark in _REFERENCES)):
             value, weight_bytes = _weighed(read, body, claim.limits)
         else:
             loop = asyncio.get_running_loop()

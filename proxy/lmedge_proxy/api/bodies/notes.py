@@ -1,6 +1,7 @@
 """Collects what a dialect drops or changes as it reads a request, so that the reply can say so."""
 
 import functools
+import re
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
@@ -32,6 +33,11 @@ def note(text: str) -> None:
     """A note is stored in the request's trace, so it may name a field or a type but must never quote a prompt."""
     if (taken := _current.get()) is not None:
         taken[text if len(taken) < _MOST_NOTES or text in taken else "Further changes are not listed."] = None
+
+
+def identifier(given: str) -> str:
+    """A key, role or type as a note quotes it. Anything but a single word could be part of a prompt."""
+    return repr(given[:64]) if re.fullmatch(r"[\w.:/\[\]-]+", given[:64]) else "'...'"
 
 
 def notes() -> tuple[str, ...]:

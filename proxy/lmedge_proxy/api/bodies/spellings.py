@@ -10,8 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from msgspec import Struct, inspect
 
-from lmedge_proxy.api.bodies.notes import note
-from lmedge_proxy.errors import shown
+from lmedge_proxy.api.bodies.notes import identifier, note
 
 _NAMED_FIELDS = 8
 _LONGEST_KEY = 64
@@ -28,8 +27,9 @@ class Fields(Struct):
     STRICT: ClassVar[frozenset[str] | None] = None
 
     @classmethod
-    def is_strict(cls, name: str) -> bool:
-        return cls.STRICT is None or name in cls.STRICT
+    def is_strict(cls, path: str) -> bool:
+        """`path` is a field's name, or the dotted path to something inside it."""
+        return cls.STRICT is None or path.partition(".")[0] in cls.STRICT
 
 
 class _Layout(NamedTuple):
@@ -62,9 +62,11 @@ def _respelled(value: Any, layout: _Layout, param: str) -> Any:
             inner = layout.inner[name]
             fields[name] = _respelled(item, inner, f"{param}.{name}".lstrip(".")) if inner else item
     if unknown:
-        named = ", ".join(shown(key[:_LONGEST_KEY]) for key in unknown[:_NAMED_FIELDS])
+        named = ", ".join(identifier(key) for key in unknown[:_NAMED_FIELDS])
         more = " and others" if unknown[_NAMED_FIELDS:] else ""
-        note(f"Fields{f' of {param}' if param else ''} that are not supported here were ignored: {named}{more}.")
+        # Without its index, so that a long list of messages gets one note.
+        where = f" of {param.partition('[')[0]}" if param else ""
+        note(f"Fields{where} that are not supported here were ignored: {named}{more}.")
     return fields
 
 

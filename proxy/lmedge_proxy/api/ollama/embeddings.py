@@ -1,7 +1,7 @@
 """POST /api/embed and its forerunner /api/embeddings, in and out. With no text, either loads or unloads a model."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 
@@ -15,6 +15,8 @@ from lmedge_proxy.api.translation.embedding_fields import EmbeddingFields, read_
 from lmedge_proxy.api.translation.ollama_options import KeepAlive, OllamaOptions, given_options, read_keep_alive
 from lmedge_proxy.events import Delta
 
+_STRICT = frozenset({"model", "keep_alive", "lmedge"})
+
 
 class _Shared(EmbeddingFields, kw_only=True):
     options: OllamaOptions | None = None
@@ -23,10 +25,14 @@ class _Shared(EmbeddingFields, kw_only=True):
 
 
 class _Embed(_Shared, kw_only=True):
+    STRICT: ClassVar[frozenset[str] | None] = _STRICT | {"input", "truncate", "dimensions"}
+
     input: str | list[Any] | None = None
 
 
 class _Legacy(_Shared, kw_only=True):
+    STRICT: ClassVar[frozenset[str] | None] = _STRICT | {"prompt"}
+
     prompt: str | None = None
 
 

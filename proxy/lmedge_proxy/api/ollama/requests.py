@@ -14,8 +14,9 @@ from lmedge_proxy.api.ollama.replies import ChatReply, GenerateReply, LinesReply
 from lmedge_proxy.api.openai.completions import read_gap
 from lmedge_proxy.api.openai.messages import add_images, read_messages
 from lmedge_proxy.api.openai.shared_fields import TopLogprobs, read_top_logprobs
-from lmedge_proxy.api.openai.tools import Choice, ToolFields, read_tools
+from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.api.translation.common_fields import STRICT, CommonFields, common_request
+from lmedge_proxy.api.translation.ollama_options import CHECKED_OPTIONS
 from lmedge_proxy.api.translation.parts import Parts
 from lmedge_proxy.errors import invalid
 from lmedge_proxy.ollama.chat_body import expires_at_once
@@ -38,11 +39,16 @@ class _Shared(CommonFields, kw_only=True):
     truncate: bool | None = None
     shift: bool | None = None
 
+    @classmethod
+    def is_strict(cls, path: str) -> bool:
+        name, _, inner = path.partition(".")
+        return inner in CHECKED_OPTIONS if name == "options" and inner else super().is_strict(path)
+
 
 class _Chat(_Shared, kw_only=True):
     messages: list[Any] | None = None
     tools: list[ToolFields] | None = None
-    tool_choice: Choice = None
+    tool_choice: Any = None
     parallel_tool_calls: bool | None = None
 
 
@@ -71,13 +77,13 @@ def read_chat(raw: bytes, headers: Mapping[str, str]) -> Call | Unload:
     request = _request(body, headers)
     if not body.messages:
         return _load_or_unload(request, ChatReply)
-    tools, must_call_tool = read_tools(body.tools or [], body.tool_choice)
+    chosen = read_tools(body.tools or [], body.tool_choice)
     request = replace(
         request,
         messages=read_messages(body.messages, needs_content=False),
-        tools=tools,
-        must_call_tool=must_call_tool,
-        parallel_tool_calls=body.parallel_tool_calls is not False,
+        tools=chosen.tools,
+        must_call_tool=chosen.must_call,
+        parallel_tool_calls=body.parallel_tool_calls is not False and not chosen.one_call,
         may_drop_turns=body.truncate is not False,
         notes=notes(),
     )

@@ -13,7 +13,7 @@ from lmedge_proxy.api.openai.chat_reply import ChatReply, FunctionCallReply
 from lmedge_proxy.api.openai.choices import repeated
 from lmedge_proxy.api.openai.messages import read_messages
 from lmedge_proxy.api.openai.shared_fields import STRICT, SharedFields, TopLogprobs, read_top_logprobs
-from lmedge_proxy.api.openai.tools import Choice, ToolFields, read_tools
+from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.api.translation.common_fields import common_request
 from lmedge_proxy.api.translation.tool_choice import drop_tool
 
@@ -26,10 +26,10 @@ class _Body(SharedFields, kw_only=True):
 
     messages: list[Any]
     tools: list[ToolFields] | None = None
-    tool_choice: Choice = None
+    tool_choice: Any = None
     parallel_tool_calls: bool | None = None
     functions: list[ToolFields] | None = None  # the older form of tools
-    function_call: Choice = None
+    function_call: Any = None
     logprobs: bool | None = None
     top_logprobs: TopLogprobs | None = None
     modalities: list[str] | None = None
@@ -45,15 +45,13 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
     if body.web_search_options is not None:
         drop_tool("web_search_options")
     as_functions = bool(body.functions and not body.tools)
-    tools, must_call_tool = read_tools(
-        [*(body.tools or ()), *(body.functions or ())], body.tool_choice or body.function_call
-    )
+    chosen = read_tools([*(body.tools or ()), *(body.functions or ())], body.tool_choice or body.function_call)
     request = replace(
         request,
         messages=read_messages(body.messages),
-        tools=tools,
-        must_call_tool=must_call_tool,
-        parallel_tool_calls=body.parallel_tool_calls is not False and not as_functions,
+        tools=chosen.tools,
+        must_call_tool=chosen.must_call,
+        parallel_tool_calls=body.parallel_tool_calls is not False and not (as_functions or chosen.one_call),
         top_logprobs=read_top_logprobs(body.logprobs, body.top_logprobs),
         notes=notes(),
     )

@@ -1,12 +1,13 @@
 """The content of a message in OpenAI's dialects. Clients mix up the parts of chats and responses, so both are read."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 from msgspec import Struct
 
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import convert, word
+from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.api.translation.images import read_image
 from lmedge_proxy.api.translation.parts import Parts
 from lmedge_proxy.errors import invalid, shown, unsupported
@@ -16,10 +17,12 @@ _IMAGES = ("image_url", "input_image")
 
 
 class _ImageUrl(Struct):
-    url: str
+    url: str = ""
 
 
-class _Part(Struct):
+class _Part(Fields):
+    STRICT: ClassVar[frozenset[str] | None] = frozenset({"text"})
+
     text: str | None = None
     refusal: str | None = None
     image_url: str | _ImageUrl | None = None
@@ -62,7 +65,7 @@ def _add(parts: Parts, kind: str, given: object, param: str) -> None:
     if kind in _TEXTS:
         if not kind and part.text is None:
             raise invalid(f"{param}.type", "is required")
-        parts.texts.append(part.text or part.refusal or "")
+        parts.add_text(part.refusal if part.text is None else part.text)
     elif part.image_url:
         url = part.image_url if isinstance(part.image_url, str) else part.image_url.url
         parts.images.append(read_image(url, f"{param}.image_url"))

@@ -10,7 +10,7 @@ from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.api.openai.content import read_content
 from lmedge_proxy.api.translation.images import read_base64, read_image
 from lmedge_proxy.api.translation.parts import Parts, read_arguments
-from lmedge_proxy.api.translation.transcript import read_role, transcript
+from lmedge_proxy.api.translation.transcript import RECORD_KEEPING, read_role, transcript
 from lmedge_proxy.errors import invalid, unsupported
 
 
@@ -32,6 +32,7 @@ class _Call(_Function):
 
 class _Message(Fields):
     SYNONYMS: ClassVar[Mapping[str, str]] = {"tool_name": "name"}
+    HARMLESS: ClassVar[frozenset[str] | None] = RECORD_KEEPING
     STRICT: ClassVar[frozenset[str] | None] = frozenset({"role", "images"})
 
     role: Name = ""
@@ -55,9 +56,12 @@ def read_messages(given: list[Any], needs_content: bool = True) -> tuple[Message
     sent = [convert(raw, _Message, f"messages[{index}]") for index, raw in enumerate(given) if raw is not None]
     roles = [read_role(fields.role) for fields in sent]
     newest = newest_turn([role for role, _ in roles])
-    if newest is not None and not needs_content and sent[newest].content is None:
-        sent[newest].content = ""
-    messages = (_message(sent[i], *roles[i], places[i], i == newest) for i in range(len(sent)))
+    if not needs_content:
+        for fields in sent:
+            fields.content = "" if fields.content is None else fields.content
+    messages = (
+        _message(sent[i], *roles[i], places[i], i in newest and roles[i][0] == "user") for i in range(len(sent))
+    )
     return transcript(messages, "messages")
 
 

@@ -1,16 +1,14 @@
-"""`tools` and `tool_choice` in; out come the tools that the model may call, and whether it must."""
+"""`tools` and `tool_choice` of any chat API in; out come the tools that the model may call, and whether it must."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from lmedge_predictors.request import Tool
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.api.bodies.decoding import Name, convert, word
+from lmedge_proxy.api.bodies.decoding import Name, word
 from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.api.translation.references import written_out
-from lmedge_proxy.api.translation.tool_choice import cannot_require, chosen_tools, drop_tool, is_mode
-
-Choice = str | dict[str, Any] | None
+from lmedge_proxy.api.translation.tool_choice import Chosen, chosen_tools, drop_tool
 
 
 class FunctionFields(Fields):
@@ -29,40 +27,22 @@ class ToolFields(FunctionFields):
     custom: FunctionFields | None = None
 
 
-class _Allowed(Fields):
-    tools: list[ToolFields] | None = None
-    mode: str = "auto"
-
-
-class _Choice(ToolFields):
-    allowed_tools: _Allowed | None = None
-
-
-def read_tools(given: list[ToolFields], choice: Choice) -> tuple[tuple[Tool, ...], bool]:
+def read_tools(given: list[ToolFields], choice: object) -> Chosen:
     allowance().count("tools", len(given), "tools", "tools")
     tools = tuple(filter(None, (_tool(fields, f"tools[{index}]") for index, fields in enumerate(given))))
-    if not isinstance(choice, dict):
-        is_name = choice and not is_mode(choice) and any(tool.name == choice for tool in tools)
-        return chosen_tools(tools, "required", {choice}) if choice and is_name else chosen_tools(tools, choice)
-    fields = convert(choice, _Choice, "tool_choice")
-    if allowed := fields.allowed_tools:
-        return chosen_tools(tools, allowed.mode, {(each.function or each).name for each in allowed.tools or ()})
-    if name := (fields.function or fields.custom or fields).name:
-        return chosen_tools(tools, "required", {name})
-    if word(fields.type) in ("", "function") or is_mode(fields.type):
-        return chosen_tools(tools, "required" if word(fields.type) == "function" else fields.type)
-    raise cannot_require(fields.type)
+    return chosen_tools(tools, choice)
 
 
 def _tool(fields: ToolFields, param: str) -> Tool | None:
-    function = fields.function or fields
-    if fields.custom:
-        drop_tool(fields.custom.name, "a chat can have only functions. /v1/responses takes custom tools")
-    elif word(fields.type) not in ("", "function") and not (fields.function and function.name):
-        drop_tool(fields.type)
+    function, kind = fields.function or fields, word(fields.type)
+    if fields.custom and not function.name:
+        drop_tool(fields.custom.name, "only /v1/responses takes a custom tool")
+    # Anthropic's own tools have a name but no schema, which only its models know.
+    elif kind not in ("", "function", "custom") and not (fields.function or function.parameters):
+        drop_tool(fields.name or fields.type)
     elif not function.name:
         drop_tool(param, "it has no name")
     else:
-        parameters = written_out(function.parameters or {}, f"{param}.function.parameters")
-        return Tool(function.name, function.description or "", parameters)
+        place = f"{param}.function.parameters" if fields.function else f"{param}.input_schema"
+        return Tool(function.name, function.description or "", written_out(function.parameters or {}, place))
     return None

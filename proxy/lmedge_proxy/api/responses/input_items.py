@@ -2,26 +2,29 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import Any
-
-from msgspec import Struct
+from typing import Any, ClassVar
 
 from lmedge_predictors.request import Message, Role, ToolCall, newest_turn
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import Name, convert, word
-from lmedge_proxy.api.openai.content import read_content
+from lmedge_proxy.api.bodies.spellings import Fields
+from lmedge_proxy.api.openai.content import kind_of, read_content
 from lmedge_proxy.api.responses.recent import Earlier, OwnResponses
-from lmedge_proxy.api.responses.tools import CUSTOM_ARGUMENT, flat_name
+from lmedge_proxy.api.responses.tools import CUSTOM_ARGUMENT
 from lmedge_proxy.api.translation.packed_reasoning import unpacked
 from lmedge_proxy.api.translation.parts import placeholder, read_arguments
-from lmedge_proxy.api.translation.transcript import read_role
+from lmedge_proxy.api.translation.tool_choice import flat_name
+from lmedge_proxy.api.translation.transcript import RECORD_KEEPING, read_role
 
 _CALLS = ("function_call", "custom_tool_call")
 _OUTPUTS = ("function_call_output", "custom_tool_call_output")
 
 
-class _Item(Struct):
+class _Item(Fields):
     """Holds the fields of every kind of item."""
+
+    HARMLESS: ClassVar[frozenset[str] | None] = RECORD_KEEPING
+    STRICT: ClassVar[frozenset[str] | None] = frozenset({"type", "role"})
 
     type: Name = ""
     id: Any = None
@@ -50,19 +53,23 @@ def read_input(given: str | list[Any], earlier: Earlier, own: OwnResponses) -> t
     items += [(_item(raw, f"input[{i}]", own), f"input[{i}]") for i, raw in enumerate(listed) if raw is not None]
     roles = [_role(item) for item, _ in items]
     newest = newest_turn([role for role, _ in roles])
-    messages = (_message(*items[index], *roles[index], index == newest) for index in range(len(items)))
+    messages = (_message(*items[index], *roles[index], index in newest) for index in range(len(items)))
     return (*earlier.messages, *_turns(messages))
 
 
 def _item(raw: object, param: str, own: OwnResponses) -> _Item:
-    item = _Item(content=raw) if isinstance(raw, str) else convert(raw, _Item, param)
+    # Some clients send the parts of the user's message without the message around them.
+    is_part = isinstance(raw, str) or (kind := kind_of(raw)) == "text" or kind.startswith("input_")
+    item = _Item(content=[raw]) if is_part else convert(raw, _Item, param)
     return convert(own.item(str(item.id or ""), param), _Item, param) if item.kind == "item_reference" else item
 
 
 def _role(item: _Item) -> tuple[Role, str]:
     if item.kind == "message":
         return read_role(item.role)
-    return "tool" if item.kind.endswith("_output") else "assistant", ""
+    if item.kind.endswith("_output"):
+        return "tool", ""
+    return "assistant" if item.kind == "reasoning" or item.kind.endswith("_call") else "system", ""
 
 
 def _turns(messages: Iterable[Message]) -> Iterator[Message]:
@@ -86,7 +93,9 @@ def _joined(parts: list[Message]) -> Message:
 def _message(item: _Item, param: str, role: Role, custom_role: str, is_newest: bool) -> Message:
     kind, name = item.kind, flat_name(item.name, item.namespace) if item.name else ""
     if kind == "message":
-        parts = read_content("" if item.content is None else item.content, f"{param}.content", is_newest)
+        parts = read_content(
+            "" if item.content is None else item.content, f"{param}.content", is_newest and role == "user"
+        )
         return Message(role, parts.text, images=tuple(parts.images), custom_role=custom_role)
     if kind == "reasoning":
         thoughts = (read_content(given, param).text for given in (item.content, item.summary))

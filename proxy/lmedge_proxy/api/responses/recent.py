@@ -118,4 +118,5 @@ class OwnResponses(NamedTuple):
             raise RequestError(400, f"{kind}_not_found", message, param=param)
         # A short body can refer to a great deal of text, which counts as if it had been sent.
         allowance().spend(param, len(data), 0)
+        allowance().admit_json(data, param)
         return data

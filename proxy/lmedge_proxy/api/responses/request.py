@@ -8,17 +8,18 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest, Message
-from lmedge_proxy.api.bodies.decoding import Name, decode_body, word
+from lmedge_proxy.api.bodies.decoding import Name, convert, decode_body, word
 from lmedge_proxy.api.bodies.notes import note, notes, taking_notes
 from lmedge_proxy.api.dialect import Call
+from lmedge_proxy.api.openai.content import kind_of
 from lmedge_proxy.api.openai.shared_fields import STRICT, SharedFields, TopLogprobs
-from lmedge_proxy.api.openai.tools import Choice
+from lmedge_proxy.api.openai.tools import FunctionFields, ToolFields
 from lmedge_proxy.api.responses.input_items import read_input
 from lmedge_proxy.api.responses.recent import Earlier, OwnResponses
 from lmedge_proxy.api.responses.reply import ResponseReply
 from lmedge_proxy.api.responses.tools import read_tools
 from lmedge_proxy.api.translation.common_fields import common_request
-from lmedge_proxy.api.translation.formats import FormatFields, read_format_object
+from lmedge_proxy.api.translation.formats import Format, FormatFields, read_format_object, strictest
 from lmedge_proxy.api.translation.thinking import EFFORTS, Reasoning
 from lmedge_proxy.api.translation.transcript import transcript
 from lmedge_proxy.errors import invalid, unsupported
@@ -36,13 +37,13 @@ class _CacheOptions(Struct):
 class _Body(SharedFields, kw_only=True):
     STRICT: ClassVar[frozenset[str] | None] = STRICT | {
         *("input", "instructions", "tools", "text", "reasoning", "max_output_tokens", "include", "truncation"),
-        *("background", "previous_response_id", "store"),
+        *("background"),
     }
 
     input: str | list[Any] | None = None
     instructions: str | None = None
     tools: list[Any] | None = None
-    tool_choice: Choice = None
+    tool_choice: Any = None
     parallel_tool_calls: bool | None = None
     text: _Text | None = None
     top_logprobs: TopLogprobs | None = None
@@ -52,8 +53,8 @@ class _Body(SharedFields, kw_only=True):
     prompt_cache_options: _CacheOptions | None = None
     truncation: Name | None = None
     background: bool | None = None
-    store: bool = True
-    previous_response_id: Name | None = None
+    store: Any = True
+    previous_response_id: Any = None
     conversation: Any = None
     prompt: Any = None
     messages: Any = None
@@ -66,7 +67,7 @@ def read_response(raw: bytes, headers: Mapping[str, str], own: OwnResponses, def
     _note_the_ignored(body)
     request, thinking = common_request(body, headers, body.safety_identifier or body.user, default_model)
     toolset, include = read_tools(body.tools or [], body.tool_choice), body.include or ()
-    earlier = own.response(body.previous_response_id) if body.previous_response_id else Earlier()
+    earlier = own.response(str(body.previous_response_id)) if body.previous_response_id else Earlier()
     conversation = read_input([] if body.input is None else body.input, earlier, own)
     instructions = [Message("system", body.instructions)] if body.instructions else []
     request = replace(
@@ -75,12 +76,13 @@ def read_response(raw: bytes, headers: Mapping[str, str], own: OwnResponses, def
         tools=toolset.tools,
         must_call_tool=toolset.must_call,
         parallel_tool_calls=body.parallel_tool_calls is not False,
-        format=read_format_object(body.text.format if body.text else None, "text.format") or request.format,
+        format=strictest(read_format_object(body.text.format if body.text else None, "text.format"), request.format),
         top_logprobs=body.top_logprobs or (0 if "message.output_text.logprobs" in include else None),
         may_drop_turns=word(body.truncation) == "auto",
         notes=notes(),
     )
-    is_kept = body.store and own.settings.max_mb > 0
+    # In doubt, nothing is kept.
+    is_kept = (body.store is True or word(body.store) == "true") and own.settings.max_mb > 0
     reply = partial(
         ResponseReply,
         echo=_echo(body, request, thinking.word) | {"store": is_kept},
@@ -119,18 +121,21 @@ def _note_the_ignored(body: _Body) -> None:
 
 
 def _echo(body: _Body, request: ChatRequest, effort: str) -> dict[str, Any]:
-    """What a response repeats of its request."""
+    """What a response repeats of its request, in the forms that the SDKs' types allow."""
     text, summary = body.text or _Text(), body.reasoning.summary if isinstance(body.reasoning, Reasoning) else None
     return {
         "model": request.model,
         "instructions": body.instructions,
-        "tools": body.tools or [],
-        "tool_choice": body.tool_choice or "auto",
+        "tools": [_echoed_tool(tool) for tool in body.tools or () if tool is not None],
+        "tool_choice": _echoed_choice(body.tool_choice, request),
         "parallel_tool_calls": request.parallel_tool_calls,
-        "text": {"format": text.format or FormatFields("text"), "verbosity": text.verbosity or "medium"},
+        "text": {
+            "format": _echoed_format(text.format, request.format),
+            "verbosity": text.verbosity if text.verbosity in ("low", "high") else "medium",
+        },
         "reasoning": {
             "effort": {"ultra": "max"}.get(effort, effort) if effort in EFFORTS else None,
-            "summary": summary,
+            "summary": summary if summary in ("auto", "concise", "detailed") else None,
         },
         "temperature": request.options.get("temperature"),
         "top_p": request.options.get("top_p"),
@@ -144,3 +149,25 @@ def _echo(body: _Body, request: ChatRequest, effort: str) -> dict[str, Any]:
         "previous_response_id": body.previous_response_id or None,
         "background": False,
     }
+
+
+def _echoed_tool(tool: dict[str, Any]) -> dict[str, Any]:
+    if (kind := kind_of(tool)) not in ("", "function") or (tool.get("type") == kind and "name" in tool):
+        return tool
+    fields = convert(tool, ToolFields, "tools")
+    function = fields.function or fields
+    return {"type": "function", **{name: getattr(function, name) for name in FunctionFields.__struct_fields__}}
+
+
+def _echoed_choice(choice: object, request: ChatRequest) -> object:
+    is_named = isinstance(choice, dict) and choice.get("type") in ("function", "custom") and "name" in choice
+    if is_named or (isinstance(choice, dict) and choice.get("type") == "allowed_tools" and "mode" in choice):
+        return choice
+    return "required" if request.must_call_tool else "none" if "none" in (word(choice), kind_of(choice)) else "auto"
+
+
+def _echoed_format(given: FormatFields | None, used: Format) -> FormatFields:
+    if not isinstance(used, dict):
+        return FormatFields("json_object" if used else "text")
+    given = given or FormatFields()
+    return replace(given, type="json_schema", name=given.name or "answer", schema=used, json_schema=None)

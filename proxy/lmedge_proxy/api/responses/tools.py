@@ -10,11 +10,11 @@ from msgspec import Struct
 
 from lmedge_predictors.request import Tool
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.api.bodies.decoding import Name, convert, word
+from lmedge_proxy.api.bodies.decoding import convert, word
 from lmedge_proxy.api.openai.content import kind_of
-from lmedge_proxy.api.openai.tools import Choice, ToolFields
+from lmedge_proxy.api.openai.tools import ToolFields
 from lmedge_proxy.api.translation.references import written_out
-from lmedge_proxy.api.translation.tool_choice import cannot_require, chosen_tools, drop_tool, is_mode
+from lmedge_proxy.api.translation.tool_choice import chosen_tools, drop_tool, flat_name
 
 CUSTOM_ARGUMENT = "input"
 _RUNNABLE = ("", "function", "custom")
@@ -27,9 +27,7 @@ class _Grammar(Struct):
 
 class _Tool(ToolFields):
     format: _Grammar | None = None
-    tools: list[Any] | None = None  # of a namespace, or of a choice among several
-    namespace: Name | None = None  # in a tool choice
-    mode: str = "auto"  # in a choice among several
+    tools: list[Any] | None = None  # of a namespace
 
 
 class Origin(NamedTuple):
@@ -46,11 +44,7 @@ class Toolset(NamedTuple):
     origins: dict[str, Origin]  # by the names that the model sees
 
 
-def flat_name(name: str, namespace: str | None) -> str:
-    return f"{namespace.removesuffix('__')}__{name}" if namespace and namespace != name else name
-
-
-def read_tools(given: list[Any], choice: Choice) -> Toolset:
+def read_tools(given: list[Any], choice: object) -> Toolset:
     tools: list[Tool] = []
     origins: dict[str, Origin] = {}
     for fields, namespace, param in _flattened(given, None, "tools"):
@@ -64,7 +58,8 @@ def read_tools(given: list[Any], choice: Choice) -> Toolset:
         else:
             parameters = _free_text(fields.format) if origin.is_custom else function.parameters or {}
             tools.append(Tool(name, function.description or "", written_out(parameters, f"{param}.parameters")))
-    return Toolset(*chosen_tools(tuple(tools), *_choice(choice)), origins)
+    chosen = chosen_tools(tuple(tools), choice)
+    return Toolset(chosen.tools, chosen.must_call, origins)
 
 
 def _flattened(given: list[Any], namespace: str | None, param: str) -> Iterator[tuple[_Tool, str | None, str]]:
@@ -86,16 +81,3 @@ def _free_text(grammar: _Grammar | None) -> dict[str, Any]:
         description += f" It must match this {grammar.syntax or 'formal'} grammar:\n{grammar.definition}"
     text = {"type": "string", "description": description}
     return {"type": "object", "properties": {CUSTOM_ARGUMENT: text}, "required": [CUSTOM_ARGUMENT]}
-
-
-def _choice(choice: Choice) -> tuple[str | None, set[str] | None]:
-    if not isinstance(choice, dict):
-        return choice, None
-    if is_mode(kind := kind_of(choice)):
-        return kind, None
-    if kind not in (*_RUNNABLE, "allowed_tools"):
-        raise cannot_require(kind)
-    fields = convert(choice, _Tool, "tool_choice")
-    mode, allowed = (fields.mode, fields.tools or []) if kind == "allowed_tools" else ("required", [choice])
-    named = _flattened(allowed, None, "tool_choice")
-    return mode, {flat_name((each.function or each).name, each.namespace or group) for each, group, _ in named}

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields, ignore, read_preferences
 from lmedge_proxy.api.bodies.notes import note
-from lmedge_proxy.api.translation.formats import FormatFields, read_format, read_format_object
+from lmedge_proxy.api.translation.formats import FormatFields, read_format, read_format_object, strictest
 from lmedge_proxy.api.translation.ollama_options import MOST_WHOLE, KeepAlive, Whole, given_options, read_keep_alive
 from lmedge_proxy.api.translation.thinking import Thinking, ThinkingFields, read_thinking
 from lmedge_proxy.errors import RequestError, invalid
@@ -60,7 +60,9 @@ def common_request(
     request = ChatRequest(
         model=model,
         messages=(),
-        format=read_format_object(body.response_format, "response_format") or _checked(body, "format", read_format),
+        format=strictest(
+            read_format_object(body.response_format, "response_format"), _checked(body, "format", read_format)
+        ),
         think=thinking.think,
         prefers_thinking=thinking.is_preferred,
         max_tokens=max_tokens,

@@ -1,12 +1,12 @@
 """The fields that ask for an answer in JSON, in; "json" or a schema out."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from msgspec import Struct
 
 from lmedge_proxy.api.bodies.decoding import Name, decode_object, word
-from lmedge_proxy.api.bodies.notes import note
-from lmedge_proxy.errors import shown
+from lmedge_proxy.api.bodies.notes import identifier, note
+from lmedge_proxy.api.bodies.spellings import Fields
 
 Format = Literal["json"] | dict[str, Any] | None
 
@@ -15,8 +15,10 @@ class _JsonSchema(Struct):
     schema: dict[str, Any] | None = None
 
 
-class FormatFields(Struct, omit_defaults=True):
+class FormatFields(Fields, omit_defaults=True):
     """Chat completions put the schema inside `json_schema`. Responses, Anthropic and llama.cpp put it beside `type`."""
+
+    HARMLESS: ClassVar[frozenset[str] | None] = frozenset()
 
     type: Name = ""
     name: Any = None
@@ -39,8 +41,13 @@ def read_format_object(wanted: FormatFields | None, param: str) -> Format:
             if schema is None and kind == "json_schema":
                 note(f"{param} has no schema, so the answer is JSON of any shape.")
             return schema or "json"
-    note(f"{param} was ignored, because its type {shown(wanted.type)} is not supported.")
+    note(f"{param} was ignored, because its type {identifier(wanted.type)} is not supported.")
     return None
+
+
+def strictest(*formats: Format) -> Format:
+    """The first schema, or else "json" if any asks for that."""
+    return next((each for each in formats if isinstance(each, dict)), "json" if "json" in formats else None)
 
 
 def read_format(value: str | dict[str, Any] | None) -> Format:

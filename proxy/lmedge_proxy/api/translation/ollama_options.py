@@ -74,6 +74,14 @@ class OllamaOptions(Fields, kw_only=True):
     draft_num_predict: Whole | None = None
 
 
+# Ollama itself fails on a wrong value in these. It no longer reads the others.
+CHECKED_OPTIONS = frozenset(OllamaOptions.__struct_fields__) - {
+    "tfs_z",
+    "mirostat",
+    "mirostat_eta",
+    "mirostat_tau",
+    "use_mlock",
+}
 _WHOLE_OPTIONS = {name for name, kind in OllamaOptions.__annotations__.items() if kind == Whole | None}
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lmedge_proxy.api.bodies.decoding import decode_object
-from lmedge_proxy.api.bodies.notes import note
-from lmedge_proxy.errors import RequestError, shown
+from lmedge_proxy.api.bodies.notes import identifier, note
+from lmedge_proxy.errors import RequestError
 
 _LONGEST_KIND = 40
 
@@ -25,6 +25,11 @@ class Parts:
     def text(self) -> str:
         return "\n".join(self.texts)
 
+    def add_text(self, text: str | None) -> None:
+        if text is None:
+            note("A part of the type 'text' has no field of that name, so it was taken as empty.")
+        self.texts.append(text or "")
+
     @contextmanager
     def reading(self, kind: str) -> Iterator[None]:
         """Wraps the reading of one part. An error in it is raised in the newest turn, and otherwise replaced."""
@@ -38,7 +43,7 @@ class Parts:
 
 def placeholder(kind: str) -> str:
     kind = kind[:_LONGEST_KIND] or "unknown"
-    note(f"Content of the type {shown(kind)} was replaced by a placeholder, because no node can read it.")
+    note(f"Content of the type {identifier(kind)} was replaced by a placeholder, because no node can read it.")
     return f"[{kind} omitted]"
 
 
@@ -47,7 +52,8 @@ def read_arguments(given: object, param: str) -> dict[str, Any]:
     if not given or isinstance(given, dict):
         return given if isinstance(given, dict) else {}
     try:
-        if isinstance(given, str):
+        # Text that breaks off is not measured, since a model that loops can open more brackets than the limit allows.
+        if isinstance(given, str) and given.rstrip().endswith(("}", "null")):
             return decode_object(given, param, "must be a JSON object") or {}
     except RequestError as error:
         if error.code == "limit_exceeded":

@@ -86,20 +86,18 @@ def read_thinking(body: ThinkingFields, options: ThinkingFields | None) -> Think
     wishes = [wish for param, value in given if (wish := _wish(body, param, value)).think is not None]
     if not wishes:
         return Thinking(None)
-    if body.IS_NATIVE:
-        wishes.sort(key=lambda wish: wish.param != "think")
-    first = wishes[0]
+    first = next((wish for wish in wishes if body.IS_NATIVE and wish.param == "think"), wishes[0])
     if other := next((wish for wish in wishes if bool(wish.think) != bool(first.think)), None):
         note(f"{other.param} was ignored, because {first.param} says otherwise.")
     if not first.think:
         return first
     if budget := next((wish for wish in wishes if "budget" in wish.param and wish.think), None):
         note(f"{budget.param} is not enforced, because Ollama has no budget for thinking.")
-    return next((wish for wish in wishes if isinstance(wish.think, str)), first)
+    return next((wish for wish in (first, *wishes) if isinstance(wish.think, str)), first)
 
 
 def _given(fields: ThinkingFields, prefix: str) -> Iterator[tuple[str, _Switch]]:
-    """Plain switches come before efforts, because agents send an effort by default and a user sets a switch."""
+    """In order of precedence. Agents send an effort by default, so `enable_thinking`, which a user sets, is earlier."""
     arguments = fields.chat_template_kwargs or _TemplateArguments()
     thinking, reasoning = _as_object(fields.thinking), _as_object(fields.reasoning)
     asked = {
@@ -135,7 +133,7 @@ def _wish(body: ThinkingFields, param: str, value: _Switch) -> Thinking:
         return Thinking(bool(value), param=param)
     if (said := word(value)) not in _WORDS:
         error = invalid(param, f"must be true, false or one of {', '.join(EFFORTS)}")
-        if body.is_strict(param.partition(".")[0]):
+        if body.is_strict(param):
             raise error
         ignore(error)
     return Thinking(_WORDS.get(said), said, param)

@@ -7,9 +7,16 @@ from msgspec.structs import replace
 from lmedge_predictors.request import Message, Role
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import word
-from lmedge_proxy.api.bodies.notes import note
-from lmedge_proxy.errors import invalid, shown
+from lmedge_proxy.api.bodies.notes import identifier, note
+from lmedge_proxy.errors import invalid
 
+# Clients keep these with a message for their own use, and send them back.
+RECORD_KEEPING = frozenset(
+    {
+        *("id", "status", "phase", "index", "timestamp", "created_at", "model", "metadata", "cache_control"),
+        *("annotations", "parsed", "reasoning_details", "provider_specific_fields", "output_config"),
+    }
+)
 _ROLES: dict[str, Role] = {
     **dict.fromkeys(("system", "developer"), "system"),
     **dict.fromkeys(("user", "human", ""), "user"),
@@ -22,7 +29,7 @@ def read_role(given: str | None) -> tuple[Role, str]:
     """Returns the neutral role, and the client's own if it is none of the usual ones."""
     if role := _ROLES.get(spoken := word(given)):
         return role, ""
-    note(f"The role {shown(spoken)} was passed on as it is. A model's template may leave such a message out.")
+    note(f"The role {identifier(spoken)} was passed on as it is. A model's template may leave such a message out.")
     return "user", spoken
 
 
