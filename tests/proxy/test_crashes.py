@@ -10,9 +10,10 @@ import pytest
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Fault, Hold
 from lmedge_proxy.dispatch import crashes
+from lmedge_proxy.errors import RequestError
 from lmedge_proxy.ollama.faults import classify
 from tests.queueing import held
-from tests.rig import TIDE, user
+from tests.rig import TIDE, until, user
 
 TAG = "llama3.2:3b"
 SCHEMA = {"type": "object", "properties": {"a": {"type": "string", "pattern": r"^(\w*\s?)*$"}}, "required": ["a"]}
@@ -48,6 +49,57 @@ async def test_a_crash_harms_two_nodes_at_most_however_often_it_is_sent(node, pr
         assert refused.value.code == "request_crashed_node"
     assert sorted(len(each.requests) for each in rig.nodes) == [0, 0, 1, 1]
     assert await taken_out(rig) == []
+
+
+async def test_a_batch_sent_at_once_harms_two_nodes_at_most(node, proxy):
+    rig = await crashing(node, proxy, MIDWAY)
+    replies = await asyncio.gather(*(rig.post(**STRUCTURED) for _ in range(8)))
+    assert {reply.json()["error"]["code"] for reply in replies} == {"request_crashed_node"}
+    assert (sum(bool(each.requests) for each in rig.nodes), await taken_out(rig)) == (2, [])
+
+
+async def test_a_batch_spreads_over_all_nodes_once_its_first_answers_are_under_way(node, proxy):
+    rig = await proxy(*[await node(TAG) for _ in range(3)], discovery_s=600)
+    holds = [Hold(after_lines=40) for _ in rig.nodes]
+    for each, hold in zip(rig.nodes, holds, strict=True):
+        each.script(hold)
+    long = {"const": "tide " * 100}
+    asked = [asyncio.create_task(rig.post(lmedge={"node": name}, format=long)) for name in "abc"]
+    await until(lambda: all(hold.reached.is_set() for hold in holds))
+    for hold in holds:
+        hold.release()
+    assert [(await task).status_code for task in asked] == [200] * 3
+
+
+async def test_two_suspects_that_met_one_crash_are_retried_apart():
+    known, culprit, innocent = crashes.Crashes(), crashes.Suspect("schema", 1), crashes.Suspect("schema", 2)
+    fault = classify("a", 500, json.dumps({"error": AT_ONCE.message}))
+    for suspect in (culprit, innocent):
+        known.note_failure(fault, suspect, "a", 1.0, "req")
+    async with known.running(culprit, "a", 0):
+        with pytest.raises(RequestError, match="max_wait_s"):
+            async with known.running(innocent, "a", 0):
+                pass
+        async with known.running(innocent, "b", 0):
+            assert known.check(innocent) == {"a"}
+
+
+async def test_a_node_that_crashes_under_schemas_that_work_elsewhere_is_benched(node, proxy):
+    rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
+    rig.node.respond = lambda *_: MIDWAY
+    for number in range(3):
+        assert await taken_out(rig) == []
+        schema = SCHEMA | {"title": str(number)}
+        assert "error" in (await rig.events(format=schema, lmedge={"node": "a"}))[-1]
+        assert (await rig.post(format=schema)).json()["lmedge"]["node"] == "b"
+    assert await taken_out(rig) == ["a"]
+
+
+async def test_running_out_of_memory_is_not_blamed_on_a_schema(node, proxy):
+    fault = Fault("status", message="an error was encountered while running the model: CUDA error: out of memory")
+    rig = await crashing(node, proxy, fault, count=1)
+    assert (await rig.post(**STRUCTURED)).status_code == 502
+    assert (await rig.post(messages=user("Other"), **STRUCTURED)).status_code == 200
 
 
 async def test_a_stream_is_told_the_cause_and_the_schema_is_tried_again_later(node, proxy, monkeypatch):

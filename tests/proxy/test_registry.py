@@ -145,3 +145,14 @@ async def test_traces_wait_out_a_failing_store(tmp_path):
     assert (await until(lambda: recorder.read(lambda store: store.get("kept"))))["id"] == "kept"
     assert recorder.fault is None
     await recorder.aclose()
+
+
+async def test_a_large_registry_is_pruned_only_once_a_thousandth_of_it_is_new(tmp_path, monkeypatch):
+    rows_at_each_pruning = []
+    monkeypatch.setattr(TraceStore, "prune", lambda store, *_: rows_at_each_pruning.append(len(store.recent(99))))
+    recorder = Recorder(tmp_path, RegistrySettings(max_traces=3_000))
+    for number in range(10):
+        recorder.record(Trace(f"req_{number}", number, "openai", None))
+        await recorder.read(lambda _: None)
+    await recorder.aclose()
+    assert rows_at_each_pruning == [1, 5, 9]

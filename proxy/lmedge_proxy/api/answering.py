@@ -77,8 +77,7 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Ev
 
 async def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int, tag: str | None) -> int:
     """No more than there are slots, or the request would meet the limits on waiting behind itself."""
-    # Side by side, a schema that crashes Ollama would reach every node before the first crash was known.
-    if tag is None or exchange.proxy.dispatcher.may_crash(request, exchange.tracer):
+    if tag is None:
         return 1
     nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node
     able = (node for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -46,9 +45,18 @@ class Attempt:
     tracer: Tracer
     placement: Placement
     has_begun: bool = False  # to give events to `take`
+    _events: int = 0
     _load: Load | None = None
 
     async def run(self, session: aiohttp.ClientSession, ticket: Ticket, patience: float, take: Take) -> None:
+        if self.job.suspect is None:
+            return await self._run(session, ticket, patience, take)
+        async with self.crashes.running(
+            self.job.suspect, self.placement.node, self.cluster.settings.routing.max_wait_s
+        ):
+            return await self._run(session, ticket, patience, take)
+
+    async def _run(self, session: aiohttp.ClientSession, ticket: Ticket, patience: float, take: Take) -> None:
         cluster, job, placement = self.cluster, self.job, self.placement
         node = cluster.nodes.get(placement.node)
         if node is None or (tag := node.tags.get(placement.tag)) is None:
@@ -78,12 +86,12 @@ class Attempt:
         job, node = self.job, self._node
         body = _body(job.request, node, self._tag, self.placement)
         try:
-            with self.crashes.running(job.suspect, node.name) if job.suspect else nullcontext():
-                await generate(session, node, path_of(job.request), body, self._watchdog, self._pass_on)
+            await generate(session, node, path_of(job.request), body, self._watchdog, self._pass_on)
         except NodeFault as fault:
             remove_echoes(fault, job.request)
             # What can crash the whole server is read before the first token. A runner's crash has an error line.
             fault.crashed &= not (self.has_begun and isinstance(fault, ConnectionLost))
+            fault.crashed &= not self.crashes.is_nodes_own(fault, job.suspect, node.name)
             self._lessons.failed(fault, self.crashes)
             if job.suspect:
                 self.crashes.note_failure(fault, job.suspect, node.name, self._lessons.began, job.reply_id)
@@ -96,6 +104,9 @@ class Attempt:
 
     def _pass_on(self, read: list[NodeEvent]) -> Awaitable[None] | None:
         self._lessons.streamed(len(read), self._watchdog)
+        if self.job.suspect:
+            self._events += len(read)
+            self.crashes.streamed(self.job.suspect, self._events)
         if self._load:
             self._load.is_over = True
             if self._load.is_abandoned:

@@ -87,10 +87,6 @@ class Dispatcher:
         row = quote.first_choice()
         return None if row is None else quote.candidates.pairs[row][1].key
 
-    def may_crash(self, request: ChatRequest, tracer: Tracer) -> bool:
-        """Whether it has a part that could crash a node, and that has yet to be seen to work."""
-        return self.crashes.is_unproven(suspect_in(request, tracer.trace.owner or ""))
-
     def _job(self, request: ChatRequest, tracer: Tracer, client: Client) -> Job:
         trace, features = tracer.trace, tracer.prompt_features.of(request)
         return Job(trace.id, trace.owner or "", self.scheduler.buffer.now(), request, client, trace.stream, features)
@@ -115,9 +111,6 @@ class Dispatcher:
             with self.scheduler.holding(ticket) as turn:
                 if (placement := await self._wait(job, ticket, turn)) is None:
                     continue
-                if job.suspect:
-                    # Its like may have crashed nodes while it waited.
-                    self.crashes.check(job.suspect)
                 attempt = Attempt(
                     self.cluster, self.learner, self.discovery, self.scheduler, self.crashes, job, tracer, placement
                 )

@@ -135,7 +135,7 @@ def classify(node: str, status: int, body: bytes | str, sent: bytes = b"") -> No
         return BadAnswer(node, f"failed: {text}")
     own = _own_words(text, sent)
     fault = _sorted(node, status, text, own, is_ollamas=body.lstrip()[:1] in ("{", b"{"))
-    fault.crashed = type(fault) in (NodeFault, OutOfMemory, TagFault) and bool(_CRASH.search(own))
+    fault.crashed = type(fault) in (NodeFault, TagFault) and bool(_CRASH.search(own))
     return fault
 
 

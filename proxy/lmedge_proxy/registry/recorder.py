@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 _BATCH_S, _BATCH_ROWS = 0.2, 500
 _RETRY_S = 1.0
 _IDLE_PRUNE_S = 3_600
+# Pruning counts all the rows, so it waits until this share of registry.max_traces is new.
+_UNPRUNED_SHARE = 0.001
 _MAX_PENDING, _MAX_PENDING_BYTES = 10_000, 64 * 10**6
 # A batch is soon tried again, so it hardly waits for a lock. A label and the last batch have one chance.
 _BRIEF_S, _PATIENT_S = 0.1, 2.0
@@ -52,6 +54,7 @@ class Recorder:
         # Two counts, so that each has one thread that changes it.
         self._queued_bytes = self._written_bytes = 0
         self._next_prune = self._next_try = 0.0
+        self._unpruned = 0  # rows written since the last pruning
         self._failing_since: float | None = None
         self.dropped = 0
         self.fault: str | None = None
@@ -122,14 +125,19 @@ class Recorder:
             self._write(_BRIEF_S)
 
     def _write(self, patience_s: float) -> None:
-        self._next_prune = time.monotonic() + _IDLE_PRUNE_S
+        now = time.monotonic()
+        self._unpruned += self.pending
+        prunes = now >= self._next_prune or self._unpruned > self._limits.max_traces * _UNPRUNED_SHARE
+        if prunes:
+            self._next_prune, self._unpruned = now + _IDLE_PRUNE_S, 0
         try:
             with self._keeper.store(patience_s) as store:
                 for left in range(self.pending, 0, -_BATCH_ROWS):
                     batch = [self._pending[i].row for i in range(min(left, _BATCH_ROWS))]
                     store.add_rows(batch)
                     self._written_bytes += sum(self._pending.popleft().size_bytes for _ in batch)
-                store.prune(self._limits, time.time())
+                if prunes:
+                    store.prune(self._limits, time.time())
         except RegistryError as error:
             self._failed(error)
         except Exception as error:
