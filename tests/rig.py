@@ -3,8 +3,9 @@
 import asyncio
 import inspect
 import json
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from unittest import mock
 
 import httpx
 import openai
@@ -12,6 +13,7 @@ import yaml
 
 from lmedge.server.wiring import serving
 from lmedge_config.loading import load_settings
+from tests.clock import without_pauses
 
 TIDE = {
     "type": "function",
@@ -37,7 +39,7 @@ def picture(url=f"data:image/png;base64,{PIXEL}"):
     return user([{"type": "text", "text": "What is this?"}, {"type": "image_url", "image_url": {"url": url}}])
 
 
-async def until(condition, limit_s=20):
+async def until(condition, limit_s=60):
     """Polls until the condition holds, and returns its value. The limit only ends a test that is stuck."""
     pause_s = 0.005
     async with asyncio.timeout(limit_s):
@@ -94,7 +96,7 @@ class Rig:
     async def traces(self, **query):
         return (await self.get("/lmedge/v1/traces", **query))["data"]
 
-    async def until_status(self, check=None, limit_s=20, **wanted):
+    async def until_status(self, check=None, limit_s=60, **wanted):
         async def holds():
             status = await self.status()
             return wanted.items() <= status.items() and (check is None or check(status))
@@ -110,12 +112,21 @@ async def running_rig(folder, nodes, settings):
     path = folder / "rig.yaml"
     path.write_text(yaml.safe_dump({"nodes": listed, "port": 0, "data_dir": str(folder / "data"), **settings}))
     async with (
-        serving(load_settings(path, (), {})) as server,
+        _started(load_settings(path, (), {})) as server,
         # Reading the machine's certificates takes longer than most tests, and nothing here uses TLS.
-        openai.DefaultAsyncHttpxClient(verify=False) as sdk_http,
+        openai.DefaultAsyncHttpxClient(verify=False, timeout=900) as sdk_http,
         openai.AsyncOpenAI(base_url=f"{server.url}/v1", api_key="any", max_retries=0, http_client=sdk_http) as sdk,
         httpx.AsyncClient(base_url=server.url, trust_env=False, verify=False, timeout=60) as http,
     ):
         yield Rig(server.url, [node for node, _ in pairs], sdk, http)
         # Every test ends by showing that it left no ticket or slot behind.
         await until(lambda: all(not any(lane.backlog) for lane in server.proxy.lanes))
+
+
+@asynccontextmanager
+async def _started(settings):
+    """A server waits only a second or two for its nodes and its history. On a busy machine it would start without."""
+    async with AsyncExitStack() as stack:
+        with without_pauses(), mock.patch("lmedge.server.wiring._RESTORE_S", 20):
+            server = await stack.enter_async_context(serving(settings))
+        yield server

@@ -36,11 +36,11 @@ class Replicas:
             await asyncio.sleep(0.05)
             return all(wanted.items() <= status.items() for status in statuses)
 
-        await until(holds, 30)
+        await until(holds)
 
     async def until_answered(self, servers, more=5):
         before = self.answered.copy()
-        await until(lambda: all(self.answered[server.url] >= before[server.url] + more for server in servers), 30)
+        await until(lambda: all(self.answered[server.url] >= before[server.url] + more for server in servers))
 
     @asynccontextmanager
     async def under_load(self, servers):
@@ -79,7 +79,7 @@ async def replicas(node, stack, redis_server, tmp_path):
     servers = []
     for name in ("one", "two", "three"):
         (folder := tmp_path / name).mkdir()
-        settings = Settings(listed, port=0, data_dir=str(folder), redis=f"redis://127.0.0.1:{redis_server.port}")
+        settings = Settings(listed, port=0, data_dir=str(folder), redis=redis_server.patient_url)
         servers.append(await stack.enter_async_context(serving(settings, folder)))
     http = await stack.enter_async_context(httpx.AsyncClient(trust_env=False, verify=False, timeout=60))
     cluster = Replicas(servers, nodes, http)
