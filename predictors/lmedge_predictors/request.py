@@ -1,5 +1,6 @@
 """The neutral request: what every dialect is read into, and all that the rest of LMEdge sees."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from msgspec import Struct, field
@@ -23,6 +24,7 @@ class Message(Struct, frozen=True, omit_defaults=True):
     tool_calls: tuple[ToolCall, ...] = ()
     tool_call_id: str = ""
     tool_name: str = ""
+    custom_role: str = ""  # a role that only some models' templates know, which the node gets in place of `role`
 
 
 class Tool(Struct, frozen=True):
@@ -66,10 +68,29 @@ class ChatRequest(Struct, frozen=True):
     parallel_tool_calls: bool = True
     format: Literal["json"] | dict[str, Any] | None = None
     think: Think | None = None
-    must_think: bool = True  # False where `think` asks for so little that none will do
+    prefers_thinking: bool = True  # False where `think` asks for so little that any tag will do
     max_tokens: int | None = None
     min_window: int | None = None
     top_logprobs: int | None = None  # 0 asks for the chosen tokens' alone
     options: dict[str, Any] = field(default_factory=dict)  # by Ollama's names
     keep_alive: float | str | None = None
     preferences: Preferences = field(default_factory=Preferences)
+    may_drop_turns: bool = False  # from a conversation that fits no window, unless routing.overflow is set
+    notes: tuple[str, ...] = ()  # what its dialect dropped or changed
+
+
+def newest_turn(roles: Sequence[str]) -> range:
+    """The indexes of what the user has just sent: the last run of their messages. All else is history.
+
+    A tool's result makes what came before it history. After one, only the last message counts, because agents pass
+    a tool's images on as the user's, and the user must be able to go on from there.
+    """
+    end = len(roles)
+    while end and roles[end - 1] not in ("user", "tool"):
+        end -= 1
+    start = end
+    while start and roles[start - 1] in ("user", "system"):
+        start -= 1
+    if start < end and start and roles[start - 1] == "tool":
+        return range(end - 1, end)
+    return range(start, end)

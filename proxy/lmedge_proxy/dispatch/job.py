@@ -1,10 +1,11 @@
 """One request on its way through dispatch."""
 
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import NamedTuple
 
 from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.dispatch.crashes import Suspect
 
 
 class Client(NamedTuple):
@@ -25,6 +26,7 @@ class Job:
     request: ChatRequest
     client: Client = ANYONE
     streamed: bool = False
+    known_features: InitVar[Features | None] = None
     features: Features = field(init=False)
     tag: str | None = None  # that of the other choices in its reply
     tickets: int = 0
@@ -34,7 +36,13 @@ class Job:
     is_chore: bool = False
     capped: bool = False  # its token limit is ours, not the client's
     preempted: bool = False
+    suspect: Suspect | None = None  # the part of it that could crash a node
     failed_on: set[str] = field(default_factory=set)
 
-    def __post_init__(self) -> None:
-        self.features = extract_features(self.request)
+    def __post_init__(self, known_features: Features | None) -> None:
+        self.features = known_features or extract_features(self.request)
+
+    @property
+    def reply_id(self) -> str:
+        """Shared by the choices of one reply, whose ids add a number to it."""
+        return self.id.partition("-")[0]

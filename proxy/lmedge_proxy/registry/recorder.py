@@ -7,13 +7,14 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
 from lmedge_config.schema import RegistrySettings
 from lmedge_proxy.registry.faults import Locked, RegistryError, Unusable
 from lmedge_proxy.registry.keeper import Keeper
+from lmedge_proxy.registry.prompts import PromptEncoder
 from lmedge_proxy.registry.store import Row, TraceStore
 from lmedge_proxy.registry.trace import Trace
 
@@ -22,6 +23,8 @@ logger = logging.getLogger(__name__)
 _BATCH_S, _BATCH_ROWS = 0.2, 500
 _RETRY_S = 1.0
 _IDLE_PRUNE_S = 3_600
+# Pruning counts all the rows, so it waits until this share of registry.max_traces is new.
+_UNPRUNED_SHARE = 0.001
 _MAX_PENDING, _MAX_PENDING_BYTES = 10_000, 64 * 10**6
 # A batch is soon tried again, so it hardly waits for a lock. A label and the last batch have one chance.
 _BRIEF_S, _PATIENT_S = 0.1, 2.0
@@ -29,6 +32,11 @@ _BRIEF_S, _PATIENT_S = 0.1, 2.0
 _USUAL_LOCK_S = 1.0
 
 _Result = TypeVar("_Result")
+
+
+class _Pending(NamedTuple):
+    row: Row
+    size_bytes: int
 
 
 class Recorder:
@@ -41,10 +49,12 @@ class Recorder:
         self._limits = limits
         # One thread, so that a read comes after every write that was asked for before it.
         self._thread = ThreadPoolExecutor(1, "registry")
-        self._pending: deque[Row] = deque()
+        self._pending: deque[_Pending] = deque()
+        self._prompts = PromptEncoder()
         # Two counts, so that each has one thread that changes it.
         self._queued_bytes = self._written_bytes = 0
         self._next_prune = self._next_try = 0.0
+        self._unpruned = 0  # rows written since the last pruning
         self._failing_since: float | None = None
         self.dropped = 0
         self.fault: str | None = None
@@ -64,11 +74,14 @@ class Recorder:
     def keep(self, trace: Trace) -> None:
         """Without passing it on, as for another replica's."""
         too_large = self.fault and self._queued_bytes - self._written_bytes >= _MAX_PENDING_BYTES
-        if too_large or self.pending >= _MAX_PENDING or (row := _encoded(trace)) is None:
+        if too_large or self.pending >= _MAX_PENDING or (row := _encoded(trace, self._prompts)) is None:
             self.dropped += 1
             return
-        self._queued_bytes += len(row.body)
-        self._pending.append(row)
+        size_bytes = len(row.body)
+        if (prompt := row.long_prompt) and not prompt.is_counted:
+            size_bytes, prompt.is_counted = size_bytes + len(prompt.json), True
+        self._queued_bytes += size_bytes
+        self._pending.append(_Pending(row, size_bytes))
 
     async def read(self, query: Callable[[TraceStore], _Result]) -> _Result:
         """Sees every trace recorded so far, unless they cannot be written."""
@@ -112,14 +125,19 @@ class Recorder:
             self._write(_BRIEF_S)
 
     def _write(self, patience_s: float) -> None:
-        self._next_prune = time.monotonic() + _IDLE_PRUNE_S
+        now = time.monotonic()
+        self._unpruned += self.pending
+        prunes = now >= self._next_prune or self._unpruned > self._limits.max_traces * _UNPRUNED_SHARE
+        if prunes:
+            self._next_prune, self._unpruned = now + _IDLE_PRUNE_S, 0
         try:
             with self._keeper.store(patience_s) as store:
                 for left in range(self.pending, 0, -_BATCH_ROWS):
-                    batch = [self._pending[i] for i in range(min(left, _BATCH_ROWS))]
+                    batch = [self._pending[i].row for i in range(min(left, _BATCH_ROWS))]
                     store.add_rows(batch)
-                    self._written_bytes += sum(len(self._pending.popleft().body) for _ in batch)
-                store.prune(self._limits, time.time())
+                    self._written_bytes += sum(self._pending.popleft().size_bytes for _ in batch)
+                if prunes:
+                    store.prune(self._limits, time.time())
         except RegistryError as error:
             self._failed(error)
         except Exception as error:
@@ -141,13 +159,13 @@ class Recorder:
         self.fault, self._next_try = str(error), now + _RETRY_S
 
 
-def _encoded(trace: Trace) -> Row | None:
+def _encoded(trace: Trace, prompts: PromptEncoder) -> Row | None:
     """Each trace by itself, so that one that cannot be stored costs no other."""
     try:
-        return Row.of(trace)
+        return Row.of(trace, prompts)
     except Exception as error:
         # Not the error's message, which may quote a prompt.
         if trace.prompt is None and trace.answer is None and trace.requested_model is None:
             logger.warning("Trace %s cannot be encoded (%s), and is dropped", trace.id, type(error).__name__)
             return None
-        return _encoded(replace(trace, prompt=None, answer=None, requested_model=None))
+        return _encoded(replace(trace, prompt=None, answer=None, requested_model=None), prompts)
