@@ -12,6 +12,7 @@ from lmedge_proxy.api.dialect import Answer, Call, Reply
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.heartbeats import Heartbeats
 from lmedge_proxy.api.side_by_side import side_by_side
+from lmedge_proxy.api.translation.blocks import BlockReply
 from lmedge_proxy.events import Event, Finished
 
 # So that one request cannot fill the epoch buffer.
@@ -53,7 +54,10 @@ async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
         elif data:
             await connection.write(data)
 
-    with closing(Heartbeats(connection, exchange.dialect, exchange.proxy.settings.timeouts.heartbeat_s)):
+    def keep_alive() -> bytes:
+        return reply.keep_alive() if unfinished and isinstance(reply, BlockReply) else b""
+
+    with closing(Heartbeats(connection, exchange.dialect, exchange.proxy.settings.timeouts.heartbeat_s, keep_alive)):
         await _generate(exchange, call, send)
     await connection.write(last + reply.end(), more=False)
 

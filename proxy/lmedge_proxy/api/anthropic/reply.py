@@ -24,6 +24,9 @@ class MessageReply(BlockReply):
         super().__init__()
         self._request_id, self._shows_thinking = request_id, shows_thinking
 
+    def keep_alive(self) -> bytes:
+        return self._framed({"type": "ping"})
+
     def fail(self, error: RequestError) -> bytes:
         return self._framed(error_object(error, self._request_id))
 

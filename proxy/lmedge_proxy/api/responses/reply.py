@@ -26,6 +26,7 @@ class ResponseReply(BlockReply):
         self._key, self._created = request_id.removeprefix("req_"), created
         self._echo, self._origins, self._packs_reasoning = echo, origins, packs_reasoning
         self._model: str | None = None
+        self._has_begun = False
         self._numbers = count()
         self._keep = keep
 
@@ -35,9 +36,12 @@ class ResponseReply(BlockReply):
             self._keep(f"resp_{self._key}", self._output())
             self._keep = None
 
+    def keep_alive(self) -> bytes:
+        return b"".join(map(self._framed, self._in_progress()))
+
     def fail(self, error: RequestError) -> bytes:
         """OpenAI's SDK raises only for an event with an `error` object, and other clients look for response.failed."""
-        events = [] if self._model else [*self._beginning()]
+        events = [] if self._has_begun else [*self._in_progress()]
         if self._open:
             self._open.cut = True
         shown = error_object(error)
@@ -58,7 +62,7 @@ class ResponseReply(BlockReply):
 
     def _on_start(self, started: Started) -> Iterator[Json]:
         self._model = started.model
-        yield from self._beginning()
+        yield from self._in_progress()
 
     def _on_open(self, block: Block) -> Iterator[Json]:
         item = self._item(block)
@@ -77,8 +81,9 @@ class ResponseReply(BlockReply):
         response = self._whole(finished)
         yield {"type": f"response.{response['status']}", "response": response}
 
-    def _beginning(self) -> Iterator[Json]:
-        for name in ("created", "in_progress"):
+    def _in_progress(self) -> Iterator[Json]:
+        names, self._has_begun = ("in_progress",) if self._has_begun else ("created", "in_progress"), True
+        for name in names:
             yield {"type": f"response.{name}", "response": self._response("in_progress")}
 
     def _item(self, block: Block) -> Item:

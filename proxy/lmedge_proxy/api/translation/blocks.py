@@ -59,6 +59,10 @@ class BlockReply(ABC):
     @abstractmethod
     def _on_finish(self, finished: Finished) -> Iterator[Json]: ...
 
+    @abstractmethod
+    def keep_alive(self) -> bytes:
+        """An event that says only that the answer is still to come."""
+
     def whole(self, answers: Sequence[Answer]) -> bytes:
         for event in answers[0].events:
             for _unread in self._steps(event):
