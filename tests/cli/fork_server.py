@@ -4,6 +4,7 @@ Each command still has a process, an environment and a folder of its own, and im
 This file is the server's program, and `forks.py` is its client.
 """
 
+import atexit
 import importlib
 import json
 import os
@@ -62,6 +63,8 @@ class _Command(socketserver.StreamRequestHandler):
         except BaseException:
             traceback.print_exc()
             status = 1
+        # A fork ends without Python's usual exit, in which a server writes its last lines.
+        atexit._run_exitfuncs()
         sys.stdout.flush()
         sys.stderr.flush()
         self.wfile.write(b"%d" % status)
