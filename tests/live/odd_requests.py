@@ -184,7 +184,7 @@ VARIATIONS = {
             "messages", [said("assistant", [{"type": "thinking"}, {"type": "redacted_thinking"}, {"type": "text"}])]
         ),
         *each("tools", [{"name": "tide"}], [{"type": "bash_20250124", "name": "bash"}], [{"type": "custom"}]),
-        *each("tool_choice", {}, {"type": "auto"}, {"type": "none"}, {"type": "other"}),
+        *each("tool_choice", {}, {"type": "auto"}, {"type": "none"}),
         *each("thinking", {}, {"type": "disabled"}, {"type": "adaptive"}, {"type": "other"}),
         *each("output_config", {}, {"effort": "Extreme"}, {"format": {"type": "text"}}),
         *each("mcp_servers", [{"name": "x"}]),

@@ -113,15 +113,16 @@ async def test_the_other_dialects_stream(rig, model):
         assert [line async for line in lines][-1].eval_count
 
 
-async def test_embeddings_are_cut_only_on_request(rig):
+async def test_embeddings_are_cut_unless_that_is_refused(rig):
     tags = [tag for tag in (await rig.status())["nodes"][0]["tags"] if "embedding" in tag["capabilities"]]
     if not tags:
         pytest.skip("the server has no model with the capability embedding")
     # Cut by Ollama and turned back into text, this comes to more tokens than before.
     texts = ["Hello", "Unbelievably, 世界's naïve-tokenization... " * 100]
     body = {"model": min(tags, key=lambda tag: tag["file_bytes"])["name"], "input": texts, "options": {"num_ctx": 256}}
-    assert (await rig.http.post("/api/embed", json=body)).status_code == 400
-    assert len((await rig.http.post("/api/embed", json=body | {"truncate": True})).json()["embeddings"]) == 2
+    assert (await rig.http.post("/api/embed", json=body | {"truncate": False})).status_code == 400
+    for fields in ({}, {"truncate": True}):
+        assert len((await rig.http.post("/api/embed", json=body | fields)).json()["embeddings"]) == 2
 
 
 async def test_logprobs(rig, model):

@@ -71,7 +71,8 @@ async def test_a_batch_spreads_over_all_nodes_once_its_first_answers_are_under_w
     assert [(await task).status_code for task in asked] == [200] * 3
 
 
-async def test_two_suspects_that_met_one_crash_are_retried_apart():
+async def test_two_suspects_that_met_one_crash_are_retried_apart(monkeypatch):
+    monkeypatch.setattr(crashes, "_AFTERMATH_S", 0)
     known, culprit, innocent = crashes.Crashes(), crashes.Suspect("schema", 1), crashes.Suspect("schema", 2)
     fault = classify("a", 500, json.dumps({"error": AT_ONCE.message}))
     for suspect in (culprit, innocent):
@@ -82,6 +83,13 @@ async def test_two_suspects_that_met_one_crash_are_retried_apart():
                 pass
         async with known.running(innocent, "b", 0):
             assert known.check(innocent) == {"a"}
+
+
+async def test_a_second_crashing_schema_gets_no_more_tries_for_coming_just_after_the_first(node, proxy):
+    rig = await crashing(node, proxy, AT_ONCE, count=1)
+    for title in "ab":
+        assert (await rig.post(format=SCHEMA | {"title": title})).status_code == 400
+    assert len(rig.node.requests) == 4
 
 
 async def test_a_node_that_crashes_under_schemas_that_work_elsewhere_is_benched(node, proxy):

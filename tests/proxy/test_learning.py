@@ -90,7 +90,7 @@ async def test_a_label_on_a_trace_that_a_model_has_passed_survives_a_restart(nod
 
 
 async def test_feedback_that_cannot_be_taken(rig):
-    refused = (await rig.post(n=0)).headers["x-request-id"]
+    refused = (await rig.post(n=129)).headers["x-request-id"]
     bodies = [
         {"id": "nope", "correct": True},
         {"id": refused, "correct": True},

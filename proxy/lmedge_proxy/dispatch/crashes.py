@@ -136,9 +136,7 @@ class Crashes:
 
     def note_failure(self, fault: NodeFault, suspect: Suspect, node: str, began: float, reply_id: str) -> None:
         record, now = self._record(suspect), time.monotonic()
-        _, last = self._last_crash.get(node, (0.0, suspect))
-        is_excused = record.is_proven or (last != suspect and self._record(last).in_a_row >= _MOST_CRASHES)
-        if not fault.crashed or (is_excused and self._was_bystander(fault, suspect, node, began)):
+        if not fault.crashed or (record.is_proven and self._was_bystander(fault, suspect, node, began)):
             return
         # Requests that were on a node together met one crash.
         if began > record.nodes.get(node, 0.0):
@@ -150,6 +148,7 @@ class Crashes:
         if len(record.replies) > _MOST_REPLIES:
             del record.replies[next(iter(record.replies))]
         self._last_crash[node] = now, suspect
+        asyncio.get_running_loop().call_later(_AFTERMATH_S * 1.01, self._wake)
 
     def check_request(self, suspect: Suspect, reply_id: str, is_final: bool) -> None:
         """After a crash. Raises if the request is now taken to be its cause. `is_final` rules out another try."""
@@ -165,6 +164,10 @@ class Crashes:
         # After a crash that two suspects shared, only running them apart can tell which one caused it.
         others = {other for where, other in self._trials if where == node and other != suspect}
         if any(record.in_a_row or self._record(other).in_a_row for other in others):
+            return True
+        # A runner that another suspect has just killed would fail this one too, and that would be its last chance.
+        crashed_at, culprit = self._last_crash.get(node, (0.0, suspect))
+        if record.in_a_row and culprit != suspect and time.monotonic() < crashed_at + _AFTERMATH_S:
             return True
         at_risk = {where for where, other in self._trials if other == suspect}
         if record.is_under_way or node in at_risk or (record.has_worked and not record.in_a_row):

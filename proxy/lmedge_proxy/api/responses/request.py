@@ -37,7 +37,7 @@ class _CacheOptions(Struct):
 class _Body(SharedFields, kw_only=True):
     STRICT: ClassVar[frozenset[str] | None] = STRICT | {
         *("input", "instructions", "tools", "text", "reasoning", "max_output_tokens", "include", "truncation"),
-        *("background"),
+        "background",
     }
 
     input: str | list[Any] | None = None
