@@ -12,7 +12,7 @@ import openai
 import pytest
 
 from lmedge_lab.demo import demo_cluster
-from tests.rig import user
+from tests.rig import until, user
 
 COUNT = 200
 TEMPLATES = (
@@ -51,7 +51,12 @@ async def test_all_are_answered_and_traced_and_no_node_is_ever_over_its_slots(lm
         answers = await asyncio.gather(*(ask(client, prompt, i % 2 == 0) for i, prompt in enumerate(prompts)))
     assert all(report["model"] in text and reason == "stop" for text, reason, report in answers)
 
-    traces = json.loads((await lmedge.run("traces", "list", "--json", "--limit", "1000"))[1])
+    async def all_traces():
+        """The server writes its traces to the file in batches, so the last may not be there yet."""
+        listed = json.loads((await lmedge.run("traces", "list", "--json", "--limit", "1000"))[1])
+        return listed if len(listed) >= COUNT else None
+
+    traces = await until(all_traces)
     reported = sorted((report["id"], report["model"], report["node"], "ok") for *_, report in answers)
     assert sorted((t["id"], t["model"], t["node"], t["outcome"]) for t in traces) == reported
     assert all(t["predictions"]["accuracy"] >= t["placement"]["accuracy_floor"] for t in traces)
