@@ -2,6 +2,8 @@ import contextlib
 import copy
 import gc
 import os
+from functools import partialmethod
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -10,6 +12,7 @@ from litestar import Litestar
 
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import StandIn
+from lmedge_router.buffer.in_redis import RedisBuffer
 from tests.cli.forks import Forks
 from tests.clock import without_pauses
 from tests.redis_servers import RedisServer
@@ -86,8 +89,10 @@ async def steady_clock():
 
 
 @pytest.fixture
-def redis_server(tmp_path_factory):
-    """A real server, which a test may stop and start again on the same port."""
+def redis_server(tmp_path_factory, monkeypatch):
+    """A real server, which a test may stop and start again on the same port. Its replicas have long leases."""
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("long_leases")), prepend=os.pathsep)
+    monkeypatch.setattr(RedisBuffer, "__init__", partialmethod(RedisBuffer.__init__, lease_s=600))
     server = RedisServer(tmp_path_factory.mktemp("redis"))
     try:
         server.start()

@@ -93,6 +93,11 @@ class Rig:
     async def status(self):
         return await self.get("/lmedge/v1/status")
 
+    async def taken_out(self):
+        """The names of the nodes that are down, or left alone in whole or for a tag."""
+        nodes = (await self.status())["nodes"]
+        return [n["name"] for n in nodes if n["fault"] or n["benched"] or any(tag["benched"] for tag in n["tags"])]
+
     async def traces(self, **query):
         return (await self.get("/lmedge/v1/traces", **query))["data"]
 

@@ -79,7 +79,7 @@ class ChatRequest(Struct, frozen=True):
     notes: tuple[str, ...] = ()  # what its dialect dropped or changed
 
 
-def newest_turn(roles: Sequence[str]) -> range:
+def newest_turn(roles: Sequence[str]) -> set[int]:
     """The indexes of what the user has just sent: the last run of their messages. All else is history.
 
     A tool's result makes what came before it history. After one, only the last message counts, because agents pass
@@ -92,5 +92,5 @@ def newest_turn(roles: Sequence[str]) -> range:
     while start and roles[start - 1] in ("user", "system"):
         start -= 1
     if start < end and start and roles[start - 1] == "tool":
-        return range(end - 1, end)
-    return range(start, end)
+        start = end - 1
+    return {index for index in range(start, end) if roles[index] == "user"}

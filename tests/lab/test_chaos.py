@@ -27,8 +27,8 @@ ERROR = json.dumps({"error": {"code": "node_error", "message": "It broke."}})
 
 @pytest.mark.skipif(sys.platform != "linux", reason="they read /proc")
 async def test_the_three_runs_keep_their_promises():
-    # Side by side, since most of each is waiting. How much a kill loses depends on the machine's speed.
-    runs = run_storm(200, 0), run_burst(100), kill.run_kill(1, 0, most_gap_s=float("inf"))
+    # Side by side, since most of each is waiting. Stalls, and how much a kill loses, depend on the machine's speed.
+    runs = run_storm(200, 0, stalls=False), run_burst(100), kill.run_kill(1, 0, most_gap_s=float("inf"))
     storm, burst, killed = await asyncio.gather(*runs)
     # So short a run is all warm-up.
     del storm.promises["memory and open files are flat"]

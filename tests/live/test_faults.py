@@ -17,11 +17,6 @@ async def ready_rig(proxy, *urls):
     return rig
 
 
-async def taken_out(rig):
-    nodes = (await rig.status())["nodes"]
-    return [each["name"] for each in nodes if each["fault"] or any(tag["benched"] for tag in each["tags"])]
-
-
 async def test_a_schema_that_crashes_the_runner(proxy, private_ollama):
     server = private_ollama()
     rig, refused = await ready_rig(proxy, server.url), 0
@@ -31,7 +26,7 @@ async def test_a_schema_that_crashes_the_runner(proxy, private_ollama):
         assert reply.status_code == 200 or (reply.status_code == 400 and "request's schema" in reply.text)
         refused += reply.status_code == 400
     assert server.log.read_text().count("SIGSEGV: ") <= 2 * refused
-    assert await taken_out(rig) == []
+    assert await rig.taken_out() == []
     assert (await rig.post(model=CHAT, max_tokens=1)).status_code == 200
 
 
@@ -39,7 +34,7 @@ async def test_a_schema_that_crashes_the_runner(proxy, private_ollama):
 async def test_a_templates_echo_is_the_callers_mistake(proxy, ollama_url, template):
     rig = await ready_rig(proxy, ollama_url)
     reply = await rig.http.post("/api/generate", json={"model": CHAT, "prompt": "Hello", "template": template})
-    assert (reply.status_code, await taken_out(rig)) == (400, [])
+    assert (reply.status_code, await rig.taken_out()) == (400, [])
 
 
 async def test_a_load_outlives_its_caller(proxy, private_ollama):

@@ -30,11 +30,6 @@ async def crashing(node, proxy, fault, count=4):
     return rig
 
 
-async def taken_out(rig):
-    nodes = (await rig.status())["nodes"]
-    return [each["name"] for each in nodes if each["fault"] or each["benched"] or each["tags"][0]["benched"]]
-
-
 @pytest.mark.parametrize(
     ("fault", "asked"),
     [(AT_ONCE, STRUCTURED | {"n": 4}), (MIDWAY, STRUCTURED), (AT_ONCE, {"tools": [TIDE], "tool_choice": "required"})],
@@ -48,14 +43,14 @@ async def test_a_crash_harms_two_nodes_at_most_however_often_it_is_sent(node, pr
             )
         assert refused.value.code == "request_crashed_node"
     assert sorted(len(each.requests) for each in rig.nodes) == [0, 0, 1, 1]
-    assert await taken_out(rig) == []
+    assert await rig.taken_out() == []
 
 
 async def test_a_batch_sent_at_once_harms_two_nodes_at_most(node, proxy):
     rig = await crashing(node, proxy, MIDWAY)
     replies = await asyncio.gather(*(rig.post(**STRUCTURED) for _ in range(8)))
     assert {reply.json()["error"]["code"] for reply in replies} == {"request_crashed_node"}
-    assert (sum(bool(each.requests) for each in rig.nodes), await taken_out(rig)) == (2, [])
+    assert (sum(bool(each.requests) for each in rig.nodes), await rig.taken_out()) == (2, [])
 
 
 async def test_a_batch_spreads_over_all_nodes_once_its_first_answers_are_under_way(node, proxy):
@@ -96,11 +91,11 @@ async def test_a_node_that_crashes_under_schemas_that_work_elsewhere_is_benched(
     rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
     rig.node.respond = lambda *_: MIDWAY
     for number in range(3):
-        assert await taken_out(rig) == []
+        assert await rig.taken_out() == []
         schema = SCHEMA | {"title": str(number)}
         assert "error" in (await rig.events(format=schema, lmedge={"node": "a"}))[-1]
         assert (await rig.post(format=schema)).json()["lmedge"]["node"] == "b"
-    assert await taken_out(rig) == ["a"]
+    assert await rig.taken_out() == ["a"]
 
 
 async def test_running_out_of_memory_is_not_blamed_on_a_schema(node, proxy):
@@ -123,7 +118,7 @@ async def test_a_schema_keeps_away_from_the_one_node_that_it_crashes(node, proxy
     rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
     rig.node.respond = lambda *_: AT_ONCE
     assert [(await rig.chat(**STRUCTURED)).lmedge["node"] for _ in range(3)] == ["b"] * 3
-    assert (len(rig.node.requests), await taken_out(rig)) == (1, [])
+    assert (len(rig.node.requests), await rig.taken_out()) == (1, [])
 
 
 async def test_a_node_that_dies_under_a_schema_that_works_does_not_bar_that_schema(node, proxy):
@@ -141,7 +136,7 @@ async def test_a_request_that_the_crash_takes_along_benches_nothing(node, proxy)
     culprit = asyncio.create_task(rig.post(lmedge={"node": "a"}, **STRUCTURED))
     await hold.reached.wait()
     assert (await rig.post(lmedge={"node": "a"})).status_code == 502
-    assert await taken_out(rig) == []
+    assert await rig.taken_out() == []
     hold.release()
     await culprit
 
@@ -178,4 +173,4 @@ async def test_output_that_llama_server_cannot_parse_is_one_bad_answer(node, pro
     rig = await proxy(await node(TAG), await node(TAG))
     rig.node.script(Fault("error_line", 2, message=MISMATCH))
     assert (await rig.post()).status_code == 200
-    assert await taken_out(rig) == []
+    assert await rig.taken_out() == []

@@ -37,11 +37,6 @@ async def test_a_round_trip(rig):
     ]
 
 
-async def test_parallel_calls_can_be_turned_off(rig):
-    rig.node.script(Answer(tool_calls=CALLS))
-    assert len((await rig.chat(tools=[TIDE], parallel_tool_calls=False)).choices[0].message.tool_calls) == 1
-
-
 async def test_tool_choice_none_needs_no_tool_support(rig):
     await rig.chat(model="gemma2:2b", tools=[TIDE], tool_choice="none")
     assert "tools" not in rig.sent
@@ -135,3 +130,14 @@ async def test_keywords_that_ollama_drops_are_restated(rig):
         "wrapped": {"type": "integer", "description": "d"},
         "anything": {},
     }
+
+
+@pytest.mark.parametrize("path", ["/v1/chat/completions", "/v1/responses", "/v1/messages", "/api/chat"])
+@pytest.mark.parametrize(
+    "switch", [{"parallel_tool_calls": False}, {"tool_choice": {"type": "auto", "disable_parallel_tool_use": True}}]
+)
+async def test_each_way_to_ask_for_one_call_works_in_each_dialect(rig, path, switch):
+    rig.node.script(Answer(tool_calls=CALLS))
+    fields = {"input": "Hello"} if path == "/v1/responses" else {"max_tokens": 50}
+    reply = await rig.post(path, tools=[TIDE], stream=False, **fields, **switch)
+    assert ("Oslo" in reply.text, "rhus" in reply.text) == (True, False)

@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 
 import httpx
 import pytest
+from redis.asyncio import Redis
 
 from lmedge_config.schema import NodeSettings, Settings
 from lmedge_lab import devices
@@ -16,11 +17,13 @@ from lmedge_lab.standin import Hold
 from tests.rig import until, user
 
 TAG = "llama3.2:3b"
+LEASES = "{lmedge}:v1:leases"
 
 
 class Replicas:
-    def __init__(self, servers, nodes, http):
-        self.servers, self.nodes, self.http = servers, nodes, http
+    def __init__(self, holders, nodes, http, redis):
+        self.servers, self.nodes, self.http = list(holders), nodes, http
+        self._holders, self._redis = holders, redis
         self.answered = Counter()
         self._numbers = itertools.count()
 
@@ -67,6 +70,9 @@ class Replicas:
             node.pending.clear()
         return hold, asking
 
+    async def end_leases(self, *servers):
+        await self._redis.zadd(LEASES, {self._holders[server]: 0 for server in servers}, xx=True)
+
     @property
     def peaks(self):
         return [node.peak_connected for node in self.nodes]
@@ -76,13 +82,14 @@ class Replicas:
 async def replicas(node, stack, redis_server, tmp_path):
     nodes = [await node(TAG, device=faster(devices.RTX_3060, 20)) for _ in range(2)]
     listed = tuple(NodeSettings(each.url, name) for each, name in zip(nodes, "ab", strict=True))
-    servers = []
+    holders, redis = {}, await stack.enter_async_context(Redis(port=redis_server.port))
     for name in ("one", "two", "three"):
         (folder := tmp_path / name).mkdir()
         settings = Settings(listed, port=0, data_dir=str(folder), redis=redis_server.patient_url)
-        servers.append(await stack.enter_async_context(serving(settings, folder)))
+        server = await stack.enter_async_context(serving(settings, folder))
+        [holders[server]] = set(await redis.zrange(LEASES, 0, -1)) - set(holders.values())
     http = await stack.enter_async_context(httpx.AsyncClient(trust_env=False, verify=False, timeout=60))
-    cluster = Replicas(servers, nodes, http)
+    cluster, servers = Replicas(holders, nodes, http, redis), list(holders)
     await cluster.until_status(servers, replicas=3, ready=True)
     yield cluster
     assert not [server for server in servers if "Traceback" in server.log.read_text()]
@@ -99,6 +106,7 @@ async def test_a_frozen_replica_and_a_killed_one_give_way_and_a_long_answer_does
         killed.process.kill()
         with pytest.raises(httpx.TransportError):
             await doomed
+        await replicas.end_leases(frozen, killed)
         async with replicas.under_load([steady]):
             await replicas.until_answered([steady])
             await replicas.until_status([steady], replicas=1)

@@ -62,9 +62,11 @@ async def test_every_replica_finds_and_learns_each_trace_and_label_once(node, re
     late = await replica(folders[2], ollama, **settings)
     assert (await late.get(f"/lmedge/v1/traces/{reply.id}"))["correct"] is True
 
-    # Long enough for each learner to look in its registry again.
+    once = [[None, True], [None, True], [True] if folders == "aaa" else [None, True]]
+    await until(lambda: list(lessons) == once)
+    # Each learner looks in its registry again in this time, and must learn nothing twice.
     await asyncio.sleep(1.2)
-    assert list(lessons) == [[None, True], [None, True], [True] if folders == "aaa" else [None, True]]
+    assert list(lessons) == once
     assert b"private" not in b"".join(fields.get(b"finding", b"") for _, fields in await redis.xrange(FINDINGS))
     assert await redis.ttl(FINDINGS) > 0
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import signal
 import socket
 import sys
@@ -40,6 +41,10 @@ def workers_of(server):
     return [
         int(pid) for pid in Path(f"/proc/{server.process.pid}/task/{server.process.pid}/children").read_text().split()
     ]
+
+
+def has_pending_signal(pid):
+    return int(re.search(r"ShdPnd:\s*(\w+)", Path(f"/proc/{pid}/status").read_text())[1], 16) != 0
 
 
 def log():
@@ -109,8 +114,10 @@ async def test_a_signal_to_every_process_counts_once(served):
     rig.node.script(Hold())
     cut = asyncio.ensure_future(rig.post())
     await rig.until_status(running=2)
-    for pid in (*workers_of(server), server.process.pid):
+    for pid in (pids := (*workers_of(server), server.process.pid)):
         os.kill(pid, signal.SIGINT)
+    await until(lambda: not any(map(has_pending_signal, pids)))
+    # A signal that counted twice would cut both answers in this time. A slow machine can only make the test pass.
     await asyncio.sleep(0.5)
     hold.release()
     assert ((await finished).status_code, cut.done()) == (200, False)

@@ -12,7 +12,6 @@ from lmedge_proxy.api.dialect import Answer, Call, Reply
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.heartbeats import Heartbeats
 from lmedge_proxy.api.side_by_side import side_by_side
-from lmedge_proxy.api.translation.blocks import BlockReply
 from lmedge_proxy.events import Event, Finished
 
 # So that one request cannot fill the epoch buffer.
@@ -26,7 +25,8 @@ async def answer(exchange: Exchange, call: Call) -> None:
     trace.stream = call.stream
     exchange.caller.check(call.requests[0].preferences)
     exchange.reply = reply = call.reply(trace.id, trace.created)
-    await (_send_stream if call.stream else _send_whole)(exchange, call, reply)
+    with closing(reply):
+        await (_send_stream if call.stream else _send_whole)(exchange, call, reply)
 
 
 async def _send_whole(exchange: Exchange, call: Call, reply: Reply) -> None:
@@ -55,7 +55,7 @@ async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
             await connection.write(data)
 
     def keep_alive() -> bytes:
-        return reply.keep_alive() if unfinished and isinstance(reply, BlockReply) else b""
+        return reply.keep_alive() if unfinished else b""
 
     with closing(Heartbeats(connection, exchange.dialect, exchange.proxy.settings.timeouts.heartbeat_s, keep_alive)):
         await _generate(exchange, call, send)

@@ -44,6 +44,14 @@ class Reply(Protocol):
     def fail(self, error: RequestError) -> bytes:
         """May come before any `write`, since a heartbeat also begins a stream."""
 
+    def keep_alive(self) -> bytes:
+        """An event that says only that the answer is still to come, if the dialect has one."""
+        return b""
+
+    def close(self) -> None:
+        """Called last, however the reply ended."""
+        return
+
 
 class Call(NamedTuple):
     requests: tuple[ChatRequest, ...]  # one for each choice

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import aiohttp
-from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.crashes import Crashes
 from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.learning import Lessons
-from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S, Load
+from lmedge_proxy.dispatch.loads import Load, load_only
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
@@ -159,7 +158,5 @@ async def _ask_for_load(
     request: ChatRequest,
     limits: Callable[[], Watchdog],
 ) -> None:
-    """With the request's own options, since any others would have the node load the model again."""
-    keep_alive = KEPT_FOR_RETRY_S if expires_at_once(request) else request.keep_alive
-    body = _body(replace(request, load_only=True, keep_alive=keep_alive), node, tag, placement)
+    body = _body(load_only(request), node, tag, placement)
     await generate(session, node, path_of(request), body, limits(), lambda _: None)

@@ -32,7 +32,7 @@ def capabilities_for(request: ChatRequest, optional: Collection[str], pool: Sequ
     )
     needs = {
         "tools": request.must_call_tool or insists_on_tools,
-        "vision": any(messages[index].images and messages[index].role == "user" for index in newest),
+        "vision": any(messages[index].images for index in newest),
         "insert": request.completion and request.completion.suffix,
     }
     wishes = {

@@ -20,14 +20,13 @@ from lmedge_proxy.dispatch.chores import head_start_s
 from lmedge_proxy.dispatch.crashes import Crashes, suspect_in
 from lmedge_proxy.dispatch.job import ANYONE, Client, Job
 from lmedge_proxy.dispatch.lane import Turn
-from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S
+from lmedge_proxy.dispatch.loads import load_only
 from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.dispatch.tracing import Tracer, new_request_id
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Event, Finished, Take
 from lmedge_proxy.learning.learner import Learner
-from lmedge_proxy.ollama.chat_body import expires_at_once
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory
 from lmedge_router.cluster import Cluster
@@ -152,8 +151,7 @@ class Dispatcher:
             return
         node, tag = quote.candidates.pairs[row]
         preferences = replace(job.request.preferences, deadline_s=None, priority="background", node=node.name)
-        keep_alive = KEPT_FOR_RETRY_S if expires_at_once(job.request) else job.request.keep_alive
-        request = replace(job.request, load_only=True, keep_alive=keep_alive, preferences=preferences)
+        request = replace(load_only(job.request), preferences=preferences)
         tracer, client = Tracer(new_request_id(), "load", job.owner, store_text=False), job.client
 
         async def load() -> None:

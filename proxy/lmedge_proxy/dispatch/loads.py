@@ -13,8 +13,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from msgspec.structs import replace
+
+from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.ollama.chat_body import expires_at_once
 from lmedge_proxy.ollama.discovery import Discovery
 from lmedge_proxy.ollama.versions import lists_while_loading
 from lmedge_router.node import Node
@@ -27,6 +31,12 @@ KEPT_FOR_RETRY_S = 60.0
 _LOOK_S = 0.25
 
 _Result = TypeVar("_Result")
+
+
+def load_only(request: ChatRequest) -> ChatRequest:
+    """The request keeps its own options, since any others would have the node load the model again."""
+    keep_alive = KEPT_FOR_RETRY_S if expires_at_once(request) else request.keep_alive
+    return replace(request, load_only=True, keep_alive=keep_alive)
 
 
 @dataclass

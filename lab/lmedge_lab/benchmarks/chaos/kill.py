@@ -13,7 +13,7 @@ from statistics import median
 from lmedge_lab.benchmarks.chaos import checks
 from lmedge_lab.benchmarks.chaos.clients import STUCK_S, Clients
 from lmedge_lab.benchmarks.chaos.nodes import Host
-from lmedge_lab.benchmarks.chaos.stage import staged
+from lmedge_lab.benchmarks.chaos.stage import Stage, staged
 from lmedge_lab.benchmarks.chaos.visits import Visit
 from lmedge_lab.benchmarks.deployment import BenchmarkError, Server, serving
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError
@@ -21,6 +21,7 @@ from lmedge_proxy.registry.store import FILE_NAME, RegistryError
 _CLIENTS, _WARM_UP_ANSWERS = 8, 20
 # Longer than the gap that is allowed, or a registry that kept nothing would pass.
 _LOAD_S = (1.5, 2.5)
+_FIRST_TRACE_S = 60.0
 
 
 async def run_kill(rounds: int, seed: int, most_gap_s: float = 1.0) -> checks.Findings:
@@ -32,7 +33,7 @@ async def run_kill(rounds: int, seed: int, most_gap_s: float = 1.0) -> checks.Fi
     async with staged([Host(f"node{i}", 2) for i in range(2)]) as stage:
         for _ in range(rounds):
             async with serving(stage.settings, stage.folder) as server:
-                ages_s = await _load_and_kill(server, numbers, source.uniform(*_LOAD_S))
+                ages_s = await _load_and_kill(server, numbers, source.uniform(*_LOAD_S), stage)
             try:
                 before, kept = kept, {trace.id for trace in stage.traces()}
             except RegistryError as error:
@@ -67,7 +68,7 @@ def integrity_faults(path: Path) -> list[str]:
         return [str(error)]
 
 
-async def _load_and_kill(server: Server, numbers: Iterator[int], load_s: float) -> dict[str, float]:
+async def _load_and_kill(server: Server, numbers: Iterator[int], load_s: float, stage: Stage) -> dict[str, float]:
     """Returns how long before the kill each answer arrived, by request id."""
     answered_at: dict[str, float] = {}
     warm, killed_at = asyncio.Event(), None
@@ -87,8 +88,16 @@ async def _load_and_kill(server: Server, numbers: Iterator[int], load_s: float) 
         for _ in range(_CLIENTS):
             group.create_task(client())
         await asyncio.wait_for(warm.wait(), STUCK_S)
+        await _until_a_trace_is_kept(stage)
         await asyncio.sleep(load_s)
         server.process.kill()
         killed_at = time.monotonic()
         await server.process.wait()
     return {request_id: max(killed_at - at, 0) for request_id, at in answered_at.items()}
+
+
+async def _until_a_trace_is_kept(stage: Stage) -> None:
+    """A slow machine may need longer than the load lasts. A registry that keeps none is reported after the kill."""
+    give_up_at = time.monotonic() + _FIRST_TRACE_S
+    while time.monotonic() < give_up_at and not await asyncio.to_thread(stage.traces):
+        await asyncio.sleep(0.1)

@@ -31,7 +31,7 @@ _FAULTS = {
     "sends nothing": Fault("silent_end"),
     "ends mid-answer": Fault("silent_end", 3),
 }
-SPELLS = ("dies", "freezes", *_FAULTS)
+_SPELLS = ("dies", "freezes", *_FAULTS)
 _WELL_REQUESTS, _ILL_S = (3, 40), (0.1, 0.8)
 # More than the sockets between a node and a client can hold.
 _FLOOD = Replay(200, {}, [*[b'{"message":{"content":"%b"}}\n' % (b"x" * 2**16)] * 400, b'{"done":true}\n'])
@@ -110,6 +110,7 @@ class Host:
         return Answer(expected_text(number))
 
 
-def dealt_spells(source: random.Random) -> Iterator[str]:
+def dealt_spells(source: random.Random, stalls: bool) -> Iterator[str]:
+    spells = [spell for spell in _SPELLS if stalls or not spell.startswith("hangs")]
     while True:
-        yield from source.sample(SPELLS, len(SPELLS))
+        yield from source.sample(spells, len(spells))

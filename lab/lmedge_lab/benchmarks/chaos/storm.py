@@ -10,7 +10,7 @@ from statistics import median
 
 from lmedge_config.schema import Timeouts
 from lmedge_lab.benchmarks.chaos import checks
-from lmedge_lab.benchmarks.chaos.clients import Clients
+from lmedge_lab.benchmarks.chaos.clients import STUCK_S, Clients
 from lmedge_lab.benchmarks.chaos.nodes import STEADY, Host, dealt_spells
 from lmedge_lab.benchmarks.chaos.replies import Ending
 from lmedge_lab.benchmarks.chaos.stage import left_over, staged
@@ -22,14 +22,16 @@ from lmedge_proxy.registry.trace import Trace
 _UNRULY_NODES, _SLOTS, _CLIENTS, _SAMPLES = 7, 2, 32, 100
 # Any shorter, and a busy machine's own pauses would pass for a node's.
 _TIMEOUTS = Timeouts(connect_s=2, first_token_s=2, token_gap_s=2, unmeasured_s=0.5, heartbeat_s=0.5, slow_client_s=1)
+_NO_TIMEOUTS = Timeouts(STUCK_S, STUCK_S, STUCK_S, heartbeat_s=0.5, slow_client_s=STUCK_S)
 
 
-async def run_storm(requests: int, seed: int, redis: str | None = None) -> checks.Findings:
-    visits, findings = plan_visits(requests, seed), checks.Findings()
+async def run_storm(requests: int, seed: int, redis: str | None = None, stalls: bool = True) -> checks.Findings:
+    """Stalls are the faults that only a time limit ends. Without them the limits are long, so no pause can meet one."""
+    visits, findings = plan_visits(requests, seed, stalls), checks.Findings()
     hosts = [*(Host(f"unruly{i}", _SLOTS, visits) for i in range(_UNRULY_NODES)), Host(STEADY, _SLOTS, visits)]
-    async with staged(hosts, redis, timeouts=_TIMEOUTS, discovery_s=0.5) as stage:
+    async with staged(hosts, redis, timeouts=_TIMEOUTS if stalls else _NO_TIMEOUTS, discovery_s=0.5) as stage:
         async with serving(stage.settings, stage.folder) as server, aclosing(Clients(server.url)) as clients:
-            began, spells = time.monotonic(), dealt_spells(random.Random(seed))
+            began, spells = time.monotonic(), dealt_spells(random.Random(seed), stalls)
             for host in hosts:
                 host.on_arrival = lambda number: clients.at_node[number].set()
             async with asyncio.TaskGroup() as group:

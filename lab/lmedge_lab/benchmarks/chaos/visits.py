@@ -52,10 +52,11 @@ def expected_text(number: int) -> str:
     return f"This is a simulated answer about {number}:{' é潮' * (number % 9)} end."
 
 
-def plan_visits(count: int, seed: int) -> list[Visit]:
+def plan_visits(count: int, seed: int, stalls: bool = True) -> list[Visit]:
     """Ways of leaving are dealt from a deck, so that a short run has them all."""
     source = random.Random(seed)
-    deck: list[Leaving | None] = [way for way, times in _LEAVING.items() for _ in range(times)]
+    ways = (way for way in _LEAVING if stalls or way != "never reading")
+    deck: list[Leaving | None] = [way for way in ways for _ in range(_LEAVING[way])]
     deck += [None] * (min(count, _ROUND) - len(deck))
     visits = []
     for number in range(count):

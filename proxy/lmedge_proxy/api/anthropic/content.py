@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import msgspec
 from msgspec import Struct
 
 from lmedge_predictors.request import Message, Role, ToolCall, newest_turn
@@ -110,20 +109,13 @@ class _Turn(Parts):
         return iter([*self.results, own] if not self.results or any(self.texts) or self.images else self.results)
 
     def add(self, content: object, param: str) -> "_Turn":
-        if isinstance(content, str):
-            self.texts.append(content)
-        elif isinstance(content, list):
-            allowance().count(param, len(content), "blocks", "messages")
-            kinds = [kind_of(block) for block in content]
-            # Claude Code puts a PDF that a tool has read beside the tool's result, so the user did not attach it.
-            self.is_newest &= "tool_result" not in kinds
-            for index, (kind, block) in enumerate(zip(kinds, content, strict=True)):
-                with self.reading(kind):
-                    self._add_block(kind, block, f"{param}[{index}]")
-        elif content is not None:
-            if self.is_newest:
-                raise invalid(param, "must be text or a list of blocks")
-            self.texts.append(msgspec.json.encode(content).decode())
+        blocks = self.add_content(content, param, "blocks")
+        kinds = [kind_of(block) for block in blocks]
+        # Claude Code puts a PDF that a tool has read beside the tool's result, so the user did not attach it.
+        self.is_newest &= "tool_result" not in kinds
+        for index, (kind, block) in enumerate(zip(kinds, blocks, strict=True)):
+            with self.reading(kind):
+                self._add_block(kind, block, f"{param}[{index}]")
         return self
 
     def _add_block(self, kind: str, block: object, param: str) -> None:
@@ -191,7 +183,7 @@ def _shown_turns(given: list[MessageFields]) -> Iterator[_Turn]:
     for index, (fields, (role, custom_role)) in enumerate(zip(given, roles, strict=True)):
         is_cleared = fields.clear_at == "next_user_message" and index < last_of_user
         if role != "system" or (fields.content and not is_cleared):
-            turn = _Turn(is_newest=index in newest and role == "user", role=role, custom_role=custom_role)
+            turn = _Turn(is_newest=index in newest, role=role, custom_role=custom_role)
             yield turn.add(fields.content, f"messages[{index}].content")
 
 

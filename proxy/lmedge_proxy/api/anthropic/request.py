@@ -48,6 +48,7 @@ class _Body(CommonFields, kw_only=True):
     system: Any = None
     tools: list[ToolFields] | None = None
     tool_choice: Any = None
+    parallel_tool_calls: bool | None = None
     output_config: _OutputConfig | None = None
     output_format: FormatFields | None = None  # the beta's name for output_config.format
     metadata: _Metadata | None = None
@@ -92,11 +93,8 @@ def _request(body: _Body, headers: Mapping[str, str], max_tokens: int | None) ->
     chosen = read_tools(body.tools or [], body.tool_choice)
     output = body.output_config or _OutputConfig()
     return replace(
-        request,
+        chosen.applied_to(request, body.parallel_tool_calls),
         messages=read_messages(body.system, body.messages),
-        tools=chosen.tools,
-        must_call_tool=chosen.must_call,
-        parallel_tool_calls=not chosen.one_call,
         format=strictest(
             read_format_object(output.format or body.output_format, "output_config.format"), request.format
         ),

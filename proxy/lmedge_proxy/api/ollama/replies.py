@@ -1,6 +1,6 @@
 """Neutral events in, the lines of /api/chat and /api/generate out. As in Ollama, what is zero or empty is left out."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any, Self
@@ -8,14 +8,14 @@ from typing import Any, Self
 import msgspec
 
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.api.dialect import Answer
+from lmedge_proxy.api.dialect import Answer, Reply
 from lmedge_proxy.api.ollama.errors import error_body
 from lmedge_proxy.api.translation.wire import json_line
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Event, Finished, Logprob, Started
 
 
-class LinesReply(ABC):
+class LinesReply(Reply):
     def __init__(self, request_id: str, created: float) -> None:
         self._id = request_id
         self._model = ""

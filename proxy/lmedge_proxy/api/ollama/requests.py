@@ -79,11 +79,8 @@ def read_chat(raw: bytes, headers: Mapping[str, str]) -> Call | Unload:
         return _load_or_unload(request, ChatReply)
     chosen = read_tools(body.tools or [], body.tool_choice)
     request = replace(
-        request,
+        chosen.applied_to(request, body.parallel_tool_calls),
         messages=read_messages(body.messages, needs_content=False),
-        tools=chosen.tools,
-        must_call_tool=chosen.must_call,
-        parallel_tool_calls=body.parallel_tool_calls is not False and not chosen.one_call,
         may_drop_turns=body.truncate is not False,
         notes=notes(),
     )

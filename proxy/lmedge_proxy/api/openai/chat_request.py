@@ -47,11 +47,8 @@ def read_chat(raw: bytes, headers: Mapping[str, str], default_model: str | None 
     as_functions = bool(body.functions and not body.tools)
     chosen = read_tools([*(body.tools or ()), *(body.functions or ())], body.tool_choice or body.function_call)
     request = replace(
-        request,
+        chosen.applied_to(request, False if as_functions else body.parallel_tool_calls),
         messages=read_messages(body.messages),
-        tools=chosen.tools,
-        must_call_tool=chosen.must_call,
-        parallel_tool_calls=body.parallel_tool_calls is not False and not (as_functions or chosen.one_call),
         top_logprobs=read_top_logprobs(body.logprobs, body.top_logprobs),
         notes=notes(),
     )

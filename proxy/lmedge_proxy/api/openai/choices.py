@@ -1,6 +1,6 @@
 """What chat completions and text completions share: `n`, and the frame around their choices."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.api.dialect import Answer
+from lmedge_proxy.api.dialect import Answer, Reply
 from lmedge_proxy.api.openai.errors import error_object
 from lmedge_proxy.api.translation.wire import sse
 from lmedge_proxy.errors import RequestError
@@ -24,7 +24,7 @@ def repeated(request: ChatRequest, n: int) -> tuple[ChatRequest, ...]:
     return tuple(replace(request, options=request.options | {"seed": (seed + i) % 2**63}) for i in range(n))
 
 
-class ChoicesReply(ABC):
+class ChoicesReply(Reply):
     """No chunk lacks choices but the usage chunk, which is sent once and only when asked for, since Open WebUI
     adds up the usage of all chunks. A stream that fails ends in an error event, and never in [DONE].
     """

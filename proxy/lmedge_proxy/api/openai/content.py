@@ -2,10 +2,8 @@
 
 from typing import Any, ClassVar
 
-import msgspec
 from msgspec import Struct
 
-from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import convert, word
 from lmedge_proxy.api.bodies.spellings import Fields
 from lmedge_proxy.api.translation.images import read_image
@@ -39,22 +37,15 @@ def kind_of(value: object) -> str:
 
 
 def read_content(content: object, param: str, is_newest: bool = False) -> Parts:
+    if is_newest and content is None:
+        raise invalid(param, "is required")
     parts = Parts(is_newest)
-    if isinstance(content, str):
-        parts.texts.append(content)
-    elif isinstance(content, list):
-        allowance().count(param, len(content), "parts", "messages")
-        for index, given in enumerate(content):
-            if isinstance(given, str):
-                parts.texts.append(given)
-            elif given is not None:
-                with parts.reading(kind := kind_of(given)):
-                    _add(parts, kind, given, f"{param}[{index}]")
-    elif is_newest:
-        raise invalid(param, "is required" if content is None else "must be text or a list of parts")
-    elif content is not None:
-        # A tool's result that its caller forgot to encode.
-        parts.texts.append(msgspec.json.encode(content).decode())
+    for index, given in enumerate(parts.add_content(content, param, "parts")):
+        if isinstance(given, str):
+            parts.texts.append(given)
+        elif given is not None:
+            with parts.reading(kind := kind_of(given)):
+                _add(parts, kind, given, f"{param}[{index}]")
     return parts
 
 

@@ -59,9 +59,7 @@ def read_messages(given: list[Any], needs_content: bool = True) -> tuple[Message
     if not needs_content:
         for fields in sent:
             fields.content = "" if fields.content is None else fields.content
-    messages = (
-        _message(sent[i], *roles[i], places[i], i in newest and roles[i][0] == "user") for i in range(len(sent))
-    )
+    messages = (_message(sent[i], *roles[i], places[i], i in newest) for i in range(len(sent)))
     return transcript(messages, "messages")
 
 

@@ -93,9 +93,7 @@ def _joined(parts: list[Message]) -> Message:
 def _message(item: _Item, param: str, role: Role, custom_role: str, is_newest: bool) -> Message:
     kind, name = item.kind, flat_name(item.name, item.namespace) if item.name else ""
     if kind == "message":
-        parts = read_content(
-            "" if item.content is None else item.content, f"{param}.content", is_newest and role == "user"
-        )
+        parts = read_content("" if item.content is None else item.content, f"{param}.content", is_newest)
         return Message(role, parts.text, images=tuple(parts.images), custom_role=custom_role)
     if kind == "reasoning":
         thoughts = (read_content(given, param).text for given in (item.content, item.summary))

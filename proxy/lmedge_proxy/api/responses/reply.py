@@ -30,8 +30,8 @@ class ResponseReply(BlockReply):
         self._numbers = count()
         self._keep = keep
 
-    def keep(self) -> None:
-        """Only the first call counts. A stream that broke off is kept too, since its client has the ids."""
+    def close(self) -> None:
+        """Keeps the response, once. A stream that broke off is kept too, since its client has the ids."""
         if self._keep and self._blocks:
             self._keep(f"resp_{self._key}", self._output())
             self._keep = None
@@ -53,7 +53,7 @@ class ResponseReply(BlockReply):
         return super()._framed(data | {"sequence_number": next(self._numbers)})
 
     def _whole(self, finished: Finished) -> Json:
-        self.keep()
+        self.close()
         report = finished.report
         fields = {"model": report.model, "usage": self._usage(finished), "lmedge": report}
         if finished.reason == "length":

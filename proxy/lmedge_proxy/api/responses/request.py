@@ -66,16 +66,13 @@ def read_response(raw: bytes, headers: Mapping[str, str], own: OwnResponses, def
     _refuse_the_impossible(body)
     _note_the_ignored(body)
     request, thinking = common_request(body, headers, body.safety_identifier or body.user, default_model)
-    toolset, include = read_tools(body.tools or [], body.tool_choice), body.include or ()
+    (chosen, origins), include = read_tools(body.tools or [], body.tool_choice), body.include or ()
     earlier = own.response(str(body.previous_response_id)) if body.previous_response_id else Earlier()
     conversation = read_input([] if body.input is None else body.input, earlier, own)
     instructions = [Message("system", body.instructions)] if body.instructions else []
     request = replace(
-        request,
+        chosen.applied_to(request, body.parallel_tool_calls),
         messages=transcript([*instructions, *conversation], "input"),
-        tools=toolset.tools,
-        must_call_tool=toolset.must_call,
-        parallel_tool_calls=body.parallel_tool_calls is not False,
         format=strictest(read_format_object(body.text.format if body.text else None, "text.format"), request.format),
         top_logprobs=body.top_logprobs or (0 if "message.output_text.logprobs" in include else None),
         may_drop_turns=word(body.truncation) == "auto",
@@ -86,7 +83,7 @@ def read_response(raw: bytes, headers: Mapping[str, str], own: OwnResponses, def
     reply = partial(
         ResponseReply,
         echo=_echo(body, request, thinking.word) | {"store": is_kept},
-        origins=toolset.origins,
+        origins=origins,
         packs_reasoning="reasoning.encrypted_content" in include,
         keep=(lambda name, output: own.keep(name, Earlier(conversation, output))) if is_kept else None,
     )

@@ -14,7 +14,7 @@ from lmedge_proxy.api.bodies.decoding import convert, word
 from lmedge_proxy.api.openai.content import kind_of
 from lmedge_proxy.api.openai.tools import ToolFields
 from lmedge_proxy.api.translation.references import written_out
-from lmedge_proxy.api.translation.tool_choice import chosen_tools, drop_tool, flat_name
+from lmedge_proxy.api.translation.tool_choice import Chosen, chosen_tools, drop_tool, flat_name
 
 CUSTOM_ARGUMENT = "input"
 _RUNNABLE = ("", "function", "custom")
@@ -38,13 +38,8 @@ class Origin(NamedTuple):
     is_custom: bool = False
 
 
-class Toolset(NamedTuple):
-    tools: tuple[Tool, ...]
-    must_call: bool
-    origins: dict[str, Origin]  # by the names that the model sees
-
-
-def read_tools(given: list[Any], choice: object) -> Toolset:
+def read_tools(given: list[Any], choice: object) -> tuple[Chosen, dict[str, Origin]]:
+    """The origins are keyed by the names that the model sees."""
     tools: list[Tool] = []
     origins: dict[str, Origin] = {}
     for fields, namespace, param in _flattened(given, None, "tools"):
@@ -58,8 +53,7 @@ def read_tools(given: list[Any], choice: object) -> Toolset:
         else:
             parameters = _free_text(fields.format) if origin.is_custom else function.parameters or {}
             tools.append(Tool(name, function.description or "", written_out(parameters, f"{param}.parameters")))
-    chosen = chosen_tools(tuple(tools), choice)
-    return Toolset(chosen.tools, chosen.must_call, origins)
+    return chosen_tools(tuple(tools), choice), origins
 
 
 def _flattened(given: list[Any], namespace: str | None, param: str) -> Iterator[tuple[_Tool, str | None, str]]:

@@ -18,9 +18,11 @@ _Read = TypeVar("_Read")
 
 def admit(request: AnyRequest) -> tuple[Proxy, Caller]:
     proxy: Proxy = request.app.state.proxy
-    caller = identify(proxy.settings.keys, request.headers, request.client.host if request.client else "")
-    request.state.admin = caller.admin
-    return proxy, caller
+    # A route may need its caller before it hands the request over.
+    if "caller" not in request.state:
+        caller = identify(proxy.settings.keys, request.headers, request.client.host if request.client else "")
+        request.state.caller, request.state.admin = caller, caller.admin
+    return proxy, request.state.caller
 
 
 def traced(

@@ -7,11 +7,9 @@ from litestar import HttpMethod, post, route
 from litestar.types import ASGIApp
 
 from lmedge_proxy.api.answering import answer
-from lmedge_proxy.api.dialect import Call, Dialect
-from lmedge_proxy.api.exchange import Exchange
+from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.responses.errors import error_body
 from lmedge_proxy.api.responses.recent import OwnResponses
-from lmedge_proxy.api.responses.reply import ResponseReply
 from lmedge_proxy.api.responses.request import read_response
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
 from lmedge_proxy.dispatch.foresight import prompt_size
@@ -22,15 +20,7 @@ RESPONSES = Dialect("responses", error_body)
 
 @post("/v1/responses")
 async def responses(request: AnyRequest) -> ASGIApp:
-    return traced(request, RESPONSES, partial(read_response, own=_own(request)), _answer)
-
-
-async def _answer(exchange: Exchange, call: Call) -> None:
-    try:
-        await answer(exchange, call)
-    finally:
-        if isinstance(exchange.reply, ResponseReply):
-            exchange.reply.keep()
+    return traced(request, RESPONSES, partial(read_response, own=_own(request)), answer)
 
 
 @post("/v1/responses/input_tokens", status_code=200)

@@ -3,7 +3,7 @@
 A block closes before the next opens. The whole reply is made from the same blocks as the stream, so the two agree.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -11,7 +11,7 @@ from typing import Any, Literal
 import msgspec
 
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.api.dialect import Answer
+from lmedge_proxy.api.dialect import Answer, Reply
 from lmedge_proxy.api.translation.wire import sse
 from lmedge_proxy.events import Delta, Event, Finished, Logprob, Started
 
@@ -33,7 +33,7 @@ class Block:
         return "".join(self.pieces)
 
 
-class BlockReply(ABC):
+class BlockReply(Reply):
     """Each `_on` method gives the stream's events for one step. They are not run for a whole reply."""
 
     def __init__(self) -> None:
@@ -58,10 +58,6 @@ class BlockReply(ABC):
 
     @abstractmethod
     def _on_finish(self, finished: Finished) -> Iterator[Json]: ...
-
-    @abstractmethod
-    def keep_alive(self) -> bytes:
-        """An event that says only that the answer is still to come."""
 
     def whole(self, answers: Sequence[Answer]) -> bytes:
         for event in answers[0].events:

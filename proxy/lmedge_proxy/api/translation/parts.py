@@ -8,9 +8,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import msgspec
+
+from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import decode_object
 from lmedge_proxy.api.bodies.notes import identifier, note
-from lmedge_proxy.errors import RequestError
+from lmedge_proxy.errors import RequestError, invalid
 
 _LONGEST_KIND = 40
 
@@ -29,6 +32,20 @@ class Parts:
         if text is None:
             note("A part of the type 'text' has no field of that name, so it was taken as empty.")
         self.texts.append(text or "")
+
+    def add_content(self, content: object, param: str, noun: str) -> list[Any]:
+        """Adds content that is one piece. A list is returned for the dialect to read, and `noun` names its items."""
+        if isinstance(content, list):
+            allowance().count(param, len(content), noun, "messages")
+            return content
+        if isinstance(content, str):
+            self.texts.append(content)
+        elif content is not None:
+            if self.is_newest:
+                raise invalid(param, f"must be text or a list of {noun}")
+            # A tool's result that its caller forgot to encode.
+            self.texts.append(msgspec.json.encode(content).decode())
+        return []
 
     @contextmanager
     def reading(self, kind: str) -> Iterator[None]:

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
-from lmedge_predictors.request import Tool
+from msgspec.structs import replace
+
+from lmedge_predictors.request import ChatRequest, Tool
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import Name, convert, ignore, word
 from lmedge_proxy.api.bodies.notes import identifier, note
@@ -41,6 +43,10 @@ class Chosen(NamedTuple):
     tools: tuple[Tool, ...]  # those that the model may call
     must_call: bool
     one_call: bool = False
+
+    def applied_to(self, request: ChatRequest, parallel_tool_calls: bool | None) -> ChatRequest:
+        parallel = parallel_tool_calls is not False and not self.one_call
+        return replace(request, tools=self.tools, must_call_tool=self.must_call, parallel_tool_calls=parallel)
 
 
 def flat_name(name: str, namespace: str | None) -> str:
