@@ -69,7 +69,7 @@ async def test_embeddings_and_chats_do_not_wait_for_each_other(node, proxy, redi
     assert (await task).status_code == 200
 
 
-async def test_two_proxies_on_one_redis_share_the_lane(node, proxy, redis_server):
+async def test_two_proxies_on_one_redis_share_the_lane(redis_server, node, proxy):
     standin, redis = await node(NARROW), f"redis://127.0.0.1:{redis_server.port}"
     one, two = await proxy(standin, redis=redis), await proxy(standin, redis=redis)
     first, hold = await held(standin, post(one, "first"))
