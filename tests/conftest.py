@@ -2,6 +2,7 @@ import contextlib
 import copy
 import gc
 import os
+import time
 from functools import partialmethod
 from pathlib import Path
 from unittest import mock
@@ -82,8 +83,10 @@ def forks(tmp_path_factory):
 
 
 @pytest.fixture
-async def steady_clock():
+async def steady_clock(monkeypatch):
     """For a test that a pause of a second or two would upset, as by ending a short time limit."""
+    # LMEdge looks for pauses on another clock, and learns nothing from a request that had one.
+    monkeypatch.setattr("lmedge_proxy.ollama.pauses._clock_s", lambda: time.monotonic())
     with without_pauses():
         yield
 
