@@ -7,8 +7,8 @@ from lmedge_lab.evaluation.outcomes import features_of
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.tag import Tag
-from lmedge_router.cluster import Cluster
 from lmedge_router.plan import plan
+from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Ticket
 
 _LEARNED = ("tags", "gb_s", "load_gb_s", "prefill_tokens_s", "resident")

@@ -86,7 +86,7 @@ def forks(tmp_path_factory):
 async def steady_clock(monkeypatch):
     """For a test that a pause of a second or two would upset, as by ending a short time limit."""
     # LMEdge looks for pauses on another clock, and learns nothing from a request that had one.
-    monkeypatch.setattr("lmedge_proxy.ollama.pauses._clock_s", lambda: time.monotonic())
+    monkeypatch.setattr("lmedge_proxy.backends.pauses._clock_s", lambda: time.monotonic())
     with without_pauses():
         yield
 

@@ -8,7 +8,7 @@ import msgspec
 from lmedge.failure import CommandError
 from lmedge_config.addresses import base_url, reachable_host
 from lmedge_config.schema import Settings
-from lmedge_proxy.ollama.faults import error_text
+from lmedge_proxy.backends.faults import error_text
 
 _Reply = TypeVar("_Reply")
 

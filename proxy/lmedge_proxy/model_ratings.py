@@ -10,8 +10,8 @@ from lmedge_predictors.catalogue.recognition import Clue, Relation
 from lmedge_predictors.request import ChatRequest, Message, Tool
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
-from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.lifecycle.job import Job
 
 # A rating depends on how hard the prompt is, so each kind is shown for one of ordinary difficulty.
 ORDINARY_PROMPTS: dict[Kind, str] = {

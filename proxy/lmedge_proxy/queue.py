@@ -5,7 +5,7 @@ from itertools import islice
 from msgspec import Struct
 
 from lmedge_proxy.dispatch.scheduler import Scheduler
-from lmedge_router.quote import Quote
+from lmedge_router.costing.estimate import Quote
 from lmedge_router.ticket import request_id_of
 
 _LISTED = 50

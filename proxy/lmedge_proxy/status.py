@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from lmedge_config.addresses import redacted
-from lmedge_router.bench import WHOLE_NODE
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lmedge_router.assessment import in_batches
-from lmedge_router.cluster import ClusterView
-from lmedge_router.occupancy import Occupancy
-from lmedge_router.quote import Block, Quote
+from lmedge_router.costing.assessment import in_batches
+from lmedge_router.costing.estimate import Block, Quote
+from lmedge_router.costing.occupancy import Occupancy
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 # A candidate was free, but another is worth waiting for; or the policy plans only at an epoch's end.

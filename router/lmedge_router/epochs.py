@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 from lmedge_config.schema import Routing
-from lmedge_router.cluster import ClusterView
+from lmedge_router.costing.estimate import Quote
 from lmedge_router.plan import POLICIES, hopeless
-from lmedge_router.quote import Quote
 from lmedge_router.shortlist import Shortlist
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 _SOONEST_LOOK_S = 0.1

@@ -6,14 +6,14 @@ Nothing here does I/O, reads a clock or changes its arguments.
 from collections.abc import Iterator, Sequence
 
 from lmedge_config.schema import PolicyName
-from lmedge_router.assessment import Assessment
-from lmedge_router.cluster import ClusterView
+from lmedge_router.costing.assessment import Assessment
+from lmedge_router.costing.estimate import Quote
 from lmedge_router.policies.balancers import LeastConnections, LoadAware, Random
 from lmedge_router.policies.bilp import Bilp
 from lmedge_router.policies.interface import Policy
 from lmedge_router.policies.lookahead import Lookahead
 from lmedge_router.policies.paper import Paper
-from lmedge_router.quote import Quote
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
 
 POLICIES: dict[PolicyName, Policy] = {

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmedge_router.assessment import in_batches
-from lmedge_router.candidates import Candidates, Flags
-from lmedge_router.cluster import ClusterView
+from lmedge_router.costing.assessment import in_batches
 from lmedge_router.policies.order import order
 from lmedge_router.policies.turns import HORIZON
+from lmedge_router.state.candidates import Candidates, Flags
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 _REFRESHED_AT_ONCE = 48

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from lmedge_predictors.features.readability import readability
-from lmedge_proxy.ollama.discovery import poll_interval_s
+from lmedge_proxy.nodes.discovery import poll_interval_s
 
 
 def imported(log):

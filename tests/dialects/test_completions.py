@@ -9,8 +9,8 @@ from openai.types import Completion
 
 from lmedge_lab.standin import Answer, Fault
 from lmedge_proxy.api.openai.completions import read_completion
+from lmedge_proxy.backends.ollama.chat_body import chat_body
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.chat_body import chat_body
 from tests.builders import make_tag
 from tests.properties.damage import seeds, with_odd_values
 

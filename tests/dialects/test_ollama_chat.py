@@ -9,8 +9,8 @@ from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Answer, Fault
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate
+from lmedge_proxy.backends.ollama.chat_body import chat_body
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.chat_body import chat_body
 from tests.dialects.ollama_client import client, lines
 from tests.lab.test_standin_recordings import BASE, CASES, RECORDINGS, TAGS, shape, without_repeats
 from tests.properties.damage import JSON_PIECES, seeds, with_odd_bytes, with_odd_values

@@ -7,8 +7,8 @@ import pytest
 
 from lmedge_config.schema import NodeSettings
 from lmedge_lab.standin import Replay
-from lmedge_proxy.ollama.inventory import Inventory, NoAnswer
-from lmedge_proxy.ollama.listing import without_folders
+from lmedge_proxy.backends.ollama.inventory import Inventory, NoAnswer
+from lmedge_proxy.backends.ollama.listing import without_folders
 from tests.dialects.ollama_client import client
 from tests.queueing import held
 from tests.rig import user

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from lmedge_lab.standin import Answer, Fault
-from lmedge_proxy.dispatch import chores
+from lmedge_proxy.lifecycle import background_tasks
 from tests.dialects.ollama_client import lines
 from tests.proxy.test_conversations import SLOW_READER
 from tests.queueing import occupied, prompts, queued
@@ -94,7 +94,7 @@ async def test_a_built_in_tools_result_goes_back_with_its_name(rig, path):
 @BOTH
 @pytest.mark.usefixtures("steady_clock")
 async def test_a_title_is_background_work_and_its_chat_loads_the_model(node, proxy, path, monkeypatch):
-    monkeypatch.setattr(chores, "_HEAD_START_S", 1.0)
+    monkeypatch.setattr(background_tasks, "_HEAD_START_S", 1.0)
     rig = await proxy(await node(TAG))
     title = asyncio.ensure_future(ask_title(rig, path))
     await rig.status()

@@ -2,8 +2,8 @@ import pytest
 
 from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.sample import Sample
-from lmedge_router.node import Loaded
-from lmedge_router.resources import Link, Reading, Resources
+from lmedge_router.state.node import Loaded
+from lmedge_router.state.resources import Link, Reading, Resources
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 
 M, N = make_tag("m"), make_tag("n")

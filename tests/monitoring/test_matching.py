@@ -7,7 +7,7 @@ import pytest
 from aiohttp import web
 
 from lmedge_proxy.monitoring.monitor import Monitor
-from lmedge_router.cluster import Cluster
+from lmedge_router.state.cluster import Cluster
 from tests.monitoring.machines import exporting
 from tests.monitoring.test_sources import readings, settings_of
 from tests.prometheus import WINDOW_S, running_prometheus

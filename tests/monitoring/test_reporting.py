@@ -9,7 +9,7 @@ from lmedge.running_server import RunningServer
 from lmedge_config.schema import Settings
 from lmedge_proxy.monitoring.attribution import Attribution
 from lmedge_proxy.registry.trace import Observations
-from lmedge_router.resources import Reading, Resources
+from lmedge_router.state.resources import Reading, Resources
 from tests.builders import make_cluster, make_tag
 from tests.monitoring.machines import exporting
 

@@ -10,8 +10,8 @@ from lmedge.failure import CommandError
 from lmedge_config.loading import load_settings
 from lmedge_config.schema import Queries, SettingsError
 from lmedge_proxy.monitoring.monitor import Monitor
-from lmedge_router.cluster import Cluster
-from lmedge_router.resources import Reading
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.resources import Reading
 from tests.monitoring.machines import exporting
 from tests.prometheus import WINDOW_S, free_port, running_node_exporter, running_prometheus
 from tests.rig import until

@@ -15,7 +15,7 @@ from lmedge_config.schema import NodeSettings, Settings
 from lmedge_lab import devices
 from lmedge_lab.benchmarks.deployment import faster, serving
 from lmedge_lab.standin import Fault
-from lmedge_proxy.findings import Finding
+from lmedge_proxy.messages import Finding
 from lmedge_router.ticket import Placement, Ticket
 from tests.programs import lacking
 from tests.queueing import held

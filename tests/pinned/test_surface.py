@@ -17,9 +17,9 @@ from lmedge_proxy.model_ratings import ModelRatings
 from lmedge_proxy.queue import Queue
 from lmedge_proxy.registry.trace import Trace
 from lmedge_proxy.status import Status
-from lmedge_router.assessment import Rejection
-from lmedge_router.candidates import CAPABILITIES
+from lmedge_router.costing.assessment import Rejection
 from lmedge_router.deferrals import REASONS
+from lmedge_router.state.candidates import CAPABILITIES
 from tests.pinned.literals import pinned
 from tests.rig import TIDE, picture, user
 

@@ -14,9 +14,9 @@ from lmedge_proxy.api.dialect import Answer
 from lmedge_proxy.api.responses.recent import OwnResponses, RecentResponses
 from lmedge_proxy.api.responses.request import read_response
 from lmedge_proxy.api.translation.packed_reasoning import packed
+from lmedge_proxy.backends.ollama.chat_body import chat_body
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_proxy.events import Delta, Finished, Report, Started
-from lmedge_proxy.ollama.chat_body import chat_body
 from tests.properties.damage import JSON_PIECES, seeds, with_odd_bytes, with_odd_values
 from tests.properties.test_request_parsing import SCHEMA, TAG
 from tests.rig import PIXEL, user

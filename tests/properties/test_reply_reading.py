@@ -4,9 +4,9 @@ import random
 import msgspec
 import pytest
 
+from lmedge_proxy.backends.faults import NodeFault
+from lmedge_proxy.backends.ollama.reader import ChatReader
 from lmedge_proxy.events import Delta, Done
-from lmedge_proxy.ollama.faults import NodeFault
-from lmedge_proxy.ollama.reader import ChatReader
 from tests.properties.damage import JSON_PIECES, seeds, with_odd_bytes, with_odd_values
 
 DURATIONS = {f"{name}_duration": 10**8 for name in ("load", "prompt_eval", "eval", "total")}

@@ -9,9 +9,9 @@ from lmedge_predictors.features.prefixes import prefixes_of
 from lmedge_proxy.api.bodies import json_text
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.openai.errors import error_body
-from lmedge_proxy.dispatch.history import drop_oldest
+from lmedge_proxy.backends.ollama.chat_body import chat_body
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.chat_body import chat_body
+from lmedge_proxy.lifecycle.shortening import drop_oldest
 from tests.builders import make_tag
 from tests.properties.damage import JSON_PIECES, seeds, with_odd_bytes, with_odd_values
 from tests.rig import TIDE, picture, user

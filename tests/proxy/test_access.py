@@ -6,8 +6,8 @@ import pytest
 from lmedge_config.schema import Key, Settings
 from lmedge_lab.standin import Hold
 from lmedge_proxy.api.guards.access import Caller, identify
-from lmedge_proxy.api.guards.quotas import Quotas
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.quotas import Quotas
 from tests.rig import until
 
 KEYS = [

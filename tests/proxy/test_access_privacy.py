@@ -2,7 +2,7 @@ import asyncio
 import logging
 
 from lmedge_lab.standin import Fault
-from lmedge_proxy.api.guards.discretion import public_error
+from lmedge_proxy.api.guards.redaction import public_error
 from lmedge_proxy.errors import RequestError
 from tests.rig import TIDE, picture, user
 

@@ -1,6 +1,7 @@
 from unittest.mock import Mock
 
-from lmedge_proxy.dispatch import job, tracing
+from lmedge_proxy.dispatch import tracing
+from lmedge_proxy.lifecycle import job
 from tests.rig import HARD, until
 
 

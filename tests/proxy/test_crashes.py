@@ -9,9 +9,9 @@ import pytest
 
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Fault, Hold
-from lmedge_proxy.dispatch import crashes
+from lmedge_proxy.backends.faults import classify
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.faults import classify
+from lmedge_proxy.lifecycle import crashes
 from tests.queueing import held
 from tests.rig import TIDE, until, user
 

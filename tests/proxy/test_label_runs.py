@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from lmedge_config.schema import RegistrySettings
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import Message
-from lmedge_proxy import findings
+from lmedge_proxy import messages
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.observations import decode
 from lmedge_proxy.registry.exchange.exporting import stored_traces, write_csv
@@ -106,7 +106,7 @@ def test_an_imports_name_is_unique_and_found_by_its_file(store, name):
 
 def test_a_label_from_a_replica_that_knows_no_runs_is_read():
     old = {"type": "labelled", "trace": {"id": "req_1", "created": 1, "dialect": "chat"}, "correct": True}
-    assert msgspec.json.decode(json.dumps(old), type=findings.Finding).run is None
+    assert msgspec.json.decode(json.dumps(old), type=messages.Finding).run is None
 
 
 @pytest.mark.parametrize("saved", ["{", '{"format": 2}'])

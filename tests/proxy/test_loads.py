@@ -6,7 +6,7 @@ import contextlib
 import pytest
 
 from lmedge_lab.standin import Hold, listings
-from lmedge_proxy.ollama.pauses import Stopwatch
+from lmedge_proxy.backends.pauses import Stopwatch
 from tests.rig import running_rig, until, user
 
 TAG, EMBEDDER = "llama3.2:3b", "nomic-embed-text:latest"

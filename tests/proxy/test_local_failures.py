@@ -10,11 +10,11 @@ import httpx
 import pytest
 
 from lmedge_config.schema import NodeSettings, Settings
-from lmedge_proxy.dispatch import retries
+from lmedge_proxy.backends import pauses
+from lmedge_proxy.backends.shortages import shortage
+from lmedge_proxy.lifecycle import retries
 from lmedge_proxy.monitoring.fetching import Unreadable, fetch
-from lmedge_proxy.ollama import pauses
-from lmedge_proxy.ollama.dns_nodes import DnsNodes
-from lmedge_proxy.ollama.shortages import shortage
+from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from tests.queueing import held
 from tests.rig import until
 

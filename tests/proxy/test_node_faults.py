@@ -13,8 +13,9 @@ from aiohttp import ClientSession, web
 from lmedge_config.schema import SettingsError
 from lmedge_lab import devices
 from lmedge_lab.standin import Fault, Replay, listings
-from lmedge_proxy.ollama import faults, reader
-from lmedge_router.bench import WHOLE_NODE, Bench
+from lmedge_proxy.backends import faults
+from lmedge_proxy.backends.ollama import reader
+from lmedge_router.state.breaker import WHOLE_NODE, Bench
 from tests.queueing import held
 from tests.rig import TIDE, until
 

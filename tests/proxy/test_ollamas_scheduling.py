@@ -7,9 +7,9 @@ import pytest
 
 from lmedge_lab.catalog import CATALOG
 from lmedge_lab.devices import INSTANT
-from lmedge_proxy.ollama.expiries import Expiries
-from lmedge_proxy.ollama.listing import Entry
-from lmedge_router.keep_alive import keep_alive_s
+from lmedge_proxy.backends.ollama.expiries import Expiries
+from lmedge_proxy.backends.ollama.listing import Entry
+from lmedge_router.state.keep_alive import keep_alive_s
 from tests.queueing import held
 from tests.rig import until
 

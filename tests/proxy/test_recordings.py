@@ -10,9 +10,9 @@ import openai
 import pytest
 
 from lmedge_lab.standin import Replay
-from lmedge_proxy.ollama.faults import NodeFault
-from lmedge_proxy.ollama.listing import Listing, Shown, describe
-from lmedge_proxy.ollama.reader import MAX_LINE_BYTES, ChatReader
+from lmedge_proxy.backends.faults import NodeFault
+from lmedge_proxy.backends.ollama.listing import Listing, Shown, describe
+from lmedge_proxy.backends.ollama.reader import MAX_LINE_BYTES, ChatReader
 
 pytestmark = pytest.mark.usefixtures("steady_clock")
 

@@ -6,9 +6,9 @@ import pytest
 from msgspec.structs import replace
 
 from lmedge_lab.standin import listings
-from lmedge_proxy.ollama.faults import classify, error_text
-from lmedge_proxy.ollama.tool_schemas import in_known_keywords
-from lmedge_proxy.ollama.versions import known_think, shortcoming
+from lmedge_proxy.backends.faults import classify, error_text
+from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords
+from lmedge_proxy.backends.ollama.versions import known_think, shortcoming
 from tests.builders import make_tag
 
 

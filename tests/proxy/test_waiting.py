@@ -10,7 +10,7 @@ import pytest
 
 from lmedge_lab.standin import Fault, Replay
 from lmedge_router import shortlist
-from lmedge_router.assessment import Assessment
+from lmedge_router.costing.assessment import Assessment
 from tests.builders import make_cluster, make_tag, make_ticket, running
 from tests.queueing import held, occupied, queued
 from tests.rig import until, user

@@ -15,8 +15,8 @@ from lmedge.server.wiring import serving
 from lmedge_config.loading import load_settings
 from lmedge_config.schema import SettingsError
 from lmedge_proxy.metrics.requests import Metrics
-from lmedge_proxy.ollama import dns_nodes
-from lmedge_proxy.ollama.dns_nodes import DnsNodes
+from lmedge_proxy.nodes import dns_nodes
+from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from lmedge_proxy.registry.trace import Trace
 from tests.cli.conftest import lmedge  # noqa: F401
 from tests.queueing import held

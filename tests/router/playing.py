@@ -1,8 +1,8 @@
 """Plays tickets through `plan`, each taking exactly its predicted time."""
 
 from lmedge_router.epochs import Epochs
-from lmedge_router.node import Loaded
 from lmedge_router.plan import plan
+from lmedge_router.state.node import Loaded
 
 
 def play(cluster, tickets, holds=3):

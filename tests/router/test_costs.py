@@ -6,9 +6,9 @@ from lmedge_lab.evaluation.outcomes import features_of
 from lmedge_predictors.features.prefixes import prefixes_of
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.request import ChatRequest, Message
+from lmedge_router.costing.remaining import remaining_s
+from lmedge_router.costing.scoring import all_verdicts
 from lmedge_router.plan import forecast, hopeless, plan
-from lmedge_router.remaining import remaining_s
-from lmedge_router.verdicts import all_verdicts
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 from tests.router.playing import ends_at, play
 

@@ -2,9 +2,9 @@ from collections import Counter
 
 from msgspec.structs import replace
 
-from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.embedding.plan import next_look_at, plan_embeddings
 from lmedge_router.embedding.turns import in_turn, last_served
+from lmedge_router.state.breaker import WHOLE_NODE
 from tests.builders import make_cluster, make_tag, make_ticket
 
 TAG = replace(make_tag("e", gb=0.3, billions=0.1, kv_bytes_per_token=1_000), capabilities=frozenset({"embedding"}))

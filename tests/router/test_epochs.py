@@ -1,7 +1,7 @@
 import pytest
 
-from lmedge_router import assessment
-from lmedge_router.assessment import in_batches
+from lmedge_router.costing import assessment
+from lmedge_router.costing.assessment import in_batches
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import assess, plan
 from tests.builders import make_cluster, make_tag, make_ticket, running

@@ -1,7 +1,7 @@
 import pytest
 
-from lmedge_router.node import Loaded
 from lmedge_router.plan import plan
+from lmedge_router.state.node import Loaded
 from tests.builders import make_cluster, make_tag, make_ticket
 
 CASES = {

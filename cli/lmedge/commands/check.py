@@ -14,14 +14,14 @@ from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
-from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.lifecycle.allowed_models import Offer
 from lmedge_proxy.monitoring.monitor import Monitor
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.dns_nodes import DnsNodes
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
-from lmedge_router.cluster import Cluster
-from lmedge_router.resources import Reading
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.resources import Reading
 
 # An exporter is read twice, this far apart, for its rates.
 _RATE_S = 0.5

@@ -36,7 +36,7 @@ from lmedge_lab.profiler.run import Ending, Run
 from lmedge_lab.profiler.schedule import Schedule
 from lmedge_lab.profiler.scope import Scope, ScopeError, choose_scope
 from lmedge_proxy.model_ratings import ModelRatings, Route
-from lmedge_proxy.ollama.dns_nodes import DnsNodes
+from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from lmedge_proxy.status import Status
 
 _PROBLEMS_SHOWN = 20

@@ -27,7 +27,7 @@ from lmedge_predictors.features.tokens import encoding
 from lmedge_proxy.api.app import create_app, refusal_on_the_wire
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.sockets.watch import Watch, WatchedHttp
-from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.backends.transport import open_session
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
@@ -38,15 +38,15 @@ from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.retraining import retrain
+from lmedge_proxy.lifecycle.admission import Admission
 from lmedge_proxy.metrics.live_state import LiveState
 from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.gauges import ResourceGauges
 from lmedge_proxy.monitoring.monitor import Monitor
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.dns_nodes import DnsNodes
-from lmedge_proxy.ollama.generation import open_session
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_router.cluster import Cluster
+from lmedge_router.state.cluster import Cluster
 
 # Long enough for the nodes that are up to be in the first model list; short enough not to wait for the rest.
 _FIRST_ROUND_S = 2.0

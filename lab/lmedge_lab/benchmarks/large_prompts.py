@@ -15,8 +15,8 @@ from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.openai.chat_request import read_chat
+from lmedge_proxy.backends.ollama.chat_body import chat_body
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.chat_body import chat_body
 
 _READ_BYTES = 2**16
 

@@ -12,10 +12,10 @@ from lmedge_lab.simulation.loading import load_scenario
 from lmedge_lab.simulation.running import source_for
 from lmedge_lab.simulation.solver_gap import idle_epoch
 from lmedge_predictors.training.measures import Measures
-from lmedge_router.cluster import ClusterView
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import plan
 from lmedge_router.policies.bilp import solve
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 # The solver is left to finish, so that its time is that of the exact answer.

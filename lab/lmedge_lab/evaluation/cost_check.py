@@ -24,8 +24,8 @@ from lmedge_predictors.training.measures import Measures
 from lmedge_predictors.traits import tag_from_name
 from lmedge_proxy.learning.observations import TEACHING, decode
 from lmedge_proxy.registry.store import TraceStore
-from lmedge_router.cluster import Cluster
 from lmedge_router.plan import assess
+from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Ticket
 
 _ROWS = 59_000

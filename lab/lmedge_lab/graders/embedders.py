@@ -8,7 +8,7 @@ import msgspec
 
 from lmedge_config.addresses import redacted
 from lmedge_lab.graders.similarity import Embed
-from lmedge_proxy.ollama.faults import error_text
+from lmedge_proxy.backends.faults import error_text
 
 DEFAULT_LOCAL_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _TIMEOUT = httpx.Timeout(120, connect=5)

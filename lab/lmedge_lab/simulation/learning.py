@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.learning import PACE_WEIGHT
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Loaded, Node
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Loaded, Node
 from lmedge_router.ticket import Placement
 
 

@@ -14,15 +14,15 @@ from lmedge_predictors.observation import Timings
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.admission import Admission
-from lmedge_proxy.dispatch.job import Client, Job
-from lmedge_proxy.dispatch.retries import Retries
-from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow
-from lmedge_router.assessment import Rejection
-from lmedge_router.cluster import Cluster, ClusterView
+from lmedge_proxy.backends.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow
+from lmedge_proxy.lifecycle.admission import Admission
+from lmedge_proxy.lifecycle.job import Client, Job
+from lmedge_proxy.lifecycle.retries import Retries
+from lmedge_router.costing.assessment import Rejection
 from lmedge_router.epochs import Epochs
-from lmedge_router.node import Loaded
 from lmedge_router.plan import plan
+from lmedge_router.state.cluster import Cluster, ClusterView
+from lmedge_router.state.node import Loaded
 from lmedge_router.ticket import Placement, Ticket, request_id_of
 
 

@@ -16,9 +16,9 @@ from lmedge_lab.simulation.scenario import Scenario
 from lmedge_lab.simulation.schema import Traffic
 from lmedge_lab.simulation.workload import make_workload
 from lmedge_predictors.request import ChatRequest, Message
-from lmedge_router.cluster import ClusterView
 from lmedge_router.plan import plan
 from lmedge_router.policies.bilp import objective, solve
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 SIZES = (3, 10, 50, 200, 570)

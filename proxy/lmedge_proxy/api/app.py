@@ -12,9 +12,9 @@ from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from lmedge_proxy.api.connection import ClientLeft, Outlet
 from lmedge_proxy.api.guards.access import offers_key
-from lmedge_proxy.api.guards.discretion import public_error
 from lmedge_proxy.api.guards.guessing import WrongKeys, wait_unless_left
 from lmedge_proxy.api.guards.origins import Visit
+from lmedge_proxy.api.guards.redaction import public_error
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest

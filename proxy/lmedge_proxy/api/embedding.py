@@ -10,12 +10,12 @@ from typing import NamedTuple
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.side_by_side import side_by_side
+from lmedge_proxy.backends.ollama.embedding import NUMBERS_AT_ONCE, Vectors
 from lmedge_proxy.embedding.job import EmbeddingJob
 from lmedge_proxy.embedding.pieces import Piece, pieces_of
 from lmedge_proxy.embedding.summary import report, sum_up
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Report
-from lmedge_proxy.ollama.embedding import NUMBERS_AT_ONCE, Vectors
 from lmedge_proxy.registry.trace import Batch, Trace
 from lmedge_router.embedding.plan import LOOKAHEAD
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from lmedge_proxy.api.connection import ClientLeft, Connection
 from lmedge_proxy.api.dialect import Dialect, Reply
 from lmedge_proxy.api.guards.access import Caller
-from lmedge_proxy.api.guards.discretion import public_error
+from lmedge_proxy.api.guards.redaction import public_error
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.translation.error_headers import error_headers
 from lmedge_proxy.dispatch.tracing import Tracer

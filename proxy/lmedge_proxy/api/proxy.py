@@ -7,14 +7,14 @@ from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
 from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.drain import Drain
-from lmedge_proxy.api.guards.quotas import Quotas
 from lmedge_proxy.api.responses.recent import RecentResponses
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.monitor import Monitor
-from lmedge_proxy.ollama.dns_nodes import DnsNodes
+from lmedge_proxy.nodes.dns_nodes import DnsNodes
+from lmedge_proxy.quotas import Quotas
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.trace import Trace
 from lmedge_proxy.sharing.peers import Peers

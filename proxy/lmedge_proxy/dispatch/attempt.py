@@ -9,25 +9,25 @@ import aiohttp
 
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.crashes import Crashes
-from lmedge_proxy.dispatch.job import Job
+from lmedge_proxy.backends.faults import ConnectionLost, NodeFault, TagMissing
+from lmedge_proxy.backends.ollama.chat_body import chat_body, expires_at_once, path_of
+from lmedge_proxy.backends.prompt_redaction import remove_echoes
+from lmedge_proxy.backends.transport import generate
+from lmedge_proxy.backends.watchdog import Watchdog
 from lmedge_proxy.dispatch.learning import Lessons
 from lmedge_proxy.dispatch.loads import Load, load_only
 from lmedge_proxy.dispatch.scheduler import Scheduler
-from lmedge_proxy.dispatch.tool_calls import ToolCallRules
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Event, Finished, NodeEvent, Started, Take
 from lmedge_proxy.learning.learner import Learner
+from lmedge_proxy.lifecycle.crashes import Crashes
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_proxy.lifecycle.tool_calls import ToolCallRules
 from lmedge_proxy.monitoring.attribution import Attribution
-from lmedge_proxy.ollama.chat_body import chat_body, expires_at_once, path_of
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.echoes import remove_echoes
-from lmedge_proxy.ollama.faults import ConnectionLost, NodeFault, TagMissing
-from lmedge_proxy.ollama.generation import generate
-from lmedge_proxy.ollama.watchdog import Watchdog
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _LONG_PAUSE_S = 2.0

@@ -5,9 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 from lmedge_predictors.tag import Tag
-from lmedge_proxy import findings
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import (
+from lmedge_proxy import messages
+from lmedge_proxy.backends.faults import (
     BadAnswer,
     CallersMistake,
     LocalFailure,
@@ -19,9 +18,10 @@ from lmedge_proxy.ollama.faults import (
     TagMissing,
     Unreachable,
 )
-from lmedge_router.bench import WHOLE_NODE
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node, route_to
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node, route_to
 from lmedge_router.ticket import Placement
 
 _LOAD_OPTIONS = frozenset({"num_gpu", "main_gpu", "num_batch", "num_thread", "use_mmap", "draft_num_predict"})
@@ -50,7 +50,7 @@ class Blame(ABC):
 
     def _worked(self) -> None:
         if self._node.bench.note_success(self._tag.key, self.began):
-            self._discovery.tell(findings.Recovered(self._node.name, self._tag.key, time.monotonic() - self.began))
+            self._discovery.tell(messages.Recovered(self._node.name, self._tag.key, time.monotonic() - self.began))
 
     def _excuse(self, failed_on: set[str]) -> None:
         """For a failure that says nothing of the node. Only the request that met it keeps away."""
@@ -79,7 +79,7 @@ class Blame(ABC):
         elif isinstance(fault, OutOfMemory | TagFault):
             if isinstance(fault, OutOfMemory) and self._placement.cold and not self.had_tokens:
                 node.note_out_of_memory(tag, self._placement.window, time.monotonic())
-                self._discovery.tell(findings.TooLarge(node.name, tag.key, self._placement.window))
+                self._discovery.tell(messages.TooLarge(node.name, tag.key, self._placement.window))
             self._discovery.mark_failed(node, [tag.key], fault.problem, self.began)
         else:
             # The tag as well, so that its time goes on doubling even if the node's other tags work.

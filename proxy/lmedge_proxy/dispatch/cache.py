@@ -11,10 +11,10 @@ from msgspec.structs import replace
 from lmedge_config.schema import CacheSettings
 from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.job import Job
-from lmedge_proxy.dispatch.tool_calls import with_new_id
 from lmedge_proxy.events import Event
-from lmedge_router.cluster import Cluster
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_proxy.lifecycle.tool_calls import with_new_id
+from lmedge_router.state.cluster import Cluster
 
 # What an event takes in memory beyond its text.
 _EVENT_BYTES = 120

@@ -12,25 +12,25 @@ from msgspec.structs import replace
 
 from lmedge_config.schema import Routing
 from lmedge_predictors.request import ChatRequest, ToolCall
-from lmedge_proxy.dispatch import refusals
-from lmedge_proxy.dispatch.admission import Admission
+from lmedge_proxy.backends.faults import NodeFault, OutOfMemory
 from lmedge_proxy.dispatch.attempt import Attempt
 from lmedge_proxy.dispatch.cache import AnswerCache
-from lmedge_proxy.dispatch.chores import head_start_s
-from lmedge_proxy.dispatch.crashes import Crashes, suspect_in
-from lmedge_proxy.dispatch.job import ANYONE, Client, Job
 from lmedge_proxy.dispatch.lane import Turn
 from lmedge_proxy.dispatch.loads import load_only
-from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.dispatch.tracing import Tracer, new_request_id
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Event, Finished, Take
 from lmedge_proxy.learning.learner import Learner
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import NodeFault, OutOfMemory
-from lmedge_router.cluster import Cluster
-from lmedge_router.quote import Quote
+from lmedge_proxy.lifecycle import refusals
+from lmedge_proxy.lifecycle.admission import Admission
+from lmedge_proxy.lifecycle.background_tasks import head_start_s
+from lmedge_proxy.lifecycle.crashes import Crashes, suspect_in
+from lmedge_proxy.lifecycle.job import ANYONE, Client, Job
+from lmedge_proxy.lifecycle.retries import Retries
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Placement, Ticket
 
 

@@ -3,12 +3,12 @@
 from msgspec import Struct
 
 from lmedge_predictors.features.extraction import Features
-from lmedge_proxy.dispatch import refusals
-from lmedge_proxy.dispatch.admission import Admission
-from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_proxy.lifecycle import refusals
+from lmedge_proxy.lifecycle.admission import Admission
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_router.costing.scoring import all_verdicts
 from lmedge_router.ticket import Verdict
-from lmedge_router.verdicts import all_verdicts
 
 
 class Choice(Struct):

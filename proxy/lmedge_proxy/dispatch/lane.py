@@ -11,11 +11,11 @@ from typing import Any
 from msgspec.structs import replace
 
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.errors import RequestError, internal
+from lmedge_proxy.lifecycle import refusals
 from lmedge_router.buffer.interface import Backlog, EpochBuffer
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 logger = logging.getLogger(__name__)

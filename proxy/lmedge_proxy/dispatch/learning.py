@@ -7,16 +7,16 @@ from msgspec.structs import replace
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
-from lmedge_proxy import findings
+from lmedge_proxy import messages
+from lmedge_proxy.backends.faults import NodeFault, Overflow
+from lmedge_proxy.backends.watchdog import SilenceLimit
 from lmedge_proxy.dispatch.blame import Blame
-from lmedge_proxy.dispatch.crashes import Crashes
-from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.events import Done
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import NodeFault, Overflow
-from lmedge_proxy.ollama.watchdog import SilenceLimit
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_proxy.lifecycle.crashes import Crashes
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
 # By then a stream's own pace is a better guide than a guess.
@@ -62,7 +62,7 @@ class Lessons(Blame):
 
     def called(self, call: ToolCall) -> None:
         self._cluster.history.conversations.note_call(call.id, self._tag.key)
-        self._discovery.tell(findings.Called(call.id, self._tag.key))
+        self._discovery.tell(messages.Called(call.id, self._tag.key))
 
     @property
     def had_tokens(self) -> bool:
@@ -72,11 +72,11 @@ class Lessons(Blame):
         if done.context:
             self._cluster.history.conversations.note_context(done.context, self._tag.key)
         self._worked()
-        if self._discovery.tell is findings.tell_nobody:
+        if self._discovery.tell is messages.tell_nobody:
             return
         brief = replace(self._placement, at=0.0, candidates=self._placement.candidates[:1])
         context = hash(done.context) if done.context else None
-        self._discovery.tell(findings.Answered(brief, time.monotonic() - self.began, context))
+        self._discovery.tell(messages.Answered(brief, time.monotonic() - self.began, context))
 
     def failed(self, fault: NodeFault, crashes: Crashes) -> None:
         job, completion = self._job, self._job.request.completion

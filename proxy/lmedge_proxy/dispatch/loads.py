@@ -16,12 +16,12 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.backends.ollama.chat_body import expires_at_once
+from lmedge_proxy.backends.ollama.versions import lists_while_loading
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.chat_body import expires_at_once
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.versions import lists_while_loading
-from lmedge_router.node import Node
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
 logger = logging.getLogger(__name__)

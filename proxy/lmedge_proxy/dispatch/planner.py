@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
-from lmedge_router.cluster import ClusterView
 from lmedge_router.plan import POLICIES, plan
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.tracing import Tracer, new_request_id
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_router.node import Node
+from lmedge_router.state.node import Node
 
 _PROMPT = (Message("user", "Name the months of the year, and say something about each."),)
 _TOKENS = 40

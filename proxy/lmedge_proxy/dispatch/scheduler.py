@@ -4,18 +4,18 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Iterator, Sequence
 
-from lmedge_proxy.dispatch import refusals
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.dispatch.planner import Planner
+from lmedge_proxy.lifecycle import refusals
 from lmedge_proxy.metrics.decisions import DecisionMetrics
-from lmedge_router.assessment import Assessment, Rejection
 from lmedge_router.buffer.interface import EpochBuffer
-from lmedge_router.cluster import Cluster, ClusterView
+from lmedge_router.costing.assessment import Assessment, Rejection
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.remaining import load_alone
 from lmedge_router.deferrals import deferral_reasons
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import forecast
-from lmedge_router.quote import Quote
-from lmedge_router.remaining import load_alone
+from lmedge_router.state.cluster import Cluster, ClusterView
 from lmedge_router.ticket import Placement, Ticket
 
 

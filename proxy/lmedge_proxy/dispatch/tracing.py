@@ -10,12 +10,12 @@ from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ChatRequest, Message, ToolCall
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.dispatch.notes import answer_notes, placement_notes
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Done, Finished, Report
+from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.registry.trace import Batch, Decision, Failure, Trace
-from lmedge_router.node import Node
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _MAX_NAME_CHARS = 200

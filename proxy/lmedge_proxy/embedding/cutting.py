@@ -9,8 +9,8 @@ from collections.abc import Awaitable, Callable, Sequence
 import numpy as np
 
 from lmedge_predictors.observation import Timings
-from lmedge_proxy.ollama.embedding import Embedded
-from lmedge_proxy.ollama.faults import Overflow
+from lmedge_proxy.backends.faults import Overflow
+from lmedge_proxy.backends.ollama.embedding import Embedded
 
 _KEPT_SHARE = 0.9
 _MOST_CHARS_PER_TOKEN = 8

@@ -14,8 +14,8 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from lmedge_proxy.findings import Chose, Finding, tell_nobody
-from lmedge_router.cluster import Cluster
+from lmedge_proxy.messages import Chose, Finding, tell_nobody
+from lmedge_router.state.cluster import Cluster
 
 logger = logging.getLogger(__name__)
 

@@ -10,13 +10,14 @@ import aiohttp
 
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch import refusals
-from lmedge_proxy.dispatch.admission import Admission
-from lmedge_proxy.dispatch.job import Client
+from lmedge_proxy.backends.faults import BadAnswer, NodeFault, OtherWeights, Overflow, TagMissing
+from lmedge_proxy.backends.ollama.chat_body import expires_at_once
+from lmedge_proxy.backends.ollama.embedding import Embedded, embed
+from lmedge_proxy.backends.ollama.inventory import NoAnswer
+from lmedge_proxy.backends.prompt_redaction import remove_quotes
+from lmedge_proxy.backends.watchdog import EmbeddingWatchdog
 from lmedge_proxy.dispatch.lane import Turn
 from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S, Load
-from lmedge_proxy.dispatch.offer import Offer
-from lmedge_proxy.dispatch.retries import Retries
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.embedding.cutting import embed_cut
 from lmedge_proxy.embedding.digests import Digests
@@ -26,17 +27,16 @@ from lmedge_proxy.embedding.naming import embedding_tag
 from lmedge_proxy.embedding.pieces import Piece
 from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.errors import RequestError, invalid
-from lmedge_proxy.ollama.chat_body import expires_at_once
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.echoes import remove_quotes
-from lmedge_proxy.ollama.embedding import Embedded, embed
-from lmedge_proxy.ollama.faults import BadAnswer, NodeFault, OtherWeights, Overflow, TagMissing
-from lmedge_proxy.ollama.inventory import NoAnswer
-from lmedge_proxy.ollama.watchdog import EmbeddingWatchdog
-from lmedge_router.cluster import Cluster
+from lmedge_proxy.lifecycle import refusals
+from lmedge_proxy.lifecycle.admission import Admission
+from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.job import Client
+from lmedge_proxy.lifecycle.retries import Retries
+from lmedge_proxy.nodes.discovery import Discovery
 from lmedge_router.embedding.costs import bids
 from lmedge_router.embedding.windows import widest_window, window_for
-from lmedge_router.node import Node
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _RETRY_S = 3

@@ -7,11 +7,11 @@ from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.job import Client
+from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 from lmedge_proxy.embedding.digests import Source
 from lmedge_proxy.embedding.pieces import Piece, utf8_bytes
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.ollama.chat_body import expires_at_once
+from lmedge_proxy.lifecycle.job import Client
 from lmedge_router.embedding.windows import Window
 from lmedge_router.ticket import Ticket
 

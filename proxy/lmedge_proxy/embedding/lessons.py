@@ -6,15 +6,15 @@ from collections.abc import Iterable
 
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.tag import Tag
-from lmedge_proxy import findings
+from lmedge_proxy import messages
+from lmedge_proxy.backends.faults import NodeFault, Overflow
+from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 from lmedge_proxy.dispatch.blame import Blame
 from lmedge_proxy.embedding.job import PieceJob
-from lmedge_proxy.ollama.chat_body import expires_at_once
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.faults import NodeFault, Overflow
-from lmedge_router.cluster import Cluster
+from lmedge_proxy.nodes.discovery import Discovery
 from lmedge_router.embedding.windows import Window
-from lmedge_router.node import Node
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
 # Ollama's load_duration is not zero for a warm model, and a model that was thought cold may be warm.
@@ -38,7 +38,7 @@ class EmbeddingLessons(Blame):
         measured = placement.prompt_tokens, time_s, timings.load_s if loaded else 0
         node.embedding.observe(tag, *measured)
         widened = self._window.tokens if self._window.widened else 0
-        self._discovery.tell(findings.Embedded(node.name, tag.key, *measured, widened))
+        self._discovery.tell(messages.Embedded(node.name, tag.key, *measured, widened))
         if work.is_whole and expires_at_once(work.job.request):
             self._discovery.mark_unloaded(node, tag)
         else:

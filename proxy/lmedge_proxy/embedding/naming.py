@@ -2,8 +2,8 @@
 
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import RequestError, shown
+from lmedge_proxy.lifecycle.allowed_models import Offer
 
 _NAMED = 10
 

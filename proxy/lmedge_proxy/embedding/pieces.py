@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lmedge_predictors.priors import BYTES_PER_TOKEN
 from lmedge_predictors.tag import Tag
-from lmedge_router.node import Node
+from lmedge_router.state.node import Node
 
 # A query may have to wait for one piece, so that takes about this long on the fastest node.
 _PIECE_S = 1.0

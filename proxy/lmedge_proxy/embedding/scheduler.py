@@ -5,9 +5,9 @@ from time import perf_counter
 
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_router.buffer.interface import EpochBuffer
-from lmedge_router.cluster import Cluster
 from lmedge_router.embedding.plan import next_look_at, plan_embeddings
 from lmedge_router.embedding.turns import Party, last_served
+from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Placement
 
 

@@ -23,7 +23,7 @@ from lmedge_proxy.registry.forgotten import ForgottenLabels
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError, Stored, TraceStore
 from lmedge_proxy.registry.trace import Trace
-from lmedge_router.cluster import Cluster
+from lmedge_router.state.cluster import Cluster
 
 logger = logging.getLogger(__name__)
 

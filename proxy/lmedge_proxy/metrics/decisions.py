@@ -4,8 +4,8 @@ from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from lmedge_proxy.metrics.series import Series
 from lmedge_proxy.registry.trace import Decision, Trace
+from lmedge_router.costing.scoring import RULED_OUT
 from lmedge_router.deferrals import REASONS
-from lmedge_router.verdicts import RULED_OUT
 
 _ERROR_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.75, 1, 2, 4, 8)
 _PLAN_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)

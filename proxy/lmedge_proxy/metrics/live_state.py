@@ -9,8 +9,8 @@ from prometheus_client.registry import Collector
 
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.registry.recorder import Recorder
-from lmedge_router.bench import WHOLE_NODE
-from lmedge_router.cluster import Cluster
+from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.cluster import Cluster
 
 
 class LiveState(Collector):

@@ -2,8 +2,8 @@
 
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.registry.trace import Observations
-from lmedge_router.node import Node
-from lmedge_router.resources import Reading
+from lmedge_router.state.node import Node
+from lmedge_router.state.resources import Reading
 
 _UNKNOWN = Reading()
 

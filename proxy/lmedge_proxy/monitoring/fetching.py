@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from urllib.parse import unquote_to_bytes, urlsplit
 
-from lmedge_proxy.ollama.pauses import awake_timeout
-from lmedge_proxy.ollama.reach import tls
-from lmedge_proxy.ollama.shortages import shortage
+from lmedge_proxy.backends.pauses import awake_timeout
+from lmedge_proxy.backends.reach import tls
+from lmedge_proxy.backends.shortages import shortage
 
 if TYPE_CHECKING:
     import httpx

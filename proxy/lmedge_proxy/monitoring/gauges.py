@@ -7,7 +7,7 @@ from prometheus_client.registry import Collector
 
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.status import resource_status
-from lmedge_router.cluster import Cluster
+from lmedge_router.state.cluster import Cluster
 
 _GAUGES = {
     "cpu_free": ("cpu_free_ratio", "The idle share of the node's CPU"),

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from lmedge_predictors.priors import GPU_FEEDER_CORES
 from lmedge_proxy.monitoring.sample import Sample
-from lmedge_router.node import Node
-from lmedge_router.resources import Reading, Resources
+from lmedge_router.state.node import Node
+from lmedge_router.state.resources import Reading, Resources
 from lmedge_router.ticket import Placement
 
 # Prometheus stretches what it saw between a window's first and last samples over the whole window.

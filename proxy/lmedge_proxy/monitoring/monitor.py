@@ -14,8 +14,8 @@ from lmedge_proxy.monitoring.fetching import Client, Unreadable, open_client
 from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.prometheus import read_prometheus
 from lmedge_proxy.monitoring.sample import Sample
-from lmedge_router.cluster import Cluster
-from lmedge_router.resources import Resources
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.resources import Resources
 
 logger = logging.getLogger(__name__)
 

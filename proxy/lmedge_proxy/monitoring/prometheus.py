@@ -11,11 +11,11 @@ from msgspec import Struct, field
 
 from lmedge_config.addresses import redacted
 from lmedge_config.schema import Monitoring, NodeSettings
+from lmedge_proxy.backends.reach import without_secrets
 from lmedge_proxy.monitoring.fetching import Client, Unreadable, basic_authentication, fetch
 from lmedge_proxy.monitoring.instances import canonical, names_of, spellings
 from lmedge_proxy.monitoring.queries import RANK_LABEL, queries_for
 from lmedge_proxy.monitoring.sample import Sample, is_mis_scaled, reading_of
-from lmedge_proxy.ollama.reach import without_secrets
 
 _SCRAPES_IN_A_WINDOW = 4
 _ERROR_CHARS = 200

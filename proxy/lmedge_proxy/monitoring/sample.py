@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from lmedge_router.resources import Reading
+from lmedge_router.state.resources import Reading
 
 _SHARES = ("cpu_free", "gpu_free")
 # A rate overshoots a little. Further out, the query has other units.

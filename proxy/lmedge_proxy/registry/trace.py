@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.request import Message, Priority
 from lmedge_predictors.tag import Tag
-from lmedge_router.resources import Reading
+from lmedge_router.state.resources import Reading
 from lmedge_router.ticket import Best, Prediction, Verdict
 
 Outcome = Literal["ok", "refused", "error", "cancelled"]

@@ -3,28 +3,28 @@
 import time
 
 from lmedge_predictors.tag import Tag
-from lmedge_proxy import findings
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_router.cluster import Cluster
-from lmedge_router.node import Node
+from lmedge_proxy import messages
+from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 
 # What is older than this says less about a node than its own listing does.
 FRESH_S = 2.0
 
 
-def adopt(finding: findings.OfNode, age_s: float, cluster: Cluster, discovery: Discovery) -> None:
+def adopt(finding: messages.OfNode, age_s: float, cluster: Cluster, discovery: Discovery) -> None:
     if (node := cluster.nodes.get(finding.node)) is None:
         return
     now = time.monotonic()
     match finding:
-        case findings.Down() if age_s < FRESH_S:
+        case messages.Down() if age_s < FRESH_S:
             discovery.doubt(node, finding.fault)
-        case findings.Down() | findings.Changed():
+        case messages.Down() | messages.Changed():
             discovery.ask_now(node)
-        case findings.Benched():
+        case messages.Benched():
             node.bench.adopt(finding.tag, finding.reason, now - age_s, finding.length_s)
             node.bench.note_time(now)
-        case findings.Recovered():
+        case messages.Recovered():
             node.bench.note_success(finding.tag, now - age_s - finding.took_s)
         case _:
             if tag := node.tags.get(finding.tag):
@@ -32,16 +32,16 @@ def adopt(finding: findings.OfNode, age_s: float, cluster: Cluster, discovery: D
     discovery.changed(node)
 
 
-def _adopt_for_tag(finding: findings.OfTag, age_s: float, node: Node, tag: Tag, discovery: Discovery) -> None:
+def _adopt_for_tag(finding: messages.OfTag, age_s: float, node: Node, tag: Tag, discovery: Discovery) -> None:
     match finding:
-        case findings.TooLarge():
+        case messages.TooLarge():
             node.note_out_of_memory(tag, finding.window, time.monotonic() - age_s)
             node.capacity.note_time(time.monotonic())
-        case findings.Embedded():
+        case messages.Embedded():
             node.embedding.observe(tag, finding.tokens, finding.time_s, finding.load_s)
             node.note_widened(tag, finding.widened_window)
-        case findings.Loaded() if age_s < FRESH_S:
+        case messages.Loaded() if age_s < FRESH_S:
             node.note_running(tag, finding.window, finding.pinned)
             discovery.ask_now(node)
-        case findings.Unloaded() if age_s < FRESH_S:
+        case messages.Unloaded() if age_s < FRESH_S:
             node.note_unloaded(tag)

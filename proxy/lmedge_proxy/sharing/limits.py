@@ -11,7 +11,7 @@ import msgspec
 
 from lmedge_config.schema import Key, Settings
 from lmedge_proxy.api.guards.access import Caller
-from lmedge_proxy.api.guards.quotas import Quotas, key_of, too_fast, too_many
+from lmedge_proxy.quotas import Quotas, key_of, too_fast, too_many
 from lmedge_router.buffer.in_redis import LEASE_S
 from lmedge_router.buffer.interface import BufferUnavailable
 from lmedge_router.buffer.link import RedisLink

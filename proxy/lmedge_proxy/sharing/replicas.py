@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from msgspec.structs import replace
 
-from lmedge_proxy import findings
+from lmedge_proxy import messages
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.embedding.digests import Digests, Source
 from lmedge_proxy.registry.recorder import Recorder
@@ -52,15 +52,15 @@ class Replicas(Peers):
         return await look()
 
     async def labelled(self, before: Trace, correct: bool, run: str | None = None) -> None:
-        self.stream.send(findings.Labelled(_without_text(before), correct, run))
+        self.stream.send(messages.Labelled(_without_text(before), correct, run))
         await self.stream.flush()
 
     def _traced(self, trace: Trace) -> None:
-        self.stream.send(findings.Traced(_without_text(trace)), urgent=False)
+        self.stream.send(messages.Traced(_without_text(trace)), urgent=False)
 
     def _greet(self) -> None:
         if not self._link.fault:
-            self.stream.send(findings.Joined())
+            self.stream.send(messages.Joined())
             self._digests.announce()
 
     async def _take(self, batch: Sequence[Heard]) -> None:
@@ -75,20 +75,20 @@ class Replicas(Peers):
     async def _apply(self, heard: Heard) -> None:
         history = self._cluster.history
         match finding := heard.finding:
-            case findings.Traced(trace):
+            case messages.Traced(trace):
                 self._recorder.keep(trace)
                 self._learner.observe_shared(trace)
-            case findings.Labelled():
+            case messages.Labelled():
                 # A replica's own as well: if two disagree, all end with the one that Redis got last.
                 await self._take_label(finding, heard.sent)
-            case findings.Joined():
+            case messages.Joined():
                 if heard.age_s < health.FRESH_S:
                     self._digests.announce()
-            case findings.Chose():
+            case messages.Chose():
                 await self._digests.adopt(finding.tag, Source(finding.node, finding.digest))
-            case findings.Called():
+            case messages.Called():
                 history.conversations.note_call(finding.call_id, finding.tag)
-            case findings.Answered(placement, took_s, context):
+            case messages.Answered(placement, took_s, context):
                 ended = time.monotonic() - heard.age_s
                 history.observe_ended(replace(placement, at=ended - took_s), ended)
                 if context is not None:
@@ -96,7 +96,7 @@ class Replicas(Peers):
             case _:
                 health.adopt(finding, heard.age_s, self._cluster, self._discovery)
 
-    async def _take_label(self, label: findings.Labelled, sent: float) -> None:
+    async def _take_label(self, label: messages.Labelled, sent: float) -> None:
         trace = label.trace
         if (forgotten := self._learner.forgotten.when(trace.id)) is not None:
             if sent <= forgotten:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from lmedge_proxy.findings import Finding
+from lmedge_proxy.messages import Finding
 from lmedge_router.buffer.interface import BufferUnavailable
 from lmedge_router.buffer.link import TIMEOUT_S, RedisLink
 

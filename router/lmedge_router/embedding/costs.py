@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from lmedge_predictors.priors import PREFILL_RATE
 from lmedge_predictors.tag import Tag
-from lmedge_router.bench import WHOLE_NODE
 from lmedge_router.embedding.windows import Window, is_loaded, memory_bytes, window_for
-from lmedge_router.node import Node
+from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Cost, Prediction, Ticket, Verdict
 
 # A node never measured gets work only if it looks faster than every other.

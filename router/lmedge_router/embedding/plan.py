@@ -8,7 +8,7 @@ from lmedge_config.schema import Routing
 from lmedge_predictors.priors import PREFILL_RATE
 from lmedge_router.embedding.costs import Ahead, Bid, bids
 from lmedge_router.embedding.turns import Party, in_turn
-from lmedge_router.node import Node
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _CANDIDATES_KEPT = 8

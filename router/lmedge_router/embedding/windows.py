@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from lmedge_predictors.tag import Tag
-from lmedge_router.node import Node
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Ticket
 
 DEFAULT_BATCH_TOKENS = 2_048

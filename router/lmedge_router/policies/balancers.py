@@ -4,9 +4,9 @@ import zlib
 
 import numpy as np
 
-from lmedge_router.candidates import Floats, Ints
+from lmedge_router.costing.estimate import Quote
 from lmedge_router.policies.greedy import BEHIND, Greedy
-from lmedge_router.quote import Quote
+from lmedge_router.state.candidates import Floats, Ints
 
 
 class Random(Greedy):

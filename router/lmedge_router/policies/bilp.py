@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmedge_router.assessment import Assessment, in_batches
-from lmedge_router.cluster import ClusterView
-from lmedge_router.occupancy import Occupancy
+from lmedge_router.costing.assessment import Assessment, in_batches
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.occupancy import Occupancy
+from lmedge_router.costing.scoring import placement
 from lmedge_router.policies.paper import Paper, paper_time_s
 from lmedge_router.policies.program import Choice, best_choices
-from lmedge_router.quote import Quote
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
-from lmedge_router.verdicts import placement
 
 # The solver's time limit does not cover writing the program down, so a larger one than this is not begun.
 _CHOICES_PER_S = 20_000

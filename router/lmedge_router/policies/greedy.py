@@ -4,14 +4,14 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar
 
-from lmedge_router.assessment import Assessment, in_batches
-from lmedge_router.candidates import Floats
-from lmedge_router.cluster import ClusterView
-from lmedge_router.occupancy import Occupancy
+from lmedge_router.costing.assessment import Assessment, in_batches
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.occupancy import Occupancy
+from lmedge_router.costing.scoring import placement
 from lmedge_router.policies.interface import Policy
-from lmedge_router.quote import Quote
+from lmedge_router.state.candidates import Floats
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
-from lmedge_router.verdicts import placement
 
 # Added to a rank, it puts a candidate behind all that lack it.
 BEHIND = 1e9

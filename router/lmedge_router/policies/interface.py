@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-from lmedge_router.cluster import ClusterView
-from lmedge_router.quote import Quote
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
 
 

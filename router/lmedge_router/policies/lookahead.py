@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lmedge_router.cluster import ClusterView
-from lmedge_router.occupancy import Occupancy
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.policies.interface import Policy
 from lmedge_router.policies.preemption import Preemption
 from lmedge_router.policies.prices import Prices
 from lmedge_router.policies.turns import HORIZON, Turns
-from lmedge_router.quote import Quote
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmedge_router.cluster import ClusterView
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 # A ticket has waited long at this many times its own cost, and is overdue at half of max_wait_s.

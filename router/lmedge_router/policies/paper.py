@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lmedge_router.assessment import Assessment
-from lmedge_router.candidates import Floats
+from lmedge_router.costing.assessment import Assessment
+from lmedge_router.costing.estimate import Quote
 from lmedge_router.policies.greedy import BEHIND, Greedy
-from lmedge_router.quote import Quote
+from lmedge_router.state.candidates import Floats
 
 
 def paper_time_s(quote: Quote) -> Floats:

@@ -5,12 +5,12 @@ from collections import defaultdict
 import numpy as np
 from msgspec.structs import replace
 
-from lmedge_router.candidates import Candidates, Floats
-from lmedge_router.cluster import ClusterView
-from lmedge_router.occupancy import Occupancy
-from lmedge_router.quote import Block, Quote
+from lmedge_router.costing.estimate import Block, Quote
+from lmedge_router.costing.occupancy import Occupancy
+from lmedge_router.costing.scoring import placement
+from lmedge_router.state.candidates import Candidates, Floats
+from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement
-from lmedge_router.verdicts import placement
 
 # Enough that a chat takes an idle node that is as good.
 _LOST_S, _LOST_SHARE = 0.05, 0.1

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lmedge_router.candidates import Floats
-from lmedge_router.occupancy import Occupancy
-from lmedge_router.quote import Quote
-from lmedge_router.remaining import is_load_alone
+from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.occupancy import Occupancy
+from lmedge_router.costing.remaining import is_load_alone
+from lmedge_router.state.candidates import Floats
 
 _MOST_BUSY = 0.9
 # A load pays off over the requests that follow: about as many as there have been of late, within these bounds.

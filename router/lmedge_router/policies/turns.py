@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lmedge_router.assessment import Assessment, in_batches
-from lmedge_router.candidates import Flags, Floats
-from lmedge_router.occupancy import Occupancy
+from lmedge_router.costing.assessment import Assessment, in_batches
+from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.policies.order import order
+from lmedge_router.state.candidates import Flags, Floats
 from lmedge_router.ticket import Ticket
 
 # How far down the queue a plan looks.

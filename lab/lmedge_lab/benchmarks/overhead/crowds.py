@@ -21,7 +21,7 @@ from lmedge_lab.benchmarks.overhead.processes import usage
 from lmedge_lab.benchmarks.overhead.stage import Sizes, staged
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_predictors.training.measures import Measures
-from lmedge_proxy.ollama.discovery import poll_interval_s
+from lmedge_proxy.nodes.discovery import poll_interval_s
 
 _STREAMS, _TICKETS = 1_000, 10_000
 _GAPS_S = (0.010, 0.050, 0.100)

@@ -8,8 +8,8 @@ from msgspec import Meta, Struct
 
 from lmedge_proxy.api.bodies.decoding import convert
 from lmedge_proxy.api.openai import models as openai_models
-from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import invalid, shown
+from lmedge_proxy.lifecycle.allowed_models import Offer
 
 
 class _Query(Struct):

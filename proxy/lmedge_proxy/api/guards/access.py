@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from lmedge_config.schema import Key, Settings
 from lmedge_predictors.request import Preferences
-from lmedge_proxy.dispatch.job import ANYONE, Client
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.lifecycle.job import ANYONE, Client
 
 
 class Caller(NamedTuple):

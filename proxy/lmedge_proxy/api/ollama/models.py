@@ -10,8 +10,8 @@ from msgspec.structs import asdict
 
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.offer import Offer
-from lmedge_proxy.ollama.listing import CLOUD, ROUTED, Entry, timestamp, without_folders
+from lmedge_proxy.backends.ollama.listing import CLOUD, ROUTED, Entry, timestamp, without_folders
+from lmedge_proxy.lifecycle.allowed_models import Offer
 
 # In Ollama's order.
 _CAPABILITIES = ("completion", "tools", "insert", "vision", "embedding", "thinking")

@@ -18,8 +18,8 @@ from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.api.translation.common_fields import STRICT, CommonFields, common_request
 from lmedge_proxy.api.translation.ollama_options import CHECKED_OPTIONS
 from lmedge_proxy.api.translation.parts import Parts
+from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 from lmedge_proxy.errors import invalid
-from lmedge_proxy.ollama.chat_body import expires_at_once
 
 
 class Unload(NamedTuple):

@@ -4,10 +4,10 @@ import msgspec
 
 from lmedge_config.model_names import tag_key
 from lmedge_proxy.api.ollama.models import routed_description
-from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.backends.ollama.inventory import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_proxy.ollama.discovery import Discovery
-from lmedge_proxy.ollama.inventory import NoAnswer
+from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.nodes.discovery import Discovery
 
 _NODES_TRIED = 3
 _RETRY_S = 3

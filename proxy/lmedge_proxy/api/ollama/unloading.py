@@ -6,10 +6,10 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.ollama.requests import Unload
 from lmedge_proxy.api.proxy import Proxy
-from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.backends.ollama.inventory import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_proxy.ollama.inventory import NoAnswer
-from lmedge_router.node import Node
+from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_router.state.node import Node
 
 _NODES_NAMED = 5
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import RequestError, shown
+from lmedge_proxy.lifecycle.allowed_models import Offer
 
 
 def model_list(offer: Offer) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from lmedge_proxy.api.anthropic.errors import error_body
 from lmedge_proxy.api.anthropic.request import read_count, read_message
 from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.routes.entry import AnyRequest, traced, untraced
-from lmedge_proxy.dispatch.foresight import prompt_size
+from lmedge_proxy.dispatch.dry_run import prompt_size
 
 
 def is_anthropic(scope: Scope) -> bool:

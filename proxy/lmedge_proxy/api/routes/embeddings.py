@@ -16,7 +16,7 @@ from lmedge_proxy.api.openai.embeddings import read_embeddings
 from lmedge_proxy.api.routes.entry import AnyRequest, traced
 from lmedge_proxy.api.routes.ollama import OLLAMA
 from lmedge_proxy.api.routes.openai import OPENAI
-from lmedge_proxy.ollama.chat_body import expires_at_once
+from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 
 
 @post("/v1/embeddings")

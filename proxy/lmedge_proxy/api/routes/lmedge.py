@@ -11,13 +11,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from lmedge_proxy.api.bodies.decoding import convert, decode_body
 from lmedge_proxy.api.guards.access import Caller, check_scraper
-from lmedge_proxy.api.guards.discretion import public_explanation, public_trace
+from lmedge_proxy.api.guards.redaction import public_explanation, public_trace
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced
 from lmedge_proxy.dispatch.explanation import Explanation, explain
-from lmedge_proxy.dispatch.job import Job
 from lmedge_proxy.errors import RequestError, invalid, shown
+from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.model_ratings import ModelRatings, model_ratings
 from lmedge_proxy.queue import Queue, queue_of
 from lmedge_proxy.registry.runs import MOST_RUN_CHARS

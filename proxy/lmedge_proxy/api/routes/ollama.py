@@ -14,8 +14,8 @@ from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, r
 from lmedge_proxy.api.ollama.showing import show
 from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
-from lmedge_proxy.dispatch.offer import Offer
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.lifecycle.allowed_models import Offer
 
 # Its clients parse every line, even a blank one, so there can be no heartbeat.
 OLLAMA = Dialect("ollama", error_body, "application/x-ndjson", heartbeat=None)

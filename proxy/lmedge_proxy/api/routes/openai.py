@@ -14,7 +14,7 @@ from lmedge_proxy.api.openai.errors import error_body
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced
-from lmedge_proxy.dispatch.offer import Offer
+from lmedge_proxy.lifecycle.allowed_models import Offer
 
 OPENAI = Dialect("openai", error_body)
 

@@ -12,7 +12,7 @@ from lmedge_proxy.api.responses.errors import error_body
 from lmedge_proxy.api.responses.recent import OwnResponses
 from lmedge_proxy.api.responses.request import read_response
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
-from lmedge_proxy.dispatch.foresight import prompt_size
+from lmedge_proxy.dispatch.dry_run import prompt_size
 from lmedge_proxy.errors import RequestError, shown
 
 RESPONSES = Dialect("responses", error_body)

@@ -9,8 +9,8 @@ from msgspec import Meta
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields
 from lmedge_proxy.api.bodies.spellings import Fields
+from lmedge_proxy.backends.ollama.embedding import MOST_DIMENSIONS
 from lmedge_proxy.errors import invalid, unsupported
-from lmedge_proxy.ollama.embedding import MOST_DIMENSIONS
 
 _NO_TOKENS = (
     "input holds token ids, which mean nothing to another model's tokenizer: send text. "

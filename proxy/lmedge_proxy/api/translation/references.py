@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from lmedge_proxy.api.bodies.allowance import allowance
-from lmedge_proxy.ollama.tool_schemas import self_contained
+from lmedge_proxy.backends.ollama.tool_schemas import self_contained
 
 
 def written_out(schema: dict[str, Any], param: str) -> dict[str, Any]:

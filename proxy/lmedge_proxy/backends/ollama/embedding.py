@@ -1,0 +1,92 @@
+"""Runs one batch of texts through one node's /api/embed, and checks what comes back."""
+
+import asyncio
+import io
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
+
+import aiohttp
+import msgspec
+import numpy as np
+from msgspec import Meta, Raw, Struct
+from numpy.typing import NDArray
+
+from lmedge_predictors.observation import Timings
+from lmedge_proxy.backends.faults import BadAnswer, NodeFault
+from lmedge_proxy.backends.transport import posting
+from lmedge_proxy.backends.watchdog import SilenceLimit
+from lmedge_router.state.node import Node
+
+# One row for each text. Doubles, so that each number is written out again as the node wrote it.
+Vectors = NDArray[np.float64]
+
+MOST_DIMENSIONS = 16_384
+# A few milliseconds of decoding or encoding, after which other requests get their turn.
+NUMBERS_AT_ONCE = 16_384
+_BYTES_PER_NUMBER = 32
+_OTHER_BYTES = 2**16
+_LARGEST_NUMBER = float(np.finfo(np.float32).max)
+
+
+class Embedded(NamedTuple):
+    vectors: Vectors
+    timings: Timings
+
+
+class _Reply(Struct):
+    embeddings: list[Raw] | None
+    prompt_eval_count: Annotated[int, Meta(ge=0, lt=2**31)] = 0
+    load_duration: Annotated[float, Meta(ge=0, le=1e18)] = 0
+    total_duration: Annotated[float, Meta(ge=0, le=1e18)] = 0
+
+
+_REPLY = msgspec.json.Decoder(_Reply)
+_VECTOR = msgspec.json.Decoder(Annotated[list[float], Meta(min_length=1, max_length=MOST_DIMENSIONS)])
+
+
+async def embed(session: aiohttp.ClientSession, node: Node, body: dict[str, Any], watchdog: SilenceLimit) -> Embedded:
+    count, received, commas = len(body["input"]), io.BytesIO(), 0
+    async with posting(session, node, "/api/embed", msgspec.json.encode(body), watchdog) as response:
+        while data := await watchdog.guard(response.content.readany()):
+            received.write(data)
+            # Decoded, a number takes many times the room of its text.
+            commas += data.count(b",")
+            if max(received.tell(), commas * _BYTES_PER_NUMBER) > _most_bytes(count):
+                raise NodeFault(node.name, f"sent more than {count} embeddings could take")
+    try:
+        reply = _REPLY.decode(received.getvalue())
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        raise NodeFault(node.name, "did not answer /api/embed as Ollama does") from None
+    if len(rows := reply.embeddings or []) != count:
+        raise BadAnswer(node.name, f"sent {len(rows)} embeddings for {count} inputs")
+    timings = Timings(reply.prompt_eval_count, load_s=reply.load_duration / 1e9, total_s=reply.total_duration / 1e9)
+    return Embedded(await _vectors(node.name, rows, body.get("dimensions")), timings)
+
+
+def _most_bytes(count: int) -> int:
+    return count * MOST_DIMENSIONS * _BYTES_PER_NUMBER + _OTHER_BYTES
+
+
+async def _vectors(node: str, rows: Sequence[Raw], dimensions: int | None) -> Vectors:
+    vectors, unbroken = np.empty((0, 0)), 0
+    for index, row in enumerate(rows):
+        try:
+            numbers = _VECTOR.decode(row)
+        except msgspec.DecodeError:
+            raise BadAnswer(node, f"sent an embedding that is not 1 to {MOST_DIMENSIONS} numbers") from None
+        if not index:
+            vectors = np.empty((len(rows), len(numbers)))
+        elif len(numbers) != vectors.shape[1]:
+            raise BadAnswer(node, f"sent embeddings of both {vectors.shape[1]} and {len(numbers)} numbers")
+        vectors[index] = numbers
+        if (unbroken := unbroken + len(numbers)) >= NUMBERS_AT_ONCE:
+            unbroken = 0
+            await asyncio.sleep(0)
+    if np.abs(vectors).max(initial=0) > _LARGEST_NUMBER:
+        raise BadAnswer(node, "sent an embedding with a number that is out of range")
+    if dimensions and vectors.shape[1] > dimensions:
+        # Older versions of Ollama ignore `dimensions`. This is what newer ones do with it.
+        kept = vectors[:, :dimensions]
+        unit = kept / np.maximum(np.linalg.norm(kept, axis=1, keepdims=True), 1e-12)
+        vectors = unit.astype(np.float32).astype(np.float64)
+    return vectors

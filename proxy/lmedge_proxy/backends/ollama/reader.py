@@ -1,0 +1,135 @@
+"""Bytes of a reply from /api/chat or /api/generate in, neutral events out.
+
+A reply is complete only once a line says `done: true`. Ollama can end one without that and without an
+error, so `close` is what tells the two apart. Events that came before a fault are given out before it.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct, field
+
+from lmedge_predictors.observation import Timings
+from lmedge_predictors.request import ToolCall
+from lmedge_proxy.backends.faults import BadAnswer, NodeFault, classify
+from lmedge_proxy.events import Delta, Done, Logprob, NodeEvent
+
+MAX_LINE_BYTES = 8 * 2**20
+# Several times the longest answer that any model gives. One that is not streamed is held in memory.
+MAX_LINES, MAX_ANSWER_BYTES = 500_000, 128 * 2**20
+# Well short of the depth at which writing a value out again would exhaust the stack.
+_MAX_DEPTH = 200
+_SHALLOW_BYTES = 2 * _MAX_DEPTH
+
+# The predictors learn from these, and the registry stores them.
+_Count = Annotated[int, Meta(ge=0, lt=2**31)]
+_Nanoseconds = Annotated[float, Meta(ge=0, le=1e18)]
+
+
+class _Function(Struct):
+    name: str
+    arguments: dict[str, Any] | None = None
+
+
+class _Call(Struct):
+    function: _Function
+    id: str = ""
+
+
+class _Message(Struct):
+    content: str = ""
+    thinking: str = ""
+    tool_calls: list[_Call] | None = None
+
+
+class _Line(Struct):
+    message: _Message = field(default_factory=_Message)
+    response: str = ""
+    thinking: str = ""
+    context: tuple[int, ...] | None = None
+    logprobs: list[Logprob] | None = None
+    error: Any = None
+    done: bool = False
+    done_reason: str = ""
+    prompt_eval_count: _Count = 0
+    eval_count: _Count = 0
+    load_duration: _Nanoseconds = 0
+    prompt_eval_duration: _Nanoseconds = 0
+    eval_duration: _Nanoseconds = 0
+    total_duration: _Nanoseconds = 0
+
+
+_DECODER = msgspec.json.Decoder(_Line)
+
+
+class ChatReader:
+    def __init__(self, node: str, sent: bytes = b"") -> None:
+        """`sent` is the body of the request, which an error may quote."""
+        self._node, self._sent = node, sent
+        self._partial = bytearray()
+        self._lines = self._bytes = 0
+        self.done = False
+
+    def feed(self, data: bytes) -> Iterator[NodeEvent]:
+        lines = data.split(b"\n")
+        rest = lines.pop()
+        self._lines += len(lines)
+        self._bytes += len(data)
+        if self._lines > MAX_LINES or self._bytes > MAX_ANSWER_BYTES:
+            raise NodeFault(self._node, "sent an answer that does not end")
+        if self._partial and lines:
+            lines[0] = bytes(self._partial) + lines[0]
+            self._partial.clear()
+        for raw in lines:
+            if self.done or not raw or raw.isspace():
+                continue
+            try:
+                line = _DECODER.decode(raw)
+                if len(raw) > _SHALLOW_BYTES and raw.count(b"[") + raw.count(b"{") > _MAX_DEPTH:
+                    _check_depth(msgspec.to_builtins(line))
+            except (ValueError, msgspec.DecodeError, RecursionError):
+                raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
+            if line.error is not None:
+                raise classify(self._node, 500, raw, self._sent)
+            message = line.message
+            text, reasoning = message.content or line.response, message.thinking or line.thinking
+            if text or reasoning or line.logprobs:
+                yield Delta(text, reasoning, line.logprobs)
+            if message.tool_calls:
+                yield from (ToolCall(c.id, c.function.name, c.function.arguments or {}) for c in message.tool_calls)
+            if line.done:
+                self.done = True
+                yield _done(line)
+        if rest:
+            self._partial += rest
+            if len(self._partial) > MAX_LINE_BYTES:
+                raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
+
+    def close(self) -> Iterator[NodeEvent]:
+        """A reply that is not streamed has no newline at its end."""
+        yield from self.feed(b"\n")
+        if not self.done:
+            problem = "ended the answer before it was complete, as Ollama does when a model repeats itself"
+            raise BadAnswer(self._node, problem, code="incomplete_answer")
+
+
+def _done(line: _Line) -> Done:
+    timings = Timings(
+        prompt_tokens=line.prompt_eval_count,
+        answer_tokens=line.eval_count,
+        load_s=line.load_duration / 1e9,
+        prefill_s=line.prompt_eval_duration / 1e9,
+        decode_s=line.eval_duration / 1e9,
+        total_s=line.total_duration / 1e9,
+    )
+    return Done("length" if line.done_reason == "length" else "stop", timings, line.context or ())
+
+
+def _check_depth(value: object) -> None:
+    level = [value]
+    for _ in range(_MAX_DEPTH):
+        holders = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        if not (level := [item for holder in holders for item in holder]):
+            return
+    raise ValueError("nested too deeply")

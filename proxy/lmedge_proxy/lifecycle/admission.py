@@ -1,0 +1,149 @@
+"""Makes a job's ticket: resolves the model's name, predicts, and sees how the candidates stand."""
+
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from lmedge_config.model_names import Selection
+from lmedge_config.overrules import matching
+from lmedge_config.schema import Routing
+from lmedge_predictors.features.extraction import extract_features
+from lmedge_predictors.features.prefixes import Prefix, prefixes_of
+from lmedge_predictors.features.signature import text_hash
+from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.request import ChatRequest
+from lmedge_proxy.errors import invalid, shown
+from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.background_tasks import trim_if_chore
+from lmedge_proxy.lifecycle.capabilities import capabilities_for, offers_tools
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_proxy.lifecycle.shortening import drop_oldest
+from lmedge_router.costing.assessment import Assessment, Rejection
+from lmedge_router.plan import assess
+from lmedge_router.state.cluster import Cluster
+from lmedge_router.ticket import Ticket
+
+_MAX_SHORTENINGS = 8
+# An estimate may be too high, so a prompt near the limit is sent, and the node's own count decides.
+_ESTIMATE_DOUBT = 0.75
+
+
+class Admitted(NamedTuple):
+    ticket: Ticket
+    assessment: Assessment
+
+
+class Admission:
+    def __init__(self, cluster: Cluster, predictor: Predictor) -> None:
+        self._cluster = cluster
+        self._predictor = predictor
+
+    @property
+    def _routing(self) -> Routing:
+        return self._cluster.settings.routing
+
+    def admit(self, job: Job) -> Admitted:
+        """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
+        selection = self._selection(job)
+        trim_if_chore(job, self._routing.task_tokens)
+        for _ in range(_MAX_SHORTENINGS):
+            ticket = self._ticket(job, selection)
+            assessment = assess(ticket, self._cluster.view())
+            if not self.drops_turns(job.request) or not _shorten(job, assessment):
+                break
+        return Admitted(ticket, assessment)
+
+    def drops_turns(self, request: ChatRequest) -> bool:
+        """Whether a conversation that fits no window is shortened. The setting, if there is one, decides."""
+        return self._routing.overflow == "drop_oldest" if self._routing.overflow else request.may_drop_turns
+
+    def check_node(self, pinned: str | None) -> None:
+        if pinned and pinned not in self._cluster.nodes:
+            raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self._cluster.nodes)}")
+
+    def _selection(self, job: Job) -> Selection:
+        self.check_node(job.request.preferences.node)
+        offer = Offer(self._cluster, job.client.models)
+        completion = job.request.completion
+        selection = offer.select(job.request.model, for_gap=bool(completion and completion.suffix))
+        if selection is None:
+            raise offer.refusal(job.request.model)
+        if not (completion and completion.context) or len(selection.tags) == 1:
+            return selection
+        tag = self._cluster.history.conversations.tag_of_context(completion.context)
+        if tag not in selection.tags:
+            raise invalid("context", "holds one model's tokens: set model to the one that its reply named")
+        return Selection((tag,))
+
+    def _ticket(self, job: Job, selection: Selection) -> Ticket:
+        request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
+        pool = [tags[key] for key in selection.tags]
+        if offers_tools(request, self._routing.optional_tools) and not job.is_chore:
+            job.features = replace(job.features, kind="tools")
+        self._predictor.rate_like(self._routing.like)
+        self._predictor.accuracy.offer(tags)
+        predictions = self._predictor.predict(request, job.features, pool)
+        least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
+        if job.counted_tokens:
+            least_tokens = job.counted_tokens
+            counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
+            predictions = replace(predictions, prompt_tokens=counts)
+        is_named = self._cluster.names.target(request.model) in tags
+        wanted = capabilities_for(request, self._routing.optional_tools, pool, is_named)
+        prefixes = () if request.load_only else prefixes_of(request)
+        background = preferences.priority == "background"
+        job.tickets += 1
+        return Ticket(
+            id=f"{job.id}/{job.tickets}",
+            arrival=job.arrival,
+            predictions=predictions,
+            theta=next(t for t in (preferences.theta, selection.theta, self._routing.theta) if t is not None),
+            prompt_bytes=job.features.prompt_bytes,
+            priority=preferences.priority or "interactive",
+            owner=job.owner,
+            user=text_hash(preferences.user or job.client.address),
+            needs=wanted.needs,
+            wishes=wanted.wishes,
+            max_tokens=request.max_tokens,
+            min_window=request.min_window or 0,
+            least_tokens=least_tokens,
+            deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
+            max_theta=preferences.max_theta or 0.0,
+            node=preferences.node,
+            tag=job.tag or self._tag_that_called(request, prefixes, selection),
+            prefixes=prefixes,
+            avoid=frozenset(job.failed_on),
+            # Its answer is held back until it is whole, which a long one that is streamed should not be.
+            preemptible=background and not job.preempted and (job.is_chore or not job.streamed),
+            preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
+            avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())),
+        )
+
+    def _tag_that_called(self, request: ChatRequest, prefixes: tuple[Prefix, ...], selection: Selection) -> str | None:
+        last = next((message for message in reversed(request.messages) if message.role == "assistant"), None)
+        if last is None or not last.tool_calls:
+            return None
+        tag = self._cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
+        # A client that names another model has chosen to change. One whose tag was removed has not, and is told.
+        return None if tag in self._cluster.tags and tag not in selection.tags else tag
+
+
+def _shorten(job: Job, assessment: Assessment) -> bool:
+    """Drops the oldest turns if length is all that stands in the way. Returns whether any went."""
+    too_long = np.flatnonzero(assessment.rejection(0) == Rejection.CONTEXT)
+    if assessment.allowed.any() or not too_long.size:
+        return False
+    windows, demands = assessment.windows, assessment.demands
+    prompt_tokens = demands.by_row(demands.prompt_tokens[0])
+    excess = (prompt_tokens + demands.by_row(windows.room[0]) - windows.largest) / prompt_tokens
+    kept = drop_oldest(job.request.messages, excess[too_long].min())
+    if len(kept) == len(job.request.messages):
+        return False
+    job.dropped_messages += len(job.request.messages) - len(kept)
+    job.request = replace(job.request, messages=kept)
+    before, job.features = job.features, extract_features(job.request)
+    job.counted_tokens *= (job.features.prompt_tokens + before.tool_tokens) / (
+        before.prompt_tokens + before.tool_tokens + 1
+    )
+    return True

@@ -1,0 +1,57 @@
+"""The chores that Open WebUI sends beside each chat: titles, tags, follow-ups and the like."""
+
+import re
+
+from msgspec.structs import replace
+
+from lmedge_proxy.lifecycle.job import Job
+from lmedge_router.costing.assessment import Assessment
+
+# The values of Open WebUI's {{TASK}}. The chat cannot go on until these are answered,
+_AWAITED = ("query_generation", "image_prompt_generation")
+# and nobody waits for these. Its other tasks are real answers.
+_UNAWAITED = (
+    "title_generation",
+    "tags_generation",
+    "follow_up_generation",
+    "autocomplete_generation",
+    "emoji_generation",
+)
+_AWAITED_PROMPT = re.compile("generating search queries|image generation task")
+_OPENING_CHARS = 300
+_HEAD_START_S = 0.5
+
+
+def trim_if_chore(job: Job, most_tokens: int) -> None:
+    """A chore needs no thinking and few tokens, and most can wait. `priority: interactive` says that it is none."""
+    request, preferences = job.request, job.request.preferences
+    if job.is_chore or preferences.priority == "interactive":
+        return
+    if preferences.task in (*_AWAITED, *_UNAWAITED):
+        awaited = preferences.task in _AWAITED
+    elif job.features.kind == "background":
+        awaited = bool(_AWAITED_PROMPT.search(request.messages[-1].text[:_OPENING_CHARS]))
+    else:
+        return
+    job.is_chore, job.features = True, replace(job.features, kind="background")
+    job.capped = not request.max_tokens or request.max_tokens > most_tokens
+    priority = preferences.priority or (None if awaited else "background")
+    job.request = replace(
+        request,
+        think=False,
+        max_tokens=most_tokens if job.capped else request.max_tokens,
+        # It comes with its chat's name, but shares none of that chat's prompt.
+        preferences=replace(preferences, priority=priority, conversation=None),
+    )
+
+
+def head_start_s(job: Job, assessment: Assessment) -> float:
+    """Open WebUI asks for a title just before it sends the chat. If the title had the model loaded, with the small
+    window that it needs, the chat would wait for that load and then for another.
+    """
+    request = job.request
+    if job.tickets > 1 or not job.is_chore or request.preferences.priority != "background":
+        return 0
+    is_title = request.preferences.task == "title_generation" or "title" in request.messages[-1].text[:_OPENING_CHARS]
+    is_loaded = (assessment.allowed & (assessment.candidates.resident_window > 0)).any()
+    return _HEAD_START_S if is_title and not is_loaded else 0

@@ -1,0 +1,1 @@
+"""Finds the nodes, polls them, and acts on changes to their state."""

@@ -1,0 +1,1 @@
+"""Which candidates a ticket may use, and what each would cost."""

@@ -1,0 +1,94 @@
+"""The nodes as a whole, and the view of them that a plan is made from."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from lmedge_config.model_names import ModelNames
+from lmedge_config.schema import Routing, Settings
+from lmedge_predictors.tag import Tag
+from lmedge_router.state.candidates import Candidates
+from lmedge_router.state.history import History
+from lmedge_router.state.node import Node
+from lmedge_router.ticket import Placement
+
+if TYPE_CHECKING:
+    from lmedge_router.costing.assessment import Assessment
+
+
+class ClusterView(NamedTuple):
+    candidates: Candidates
+    running: Sequence[Placement]
+    routing: Routing
+    history: History
+    assessed: "Assessment | None" = None  # the latest arrival's, which a plan need not make again
+
+    def snapshot(self) -> "ClusterView":
+        """For a plan that is made in another thread, by a policy that reads only the history's numbers."""
+        return ClusterView(self.candidates.snapshot(), tuple(self.running), self.routing, copy.copy(self.history))
+
+
+class Cluster:
+    """Whoever changes a node calls `set_tags` or `refresh`, so that the candidates follow."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.nodes = {node.name: Node(node) for node in settings.nodes}
+        self.history = History(self.nodes)
+        self._stale = True
+
+    def reconfigure(self, settings: Settings) -> None:
+        """A node stays if its name does. One with a new name and an old URL starts from what was learned there."""
+        names = {entry.name for entry in settings.nodes}
+        leaving = {node.settings.url: node for node in self.nodes.values() if node.name not in names}
+        nodes = {}
+        for entry in settings.nodes:
+            # A copy, since its running streams are known by the old name.
+            node = self.nodes.get(entry.name) or copy.copy(leaving.get(entry.url)) or Node(entry)
+            node.reconfigure(entry)
+            nodes[entry.name] = node
+        self.settings, self.nodes = settings, nodes
+        self.history.reconfigure(nodes)
+        self._stale = True
+
+    def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
+        slots = node.slots
+        node.note_tags(tags)
+        if node.slots != slots:
+            self.history.reconfigure(self.nodes)
+        self._stale = True
+
+    def refresh(self, node: Node) -> None:
+        # A node that was removed may still be finishing its streams.
+        if not self._stale and self.nodes.get(node.name) is node:
+            self._candidates.refresh(node)
+
+    @property
+    def tags(self) -> dict[str, Tag]:
+        """Every tag by its key, those of nodes that are down included."""
+        self._rebuild()
+        return self._tags
+
+    @property
+    def names(self) -> ModelNames:
+        self._rebuild()
+        return self._names
+
+    def available_tags(self) -> dict[str, Tag]:
+        return {key: tag for node in self.nodes.values() if node.healthy for key, tag in node.tags.items()}
+
+    def view(self, running: Sequence[Placement] = (), assessed: "Assessment | None" = None) -> ClusterView:
+        self._rebuild()
+        running = [placement for placement in running if placement.node in self.nodes]
+        return ClusterView(self._candidates, running, self.settings.routing, self.history, assessed)
+
+    def _rebuild(self) -> None:
+        """Put off until needed, since at start-up every node reports its tags at about the same time."""
+        if not self._stale:
+            return
+        self._stale = False
+        nodes = list(self.nodes.values())
+        self._candidates = Candidates(nodes)
+        self._tags = {key: tag for node in reversed(nodes) for key, tag in node.tags.items()}
+        chat = {tag.key: tag.parameters for _, tag in self._candidates.pairs}
+        self._names = ModelNames(self.settings, self._tags, chat)

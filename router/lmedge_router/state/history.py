@@ -1,0 +1,133 @@
+"""What the placements of the last few minutes say about the next few.
+
+It is drawn from the buffer's list of running placements, which every process on one buffer sees. Another replica's
+may start and end between two looks at that list, and is then reported afterwards.
+"""
+
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from lmedge_router.state.conversations import Conversations
+from lmedge_router.state.node import Node
+from lmedge_router.ticket import Placement
+
+_BUSY_S = 120.0
+_USAGE_S = 60.0
+# As long as Ollama keeps an idle model.
+_DEMAND_S = 300.0
+_FIRST_SPREAD, _LARGEST_MISS, _MISSES_KEPT = 0.5, 1.5, 24
+_PRUNED_ABOVE = 1_024
+_RECALLED = 4_096
+
+
+class Fading:
+    """Sums whose terms fade by a factor of e in `life_s`."""
+
+    def __init__(self, life_s: float) -> None:
+        self._life_s = life_s
+        self._sums: dict[Hashable, tuple[float, float]] = {}
+        self._prune_at = _PRUNED_ABOVE
+
+    def of(self, key: Hashable, now: float) -> float:
+        value, at = self._sums.get(key, (0.0, now))
+        return value * math.exp(min(at - now, 0) / self._life_s)
+
+    def add(self, key: Hashable, amount: float, now: float) -> None:
+        # A term that is reported late has been fading meanwhile.
+        value, at = self._sums.get(key, (0.0, now))
+        faded = math.exp(-abs(now - at) / self._life_s)
+        self._sums[key] = (max(value * faded + amount, 0), now) if now >= at else (max(value + amount * faded, 0), at)
+        if len(self._sums) > self._prune_at:
+            self._sums = {kept: entry for kept, entry in self._sums.items() if now - entry[1] < 10 * self._life_s}
+            self._prune_at = max(2 * len(self._sums), _PRUNED_ABOVE)
+
+
+class History:
+    def __init__(self, nodes: Mapping[str, Node]) -> None:
+        self.conversations = Conversations()
+        self.busy = np.zeros(len(nodes))  # each node's recent share of slots in use
+        self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
+        self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all" and "passed"
+        self._nodes = nodes
+        self._index = {name: i for i, name in enumerate(nodes)}
+        self._slots = np.array([node.slots for node in nodes.values()])
+        self._streams = np.zeros(len(nodes))
+        self._squared_miss = _FIRST_SPREAD**2
+        self._misses = 1
+        self._running: dict[str, Placement] = {}
+        self._at: float | None = None
+        self._counted: OrderedDict[str, bool] = OrderedDict()  # by ticket: whether it was only reported afterwards
+
+    def reconfigure(self, nodes: Mapping[str, Node]) -> None:
+        """The arrays are replaced, not changed, since a plan in another thread may be reading them."""
+        self.busy = np.array([self.busy[self._index[name]] if name in self._index else 0.0 for name in nodes])
+        self._nodes = nodes
+        self._index = {name: i for i, name in enumerate(nodes)}
+        self._slots = np.array([node.slots for node in nodes.values()])
+        self.conversations.keep_only(nodes)
+        self._running = {ticket_id: p for ticket_id, p in self._running.items() if p.node in nodes}
+        streams = Counter(placement.node for placement in self._running.values())
+        self._streams = np.array([streams[name] for name in nodes], dtype=float)
+
+    @property
+    def spread(self) -> float:
+        """How far decoding times have been from their predictions: the deviation of the ratio's logarithm."""
+        return math.sqrt(self._squared_miss)
+
+    def observe(self, running: Sequence[Placement], now: float) -> None:
+        """To be called whenever a placement starts or ends."""
+        if self._at is not None and now > self._at:
+            self.busy = self.busy + (self._streams / self._slots - self.busy) * -math.expm1((self._at - now) / _BUSY_S)
+        self._at = now
+        listed = {p.ticket_id: p for p in running if p.node in self._nodes and not self._counted.get(p.ticket_id)}
+        before, self._running = self._running, listed
+        for ticket_id, placement in before.items():
+            if ticket_id not in self._running:
+                self._ended(placement, now)
+        for ticket_id, placement in self._running.items():
+            if ticket_id not in before:
+                self._started(placement, now)
+
+    def observe_ended(self, placement: Placement, now: float) -> None:
+        """One that another replica has finished. If it was seen running, it has been counted."""
+        if placement.node in self._nodes and placement.ticket_id not in self._counted:
+            self._started(placement, now)
+            self._ended(placement, now)
+            self._counted[placement.ticket_id] = True
+
+    def _started(self, placement: Placement, now: float) -> None:
+        self._counted[placement.ticket_id] = False
+        if len(self._counted) > _RECALLED:
+            self._counted.popitem(last=False)
+        node, predicted = self._nodes[placement.node], placement.chosen.predictions
+        self._streams[self._index[node.name]] += 1
+        tag = node.tags.get(placement.tag)
+        tokens = placement.prompt_tokens + predicted.response_tokens
+        slots, prefill_s = (tag.slots(node.slots), tokens / node.speed.rates(tag)[1]) if tag else (node.slots, 0)
+        self.conversations.note_start(placement, slots, prefill_s)
+        if placement.priority == "interactive":
+            self._charge(placement, predicted.time_s, now)
+            self.requests.add("all", 1, now)
+            self.requests.add("passed", placement.passed, now)
+            self.requests.add((node.name,), 1, now)
+            self.requests.add((node.name, placement.tag), 1, now)
+
+    def _ended(self, placement: Placement, now: float) -> None:
+        self._streams[self._index[placement.node]] -= 1
+        self.conversations.note_end(placement, now)
+        if placement.priority != "interactive":
+            return
+        took_s, cost = now - placement.at, placement.chosen.cost
+        overrun_s = took_s - placement.chosen.predictions.time_s
+        self._charge(placement, overrun_s * (1 if overrun_s > 0 else math.exp(-took_s / _USAGE_S)), now)
+        if not placement.cold and cost.decode_s > 0:
+            ratio = max(1 + overrun_s / cost.decode_s, math.exp(-_LARGEST_MISS))
+            self._misses = min(self._misses + 1, _MISSES_KEPT)
+            self._squared_miss += (min(math.log(ratio), _LARGEST_MISS) ** 2 - self._squared_miss) / self._misses
+
+    def _charge(self, placement: Placement, seconds: float, now: float) -> None:
+        self.usage_s.add(placement.owner, seconds, now)
+        self.usage_s.add((placement.owner, placement.user), seconds, now)
