@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from lmedge.terminal import print_table, say, seconds
 from lmedge_proxy.status import NodeStatus, ResourceStatus
-from lmedge_router.ticket import Verdict
+from lmedge_router.ticket import ScoredCandidate
 
 
 def print_nodes(nodes: Sequence[NodeStatus]) -> None:
@@ -55,7 +55,7 @@ def _in_words(resources: ResourceStatus) -> list[str]:
     return facts + [f"{amount / unit:.1f} {words}" for amount, unit, words in amounts if amount is not None]
 
 
-def print_candidates(candidates: Sequence[Verdict]) -> None:
+def print_candidates(candidates: Sequence[ScoredCandidate]) -> None:
     """The first is the chosen one, unless it was rejected."""
     headers = ("tag", "node", ">accuracy", "basis", ">tokens", ">GB", ">cores")
     costs = (">wait", ">load", ">prefill", ">decode", ">network", ">others", ">total s")
@@ -81,7 +81,7 @@ def print_candidates(candidates: Sequence[Verdict]) -> None:
     print_table((*headers, *costs, "verdict"), rows)
 
 
-def floor_in_words(floor: float, candidates: Sequence[Verdict]) -> str:
+def floor_in_words(floor: float, candidates: Sequence[ScoredCandidate]) -> str:
     """The floor follows from the best tag's accuracy, so it is no more exact than that."""
     best = max(candidates, key=lambda each: (not each.rejected, each.predictions.accuracy), default=None)
     return f"about {floor:.1f}" if best and best.basis == "assumed" else f"{floor:.3f}"
@@ -93,7 +93,7 @@ def rough_percents(accuracy_range: tuple[float, float]) -> tuple[int, int]:
     return min(low, 95), max(high, min(low, 95) + 5)
 
 
-def _accuracy(candidate: Verdict) -> str:
+def _accuracy(candidate: ScoredCandidate) -> str:
     if candidate.basis == "assumed" and candidate.accuracy_range:
         return "~{:.2f}-{:.2f}".format(*(end / 100 for end in rough_percents(candidate.accuracy_range)))
     return f"{candidate.predictions.accuracy:.3f}"

@@ -10,25 +10,21 @@ from lmedge_proxy.registry.trace import Trace
 from lmedge_router.ticket import Placement
 
 
-class _Finding(Struct, frozen=True, tag=str.lower):
-    pass
-
-
-class Traced(_Finding, frozen=True):
+class Traced(Struct, tag="traced"):
     trace: Trace
 
 
-class Labelled(_Finding, frozen=True):
+class Labelled(Struct, tag="labelled"):
     trace: Trace  # as it was before; a replica may be too new to have it
     correct: bool
     run: str | None = None
 
 
-class Joined(_Finding, frozen=True):
+class Joined(Struct, tag="joined"):
     pass
 
 
-class Chose(_Finding, frozen=True):
+class Chose(Struct, tag="chose"):
     """The weights that an embedding model's name stands for."""
 
     tag: str
@@ -36,60 +32,60 @@ class Chose(_Finding, frozen=True):
     digest: str
 
 
-class Answered(_Finding, frozen=True):
+class Answered(Struct, tag="answered"):
     placement: Placement
     took_s: float
     context: int | None = None  # a hash of the tokens that /api/generate returned
 
 
-class Called(_Finding, frozen=True):
+class Called(Struct, tag="called"):
     call_id: str
     tag: str
 
 
-class Down(_Finding, frozen=True):
+class Down(Struct, tag="down"):
     node: str
     fault: str
 
 
-class Changed(_Finding, frozen=True):
+class Changed(Struct, tag="changed"):
     """It is back, or lists other tags."""
 
     node: str
 
 
-class Benched(_Finding, frozen=True):
+class BreakerOpened(Struct, tag="benched"):
     node: str
     tag: str  # empty for the whole node
     reason: str
     length_s: float
 
 
-class Recovered(_Finding, frozen=True):
+class Recovered(Struct, tag="recovered"):
     node: str
     tag: str
     took_s: float
 
 
-class TooLarge(_Finding, frozen=True):
+class TooLarge(Struct, tag="toolarge"):
     node: str
     tag: str
     window: int
 
 
-class Loaded(_Finding, frozen=True):
+class Loaded(Struct, tag="loaded"):
     node: str
     tag: str
     window: int
     pinned: bool
 
 
-class Unloaded(_Finding, frozen=True):
+class Unloaded(Struct, tag="unloaded"):
     node: str
     tag: str
 
 
-class Embedded(_Finding, frozen=True):
+class Embedded(Struct, tag="embedded"):
     node: str
     tag: str
     tokens: float
@@ -99,9 +95,9 @@ class Embedded(_Finding, frozen=True):
 
 
 OfTag = TooLarge | Loaded | Unloaded | Embedded
-OfNode = Down | Changed | Benched | Recovered | OfTag
-Finding = Traced | Labelled | Joined | Chose | Answered | Called | OfNode
+OfNode = Down | Changed | BreakerOpened | Recovered | OfTag
+ReplicaMessage = Traced | Labelled | Joined | Chose | Answered | Called | OfNode
 
 
-def tell_nobody(finding: Finding) -> None:
+def tell_nobody(message: ReplicaMessage) -> None:
     """Without Redis there is no other replica."""

@@ -5,7 +5,7 @@ from itertools import islice
 from msgspec import Struct
 
 from lmedge_proxy.dispatch.scheduler import Scheduler
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.ticket import request_id_of
 
 _LISTED = 50
@@ -43,7 +43,9 @@ def queue_of(scheduler: Scheduler) -> Queue:
     now, (waiting, running) = scheduler.buffer.now(), scheduler.backlog
     return Queue(
         waiting_total=len(waiting),
-        waiting=[_waiting(place, quote, now) for place, quote in enumerate(islice(scheduler.outlook(), _LISTED), 1)],
+        waiting=[
+            _waiting(place, estimate, now) for place, estimate in enumerate(islice(scheduler.outlook(), _LISTED), 1)
+        ],
         running=[
             Running(
                 id=request_id_of(placement.ticket_id),
@@ -59,12 +61,12 @@ def queue_of(scheduler: Scheduler) -> Queue:
     )
 
 
-def _waiting(position: int, quote: Quote, now: float) -> Waiting:
-    ticket = quote.ticket
+def _waiting(position: int, estimate: CostEstimate, now: float) -> Waiting:
+    ticket = estimate.ticket
     entry = Waiting(
         position, request_id_of(ticket.id), ticket.owner or None, ticket.priority, round(now - ticket.arrival, 3)
     )
-    if (row := quote.first_choice()) is not None:
-        node, tag = quote.candidates.pairs[row]
-        entry.expected_wait_s, entry.node, entry.model = round(quote.wait_s.item(row), 3), node.name, tag.name
+    if (row := estimate.first_choice()) is not None:
+        node, tag = estimate.candidates.pairs[row]
+        entry.expected_wait_s, entry.node, entry.model = round(estimate.wait_s.item(row), 3), node.name, tag.name
     return entry

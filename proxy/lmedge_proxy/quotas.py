@@ -8,7 +8,6 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
 from lmedge_config.schema import Key, Settings
-from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.errors import RequestError
 
 # The OpenAI SDK does not retry after a longer Retry-After.
@@ -28,35 +27,35 @@ class Quotas:
         self._allowances: dict[str, _Allowance] = {}
 
     @contextmanager
-    def taken(self, caller: Caller, settings: Settings) -> Iterator[None]:
+    def taken(self, name: str | None, settings: Settings) -> Iterator[None]:
         """By this process's own counts. A request that is refused here uses up nothing."""
-        if key := key_of(caller, settings):
+        if key := key_of(name, settings):
             self._check_concurrency(key)
             self._spend(key)
-        with self._counted(caller, 1):
+        with self._counted(name, 1):
             yield
 
     @asynccontextmanager
-    async def admitted(self, caller: Caller, settings: Settings) -> AsyncIterator[None]:
+    async def admitted(self, name: str | None, settings: Settings) -> AsyncIterator[None]:
         """By the counts of all replicas, of which this is the only one."""
-        with self.taken(caller, settings):
+        with self.taken(name, settings):
             yield
 
     @asynccontextmanager
-    async def spare(self, caller: Caller, settings: Settings, wanted: int) -> AsyncIterator[int]:
+    async def spare(self, name: str | None, settings: Settings, wanted: int) -> AsyncIterator[int]:
         """Takes up to so many more of the key's requests under way, and says how many there were."""
-        most = key.concurrency if (key := key_of(caller, settings)) else None
-        given = min(wanted, max(most - self._under_way[caller.name], 0)) if most else wanted
-        with self._counted(caller, given):
+        most = key.concurrency if (key := key_of(name, settings)) else None
+        given = min(wanted, max(most - self._under_way[name], 0)) if most else wanted
+        with self._counted(name, given):
             yield given
 
     @contextmanager
-    def _counted(self, caller: Caller, requests: int) -> Iterator[None]:
-        self._under_way[caller.name] += requests
+    def _counted(self, name: str | None, requests: int) -> Iterator[None]:
+        self._under_way[name] += requests
         try:
             yield
         finally:
-            self._under_way[caller.name] -= requests
+            self._under_way[name] -= requests
 
     def _check_concurrency(self, key: Key) -> None:
         if key.concurrency and self._under_way[key.name] >= key.concurrency:
@@ -81,8 +80,8 @@ class Quotas:
         self._allowances[key.name] = _Allowance(requests, now)
 
 
-def key_of(caller: Caller, settings: Settings) -> Key | None:
-    return next((key for key in settings.keys if key.name == caller.name), None)
+def key_of(name: str | None, settings: Settings) -> Key | None:
+    return next((key for key in settings.keys if key.name == name), None)
 
 
 def too_many(key: Key) -> RequestError:

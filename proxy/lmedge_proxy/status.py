@@ -111,7 +111,7 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
             context_limit=tag.context_limit,
             resident_window=resident.window if (resident := node.resident.get(tag.weights)) else None,
             decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.decode.knows(tag) else None,
-            benched=node.bench.reason(tag.key),
+            benched=node.breaker.reason(tag.key),
             embedding_tokens_s=round(node.embedding.tokens_s(tag) or 0, 1) if node.embedding.knows(tag) else None,
             slots=tag.slots(node.slots),
         )
@@ -127,7 +127,7 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
         running=running,
         decode_gb_s=node.speed.decode.typical and round(node.speed.decode.typical, 2),
         tags=tags,
-        benched=node.bench.reason(WHOLE_NODE),
+        benched=node.breaker.reason(WHOLE_NODE),
         embedding=embedding,
         resources=resource_status(node),
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lmedge_router.costing.assessment import in_batches
-from lmedge_router.costing.estimate import Block, Quote
+from lmedge_router.costing.estimate import Block, CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
@@ -23,9 +23,9 @@ def deferral_reasons(tickets: Sequence[Ticket], cluster: ClusterView, now: float
         return
     for batch in in_batches(tickets, cluster, occupancy.residency.window):
         for i in range(len(batch.tickets)):
-            quote = Quote(batch, i, occupancy)
-            with_slot = np.flatnonzero(quote.allowed & ~occupancy.full)
-            if quote.ready.any():
+            estimate = CostEstimate(batch, i, occupancy)
+            with_slot = np.flatnonzero(estimate.allowed & ~occupancy.full)
+            if estimate.ready.any():
                 yield BETTER_CANDIDATE if at_once else EPOCH
             else:
-                yield (quote.blocks(int(with_slot[0]))[0] if with_slot.size else Block.SLOTS).name.lower()
+                yield (estimate.blocks(int(with_slot[0]))[0] if with_slot.size else Block.SLOTS).name.lower()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from lmedge_config.schema import Routing
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.plan import POLICIES, hopeless
 from lmedge_router.shortlist import Shortlist
 from lmedge_router.state.cluster import ClusterView
@@ -46,7 +46,7 @@ class Epochs:
         look_at = min(p.at + max(p.chosen.predictions.time_s, _LOOK_AGAIN * (now - p.at)) for p in cluster.running)
         return min(max(look_at, now + _SOONEST_LOOK_S), now + self._epoch_s)
 
-    def sweep(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
+    def sweep(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
         """The tickets that waiting cannot help. To be asked after each epoch, with its placements running.
 
         A deadline is checked at once. Otherwise it takes something newly learned, such as a model's true size,

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from lmedge_config.schema import PolicyName
 from lmedge_router.costing.assessment import Assessment
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.policies.balancers import LeastConnections, LoadAware, Random
 from lmedge_router.policies.bilp import Bilp
 from lmedge_router.policies.interface import Policy
@@ -26,9 +26,14 @@ POLICIES: dict[PolicyName, Policy] = {
 }
 
 
-def plan(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]:
-    """The placements to dispatch now. A ticket without one is deferred to the next epoch."""
-    return POLICIES[cluster.routing.policy].plan(tickets, cluster, now)
+def plan(
+    tickets: Sequence[Ticket], cluster: ClusterView, now: float, known: Assessment | None = None
+) -> list[Placement]:
+    """The placements to dispatch now. A ticket without one is deferred to the next epoch.
+
+    `known` is an earlier assessment, which is used again if it is of these tickets and nothing has changed since.
+    """
+    return POLICIES[cluster.routing.policy].plan(tickets, cluster, now, known)
 
 
 def assess(ticket: Ticket, cluster: ClusterView) -> Assessment:
@@ -36,12 +41,14 @@ def assess(ticket: Ticket, cluster: ClusterView) -> Assessment:
     return Assessment([ticket], cluster, cluster.candidates.resident_window)
 
 
-def forecast(ticket: Ticket, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Quote:
+def forecast(ticket: Ticket, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> CostEstimate:
     """How the candidates would stand for a ticket that joined those waiting."""
-    quotes = POLICIES[cluster.routing.policy].quotes([*waiting, ticket], cluster, now)
-    return next(quote for quote in quotes if quote.ticket is ticket)
+    estimates = POLICIES[cluster.routing.policy].estimates([*waiting, ticket], cluster, now)
+    return next(estimate for estimate in estimates if estimate.ticket is ticket)
 
 
-def hopeless(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
-    """The tickets for which every candidate is ruled out. Each quote is valid until the next is taken."""
-    return (quote for quote in POLICIES[cluster.routing.policy].quotes(tickets, cluster, now) if quote.hopeless)
+def hopeless(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
+    """The tickets for which every candidate is ruled out. Each estimate is valid until the next is taken."""
+    return (
+        estimate for estimate in POLICIES[cluster.routing.policy].estimates(tickets, cluster, now) if estimate.hopeless
+    )

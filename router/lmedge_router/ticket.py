@@ -64,7 +64,7 @@ class Cost(Struct, frozen=True):
     energy_s: float = 0.0
 
 
-class Verdict(Struct, frozen=True):
+class ScoredCandidate(Struct, frozen=True):
     """How one candidate fared. `rejected` rules it out; `blocked` says why it cannot start just now."""
 
     node: str
@@ -97,7 +97,7 @@ class Placement(Struct, frozen=True):
     other_streams: int
     transfer_bytes: float
     accuracy_floor: float
-    candidates: tuple[Verdict, ...]  # the chosen one, then its closest rivals
+    candidates: tuple[ScoredCandidate, ...]  # the chosen one, then its closest rivals
     prompt_tokens: float
     decode_tokens_s: float  # the pace that its time assumes, alone on the node
     priority: Priority = "interactive"
@@ -114,5 +114,5 @@ class Placement(Struct, frozen=True):
     out_of_reach: str = ""  # a tag that would have been chosen over this one if a node of its own were working
 
     @property
-    def chosen(self) -> Verdict:
+    def chosen(self) -> ScoredCandidate:
         return self.candidates[0]

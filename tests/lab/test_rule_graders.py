@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-from lmedge_lab.graders.facts import FactsKey, Finding
+from lmedge_lab.graders.facts import FactsKey, ReplicaMessage
 from lmedge_lab.graders.grading import Graders
 from lmedge_lab.graders.instructions import InstructionsKey, Rule
 from lmedge_lab.graders.json_values import JsonKey
@@ -171,5 +171,5 @@ def test_tool_calls():
     ],
 )
 def test_facts(reply, right):
-    key = FactsKey((Finding("complaints", False, 23), Finding("sales", True, 41)), ("2500",), 25)
+    key = FactsKey((ReplicaMessage("complaints", False, 23), ReplicaMessage("sales", True, 41)), ("2500",), 25)
     assert key.accepts(reply, ()) == right

@@ -15,7 +15,7 @@ from lmedge_config.schema import NodeSettings, Settings
 from lmedge_lab import devices
 from lmedge_lab.benchmarks.deployment import faster, serving
 from lmedge_lab.standin import Fault
-from lmedge_proxy.messages import Finding
+from lmedge_proxy.messages import ReplicaMessage
 from lmedge_router.ticket import Placement, Ticket
 from tests.programs import lacking
 from tests.queueing import held
@@ -27,9 +27,9 @@ TICKET, PLACEMENT, *MESSAGES = Path(__file__).with_name("redis_records.jsonl").r
 
 
 def test_each_record_is_read_and_written_again_unchanged():
-    for text, kind in ((TICKET, Ticket), (PLACEMENT, Placement), *((text, Finding) for text in MESSAGES)):
+    for text, kind in ((TICKET, Ticket), (PLACEMENT, Placement), *((text, ReplicaMessage) for text in MESSAGES)):
         assert msgspec.json.encode(msgspec.json.decode(text, type=kind)) == text
-    assert {type(msgspec.json.decode(text, type=Finding)) for text in MESSAGES} == set(get_args(Finding))
+    assert {type(msgspec.json.decode(text, type=ReplicaMessage)) for text in MESSAGES} == set(get_args(ReplicaMessage))
 
 
 async def test_the_keys(redis_server, node, proxy, stack):

@@ -5,7 +5,7 @@ import pytest
 
 from lmedge_config.schema import Key, Settings
 from lmedge_lab.standin import Hold
-from lmedge_proxy.api.guards.access import Caller, identify
+from lmedge_proxy.api.guards.access import identify
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.quotas import Quotas
 from tests.rig import until
@@ -127,7 +127,7 @@ def test_the_rate_refills_evenly_and_a_refusal_costs_nothing(per_minute, moments
 
     def wait_s():
         try:
-            with quotas.taken(Caller("a", False), settings):
+            with quotas.taken("a", settings):
                 return 0
         except RequestError as error:
             return error.retry_after_s

@@ -106,7 +106,7 @@ def test_an_imports_name_is_unique_and_found_by_its_file(store, name):
 
 def test_a_label_from_a_replica_that_knows_no_runs_is_read():
     old = {"type": "labelled", "trace": {"id": "req_1", "created": 1, "dialect": "chat"}, "correct": True}
-    assert msgspec.json.decode(json.dumps(old), type=messages.Finding).run is None
+    assert msgspec.json.decode(json.dumps(old), type=messages.ReplicaMessage).run is None
 
 
 @pytest.mark.parametrize("saved", ["{", '{"format": 2}'])

@@ -15,7 +15,7 @@ from lmedge_lab import devices
 from lmedge_lab.standin import Fault, Replay, listings
 from lmedge_proxy.backends import faults
 from lmedge_proxy.backends.ollama import reader
-from lmedge_router.state.breaker import WHOLE_NODE, Bench
+from lmedge_router.state.breaker import WHOLE_NODE, CircuitBreaker
 from tests.queueing import held
 from tests.rig import TIDE, until
 
@@ -32,17 +32,17 @@ def always(node, fault, tag=None):
 @pytest.mark.parametrize(
     ("status", "text", "kind"),
     [
-        (500, 'invalid format: "x"; expected "json" or a valid JSON Schema object', "CallersMistake"),
-        (500, 'option "temperature" must be of type float32', "CallersMistake"),
-        (500, "failed to process inputs: image: unknown format", "CallersMistake"),
-        (400, "x does not support tools", "CallersMistake"),
+        (500, 'invalid format: "x"; expected "json" or a valid JSON Schema object', "BadRequest"),
+        (500, 'option "temperature" must be of type float32', "BadRequest"),
+        (500, "failed to process inputs: image: unknown format", "BadRequest"),
+        (400, "x does not support tools", "BadRequest"),
         (400, 'do embedding request: Post "http://127.0.0.1:4/embedding": EOF', "NodeFault"),
         (500, "model runner has unexpectedly stopped", "NodeFault"),
         (500, "timed out waiting for llama-server to start", "NodeFault"),
         (503, "server busy, please try again.  maximum pending requests exceeded", "NodeFault"),
         (502, "<html>Bad Gateway</html>", "NodeFault"),
         (400, "<html>400 Bad Request</html>", "NodeFault"),
-        (413, "<html>413 Request Entity Too Large</html>", "CallersMistake"),
+        (413, "<html>413 Request Entity Too Large</html>", "BadRequest"),
         (500, "CUDA error: the requested functionality is not supported", "NodeFault"),
         (404, "404 page not found", "NodeFault"),
         (401, "unauthorized", "NodeFault"),
@@ -59,15 +59,15 @@ def test_whose_fault_it_is(status, text, kind):
 
 
 def test_each_failure_in_a_row_doubles_the_bench_and_a_success_forgets_it():
-    bench, now, lengths = Bench(), 0, []
+    breaker, now, lengths = CircuitBreaker(), 0, []
     for succeeds in [False] * 9 + [True, False]:
         if succeeds:
-            bench.note_success("m", now)
+            breaker.note_success("m", now)
             continue
         # Two requests that were under way together.
         for _ in range(2):
-            bench.note_failure(WHOLE_NODE, "failed", now - 0.1, now)
-        lengths.append(next(s for s in range(999) if bench.note_time(now + s)))
+            breaker.note_failure(WHOLE_NODE, "failed", now - 0.1, now)
+        lengths.append(next(s for s in range(999) if breaker.note_time(now + s)))
         now += lengths[-1] + 1
     assert lengths == [2, 4, 8, 16, 32, 64, 128, 256, 300, 2]
 

@@ -15,12 +15,12 @@ from tests.builders import make_tag
 @pytest.mark.parametrize(
     ("status", "text", "kind"),
     [
-        (500, "Failed to create new sequence: no input provided", "CallersMistake"),
-        (500, "undefined template specified", "CallersMistake"),
-        (500, "failed to load model vocabulary required for format", "CallersMistake"),
-        (500, "Failed to create new sequence: failed to process inputs: invalid image index: 3", "CallersMistake"),
-        (500, "this model only supports one image while more than one image requested", "CallersMistake"),
-        (400, "json: cannot unmarshal bool into Go struct field", "CallersMistake"),
+        (500, "Failed to create new sequence: no input provided", "BadRequest"),
+        (500, "undefined template specified", "BadRequest"),
+        (500, "failed to load model vocabulary required for format", "BadRequest"),
+        (500, "Failed to create new sequence: failed to process inputs: invalid image index: 3", "BadRequest"),
+        (500, "this model only supports one image while more than one image requested", "BadRequest"),
+        (400, "json: cannot unmarshal bool into Go struct field", "BadRequest"),
         (500, "json: cannot unmarshal string into Go struct field", "BadAnswer"),
         (500, "failed to parse JSON: invalid character '}' after object key", "BadAnswer"),
         (500, "invalid character 'x' looking for beginning of value", "BadAnswer"),

@@ -8,7 +8,6 @@ from redis.asyncio import Redis
 
 from lmedge.server.background import in_background
 from lmedge_config.schema import Key, Settings
-from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.sharing.limits import SharedQuotas
 from lmedge_router.buffer.link import RedisLink
@@ -17,7 +16,7 @@ from tests.rig import until
 
 pytestmark = pytest.mark.usefixtures("steady_clock")
 
-SETTINGS, APP = Settings(keys=(Key("app", "k", concurrency=3),)), Caller("app", False)
+SETTINGS, APP = Settings(keys=(Key("app", "k", concurrency=3),)), "app"
 PLACES = "{lmedge}:v1:under_way:app"
 
 

@@ -38,12 +38,12 @@ async def listener(common, tmp_path):
 async def test_a_bench_and_its_end_hold_on_all(node, proxy, listener, common):
     nodes = await node(TAG), await node(TAG)
     rig, other = await proxy(*nodes, **common), await listener(*nodes)
-    bench = other.dispatcher.cluster.nodes["a"].bench
+    breaker = other.dispatcher.cluster.nodes["a"].breaker
     rig.node.script(Fault("status"))
     assert (await rig.chat()).lmedge["node"] == "b"
-    await until(lambda: bench.reason(TAG))
+    await until(lambda: breaker.reason(TAG))
     assert (await rig.post(lmedge={"node": "a"})).status_code == 200
-    await until(lambda: not bench.length_s(TAG))
+    await until(lambda: not breaker.length_s(TAG))
 
 
 async def test_a_replica_with_a_broken_link_takes_no_node_from_the_others(node, proxy, listener, common):

@@ -94,4 +94,4 @@ def test_a_model_larger_than_its_limit_is_used_while_it_is_loaded():
     assert placed([ticket], cluster) == {"t": ("m", "a")}
     node.note_listing([])
     cluster.refresh(node)
-    assert [quote.ticket for quote in hopeless([ticket], cluster.view(), 0.0)] == [ticket]
+    assert [estimate.ticket for estimate in hopeless([ticket], cluster.view(), 0.0)] == [ticket]

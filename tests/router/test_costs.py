@@ -7,7 +7,7 @@ from lmedge_predictors.features.prefixes import prefixes_of
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.request import ChatRequest, Message
 from lmedge_router.costing.remaining import remaining_s
-from lmedge_router.costing.scoring import all_verdicts
+from lmedge_router.costing.scoring import scored_candidates
 from lmedge_router.plan import forecast, hopeless, plan
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 from tests.router.playing import ends_at, play
@@ -166,7 +166,7 @@ def test_a_deadline_lowers_accuracy_only_as_far_as_it_must_and_may(deadline, max
     ticket = make_ticket(accuracy={"small": 0.3, "m": 0.6, "large": 0.8}, deadline=deadline, max_theta=max_theta)
     made = plan([ticket], cluster.view(), 0)
     assert [(p.tag, p.below_theta) for p in made] == ([(tag, tag != "large")] if tag else [])
-    assert [quote.ticket for quote in hopeless([ticket], cluster.view(), 0)] == ([] if tag else [ticket])
+    assert [estimate.ticket for estimate in hopeless([ticket], cluster.view(), 0)] == ([] if tag else [ticket])
 
 
 def test_a_deadline_counts_the_queue_and_goes_ahead_of_tickets_that_have_none():
@@ -193,7 +193,7 @@ def test_a_node_that_names_no_power_does_not_look_free():
 def test_a_forecast_counts_the_tickets_ahead_and_its_costs_add_up():
     cluster = make_cluster(node("a"), node("b", 1))
     ahead = [make_ticket(str(i), prompt_tokens=0) for i in range(3)]
-    best, other = all_verdicts(forecast(make_ticket(prompt_tokens=0, answer_tokens=150), ahead, cluster.view(), 0))
+    best, other = scored_candidates(forecast(make_ticket(prompt_tokens=0, answer_tokens=150), ahead, cluster.view(), 0))
     assert (best.node, best.cost.wait_s, best.cost.total_s, best.blocked) == ("a", 6, 9, "no slot is free")
     assert (other.node, other.cost.total_s, other.blocked) == ("b", 300, None)
 

@@ -55,7 +55,7 @@ def test_a_node_never_measured_gets_work_however_fast_the_others_are():
 def test_a_node_that_has_failed_is_used_only_if_there_is_no_other_and_one_that_is_down_never():
     cluster = cluster_of(a=2_000, b=1_000)
     assert nodes(cluster, [piece(avoid=frozenset("a"))]) == ["b"]
-    cluster.nodes["a"].bench.note_failure(WHOLE_NODE, "crashed", 0, 0)
+    cluster.nodes["a"].breaker.note_failure(WHOLE_NODE, "crashed", 0, 0)
     assert nodes(cluster, [piece("r/1"), piece("r/2")]) == ["b"]
     cluster.nodes["b"].note_fault("is off")
     assert nodes(cluster, [piece("r/1"), piece("r/2")]) == ["a"]

@@ -67,11 +67,11 @@ def test_an_arrivals_assessment_is_used_again_only_while_it_holds():
     assessed = assess(ticket, cluster.view())
 
     def is_reused(tickets):
-        view = cluster.view((), assessed)
-        return next(in_batches(tickets, view, view.candidates.resident_window)) is assessed
+        view = cluster.view()
+        return next(in_batches(tickets, view, view.candidates.resident_window, assessed)) is assessed
 
     assert is_reused([ticket])
-    assert plan([ticket], cluster.view((), assessed), 0) == plan([ticket], cluster.view(), 0) != []
+    assert plan([ticket], cluster.view(), 0, assessed) == plan([ticket], cluster.view(), 0) != []
     assert not is_reused([make_ticket("t")])
     assert not is_reused([ticket, make_ticket("u")])
     cluster.nodes["a"].note_fault("is gone")

@@ -89,6 +89,6 @@ def test_no_plan_breaks_a_limit_or_the_floor_and_every_ticket_is_placed_in_the_e
 def test_nothing_to_plan_or_nowhere_to_plan_it(policy):
     for cluster in (make_cluster(policy=policy), make_cluster({"name": "a", "tags": []}, policy=policy)):
         assert plan([make_ticket("a"), make_ticket("b")], cluster.view(), 0) == []
-        quotes = POLICIES[policy].quotes([make_ticket("a"), make_ticket("b")], cluster.view(), 0)
-        assert [quote.hopeless for quote in quotes] == [True, True]
+        estimates = POLICIES[policy].estimates([make_ticket("a"), make_ticket("b")], cluster.view(), 0)
+        assert [estimate.hopeless for estimate in estimates] == [True, True]
     assert plan([], make_cluster({"name": "a", "tags": TAGS}, policy=policy).view(), 0) == []

@@ -14,7 +14,7 @@ from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.nodes.discovery import Discovery
 from lmedge_proxy.nodes.dns_nodes import DnsNodes
@@ -62,8 +62,8 @@ async def _check_nodes(settings: Settings) -> list[str]:
         if target and cluster.names.resolve(target) is None:
             say(f"The alias {name} leads to {target}, which no node in reach has.", "yellow")
     for key in settings.keys:
-        offer = Offer(cluster, key.models)
-        if cluster.tags and not (offer.tags() or offer.virtual() or any(map(offer.select, key.models))):
+        allowed = AllowedModels(cluster, key.models)
+        if cluster.tags and not (allowed.tags() or allowed.virtual() or any(map(allowed.select, key.models))):
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
     problems += unmatched_overrules(settings.routing, cluster.tags, cluster.names.general)
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:

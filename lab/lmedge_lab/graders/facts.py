@@ -27,7 +27,7 @@ _SIGN = re.compile(r"(?<!\w)[-+−](?=\d+ ?%)")
 _WORD = re.compile(r"\d+(?:\.\d+)?|[^\W\d_]+")
 
 
-class Finding(NamedTuple):
+class ReplicaMessage(NamedTuple):
     subject: str  # one word, in the plural
     rose: bool
     percent: int
@@ -36,7 +36,7 @@ class Finding(NamedTuple):
 @dataclass(frozen=True)
 class FactsKey:
     grader: ClassVar[str] = "facts"
-    findings: tuple[Finding, ...]
+    findings: tuple[ReplicaMessage, ...]
     details: tuple[str, ...]  # names and figures, each of one word
     most_words: int
 
@@ -57,7 +57,7 @@ class FactsKey:
             return False
         return all(self._reports(text, finding) for finding in self.findings)
 
-    def _reports(self, text: str, finding: Finding) -> bool:
+    def _reports(self, text: str, finding: ReplicaMessage) -> bool:
         """Whether the figure is there, and each use of it has the right direction and no other finding's subject."""
         figure, subjects = str(finding.percent), {other.subject for other in self.findings}
         verdicts = []

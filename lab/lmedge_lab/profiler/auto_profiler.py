@@ -72,7 +72,7 @@ class AutoProfiler:
         patience = 2**self._doublings * random.uniform(1, 1 + _JITTER)
         while True:
             # A long answer causes no epochs, and while Redis is away the other replicas' requests cannot be seen.
-            if any(lane.fault or self._has_others(lane.backlog) for lane in self._proxy.lanes):
+            if any(lane.buffer.fault or self._has_others(lane.backlog) for lane in self._proxy.lanes):
                 self._quiet_since = time.monotonic()
             left_s = self._quiet_since + patience * self._proxy.settings.learning.idle_s - time.monotonic()
             if left_s <= 0:

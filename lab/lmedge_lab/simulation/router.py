@@ -17,7 +17,7 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow
 from lmedge_proxy.lifecycle.admission import Admission
 from lmedge_proxy.lifecycle.job import Client, Job
-from lmedge_proxy.lifecycle.retries import Retries
+from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_router.costing.assessment import Rejection
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import plan
@@ -64,7 +64,7 @@ class Router:
         self._learning = Learning(self._cluster, predictor)
         self._admission = Admission(self._cluster, predictor)
         self._jobs: dict[str, Job] = {}
-        self._retries: dict[str, Retries] = {}
+        self._retries: dict[str, RetryBudget] = {}
         self._waiting: dict[str, Ticket] = {}
         self._running: dict[str, Placement] = {}
         self._refused: list[tuple[str, Refusal]] = []
@@ -96,7 +96,7 @@ class Router:
         view = self.view()
         view.history.observe(view.running, now)
         self._reconsider(
-            [request_id_of(quote.ticket.id) for quote in self._epochs.sweep(self.tickets(), view, now)], now
+            [request_id_of(estimate.ticket.id) for estimate in self._epochs.sweep(self.tickets(), view, now)], now
         )
         refused, self._refused = self._refused, []
         return Epoch(starts, preempted, refused)
@@ -126,7 +126,7 @@ class Router:
     def out_of_memory(self, id: str, now: float) -> Refusal | None:
         job, placement = self._jobs[id], self._running[id]
         self._learning.out_of_memory(placement, now)
-        may_retry = self._admission.admit(job).assessment.has_undoubted
+        may_retry = self._admission.admit(job).assessment.has_loadable
         return self._retry(job, OutOfMemory(placement.node, "") if may_retry else None, "out_of_memory", now)
 
     def overflowed(self, id: str, prompt_tokens: int, window: int, now: float) -> Refusal | None:
@@ -166,7 +166,7 @@ class Router:
         return self._cluster.view(list(self._running.values()))
 
     def _retry(self, job: Job, fault: NodeFault | None, reason: str, now: float) -> Refusal | None:
-        retries = self._retries.setdefault(job.id, Retries(drops_turns=False))
+        retries = self._retries.setdefault(job.id, RetryBudget(drops_turns=False))
         if fault is None or not retries.take(fault, self._running[job.id]):
             self.abandon(job.id, now)
             return Refusal(reason)

@@ -45,7 +45,7 @@ class Exchange:
         proxy, headers = self.proxy, self.headers
         try:
             async with (
-                proxy.quotas.admitted(self.caller, proxy.settings),
+                proxy.quotas.admitted(self.caller.name, proxy.settings),
                 self._quota,
                 proxy.drain.guarded(),
                 proxy.intake.taken(
@@ -82,7 +82,7 @@ class Exchange:
 
     async def parts_at_once(self, wanted: int) -> int:
         """Each part that runs beside the first counts against the key's `concurrency`, until the request ends."""
-        spare = self.proxy.quotas.spare(self.caller, self.proxy.settings, wanted - 1)
+        spare = self.proxy.quotas.spare(self.caller.name, self.proxy.settings, wanted - 1)
         return 1 + await self._quota.enter_async_context(spare)
 
     @property

@@ -46,7 +46,7 @@ class Proxy:
     @property
     def faults(self) -> list[str]:
         # The lanes share one Redis, so they fail alike.
-        buffer_fault = next((lane.fault for lane in self.lanes if lane.fault), None)
+        buffer_fault = next((lane.buffer.fault for lane in self.lanes if lane.buffer.fault), None)
         faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
         cluster = self.dispatcher.cluster
         unmatched = unmatched_overrules(self.settings.routing, cluster.tags, cluster.names.general)
@@ -68,7 +68,7 @@ class Proxy:
             policy=self.settings.routing.policy,
             theta=self.settings.routing.theta,
             buffer=scheduler.buffer.kind,
-            degraded=bool(scheduler.fault),
+            degraded=bool(scheduler.buffer.fault),
             replicas=scheduler.buffer.replicas,
             waiting=len(waiting),
             running=len(running),

@@ -78,7 +78,7 @@ class Unreachable(NodeFault):
     """No connection could be made."""
 
 
-class CallersMistake(NodeFault):
+class BadRequest(NodeFault):
     """Any node would refuse it."""
 
 
@@ -90,7 +90,7 @@ class TagFault(NodeFault):
     """This tag does not load here, though others may."""
 
 
-class Silent(NodeFault):
+class NodeTimeout(NodeFault):
     """It outlasted a time limit."""
 
 
@@ -171,7 +171,7 @@ def _sorted(node: str, status: int, text: str, own: str, is_ollamas: bool) -> No
     # Ollama's own refusals are JSON. Any other is a gateway's, and only its limit on size is the caller's to meet.
     refused = status == 413 or (is_ollamas and (status in (400, 422) or _CALLERS_MISTAKE.search(own)))
     if refused and not _RUNNER_GONE.search(own):
-        return CallersMistake(node, f"refused the request: {text}", 400, "refused_by_node")
+        return BadRequest(node, f"refused the request: {text}", 400, "refused_by_node")
     return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
 
 

@@ -10,12 +10,12 @@ _QUOTE_CHARS = 12
 _STEP_CHARS = 4
 
 
-def remove_echoes(fault: NodeFault, request: ChatRequest) -> None:
+def redact_prompt(fault: NodeFault, request: ChatRequest) -> None:
     parts = (part for m in request.messages for part in (m.text, m.reasoning, *(c.arguments for c in m.tool_calls)))
-    remove_quotes(fault, map(str, parts))
+    redact_texts(fault, map(str, parts))
 
 
-def remove_quotes(fault: NodeFault, texts: Iterable[str]) -> None:
+def redact_texts(fault: NodeFault, texts: Iterable[str]) -> None:
     own, colon, said = fault.problem.partition(": ")
     if said:
         fault.reword(own + colon + _without(said, " ".join(" ".join(texts).split())))

@@ -13,7 +13,7 @@ from typing import TypeVar
 from lmedge_config.schema import Timeouts
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.faults import Silent
+from lmedge_proxy.backends.faults import NodeTimeout
 from lmedge_proxy.backends.ollama.versions import lists_while_loading
 from lmedge_proxy.backends.pauses import Stopwatch
 from lmedge_router.state.node import Node
@@ -35,16 +35,19 @@ def _allowance_s(tokens: float, tokens_s: float | None, slowest_tokens_s: float,
 
 class SilenceLimit:
     def __init__(
-        self, timeouts: Timeouts, placement: Placement, node: Node, tag: Tag, patience: float, alone: bool
+        self, timeouts: Timeouts, placement: Placement, node: Node, tag: Tag, timeout_multiplier: float, alone: bool
     ) -> None:
         """`patience` multiplies the limits after a timeout. `alone` says that no other node could take the request."""
         self._alone = alone
         self._node, self._tag, self._placement = node, tag, placement
         self.connect_s = timeouts.connect_s
-        self._first_s, self._gap_s = patience * timeouts.first_token_s, patience * timeouts.token_gap_s
+        self._first_s, self._gap_s = (
+            timeout_multiplier * timeouts.first_token_s,
+            timeout_multiplier * timeouts.token_gap_s,
+        )
         # The same file loads in a second from the page cache, and in minutes from a memory card.
         slowest_s = min(tag.file_bytes / 1e9 / _SLOWEST_LOAD_GB_S, timeouts.unmeasured_s)
-        self._load_s = patience * max(_MARGIN * node.speed.rates(tag).load_s, slowest_s)
+        self._load_s = timeout_multiplier * max(_MARGIN * node.speed.rates(tag).load_s, slowest_s)
 
         self._check_s = min(_CHECK_S, timeouts.first_token_s / 4, timeouts.token_gap_s / 4, self.connect_s / 4)
         self.listening = True  # false while a guarded task waits for the client
@@ -77,7 +80,7 @@ class SilenceLimit:
         except asyncio.CancelledError:
             if not (self._problem and self._reading and self._reading.uncancel() == 0):
                 raise
-            raise Silent(self._node.name, self._problem, 504, "node_timeout") from None
+            raise NodeTimeout(self._node.name, self._problem, 504, "node_timeout") from None
         finally:
             self._reading = None
 
@@ -127,10 +130,10 @@ class Watchdog(SilenceLimit):
         placement: Placement,
         node: Node,
         tag: Tag,
-        patience: float,
+        timeout_multiplier: float,
         alone: bool,
     ) -> None:
-        super().__init__(timeouts, placement, node, tag, patience, alone)
+        super().__init__(timeouts, placement, node, tag, timeout_multiplier, alone)
         rates, measured = node.speed.rates(tag), node.speed.decode.typical is not None
         # All of the prompt, since the cache may have gone.
         prefill = rates.prefill_tokens_s if node.speed.knows_prefill else None, _SLOWEST_PREFILL_RATE / tag.billions
@@ -141,16 +144,16 @@ class Watchdog(SilenceLimit):
             likely_s = _allowance_s(placement.chosen.predictions.response_tokens, *decode, timeouts)
             longest_s = _allowance_s(request.max_tokens or placement.window, *decode, timeouts)
             unseen_s = max(min(longest_s, timeouts.unmeasured_s), likely_s)
-        self._first_s += patience * (prefill_s + unseen_s)
+        self._first_s += timeout_multiplier * (prefill_s + unseen_s)
         # With a format, a thinking model reads its prompt again between thinking and answering.
-        self._gap_s += patience * (unseen_s + (prefill_s if request.format else 0))
+        self._gap_s += timeout_multiplier * (unseen_s + (prefill_s if request.format else 0))
 
 
 class EmbeddingWatchdog(SilenceLimit):
     def __init__(
-        self, timeouts: Timeouts, placement: Placement, node: Node, tag: Tag, patience: float, alone: bool
+        self, timeouts: Timeouts, placement: Placement, node: Node, tag: Tag, timeout_multiplier: float, alone: bool
     ) -> None:
-        super().__init__(timeouts, placement, node, tag, patience, alone)
+        super().__init__(timeouts, placement, node, tag, timeout_multiplier, alone)
         tokens = placement.prompt_tokens
         rates = node.embedding.tokens_s(tag, tokens), _SLOWEST_PREFILL_RATE / tag.billions
-        self._first_s += patience * (_allowance_s(tokens, *rates, timeouts) + placement.chosen.cost.network_s)
+        self._first_s += timeout_multiplier * (_allowance_s(tokens, *rates, timeouts) + placement.chosen.cost.network_s)

@@ -11,7 +11,7 @@ from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.faults import ConnectionLost, NodeFault, TagMissing
 from lmedge_proxy.backends.ollama.chat_body import chat_body, expires_at_once, path_of
-from lmedge_proxy.backends.prompt_redaction import remove_echoes
+from lmedge_proxy.backends.prompt_redaction import redact_prompt
 from lmedge_proxy.backends.transport import generate
 from lmedge_proxy.backends.watchdog import Watchdog
 from lmedge_proxy.dispatch.learning import Lessons
@@ -47,15 +47,15 @@ class Attempt:
     _events: int = 0
     _load: Load | None = None
 
-    async def run(self, session: aiohttp.ClientSession, ticket: Ticket, patience: float, take: Take) -> None:
+    async def run(self, session: aiohttp.ClientSession, ticket: Ticket, timeout_multiplier: float, take: Take) -> None:
         if self.job.suspect is None:
-            return await self._run(session, ticket, patience, take)
+            return await self._run(session, ticket, timeout_multiplier, take)
         async with self.crashes.running(
             self.job.suspect, self.placement.node, self.cluster.settings.routing.max_wait_s
         ):
-            return await self._run(session, ticket, patience, take)
+            return await self._run(session, ticket, timeout_multiplier, take)
 
-    async def _run(self, session: aiohttp.ClientSession, ticket: Ticket, patience: float, take: Take) -> None:
+    async def _run(self, session: aiohttp.ClientSession, ticket: Ticket, timeout_multiplier: float, take: Take) -> None:
         cluster, job, placement = self.cluster, self.job, self.placement
         node = cluster.nodes.get(placement.node)
         if node is None or (tag := node.tags.get(placement.tag)) is None:
@@ -68,8 +68,10 @@ class Attempt:
         self._lessons.dispatched()
         others = (other for other in cluster.nodes.values() if other is not node and other.healthy)
         alone = all(other.tags.keys().isdisjoint(ticket.predictions.tags) for other in others)
-        patience *= self.scheduler.patience
-        limits = partial(Watchdog, cluster.settings.timeouts, job.request, placement, node, tag, patience, alone)
+        timeout_multiplier *= self.scheduler.timeout_multiplier
+        limits = partial(
+            Watchdog, cluster.settings.timeouts, job.request, placement, node, tag, timeout_multiplier, alone
+        )
         self._watchdog = limits()
         # A test question has nobody who would retry it, and is given up only so that a chat can have the node.
         is_own = job.request.preferences.profiling and ticket.priority == "background"
@@ -87,7 +89,7 @@ class Attempt:
         try:
             await generate(session, node, path_of(job.request), body, self._watchdog, self._pass_on)
         except NodeFault as fault:
-            remove_echoes(fault, job.request)
+            redact_prompt(fault, job.request)
             # What can crash the whole server is read before the first token. A runner's crash has an error line.
             fault.crashed &= not (self.has_begun and isinstance(fault, ConnectionLost))
             fault.crashed &= not self.crashes.is_nodes_own(fault, job.suspect, node.name)

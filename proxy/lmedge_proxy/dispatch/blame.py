@@ -8,7 +8,7 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy import messages
 from lmedge_proxy.backends.faults import (
     BadAnswer,
-    CallersMistake,
+    BadRequest,
     LocalFailure,
     NodeFault,
     OtherWeights,
@@ -49,7 +49,7 @@ class Blame(ABC):
             self._cluster.refresh(self._node)
 
     def _worked(self) -> None:
-        if self._node.bench.note_success(self._tag.key, self.began):
+        if self._node.breaker.note_success(self._tag.key, self.began):
             self._discovery.tell(messages.Recovered(self._node.name, self._tag.key, time.monotonic() - self.began))
 
     def _excuse(self, failed_on: set[str]) -> None:
@@ -61,13 +61,13 @@ class Blame(ABC):
         """`options` are those that were sent. The node joins `failed_on` if this request should keep away."""
         node, tag = self._node, self._tag
         # After a reload, the failure may be that of an address which the node no longer has.
-        if isinstance(fault, CallersMistake) or self._route != route_to(node.settings):
+        if isinstance(fault, BadRequest) or self._route != route_to(node.settings):
             self._discovery.ask_now(node)
         elif isinstance(fault, LocalFailure | OtherWeights) or self._may_be_the_callers(fault, options):
             self._excuse(failed_on)
         elif isinstance(fault, BadAnswer):
             failed_on.add(node.name)
-            if node.bench.note_doubt(tag.key, request_id):
+            if node.breaker.note_bad_answer(tag.key, request_id):
                 self._discovery.mark_failed(node, [tag.key], fault.problem, self.began)
             self._discovery.ask_now(node)
         elif isinstance(fault, Unreachable):

@@ -27,9 +27,9 @@ from lmedge_proxy.lifecycle.admission import Admission
 from lmedge_proxy.lifecycle.background_tasks import head_start_s
 from lmedge_proxy.lifecycle.crashes import Crashes, suspect_in
 from lmedge_proxy.lifecycle.job import ANYONE, Client, Job
-from lmedge_proxy.lifecycle.retries import Retries
+from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.nodes.discovery import Discovery
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Placement, Ticket
 
@@ -82,9 +82,9 @@ class Dispatcher:
         """The tag that the longest of these requests would get now."""
         job = self._job(max(requests, key=lambda request: len(request.messages[-1].text)), tracer, client)
         tracer.admitted(job)
-        quote = self.scheduler.forecast(self.admission.admit(job).ticket)
-        row = quote.first_choice()
-        return None if row is None else quote.candidates.pairs[row][1].key
+        estimate = self.scheduler.forecast(self.admission.admit(job).ticket)
+        row = estimate.first_choice()
+        return None if row is None else estimate.candidates.pairs[row][1].key
 
     def _job(self, request: ChatRequest, tracer: Tracer, client: Client) -> Job:
         trace, features = tracer.trace, tracer.prompt_features.of(request)
@@ -96,7 +96,7 @@ class Dispatcher:
         return tracer.replayed(job, event) if isinstance(event, Finished) else event
 
     async def _attempts(self, job: Job, tracer: Tracer, take: Take) -> None:
-        retries = Retries(drops_turns=self.admission.drops_turns(job.request), has_tools=bool(job.request.tools))
+        retries = RetryBudget(drops_turns=self.admission.drops_turns(job.request), has_tools=bool(job.request.tools))
         while True:
             if job.suspect:
                 job.failed_on |= self.crashes.check(job.suspect)
@@ -113,7 +113,7 @@ class Dispatcher:
                 attempt = Attempt(
                     self.cluster, self.learner, self.discovery, self.scheduler, self.crashes, job, tracer, placement
                 )
-                run = partial(attempt.run, self.session, ticket, retries.patience)
+                run = partial(attempt.run, self.session, ticket, retries.timeout_multiplier)
                 held_back = ticket.preemptible or not job.streamed
                 try:
                     await (take(await self._whole(ticket, run)) if held_back else run(take))
@@ -136,20 +136,20 @@ class Dispatcher:
         """With the head start that it must give first. Its assessment is large, and is not kept while it waits."""
         ticket, assessment = self.admission.admit(job)
         if not np.count_nonzero(assessment.allowed):
-            raise refusals.refusal(job.request, Quote.alone(assessment))
+            raise refusals.refusal(job.request, CostEstimate.alone(assessment))
         if pause_s := head_start_s(job, assessment):
             return ticket, pause_s
         self.scheduler.assessed = assessment
-        if ticket.deadline is not None and (quote := self.scheduler.forecast(ticket)).hopeless:
-            self._load_for_retry(job, quote)
-            raise refusals.refusal(job.request, quote)
+        if ticket.deadline is not None and (estimate := self.scheduler.forecast(ticket)).hopeless:
+            self._load_for_retry(job, estimate)
+            raise refusals.refusal(job.request, estimate)
         return ticket, 0.0
 
-    def _load_for_retry(self, job: Job, quote: Quote) -> None:
+    def _load_for_retry(self, job: Job, estimate: CostEstimate) -> None:
         """If only a load makes the request miss its deadline, every retry would miss it too unless that is done."""
-        if (row := quote.late_only_for_load()) is None:
+        if (row := estimate.late_only_for_load()) is None:
             return
-        node, tag = quote.candidates.pairs[row]
+        node, tag = estimate.candidates.pairs[row]
         preferences = replace(job.request.preferences, deadline_s=None, priority="background", node=node.name)
         request = replace(load_only(job.request), preferences=preferences)
         tracer, client = Tracer(new_request_id(), "load", job.owner, store_text=False), job.client
@@ -158,7 +158,7 @@ class Dispatcher:
             with suppress(RequestError):
                 await self.answer(request, tracer, lambda _: asyncio.sleep(0), client, tag.key)
 
-        self.scheduler.run_errand(tag.key, load)
+        self.scheduler.run_detached(tag.key, load)
 
     async def _whole(self, ticket: Ticket, run: Callable[[Take], Awaitable[None]]) -> list[Event]:
         """Holds the answer back until it is whole, so that it can be dropped and begun again."""
@@ -185,4 +185,4 @@ class Dispatcher:
 
     def _has_nowhere_else(self, job: Job, fault: NodeFault) -> bool:
         """A size that has failed to load stays allowed where there is no other, but not for the same request."""
-        return isinstance(fault, OutOfMemory) and not self.admission.admit(job).assessment.has_undoubted
+        return isinstance(fault, OutOfMemory) and not self.admission.admit(job).assessment.has_loadable

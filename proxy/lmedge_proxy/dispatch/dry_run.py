@@ -18,9 +18,9 @@ def prompt_size(dispatcher: Dispatcher, request: ChatRequest, owner: str, client
     # Admission may shorten the job's prompt, and the count is of the whole.
     features = job.features
     ticket = dispatcher.admission.admit(job).ticket
-    quote = dispatcher.scheduler.forecast(ticket)
-    row = quote.first_choice()
-    keys = ticket.predictions.tags if row is None else (quote.candidates.pairs[row][1].key,)
+    estimate = dispatcher.scheduler.forecast(ticket)
+    row = estimate.first_choice()
+    keys = ticket.predictions.tags if row is None else (estimate.candidates.pairs[row][1].key,)
     tags = [dispatcher.cluster.tags[key] for key in keys]
     counts = dispatcher.learner.predictor.predict(request, features, tags).prompt_tokens
     tokens, model = max(zip(counts, (tag.name for tag in tags), strict=True))

@@ -7,8 +7,8 @@ from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.lifecycle import refusals
 from lmedge_proxy.lifecycle.admission import Admission
 from lmedge_proxy.lifecycle.job import Job
-from lmedge_router.costing.scoring import all_verdicts
-from lmedge_router.ticket import Verdict
+from lmedge_router.costing.scoring import scored_candidates
+from lmedge_router.ticket import ScoredCandidate
 
 
 class Choice(Struct):
@@ -22,18 +22,18 @@ class Explanation(Struct):
     theta: float
     accuracy_floor: float
     features: Features
-    candidates: list[Verdict]
+    candidates: list[ScoredCandidate]
 
 
 def explain(job: Job, admission: Admission, scheduler: Scheduler) -> Explanation:
     ticket, _ = admission.admit(job)
-    quote = scheduler.forecast(ticket)
-    candidates, possible = all_verdicts(quote), quote.allowed.any()
+    estimate = scheduler.forecast(ticket)
+    candidates, possible = scored_candidates(estimate), estimate.allowed.any()
     return Explanation(
         chosen=Choice(candidates[0].node, candidates[0].model) if possible else None,
-        refusal=None if possible else refusals.refusal(job.request, quote).message,
+        refusal=None if possible else refusals.refusal(job.request, estimate).message,
         theta=ticket.theta,
-        accuracy_floor=round(quote.floor, 6),
+        accuracy_floor=round(estimate.floor, 6),
         features=job.features,
         candidates=candidates,
     )

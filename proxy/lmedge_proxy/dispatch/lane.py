@@ -22,11 +22,11 @@ logger = logging.getLogger(__name__)
 
 # None asks for a new ticket, because the candidates have changed since this one was made.
 Turn = Placement | RequestError | None
-_PATIENCE_APART = 3.0
+_DEGRADED_MULTIPLIER = 3.0
 # An epoch that starts nothing from a deep backlog is followed by a rest of some times its length, so that a flood of
 # arrivals is planned in batches, and leaves the processor to the running streams.
 _DEEP, _REST, _LONGEST_REST_S = 256, 9, 0.1
-_MOST_STRANGERS = 64
+_MOST_UNKNOWN_NODES = 64
 
 
 class Lane(ABC):
@@ -36,23 +36,19 @@ class Lane(ABC):
         self._under_way: Counter[tuple[str, str]] = Counter()
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         # Nodes unknown here that another replica gave our tickets to: DNS and reloads reach replicas one by one.
-        self._strangers: deque[str] = deque(maxlen=_MOST_STRANGERS)
+        self._unknown_nodes: deque[str] = deque(maxlen=_MOST_UNKNOWN_NODES)
         self._loads: dict[str, asyncio.Task[Any]] = {}  # by ticket: those that outlive their callers
         self._abandoned: set[str] = set()  # those tickets, until the buffer has stopped listing them too
-        self._errands: dict[str, asyncio.Task[None]] = {}
+        self._detached: dict[str, asyncio.Task[None]] = {}
         self._has_started = False  # anything, in this epoch
         self.buffer = buffer
         self.backlog = Backlog((), ())
         self.on_read: Callable[[Backlog], None] | None = None  # is shown each epoch's backlog, before the plan
 
     @property
-    def fault(self) -> str | None:
-        return self.buffer.fault
-
-    @property
-    def patience(self) -> float:
+    def timeout_multiplier(self) -> float:
         """Replicas that are apart may each fill a slot, and a request that queues inside Ollama is silent."""
-        return _PATIENCE_APART * self.buffer.replicas if self.fault else 1.0
+        return _DEGRADED_MULTIPLIER * self.buffer.replicas if self.buffer.fault else 1.0
 
     @property
     @abstractmethod
@@ -90,8 +86,8 @@ class Lane(ABC):
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := (ticket.owner, ticket.user)] += 1
         self._new.add(ticket.id)
-        strangers = {name for name in self._strangers if name not in self._cluster.nodes}
-        self.buffer.add(replace(ticket, avoid=ticket.avoid | strangers) if strangers else ticket)
+        unknown = {name for name in self._unknown_nodes if name not in self._cluster.nodes}
+        self.buffer.add(replace(ticket, avoid=ticket.avoid | unknown) if unknown else ticket)
         try:
             yield turn
         finally:
@@ -109,11 +105,11 @@ class Lane(ABC):
         self._abandoned.add(placement.ticket_id)
         task.add_done_callback(lambda _: self._free(placement.ticket_id))
 
-    def run_errand(self, name: str, errand: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    def run_detached(self, name: str, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Starts work that no caller waits for, unless some of that name is under way. It ends with the lane."""
-        if name not in self._errands:
-            self._errands[name] = task = asyncio.create_task(errand())
-            task.add_done_callback(lambda _: self._errands.pop(name))
+        if name not in self._detached:
+            self._detached[name] = task = asyncio.create_task(work())
+            task.add_done_callback(lambda _: self._detached.pop(name))
 
     def _free(self, ticket_id: str) -> None:
         self._loads.pop(ticket_id, None)
@@ -126,8 +122,8 @@ class Lane(ABC):
         """None if the request needs a new ticket."""
         if isinstance(turn, RequestError):
             raise turn
-        if turn and turn.node not in self._cluster.nodes and turn.node not in self._strangers:
-            self._strangers.append(turn.node)
+        if turn and turn.node not in self._cluster.nodes and turn.node not in self._unknown_nodes:
+            self._unknown_nodes.append(turn.node)
         return turn if self.buffer.is_current else None
 
     def uses(self, node: Node, tag: Tag, but_ticket_id: str = "") -> bool:
@@ -143,7 +139,7 @@ class Lane(ABC):
             await self._epochs_for_ever()
         finally:
             # An errand that is cancelled can leave a load behind.
-            while tasks := [*self._errands.values(), *self._loads.values()]:
+            while tasks := [*self._detached.values(), *self._loads.values()]:
                 for task in tasks:
                     task.cancel()
                 await asyncio.wait(tasks)

@@ -63,7 +63,7 @@ class Load:
                 running.cancel()
             self.lane.keep_for_load(self.placement, running)
             if not self.is_over:
-                self.lane.run_errand(self.placement.ticket_id, partial(self._hang_up_once_loaded, running))
+                self.lane.run_detached(self.placement.ticket_id, partial(self._hang_up_once_loaded, running))
             running.add_done_callback(self._report)
             raise
         finally:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.ollama.answer_schemas import answer_format
+from lmedge_proxy.backends.placeholders import loses_calls, loses_images
 from lmedge_proxy.events import Done
 from lmedge_proxy.lifecycle.job import Job
-from lmedge_proxy.lifecycle.placeholders import loses_calls, loses_images
 from lmedge_router.ticket import Placement, Ticket
 
 

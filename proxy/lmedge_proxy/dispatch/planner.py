@@ -4,9 +4,11 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from msgspec.structs import replace
 
+from lmedge_router.costing.assessment import Assessment
 from lmedge_router.plan import POLICIES, plan
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
@@ -23,10 +25,12 @@ class Planner:
         self._asked: set[str] = set()
         self._solver_has_failed = False
 
-    def plan(self, tickets: Sequence[Ticket], view: ClusterView, now: float) -> list[Placement]:
+    def plan(
+        self, tickets: Sequence[Ticket], view: ClusterView, now: float, known: Assessment | None
+    ) -> list[Placement]:
         """A slow plan is returned by a later call, after `wake`. The buffer drops what is out of date by then."""
         if not self._slow:
-            return self._timed(plan, tickets, view, now) if tickets else []
+            return self._timed(partial(plan, known=known), tickets, view, now) if tickets else []
         asked = {*(ticket.id for ticket in tickets), *(f"running {p.ticket_id}" for p in view.running)}
         if self._solving is None:
             if tickets:

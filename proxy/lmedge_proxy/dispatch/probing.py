@@ -17,7 +17,7 @@ _TOKENS = 40
 # Below this share of its own best, a node has slowed down. Below this share of the fastest, it is slow.
 _SLOWED, _SLOW = 0.7, 0.95
 # A node that has always been slow most likely still is, and is asked this many times less often.
-_SLOW_PATIENCE = 16
+_SLOW_MULTIPLIER = 16
 # Each probe that finds no change doubles the next wait, up to this many times. So a model is not kept loaded.
 _MOST_DOUBLINGS = 6
 _GAINED = 1.1
@@ -64,7 +64,7 @@ class Prober:
         if waiting or not node.healthy or not decode.typical or any(p.node == node.name for p in running):
             return None
         slowed = decode.share_of_best < _SLOWED
-        wait_s = self._first_wait_s * 2**watch.doublings * (1 if slowed else _SLOW_PATIENCE)
+        wait_s = self._first_wait_s * 2**watch.doublings * (1 if slowed else _SLOW_MULTIPLIER)
         if now - watch.quiet_since < wait_s or not (slowed or decode.typical < _SLOW * fastest_gb_s):
             return None
         measured = [tag for tag in node.tags.values() if decode.knows(tag)]

@@ -10,7 +10,7 @@ from lmedge_proxy.lifecycle import refusals
 from lmedge_proxy.metrics.decisions import DecisionMetrics
 from lmedge_router.buffer.interface import EpochBuffer
 from lmedge_router.costing.assessment import Assessment, Rejection
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.remaining import load_alone
 from lmedge_router.deferrals import deferral_reasons
 from lmedge_router.epochs import Epochs
@@ -40,16 +40,16 @@ class Scheduler(Lane):
         running = self.backlog.running
         if self._abandoned:
             running = [load_alone(each) if each.ticket_id in self._abandoned else each for each in running]
-        return self._cluster.view(running, self.assessed)
+        return self._cluster.view(running)
 
-    def forecast(self, ticket: Ticket) -> Quote:
+    def forecast(self, ticket: Ticket) -> CostEstimate:
         view, now = self.view(), self.buffer.now()
         return forecast(ticket, self._epochs.visible(self.backlog.waiting, view, now), view, now)
 
-    def outlook(self) -> Iterator[Quote]:
+    def outlook(self) -> Iterator[CostEstimate]:
         """The head of the queue, in the policy's order."""
         view, now = self.view(), self.buffer.now()
-        return self._epochs.policy.quotes(self._epochs.visible(self.backlog.waiting, view, now), view, now)
+        return self._epochs.policy.estimates(self._epochs.visible(self.backlog.waiting, view, now), view, now)
 
     @contextlib.asynccontextmanager
     async def preemptible(self, ticket_id: str) -> AsyncIterator[None]:
@@ -75,7 +75,8 @@ class Scheduler(Lane):
 
     async def _plan(self) -> None:
         view, now = self.view(), self.buffer.now()
-        if placements := self._planner.plan(self._epochs.due(self._worth_planning(), view, now), view, now):
+        due = self._epochs.due(self._worth_planning(), view, now)
+        if placements := self._planner.plan(due, view, now, self.assessed):
             await self._start(placements)
         self._sweep()
         self._count_deferrals()
@@ -94,9 +95,9 @@ class Scheduler(Lane):
             self._cluster.history.observe(self.backlog.running, self.buffer.now())
 
     def _sweep(self) -> None:
-        for quote in self._epochs.sweep(self._worth_planning(), self.view(), self.buffer.now()):
-            late = (quote.rejection() == Rejection.DEADLINE).any()
-            self._end_waits([quote.ticket.id], refusals.too_late(quote) if late else None)
+        for estimate in self._epochs.sweep(self._worth_planning(), self.view(), self.buffer.now()):
+            late = (estimate.rejection() == Rejection.DEADLINE).any()
+            self._end_waits([estimate.ticket.id], refusals.too_late(estimate) if late else None)
 
     def _count_deferrals(self) -> None:
         if self._new and (deferred := [ticket for ticket in self.backlog.waiting if ticket.id in self._new]):

@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from lmedge_proxy.messages import Chose, Finding, tell_nobody
+from lmedge_proxy.messages import Chose, ReplicaMessage, tell_nobody
 from lmedge_router.state.cluster import Cluster
 
 logger = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class Digests:
         self._chosen: dict[str, Source] = {}
         self._warned: dict[str, str | None] = {}
         self._saving = asyncio.Lock()
-        self.tell: Callable[[Finding], None] = tell_nobody
+        self.tell: Callable[[ReplicaMessage], None] = tell_nobody
         try:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 self._chosen = _read(self._path.read_bytes())

@@ -14,7 +14,7 @@ from lmedge_proxy.backends.faults import BadAnswer, NodeFault, OtherWeights, Ove
 from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 from lmedge_proxy.backends.ollama.embedding import Embedded, embed
 from lmedge_proxy.backends.ollama.inventory import NoAnswer
-from lmedge_proxy.backends.prompt_redaction import remove_quotes
+from lmedge_proxy.backends.prompt_redaction import redact_texts
 from lmedge_proxy.backends.watchdog import EmbeddingWatchdog
 from lmedge_proxy.dispatch.lane import Turn
 from lmedge_proxy.dispatch.loads import KEPT_FOR_RETRY_S, Load
@@ -29,11 +29,11 @@ from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.errors import RequestError, invalid
 from lmedge_proxy.lifecycle import refusals
 from lmedge_proxy.lifecycle.admission import Admission
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.lifecycle.job import Client
-from lmedge_proxy.lifecycle.retries import Retries
+from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.nodes.discovery import Discovery
-from lmedge_router.embedding.costs import bids
+from lmedge_router.embedding.costs import piece_estimates
 from lmedge_router.embedding.windows import widest_window, window_for
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.node import Node
@@ -56,7 +56,7 @@ class EmbeddingDispatcher:
         """Settles the tag and its digest, once for all the pieces."""
         routing, trace = self.cluster.settings.routing, tracer.trace
         self.admission.check_node(request.preferences.node)
-        tag = embedding_tag(Offer(self.cluster, client.models), request.model)
+        tag = embedding_tag(AllowedModels(self.cluster, client.models), request.model)
         source, note = await self.digests.choose(tag.key)
         holders = [node for node in self.cluster.nodes.values() if _holds(node, tag.key, source.digest)]
         widest = min(max((widest_window(n, n.tags[tag.key]) for n in holders), default=0), routing.max_context)
@@ -85,7 +85,7 @@ class EmbeddingDispatcher:
         return nodes
 
     async def embed(self, job: EmbeddingJob, piece: Piece, tracer: Tracer) -> Embedded:
-        work, retries = PieceJob(job, piece, self.scheduler.buffer.now()), Retries(drops_turns=False)
+        work, retries = PieceJob(job, piece, self.scheduler.buffer.now()), RetryBudget(drops_turns=False)
         while True:
             await self._follow_name(job)
             alone = len(self._able(job, ticket := work.new_ticket())) == 1
@@ -96,7 +96,12 @@ class EmbeddingDispatcher:
                 job.running += 1
                 try:
                     return await self._run(
-                        work, ticket, placement, tracer, retries.patience * self.scheduler.patience, alone
+                        work,
+                        ticket,
+                        placement,
+                        tracer,
+                        retries.timeout_multiplier * self.scheduler.timeout_multiplier,
+                        alone,
                     )
                 except NodeFault as fault:
                     # Each overflow has made the window wider, or else was final.
@@ -118,15 +123,15 @@ class EmbeddingDispatcher:
             job.source = source if job.width is None else job.source
 
     def _able(self, job: EmbeddingJob, ticket: Ticket) -> list[Node]:
-        found, name, source = bids(ticket, self.cluster.nodes.values(), {}), job.tag.name, job.source
-        if able := [bid.node for bid in found if not bid.rejected]:
+        found, name, source = piece_estimates(ticket, self.cluster.nodes.values(), {}), job.tag.name, job.source
+        if able := [estimate.node for estimate in found if not estimate.rejected]:
             return able
         if not found:
             where = f"node {ticket.node}" if ticket.node else "any node"
             raise RequestError(404, "model_not_found", f"The model {name!r} is not on {where}.", param="model")
-        reasons = [f"On {bid.node.name}: {bid.rejected}." for bid in found[:_NODES_NAMED]]
+        reasons = [f"On {estimate.node.name}: {estimate.rejected}." for estimate in found[:_NODES_NAMED]]
         message = " ".join([f"No node can run {name}.", *reasons, *job.notes])
-        holders = [bid.node for bid in found if bid.tag.digest == source.digest]
+        holders = [estimate.node for estimate in found if estimate.tag.digest == source.digest]
         if not all(node.healthy for node in holders) or not (holders or ticket.node):
             raise RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
         raise RequestError(400, "model_too_large" if holders else "other_weights", message, param="model")
@@ -144,7 +149,13 @@ class EmbeddingDispatcher:
         return self.scheduler.placement_from(turn.result())
 
     async def _run(
-        self, work: PieceJob, ticket: Ticket, placement: Placement, tracer: Tracer, patience: float, alone: bool
+        self,
+        work: PieceJob,
+        ticket: Ticket,
+        placement: Placement,
+        tracer: Tracer,
+        timeout_multiplier: float,
+        alone: bool,
     ) -> Embedded:
         node, settings = self.cluster.nodes.get(placement.node), self.cluster.settings
         if node is None or not _holds(node, placement.tag, ticket.digest):
@@ -155,7 +166,7 @@ class EmbeddingDispatcher:
         body = work.body(tag, window)
         lessons = EmbeddingLessons(self.cluster, self.discovery, placement, node, tag, window)
         lessons.dispatched()
-        limits = partial(EmbeddingWatchdog, settings.timeouts, placement, node, tag, patience, alone)
+        limits = partial(EmbeddingWatchdog, settings.timeouts, placement, node, tag, timeout_multiplier, alone)
         watchdogs: list[EmbeddingWatchdog] = []
         widths: set[int] = set()
 
@@ -178,7 +189,7 @@ class EmbeddingDispatcher:
                 _accept(work.job, node, embedded.vectors.shape[1])
                 return embedded
             except NodeFault as fault:
-                remove_quotes(fault, work.piece.texts)
+                redact_texts(fault, work.piece.texts)
                 lessons.failed(work, fault, body.get("options", ()))
                 raise
 

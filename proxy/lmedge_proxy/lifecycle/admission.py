@@ -14,8 +14,8 @@ from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import invalid, shown
-from lmedge_proxy.lifecycle.allowed_models import Offer
-from lmedge_proxy.lifecycle.background_tasks import trim_if_chore
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
+from lmedge_proxy.lifecycle.background_tasks import trim_background_task
 from lmedge_proxy.lifecycle.capabilities import capabilities_for, offers_tools
 from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.lifecycle.shortening import drop_oldest
@@ -26,7 +26,7 @@ from lmedge_router.ticket import Ticket
 
 _MAX_SHORTENINGS = 8
 # An estimate may be too high, so a prompt near the limit is sent, and the node's own count decides.
-_ESTIMATE_DOUBT = 0.75
+_LEAST_SHARE_OF_ESTIMATE = 0.75
 
 
 class Admitted(NamedTuple):
@@ -46,7 +46,7 @@ class Admission:
     def admit(self, job: Job) -> Admitted:
         """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
         selection = self._selection(job)
-        trim_if_chore(job, self._routing.task_tokens)
+        trim_background_task(job, self._routing.task_tokens)
         for _ in range(_MAX_SHORTENINGS):
             ticket = self._ticket(job, selection)
             assessment = assess(ticket, self._cluster.view())
@@ -64,11 +64,11 @@ class Admission:
 
     def _selection(self, job: Job) -> Selection:
         self.check_node(job.request.preferences.node)
-        offer = Offer(self._cluster, job.client.models)
+        allowed = AllowedModels(self._cluster, job.client.models)
         completion = job.request.completion
-        selection = offer.select(job.request.model, for_gap=bool(completion and completion.suffix))
+        selection = allowed.select(job.request.model, for_gap=bool(completion and completion.suffix))
         if selection is None:
-            raise offer.refusal(job.request.model)
+            raise allowed.refusal(job.request.model)
         if not (completion and completion.context) or len(selection.tags) == 1:
             return selection
         tag = self._cluster.history.conversations.tag_of_context(completion.context)
@@ -79,12 +79,12 @@ class Admission:
     def _ticket(self, job: Job, selection: Selection) -> Ticket:
         request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
         pool = [tags[key] for key in selection.tags]
-        if offers_tools(request, self._routing.optional_tools) and not job.is_chore:
+        if offers_tools(request, self._routing.optional_tools) and not job.is_background_task:
             job.features = replace(job.features, kind="tools")
         self._predictor.rate_like(self._routing.like)
         self._predictor.accuracy.offer(tags)
         predictions = self._predictor.predict(request, job.features, pool)
-        least_tokens = _ESTIMATE_DOUBT * min(job.features.prompt_tokens, *predictions.prompt_tokens)
+        least_tokens = _LEAST_SHARE_OF_ESTIMATE * min(job.features.prompt_tokens, *predictions.prompt_tokens)
         if job.counted_tokens:
             least_tokens = job.counted_tokens
             counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
@@ -115,7 +115,7 @@ class Admission:
             prefixes=prefixes,
             avoid=frozenset(job.failed_on),
             # Its answer is held back until it is whole, which a long one that is streamed should not be.
-            preemptible=background and not job.preempted and (job.is_chore or not job.streamed),
+            preemptible=background and not job.preempted and (job.is_background_task or not job.streamed),
             preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
             avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())),
         )

@@ -16,7 +16,7 @@ from lmedge_router.state.cluster import Cluster
 _cloud_tags: WeakKeyDictionary[ModelNames, frozenset[str]] = WeakKeyDictionary()
 
 
-class Offer:
+class AllowedModels:
     def __init__(self, cluster: Cluster, models: Sequence[str]) -> None:
         self.cluster = cluster
         self._names = names = cluster.names

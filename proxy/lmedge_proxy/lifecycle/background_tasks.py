@@ -22,10 +22,10 @@ _OPENING_CHARS = 300
 _HEAD_START_S = 0.5
 
 
-def trim_if_chore(job: Job, most_tokens: int) -> None:
+def trim_background_task(job: Job, most_tokens: int) -> None:
     """A chore needs no thinking and few tokens, and most can wait. `priority: interactive` says that it is none."""
     request, preferences = job.request, job.request.preferences
-    if job.is_chore or preferences.priority == "interactive":
+    if job.is_background_task or preferences.priority == "interactive":
         return
     if preferences.task in (*_AWAITED, *_UNAWAITED):
         awaited = preferences.task in _AWAITED
@@ -33,7 +33,7 @@ def trim_if_chore(job: Job, most_tokens: int) -> None:
         awaited = bool(_AWAITED_PROMPT.search(request.messages[-1].text[:_OPENING_CHARS]))
     else:
         return
-    job.is_chore, job.features = True, replace(job.features, kind="background")
+    job.is_background_task, job.features = True, replace(job.features, kind="background")
     job.capped = not request.max_tokens or request.max_tokens > most_tokens
     priority = preferences.priority or (None if awaited else "background")
     job.request = replace(
@@ -50,7 +50,7 @@ def head_start_s(job: Job, assessment: Assessment) -> float:
     window that it needs, the chat would wait for that load and then for another.
     """
     request = job.request
-    if job.tickets > 1 or not job.is_chore or request.preferences.priority != "background":
+    if job.tickets > 1 or not job.is_background_task or request.preferences.priority != "background":
         return 0
     is_title = request.preferences.task == "title_generation" or "title" in request.messages[-1].text[:_OPENING_CHARS]
     is_loaded = (assessment.allowed & (assessment.candidates.resident_window > 0)).any()

@@ -59,8 +59,8 @@ class _Record:
     @property
     def remembered_s(self) -> float:
         """How much longer its crashes count. Where they may be chance, that is short at first, and doubles."""
-        is_doubtful = self.has_worked or not self.is_reported
-        length_s = min(_SHORTEST_S * 2.0 ** min(self.crashes - 1, 9), _LONGEST_S) if is_doubtful else _LONGEST_S
+        may_be_chance = self.has_worked or not self.is_reported
+        length_s = min(_SHORTEST_S * 2.0 ** min(self.crashes - 1, 9), _LONGEST_S) if may_be_chance else _LONGEST_S
         return max(self.nodes.values()) + length_s - time.monotonic()
 
     def refusal(self, suspect: Suspect, opening: str) -> RequestError:

@@ -33,7 +33,7 @@ class Job:
     ran_s: float = 0.0  # in attempts that were given up, which is not waiting
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
-    is_chore: bool = False
+    is_background_task: bool = False
     capped: bool = False  # its token limit is ours, not the client's
     preempted: bool = False
     suspect: Suspect | None = None  # the part of it that could crash a node

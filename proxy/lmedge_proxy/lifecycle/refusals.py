@@ -10,8 +10,8 @@ from lmedge_config.values import nearest
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import RequestError, shown
 from lmedge_router.costing.assessment import Rejection
-from lmedge_router.costing.estimate import Quote
-from lmedge_router.costing.scoring import verdict
+from lmedge_router.costing.estimate import CostEstimate
+from lmedge_router.costing.scoring import scored
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Placement
 
@@ -43,9 +43,9 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
     return RequestError(404, "model_not_found", message.strip(), param="model")
 
 
-def refusal(request: ChatRequest, quote: Quote) -> RequestError:
+def refusal(request: ChatRequest, estimate: CostEstimate) -> RequestError:
     """For a quote that allows no candidate. The one that got furthest gives the reason."""
-    name, reasons = shown(request.model), quote.rejection()
+    name, reasons = shown(request.model), estimate.rejection()
     reason = Rejection(reasons.max(initial=Rejection.NOT_ASKED))
     if reason is Rejection.NOT_ASKED:
         where = f" on node {request.preferences.node}" if request.preferences.node else ""
@@ -56,21 +56,21 @@ def refusal(request: ChatRequest, quote: Quote) -> RequestError:
         message = f"{name} does not support {ability}: no installed tag of that name can take this request."
         return RequestError(400, "unsupported_by_model", message, param=param)
     if reason is Rejection.CONTEXT:
-        return _too_long(request, quote, int(rows[quote.assessment.windows.largest[rows].argmax()]))
+        return _too_long(request, estimate, int(rows[estimate.assessment.windows.largest[rows].argmax()]))
     if reason is Rejection.DEADLINE:
-        return too_late(quote)
+        return too_late(estimate)
     down = np.flatnonzero(reasons == Rejection.NODE_DOWN)
-    example = verdict(quote, int(down[0] if down.size else rows[0]))
+    example = scored(estimate, int(down[0] if down.size else rows[0]))
     message = f"No node can run {name}. {example.model} on {example.node}: {example.rejected}."
     if down.size:
         return RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
     return RequestError(400, "model_too_large", message, param="model")
 
 
-def too_late(quote: Quote) -> RequestError:
-    rows = np.flatnonzero(quote.rejection() == Rejection.DEADLINE)
-    row = rows[(quote.wait_s + quote.time_s)[rows].argmin()]
-    wait_s, time_s = quote.wait_s.item(row), quote.time_s.item(row)
+def too_late(estimate: CostEstimate) -> RequestError:
+    rows = np.flatnonzero(estimate.rejection() == Rejection.DEADLINE)
+    row = rows[(estimate.wait_s + estimate.time_s)[rows].argmin()]
+    wait_s, time_s = estimate.wait_s.item(row), estimate.time_s.item(row)
     message = (
         f"The deadline cannot be met: the expected wait is {wait_s:.1f} s, "
         f"and the soonest answer is expected in {wait_s + time_s:.{1 if wait_s + time_s >= 0.1 else 3}f} s."
@@ -95,8 +95,8 @@ def waited_too_long(waited_s: float, for_deadline: bool) -> RequestError:
     return RequestError(503, "wait_exceeded", message, retry_after_s=min(math.ceil(waited_s / 10), _LONGEST_RETRY_S))
 
 
-def _too_long(request: ChatRequest, quote: Quote, row: int) -> RequestError:
-    assessment = quote.assessment
+def _too_long(request: ChatRequest, estimate: CostEstimate, row: int) -> RequestError:
+    assessment = estimate.assessment
     largest = int(assessment.windows.largest[row])
     if largest >= assessment.candidates.context_limit[row]:
         limit = "the model's own limit"
@@ -104,7 +104,7 @@ def _too_long(request: ChatRequest, quote: Quote, row: int) -> RequestError:
         limit = "set by routing.max_context"
     else:
         limit = "set by the node's memory_gb"
-    prompt_tokens = round(assessment.demands.prompt_tokens.item(quote.i, quote.candidates.tag.item(row)))
+    prompt_tokens = round(assessment.demands.prompt_tokens.item(estimate.i, estimate.candidates.tag.item(row)))
     message = (
         f"The maximum context length for {shown(request.model)} is {largest} tokens ({limit}), "
         f"but the messages come to about {prompt_tokens} tokens."

@@ -4,12 +4,12 @@ from collections import Counter
 
 from lmedge_proxy.backends.faults import (
     BadAnswer,
-    CallersMistake,
+    BadRequest,
     LocalFailure,
     NodeFault,
+    NodeTimeout,
     OutOfMemory,
     Overflow,
-    Silent,
     TagFault,
     TagMissing,
     Unreachable,
@@ -21,7 +21,7 @@ _MOST_NODES = 8
 _PAUSE_S = 0.2
 
 
-class Retries:
+class RetryBudget:
     """One request's allowance.
 
     It gets past any number of nodes that are off or lack room, since those are not its doing. Any other failure
@@ -35,13 +35,13 @@ class Retries:
         self._failed: Counter[str] = Counter()
         self._overflowed = False
         self._repeats = 0
-        self.patience = 1.0
+        self.timeout_multiplier = 1.0
         self.pause_s = 0.0
 
     def take(self, fault: NodeFault, placement: Placement, had_tokens: bool = False) -> bool:
         """Returns whether the request may be placed again."""
         node, self.pause_s = placement.node, 0.0
-        if isinstance(fault, CallersMistake):
+        if isinstance(fault, BadRequest):
             return False
         if isinstance(fault, LocalFailure):
             # A shortage here would most likely fail the next node too, so it is given a moment to pass.
@@ -58,7 +58,7 @@ class Retries:
                 return True
         # A tool call is written unseen, so one that goes wrong is a failure in mid-answer with no token to show.
         elif not (had_tokens or (self._has_tools and isinstance(fault, BadAnswer))):
-            return self._take_node(node, isinstance(fault, Silent))
+            return self._take_node(node, isinstance(fault, NodeTimeout))
         self._repeats += 1
         return self._repeats <= _MOST_REPEATS
 
@@ -66,7 +66,7 @@ class Retries:
         self._failed[node] += 1
         if self._failed[node] == 1:
             # The node may only have been slower than was thought.
-            self.patience = 2.0 if silent else self.patience
+            self.timeout_multiplier = 2.0 if silent else self.timeout_multiplier
             return len(self._failed) <= _MOST_NODES
         # It came back to this node, so there is no other. A runner takes a moment to start again.
         self.pause_s = _PAUSE_S * self._failed[node]

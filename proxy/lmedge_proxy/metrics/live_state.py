@@ -7,15 +7,20 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.registry.recorder import Recorder
+from lmedge_router.buffer.interface import Queue
 from lmedge_router.state.breaker import WHOLE_NODE
 from lmedge_router.state.cluster import Cluster
 
 
 class LiveState(Collector):
     def __init__(
-        self, cluster: Cluster, scheduler: Lane, embeddings: Lane, recorder: Recorder, dropped_lines: Callable[[], int]
+        self,
+        cluster: Cluster,
+        scheduler: Queue,
+        embeddings: Queue,
+        recorder: Recorder,
+        dropped_lines: Callable[[], int],
     ) -> None:
         self._cluster = cluster
         self._scheduler = scheduler
@@ -37,14 +42,14 @@ class LiveState(Collector):
         pieces_running = Tally(placement.node for placement in pieces.running)
         for name, node in self._cluster.nodes.items():
             embedding.add_metric([name], pieces_running[name])
-            benched.add_metric([name], bool(node.bench.reason(WHOLE_NODE)))
+            benched.add_metric([name], bool(node.breaker.reason(WHOLE_NODE)))
             up.add_metric([name], node.healthy)
             slots.add_metric([name], node.slots)
             busy.add_metric([name], streams[name])
         yield from (up, slots, busy, benched, embedding, *self._candidates())
         yield GaugeMetricFamily("lmedge_embedding_queue_depth", "Pieces of batches waiting.", len(pieces.waiting))
         yield GaugeMetricFamily("lmedge_queue_depth", "Tickets waiting in the epoch buffer.", len(waiting))
-        buffer_up = not (self._scheduler.fault or self._embeddings.fault)
+        buffer_up = not (self._scheduler.buffer.fault or self._embeddings.buffer.fault)
         yield GaugeMetricFamily("lmedge_buffer_up", "Whether the epoch buffer works.", buffer_up)
         yield GaugeMetricFamily("lmedge_replicas", "Processes that share the buffer.", self._scheduler.buffer.replicas)
         yield GaugeMetricFamily("lmedge_registry_up", "Whether traces can be written.", not self._recorder.fault)

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 from lmedge_config.addresses import redacted
 from lmedge_config.schema import NodeSettings, Settings
-from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.monitoring.exporter import Exporter
 from lmedge_proxy.monitoring.fetching import Client, Unreadable, open_client
 from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.prometheus import read_prometheus
 from lmedge_proxy.monitoring.sample import Sample
+from lmedge_router.buffer.interface import Queue
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.resources import Resources
 
@@ -28,7 +28,7 @@ class Monitor:
     Our own use is sampled from the lanes' backlogs, which list the requests of every process on one buffer.
     """
 
-    def __init__(self, cluster: Cluster, lanes: Sequence[Lane] = ()) -> None:
+    def __init__(self, cluster: Cluster, lanes: Sequence[Queue] = ()) -> None:
         self._cluster, self._lanes = cluster, lanes
         self._exporters: dict[tuple[str, str], Exporter] = {}
         self._ledgers: dict[str, Ledger] = defaultdict(Ledger)

@@ -75,7 +75,7 @@ class Discovery:
         self._changed = asyncio.Event()
         self._announcing = False
         self._quiet_until = 0.0
-        self.tell: Callable[[messages.Finding], None] = messages.tell_nobody
+        self.tell: Callable[[messages.ReplicaMessage], None] = messages.tell_nobody
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -169,13 +169,13 @@ class Discovery:
             self._on_candidates_changed()
 
     def mark_failed(self, node: Node, keys: Sequence[str], problem: str, began: float) -> None:
-        if not any(map(node.bench.reason, keys)):
+        if not any(map(node.breaker.reason, keys)):
             logger.warning(
                 "Node %s is benched%s: it %s", node.name, "" if WHOLE_NODE in keys else f" for {keys[0]}", problem
             )
         for key in keys:
-            if node.bench.note_failure(key, problem, began, time.monotonic()):
-                self.tell(messages.Benched(node.name, key, problem, node.bench.length_s(key)))
+            if node.breaker.note_failure(key, problem, began, time.monotonic()):
+                self.tell(messages.BreakerOpened(node.name, key, problem, node.breaker.length_s(key)))
         self._cluster.refresh(node)
         self.ask_now(node)
 
@@ -262,7 +262,7 @@ class Discovery:
         if loaded is not None and load_events == node.load_events:
             node.note_listing(loaded, inventory.keep_alives)
         node.capacity.note_time(time.monotonic())
-        back_in_use = node.bench.note_time(time.monotonic())
+        back_in_use = node.breaker.note_time(time.monotonic())
         self._cluster.refresh(node)
         if came_up or tags_changed:
             self.tell(messages.Changed(node.name))

@@ -8,7 +8,7 @@ from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.request import Message, Priority
 from lmedge_predictors.tag import Tag
 from lmedge_router.state.resources import Reading
-from lmedge_router.ticket import Best, Prediction, Verdict
+from lmedge_router.ticket import Best, Prediction, ScoredCandidate
 
 Outcome = Literal["ok", "refused", "error", "cancelled"]
 Source = Literal["live", "profile", "import", "cache", "load", "embedding"]
@@ -31,7 +31,7 @@ class Decision(Struct, frozen=True):
     window: int
     cold: bool
     other_streams: int
-    candidates: tuple[Verdict, ...]
+    candidates: tuple[ScoredCandidate, ...]
     best: Best | None = None
     ruled_out: dict[str, int] = {}
 

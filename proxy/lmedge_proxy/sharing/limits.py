@@ -10,7 +10,6 @@ from importlib.resources import files
 import msgspec
 
 from lmedge_config.schema import Key, Settings
-from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.quotas import Quotas, key_of, too_fast, too_many
 from lmedge_router.buffer.in_redis import LEASE_S
 from lmedge_router.buffer.interface import BufferUnavailable
@@ -41,23 +40,23 @@ class SharedQuotas(Quotas):
         link.watch(self._link_changed)
 
     @contextlib.asynccontextmanager
-    async def admitted(self, caller: Caller, settings: Settings) -> AsyncIterator[None]:
-        key = key_of(caller, settings)
-        with self._places(caller, 1) as ids:
+    async def admitted(self, name: str | None, settings: Settings) -> AsyncIterator[None]:
+        key = key_of(name, settings)
+        with self._places(name, 1) as ids:
             is_shared = key is not None and _has_limits(key) and await self._admit(key, ids)
-            with self._counted(caller, 1) if is_shared else self.taken(caller, settings):
-                self._held[caller.name or ""].update(ids)
+            with self._counted(name, 1) if is_shared else self.taken(name, settings):
+                self._held[name or ""].update(ids)
                 yield
 
     @contextlib.asynccontextmanager
-    async def spare(self, caller: Caller, settings: Settings, wanted: int) -> AsyncIterator[int]:
-        key = key_of(caller, settings)
-        with self._places(caller, wanted) as ids:
+    async def spare(self, name: str | None, settings: Settings, wanted: int) -> AsyncIterator[int]:
+        key = key_of(name, settings)
+        with self._places(name, wanted) as ids:
             if key and key.concurrency and wanted:
                 with contextlib.suppress(BufferUnavailable):
                     wanted, _ = await self._ask(key, ids, per_minute=0)
-            async with super().spare(caller, settings, wanted) as given:
-                self._held[caller.name or ""].update(ids[:given])
+            async with super().spare(name, settings, wanted) as given:
+                self._held[name or ""].update(ids[:given])
                 yield given
 
     async def run(self) -> None:
@@ -110,14 +109,14 @@ class SharedQuotas(Quotas):
         return int(given), float(left)
 
     @contextlib.contextmanager
-    def _places(self, caller: Caller, count: int) -> Iterator[list[str]]:
+    def _places(self, name: str | None, count: int) -> Iterator[list[str]]:
         """Ids that are released at the end, whether or not Redis is known to have given them."""
-        ids, key = list(itertools.islice(self._ids, count)), key_of(caller, self._settings())
+        ids, key = list(itertools.islice(self._ids, count)), key_of(name, self._settings())
         try:
             yield ids
         finally:
-            self._held[caller.name or ""].difference_update(ids)
-            limited = [k for k in (key, key_of(caller, self._settings())) if k and _has_limits(k)]
+            self._held[name or ""].difference_update(ids)
+            limited = [k for k in (key, key_of(name, self._settings())) if k and _has_limits(k)]
             # While Redis is away nothing is renewed, so what is left out here lapses by itself.
             if limited and not (self._link.fault and len(self._released[limited[0].name]) >= _MOST_RELEASED):
                 self._released[limited[0].name].update(ids)

@@ -70,31 +70,31 @@ class Replicas(Peers):
             except RegistryError as error:
                 logger.warning("Another replica's label was not stored. %s", error)
             except Exception:
-                logger.exception("Another replica's finding (%s) could not be used", type(heard.finding).__name__)
+                logger.exception("Another replica's finding (%s) could not be used", type(heard.message).__name__)
 
     async def _apply(self, heard: Heard) -> None:
         history = self._cluster.history
-        match finding := heard.finding:
+        match message := heard.message:
             case messages.Traced(trace):
                 self._recorder.keep(trace)
                 self._learner.observe_shared(trace)
             case messages.Labelled():
                 # A replica's own as well: if two disagree, all end with the one that Redis got last.
-                await self._take_label(finding, heard.sent)
+                await self._take_label(message, heard.sent)
             case messages.Joined():
                 if heard.age_s < health.FRESH_S:
                     self._digests.announce()
             case messages.Chose():
-                await self._digests.adopt(finding.tag, Source(finding.node, finding.digest))
+                await self._digests.adopt(message.tag, Source(message.node, message.digest))
             case messages.Called():
-                history.conversations.note_call(finding.call_id, finding.tag)
+                history.conversations.note_call(message.call_id, message.tag)
             case messages.Answered(placement, took_s, context):
                 ended = time.monotonic() - heard.age_s
                 history.observe_ended(replace(placement, at=ended - took_s), ended)
                 if context is not None:
                     history.conversations.note_context_hash(context, placement.tag)
             case _:
-                health.adopt(finding, heard.age_s, self._cluster, self._discovery)
+                health.adopt(message, heard.age_s, self._cluster, self._discovery)
 
     async def _take_label(self, label: messages.Labelled, sent: float) -> None:
         trace = label.trace

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from lmedge_proxy.messages import Finding
+from lmedge_proxy.messages import ReplicaMessage
 from lmedge_router.buffer.interface import BufferUnavailable
 from lmedge_router.buffer.link import TIMEOUT_S, RedisLink
 
@@ -28,11 +28,11 @@ _BATCH = 100
 _GATHER_S = 0.02
 # A longer wait would pass for a dead connection.
 _BLOCK_MS = int(TIMEOUT_S * 600)
-_DECODER: msgspec.json.Decoder[Finding] = msgspec.json.Decoder(Finding)
+_DECODER: msgspec.json.Decoder[ReplicaMessage] = msgspec.json.Decoder(ReplicaMessage)
 
 
 class Heard(NamedTuple):
-    finding: Finding
+    message: ReplicaMessage
     age_s: float  # by Redis's clock, and the time that it waited to be sent
     own: bool
     sent: float  # in Unix seconds by this machine's clock, worked out from the age
@@ -58,14 +58,14 @@ class Stream:
         self._timer: asyncio.TimerHandle | None = None
         link.watch(self._link_changed)
 
-    def send(self, finding: Finding, urgent: bool = True) -> None:
+    def send(self, message: ReplicaMessage, urgent: bool = True) -> None:
         """Never waits or fails. What is not urgent is gathered for a moment, so that a reply gets out first."""
         try:
-            body = msgspec.json.encode(finding)
+            body = msgspec.json.encode(message)
         except (ValueError, msgspec.EncodeError):
             body = b""
         if not 0 < len(body) <= _MOST_BYTES:
-            logger.warning("A finding (%s) is too large or malformed to be shared", type(finding).__name__)
+            logger.warning("A finding (%s) is too large or malformed to be shared", type(message).__name__)
             return
         if len(self._backlog) == MOST_ENTRIES:
             if not self._dropped:

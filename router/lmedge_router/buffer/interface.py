@@ -5,7 +5,7 @@ import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 from lmedge_router.ticket import Placement, Ticket
 
@@ -82,3 +82,10 @@ class EpochBuffer(ABC):
             async with asyncio.timeout(timeout_s):
                 await self._change.wait()
         self._change.clear()
+
+
+class Queue(Protocol):
+    """A buffer, with what it held when it was last read."""
+
+    buffer: EpochBuffer
+    backlog: Backlog

@@ -51,8 +51,7 @@ class Assessment:
     """Arrays with a row for each ticket and a column for each candidate."""
 
     def __init__(self, tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> None:
-        # Without the assessment before it, or each would keep all earlier ones alive.
-        self.tickets, self.cluster = tickets, cluster._replace(assessed=None)
+        self.tickets, self.cluster = tickets, cluster
         self._basis = cluster.candidates.version, resident_window.tobytes()
         self.candidates = candidates = cluster.candidates
         self.demands = demands = Demands(tickets, candidates)
@@ -66,9 +65,9 @@ class Assessment:
 
         listed_bytes = candidates.fixed_bytes + candidates.bytes_per_token * windows.fresh
         self.fresh_bytes = listed_bytes * demands.by_row(demands.memory_factor)
-        self.doubted = self._too_large = np.zeros(self.load.shape, dtype=bool)
+        self.failed_to_load = self._too_large = np.zeros(self.load.shape, dtype=bool)
         if _any_known(candidates.too_large_bytes):
-            self.doubted = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
+            self.failed_to_load = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
         if candidates.has_memory_limits:
             self._too_large = self.fresh_bytes > candidates.memory_bytes[candidates.node]
         # These fit only as they are loaded now.
@@ -99,9 +98,9 @@ class Assessment:
         return network_s
 
     @property
-    def has_undoubted(self) -> bool:
+    def has_loadable(self) -> bool:
         """Whether some candidate is allowed whose size has not just failed to load."""
-        return bool((self.allowed & ~self.doubted).any())
+        return bool((self.allowed & ~self.failed_to_load).any())
 
     def holds_for(self, tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> bool:
         return (
@@ -129,9 +128,9 @@ class Assessment:
         if candidates.has_memory_limits:
             self._keep(~(self.load & self._too_large), Rejection.MEMORY)
         self._keep(demands.least_tokens < windows.largest, Rejection.CONTEXT)
-        if np.count_nonzero(self.doubted):
-            self._keep(~(self.doubted & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
-            self._prefer(~self.doubted, Rejection.FAILED_TO_LOAD)
+        if np.count_nonzero(self.failed_to_load):
+            self._keep(~(self.failed_to_load & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
+            self._prefer(~self.failed_to_load, Rejection.FAILED_TO_LOAD)
         for name, wished in demands.wishes.items():
             self._prefer(~wished | candidates.can[name], Rejection[name.upper()])
         if any(ticket.avoid for ticket in tickets):
@@ -140,9 +139,9 @@ class Assessment:
         if any(ticket.tag for ticket in tickets):
             called = np.array([[candidates.tag_index.get(ticket.tag or "", -1)] for ticket in tickets])
             self._prefer(candidates.tag == called, Rejection.ROUND_TRIP)
-        for benched in (candidates.node_benched, candidates.tag_benched):
-            if np.count_nonzero(benched):
-                self._prefer(~benched, Rejection.BENCHED)
+        for tripped in (candidates.node_tripped, candidates.tag_tripped):
+            if np.count_nonzero(tripped):
+                self._prefer(~tripped, Rejection.BENCHED)
         # A window that the answer may outgrow will do only when there is no other.
         self._prefer(windows.needed <= windows.largest, Rejection.CONTEXT)
         # A reading is of one moment, so with nowhere else to go the node itself is left to decide.
@@ -181,10 +180,12 @@ def _any_known(limits: Floats) -> bool:
     return bool(np.count_nonzero(np.isfinite(limits)))
 
 
-def in_batches(tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> Iterator[Assessment]:
+def in_batches(
+    tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats, known: Assessment | None = None
+) -> Iterator[Assessment]:
     """All against the windows that are resident now, even if some tickets are placed before the rest are read."""
-    if cluster.assessed and cluster.assessed.holds_for(tickets, cluster, resident_window):
-        return iter([cluster.assessed])
+    if known and known.holds_for(tickets, cluster, resident_window):
+        return iter([known])
     resident_window = resident_window.copy()
     size = 1 + _BATCH_CELLS // max(len(resident_window), 64)
     return (Assessment(tickets[i : i + size], cluster, resident_window) for i in range(0, len(tickets), size))

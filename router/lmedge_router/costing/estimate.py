@@ -24,7 +24,7 @@ class Block(IntEnum):
     BANDWIDTH = auto()
 
 
-class Quote:
+class CostEstimate:
     """It is valid until the occupancy changes. A policy adds its prices, and says how it ranks the candidates."""
 
     others_s: Floats | None = None
@@ -62,7 +62,7 @@ class Quote:
             self._pass_over_tiny_tags()
 
     @classmethod
-    def alone(cls, assessment: Assessment) -> "Quote":
+    def alone(cls, assessment: Assessment) -> "CostEstimate":
         """The first ticket on an idle cluster."""
         return cls(assessment, 0, Occupancy(assessment.cluster, assessment.tickets[0].arrival, ()))
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from lmedge_predictors.catalogue.rating import Basis
 from lmedge_predictors.online.footprint import mean_cores
 from lmedge_router.costing.assessment import Rejection
-from lmedge_router.costing.estimate import Block, Quote
+from lmedge_router.costing.estimate import Block, CostEstimate
 from lmedge_router.state.breaker import WHOLE_NODE
-from lmedge_router.ticket import Best, Cost, Placement, Prediction, Verdict
+from lmedge_router.ticket import Best, Cost, Placement, Prediction, ScoredCandidate
 
 RULED_OUT = {reason.value: reason.name.lower() for reason in Rejection if reason > Rejection.NOT_ASKED}
 _RIVALS_KEPT = 7
@@ -39,35 +39,35 @@ _REJECTIONS: dict[int, str] = {
 }
 
 
-def all_verdicts(quote: Quote) -> list[Verdict]:
+def scored_candidates(estimate: CostEstimate) -> list[ScoredCandidate]:
     """In the policy's order of preference, then the rejected."""
-    rejection = quote.rejection()
-    return _verdicts(quote, _ranked(quote, rejection).tolist(), rejection)
+    rejection = estimate.rejection()
+    return _scored(estimate, _ranked(estimate, rejection).tolist(), rejection)
 
 
-def verdict(quote: Quote, row: int) -> Verdict:
-    return _verdicts(quote, [row], quote.rejection())[0]
+def scored(estimate: CostEstimate, row: int) -> ScoredCandidate:
+    return _scored(estimate, [row], estimate.rejection())[0]
 
 
-def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: int = 0) -> Placement:
-    ticket, candidates, demands = quote.ticket, quote.candidates, quote.assessment.demands
+def placement(estimate: CostEstimate, row: int, displaces: tuple[str, ...] = (), passed: int = 0) -> Placement:
+    ticket, candidates, demands = estimate.ticket, estimate.candidates, estimate.assessment.demands
     node, tag = candidates.pairs[row]
-    rejection = quote.rejection()
-    verdicts = _verdicts(quote, _with_rivals(quote, row, rejection), rejection)
+    rejection = estimate.rejection()
+    scores = _scored(estimate, _with_rivals(estimate, row, rejection), rejection)
     ruled_out = {code: n for code, n in enumerate(np.bincount(rejection).tolist()) if n and code in RULED_OUT}
     return Placement(
         ticket_id=ticket.id,
-        at=quote.occupancy.now,
+        at=estimate.occupancy.now,
         node=node.name,
         tag=tag.key,
-        window=verdicts[0].window,
-        pin_window=quote.pins_window(row),
-        cold=quote.load.item(row),
-        other_streams=int(quote.occupancy.streams.item(row)),
-        transfer_bytes=demands.transfer_bytes.item(quote.i, candidates.tag.item(row)),
-        accuracy_floor=round(quote.floor, 6),
-        candidates=tuple(verdicts),
-        prompt_tokens=demands.prompt_tokens.item(quote.i, candidates.tag.item(row)),
+        window=scores[0].window,
+        pin_window=estimate.pins_window(row),
+        cold=estimate.load.item(row),
+        other_streams=int(estimate.occupancy.streams.item(row)),
+        transfer_bytes=demands.transfer_bytes.item(estimate.i, candidates.tag.item(row)),
+        accuracy_floor=round(estimate.floor, 6),
+        candidates=tuple(scores),
+        prompt_tokens=demands.prompt_tokens.item(estimate.i, candidates.tag.item(row)),
         decode_tokens_s=candidates.decode_tokens_s.item(row),
         priority=ticket.priority,
         owner=ticket.owner,
@@ -75,47 +75,47 @@ def placement(quote: Quote, row: int, displaces: tuple[str, ...] = (), passed: i
         prefixes=ticket.prefixes,
         preemptible=ticket.preemptible,
         passed=passed,
-        below_theta=quote.floor < quote.assessment.floor.item(quote.i),
+        below_theta=estimate.floor < estimate.assessment.floor.item(estimate.i),
         displaces=displaces,
-        best=_best(quote),
+        best=_best(estimate),
         ruled_out={RULED_OUT[code]: n for code, n in ruled_out.items()},
-        out_of_reach="" if ruled_out.keys().isdisjoint(_OUT_OF_REACH) else _out_of_reach(quote, row, rejection),
+        out_of_reach="" if ruled_out.keys().isdisjoint(_OUT_OF_REACH) else _out_of_reach(estimate, row, rejection),
     )
 
 
-def _out_of_reach(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> str:
+def _out_of_reach(estimate: CostEstimate, chosen: int, rejection: NDArray[np.int8]) -> str:
     """The best tag that would have ruled the chosen one out, if it had a working node."""
-    ticket, candidates, accuracy = quote.ticket, quote.candidates, quote.assessment.accuracy[quote.i]
+    ticket, candidates, accuracy = estimate.ticket, estimate.candidates, estimate.assessment.accuracy[estimate.i]
 
     def standing(row: int, tolerance: float = 0.0) -> tuple[bool, bool, bool, float]:
         key = candidates.pairs[row][1].key
         by_settings = key not in ticket.avoided_tags, key in ticket.preferred_tags
         return key == ticket.tag, *by_settings, (1 - tolerance) * accuracy.item(row)
 
-    reachable = np.isin(candidates.tag, candidates.tag[quote.assessment.able[quote.i]])
+    reachable = np.isin(candidates.tag, candidates.tag[estimate.assessment.able[estimate.i]])
     rows: list[int] = np.flatnonzero(np.isin(rejection, _OUT_OF_REACH) & ~reachable).tolist()
     better = [row for row in rows if standing(row, ticket.theta) > standing(chosen)]
     return candidates.pairs[max(better, key=standing)][1].name if better else ""
 
 
-def _best(quote: Quote) -> Best:
-    assessment, accuracy = quote.assessment, quote.assessment.best.item(quote.i)
-    is_best = assessment.able[quote.i] & (assessment.accuracy[quote.i] == accuracy)
-    finish_s = np.where(is_best, quote.wait_s + quote.time_s, np.inf)
+def _best(estimate: CostEstimate) -> Best:
+    assessment, accuracy = estimate.assessment, estimate.assessment.best.item(estimate.i)
+    is_best = assessment.able[estimate.i] & (assessment.accuracy[estimate.i] == accuracy)
+    finish_s = np.where(is_best, estimate.wait_s + estimate.time_s, np.inf)
     row = int(finish_s.argmin())
-    return Best(quote.candidates.pairs[row][1].name, round(accuracy, 6), round(finish_s.item(row), 6))
+    return Best(estimate.candidates.pairs[row][1].name, round(accuracy, 6), round(finish_s.item(row), 6))
 
 
-def _ranked(quote: Quote, rejection: NDArray[np.int8]) -> NDArray[np.intp]:
+def _ranked(estimate: CostEstimate, rejection: NDArray[np.int8]) -> NDArray[np.intp]:
     [asked] = (rejection != Rejection.NOT_ASKED.value).nonzero()
-    ranked: NDArray[np.intp] = asked.take(np.lexsort((quote.rank.take(asked), rejection.take(asked) > 0)))
+    ranked: NDArray[np.intp] = asked.take(np.lexsort((estimate.rank.take(asked), rejection.take(asked) > 0)))
     return ranked
 
 
-def _with_rivals(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
+def _with_rivals(estimate: CostEstimate, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
     """The runner-up is always kept. After it, each tag's best comes before any tag's second best."""
-    rows: list[int] = (ranked := _ranked(quote, rejection)).tolist()
-    tags = quote.candidates.tag.take(ranked).tolist()
+    rows: list[int] = (ranked := _ranked(estimate, rejection)).tolist()
+    tags = estimate.candidates.tag.take(ranked).tolist()
     at = rows.index(chosen)
     rows, tags = [rows.pop(at), *rows], [tags.pop(at), *tags]
     if len(rows) <= _RIVALS_KEPT + 1:
@@ -125,17 +125,17 @@ def _with_rivals(quote: Quote, chosen: int, rejection: NDArray[np.int8]) -> list
     return [rows[place] for place in sorted(islice(places, _RIVALS_KEPT + 1))]
 
 
-def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) -> list[Verdict]:
-    candidates, demands, i = quote.candidates, quote.assessment.demands, quote.i
+def _scored(estimate: CostEstimate, rows: Sequence[int], rejection: NDArray[np.int8]) -> list[ScoredCandidate]:
+    candidates, demands, i = estimate.candidates, estimate.assessment.demands, estimate.i
     picked = np.array(rows, dtype=np.intp)
     tags = candidates.tag.take(picked)
-    parts = (quote.wait_s, quote.load_s, quote.prefill_s, quote.decode_s, quote.network_s)
+    parts = (estimate.wait_s, estimate.load_s, estimate.prefill_s, estimate.decode_s, estimate.network_s)
     table = np.zeros((9, len(rows)))
-    for place, part in enumerate((*parts, quote.others_s, quote.energy_s, quote.time_s)):
+    for place, part in enumerate((*parts, estimate.others_s, estimate.energy_s, estimate.time_s)):
         if part is not None:
             table[place] = part.take(picked)
     table[8] = demands.accuracy[i].take(tags)
-    verdicts = []
+    scores = []
     for row, tag_index, exact, rounded in zip(
         rows, tags.tolist(), table.T.tolist(), table.round(6).T.tolist(), strict=True
     ):
@@ -148,55 +148,57 @@ def _verdicts(quote: Quote, rows: Sequence[int], rejection: NDArray[np.int8]) ->
             rejection.item(row),
             demands.answer_tokens.item(i, tag_index),
         )
-        memory_bytes, window = quote.footprint(row)
-        basis, accuracy_range = _how_known(quote, row)
-        verdicts.append(
-            Verdict(
+        memory_bytes, window = estimate.footprint(row)
+        basis, accuracy_range = _how_known(estimate, row)
+        scores.append(
+            ScoredCandidate(
                 node=node.name,
                 model=tag.name,
                 predictions=Prediction(time_s, accuracy, cores, round(memory_bytes), round(tokens)),
                 cost=Cost(wait_s, load_s, prefill_s, decode_s, network_s, total_s, others_s, energy_s),
                 window=int(window),
-                rejected=_in_words(quote, row, reason, memory_bytes) if reason else None,
-                blocked=_BLOCKS[quote.blocks(row)[0]] if quote.blocked.item(row) else None,
+                rejected=_in_words(estimate, row, reason, memory_bytes) if reason else None,
+                blocked=_BLOCKS[estimate.blocks(row)[0]] if estimate.blocked.item(row) else None,
                 basis=basis,
                 accuracy_range=accuracy_range,
             )
         )
-    return verdicts
+    return scores
 
 
-def _how_known(quote: Quote, row: int) -> tuple[Basis | None, tuple[float, float] | None]:
-    predictions, key = quote.ticket.predictions, quote.candidates.pairs[row][1].key
+def _how_known(estimate: CostEstimate, row: int) -> tuple[Basis | None, tuple[float, float] | None]:
+    predictions, key = estimate.ticket.predictions, estimate.candidates.pairs[row][1].key
     if not predictions.basis or key not in predictions.tags:
         return None, None
     i = predictions.tags.index(key)
     return predictions.basis[i], predictions.accuracy_range(i)
 
 
-def _floor_is_assumed(quote: Quote) -> bool:
-    predictions, best = quote.ticket.predictions, quote.assessment.best.item(quote.i)
+def _floor_is_assumed(estimate: CostEstimate) -> bool:
+    predictions, best = estimate.ticket.predictions, estimate.assessment.best.item(estimate.i)
     return (best, "assumed") in zip(predictions.accuracy, predictions.basis, strict=False)
 
 
-def _in_words(quote: Quote, row: int, reason: int, memory_bytes: float) -> str:
-    (node, tag), assessment = quote.candidates.pairs[row], quote.assessment
+def _in_words(estimate: CostEstimate, row: int, reason: int, memory_bytes: float) -> str:
+    (node, tag), assessment = estimate.candidates.pairs[row], estimate.assessment
     match reason:
-        case Rejection.ACCURACY if _how_known(quote, row)[0] == "assumed":
+        case Rejection.ACCURACY if _how_known(estimate, row)[0] == "assumed":
             return "its assumed accuracy is below the floor"
-        case Rejection.ACCURACY if _floor_is_assumed(quote):
-            return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor, which is assumed"
+        case Rejection.ACCURACY if _floor_is_assumed(estimate):
+            return f"accuracy {assessment.accuracy.item(estimate.i, row):.3f} is below the floor, which is assumed"
         case Rejection.ACCURACY:
-            return f"accuracy {assessment.accuracy.item(quote.i, row):.3f} is below the floor of {quote.floor:.3f}"
+            return (
+                f"accuracy {assessment.accuracy.item(estimate.i, row):.3f} is below the floor of {estimate.floor:.3f}"
+            )
         case Rejection.NODE_DOWN:
             return f"the node is down: it {node.fault}"
         case Rejection.MEMORY:
             return f"needs {memory_bytes / 1e9:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"
         case Rejection.CONTEXT:
-            wanted, largest = assessment.windows.needed.item(quote.i, row), assessment.windows.largest.item(row)
+            wanted, largest = assessment.windows.needed.item(estimate.i, row), assessment.windows.largest.item(row)
             return f"needs a context window of {wanted:.0f} tokens, and the largest is {largest:.0f}"
         case Rejection.BENCHED:
-            return f"benched: the node {node.bench.reason(WHOLE_NODE) or node.bench.reason(tag.key)}"
+            return f"benched: the node {node.breaker.reason(WHOLE_NODE) or node.breaker.reason(tag.key)}"
         case Rejection.ROUND_TRIP:
-            return f"{quote.ticket.tag} made the tool call that this answers, or the other choices"
+            return f"{estimate.ticket.tag} made the tool call that this answers, or the other choices"
     return _REJECTIONS[reason]

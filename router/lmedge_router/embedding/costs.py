@@ -9,7 +9,7 @@ from lmedge_predictors.tag import Tag
 from lmedge_router.embedding.windows import Window, is_loaded, memory_bytes, window_for
 from lmedge_router.state.breaker import WHOLE_NODE
 from lmedge_router.state.node import Node
-from lmedge_router.ticket import Cost, Prediction, Ticket, Verdict
+from lmedge_router.ticket import Cost, Prediction, ScoredCandidate, Ticket
 
 # A node never measured gets work only if it looks faster than every other.
 _LEAD = 2.0
@@ -22,7 +22,7 @@ class Ahead(NamedTuple):
     weights: str | None = None  # loaded once that is done
 
 
-class Bid(NamedTuple):
+class PieceEstimate(NamedTuple):
     node: Node
     tag: Tag
     window: Window
@@ -37,11 +37,11 @@ class Bid(NamedTuple):
     def total_s(self) -> float:
         return self.wait_s + self.load_s + self.embed_s + self.network_s
 
-    def verdict(self, busy: bool) -> Verdict:
+    def scored(self, busy: bool) -> ScoredCandidate:
         node, tag, window = self.node, self.tag, self.window.tokens
         cores, needed_bytes = node.footprint.demand(tag).compute_cores, memory_bytes(node, tag, window)
         parts_s = (self.wait_s, self.load_s, self.embed_s, 0.0, self.network_s, self.total_s)
-        return Verdict(
+        return ScoredCandidate(
             node=node.name,
             model=tag.name,
             # Every node gives the same vectors, so none is less accurate.
@@ -53,7 +53,7 @@ class Bid(NamedTuple):
         )
 
 
-def bids(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, Ahead]) -> list[Bid]:
+def piece_estimates(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, Ahead]) -> list[PieceEstimate]:
     """The soonest first, and the rejected last."""
     key, tokens = ticket.predictions.tags[0], ticket.predictions.prompt_tokens[0]
     listed = [(node, node.tags[key]) for node in nodes if key in node.tags and ticket.node in (None, node.name)]
@@ -65,7 +65,7 @@ def bids(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, Ahead]) -> l
         cold = not is_loaded(window, node, tag)
         load_s = (node.embedding.load_s(tag) or node.speed.rates(tag).load_s) if cold else 0.0
         found.append(
-            Bid(
+            PieceEstimate(
                 node=node,
                 tag=tag,
                 window=window,
@@ -77,7 +77,9 @@ def bids(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, Ahead]) -> l
                 rejected=_unable(ticket, node, tag, window),
             )
         )
-    return sorted(_without_doubtful(ticket, found), key=lambda bid: (bid.rejected is not None, bid.total_s))
+    return sorted(
+        _prefer_working(ticket, found), key=lambda estimate: (estimate.rejected is not None, estimate.total_s)
+    )
 
 
 def _unable(ticket: Ticket, node: Node, tag: Tag, window: Window) -> str | None:
@@ -91,17 +93,22 @@ def _unable(ticket: Ticket, node: Node, tag: Tag, window: Window) -> str | None:
     return None
 
 
-def _without_doubtful(ticket: Ticket, found: list[Bid]) -> list[Bid]:
+def _prefer_working(ticket: Ticket, found: list[PieceEstimate]) -> list[PieceEstimate]:
     """A node that has failed is used only where there is no better one."""
-    doubts = [
-        (bid.node.name in ticket.avoid, bid.node.bench.reason(WHOLE_NODE) or bid.node.bench.reason(bid.tag.key) or "")
-        for bid in found
+    failures = [
+        (
+            estimate.node.name in ticket.avoid,
+            estimate.node.breaker.reason(WHOLE_NODE) or estimate.node.breaker.reason(estimate.tag.key) or "",
+        )
+        for estimate in found
     ]
-    ranks = [(failed, bool(benched)) for failed, benched in doubts]
-    least = min((rank for rank, bid in zip(ranks, found, strict=True) if not bid.rejected), default=None)
+    ranks = [(failed, bool(tripped)) for failed, tripped in failures]
+    least = min((rank for rank, estimate in zip(ranks, found, strict=True) if not estimate.rejected), default=None)
     return [
-        bid
-        if bid.rejected or rank == least
-        else bid._replace(rejected="the node has failed this request" if failed else f"benched: the node {benched}")
-        for bid, rank, (failed, benched) in zip(found, ranks, doubts, strict=True)
+        estimate
+        if estimate.rejected or rank == least
+        else estimate._replace(
+            rejected="the node has failed this request" if failed else f"benched: the node {tripped}"
+        )
+        for estimate, rank, (failed, tripped) in zip(found, ranks, failures, strict=True)
     ]

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from lmedge_config.schema import Routing
 from lmedge_predictors.priors import PREFILL_RATE
-from lmedge_router.embedding.costs import Ahead, Bid, bids
+from lmedge_router.embedding.costs import Ahead, PieceEstimate, piece_estimates
 from lmedge_router.embedding.turns import Party, in_turn
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
@@ -43,7 +43,7 @@ def plan_embeddings(
         planned[alike := (ticket.tag, ticket.node)] += 1
         if planned[alike] > 2 * LOOKAHEAD + len(nodes):
             continue
-        ranked = bids(ticket, nodes.values(), ahead)
+        ranked = piece_estimates(ticket, nodes.values(), ahead)
         if not ranked or (best := ranked[0]).rejected:
             continue
         if best.node.name in free:
@@ -76,7 +76,7 @@ def _ahead(placement: Placement, node: Node, now: float) -> Ahead:
     return Ahead(_remaining_s(placement, now), tag.weights if tag else None)
 
 
-def _placement(ticket: Ticket, ranked: Sequence[Bid], busy: Collection[str], now: float) -> Placement:
+def _placement(ticket: Ticket, ranked: Sequence[PieceEstimate], busy: Collection[str], now: float) -> Placement:
     best = ranked[0]
     return Placement(
         ticket_id=ticket.id,
@@ -89,7 +89,7 @@ def _placement(ticket: Ticket, ranked: Sequence[Bid], busy: Collection[str], now
         other_streams=0,
         transfer_bytes=ticket.prompt_bytes,
         accuracy_floor=0.0,
-        candidates=tuple(bid.verdict(bid.node.name in busy) for bid in ranked[:_CANDIDATES_KEPT]),
+        candidates=tuple(estimate.scored(estimate.node.name in busy) for estimate in ranked[:_CANDIDATES_KEPT]),
         prompt_tokens=ticket.predictions.prompt_tokens[0],
         decode_tokens_s=0.0,
         priority=ticket.priority,

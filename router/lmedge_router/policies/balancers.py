@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.policies.greedy import BEHIND, Greedy
 from lmedge_router.state.candidates import Floats, Ints
 
@@ -12,22 +12,22 @@ from lmedge_router.state.candidates import Floats, Ints
 class Random(Greedy):
     """Any node, blind to load, and any tag there that is accurate enough. A ticket waits for the node that it drew."""
 
-    def rank(self, quote: Quote) -> Floats:
-        node = quote.candidates.node
-        return BEHIND * _lots(quote, node) + _lots(quote, np.arange(len(node)) + len(quote.candidates.nodes))
+    def rank(self, estimate: CostEstimate) -> Floats:
+        node = estimate.candidates.node
+        return BEHIND * _lots(estimate, node) + _lots(estimate, np.arange(len(node)) + len(estimate.candidates.nodes))
 
 
 class LoadAware(Greedy):
     """The node with the least share of its slots in use, now and then of late, and its quickest accurate tag."""
 
-    def rank(self, quote: Quote) -> Floats:
-        node, occupancy = quote.candidates.node, quote.occupancy
+    def rank(self, estimate: CostEstimate) -> Floats:
+        node, occupancy = estimate.candidates.node, estimate.occupancy
         keys = (
-            quote.assessment.run_s[quote.i],
-            _lots(quote, node),
+            estimate.assessment.run_s[estimate.i],
+            _lots(estimate, node),
             occupancy.cluster.history.busy[node],
-            occupancy.streams / quote.candidates.slots[node],
-            quote.blocked,
+            occupancy.streams / estimate.candidates.slots[node],
+            estimate.blocked,
         )
         return _places(keys)
 
@@ -35,9 +35,11 @@ class LoadAware(Greedy):
 class LeastConnections(Greedy):
     """The most accurate tag, on the node with the fewest requests."""
 
-    def rank(self, quote: Quote) -> Floats:
-        off_best = np.abs(quote.assessment.accuracy[quote.i] - quote.assessment.best[quote.i])
-        return _places((_lots(quote, quote.candidates.node), quote.occupancy.streams, quote.blocked, off_best))
+    def rank(self, estimate: CostEstimate) -> Floats:
+        off_best = np.abs(estimate.assessment.accuracy[estimate.i] - estimate.assessment.best[estimate.i])
+        return _places(
+            (_lots(estimate, estimate.candidates.node), estimate.occupancy.streams, estimate.blocked, off_best)
+        )
 
 
 def _places(keys: tuple[np.ndarray, ...]) -> Floats:
@@ -45,9 +47,9 @@ def _places(keys: tuple[np.ndarray, ...]) -> Floats:
     return np.lexsort(keys).argsort().astype(float)
 
 
-def _lots(quote: Quote, numbers: Ints) -> Floats:
+def _lots(estimate: CostEstimate, numbers: Ints) -> Floats:
     """Evenly spread between 0 and 1, and the same for one ticket in every epoch and process."""
-    mixed = numbers.astype(np.uint64) + np.uint64(zlib.crc32(quote.ticket.id.encode()) << 32)
+    mixed = numbers.astype(np.uint64) + np.uint64(zlib.crc32(estimate.ticket.id.encode()) << 32)
     for _ in range(3):
         mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
     return mixed / 2.0**64

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmedge_router.costing.assessment import Assessment, in_batches
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.costing.scoring import placement
 from lmedge_router.policies.paper import Paper, paper_time_s
@@ -27,7 +27,9 @@ class Solved(NamedTuple):
 class Bilp(Paper):
     slow = True
 
-    def plan(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]:
+    def plan(
+        self, tickets: Sequence[Ticket], cluster: ClusterView, now: float, known: Assessment | None = None
+    ) -> list[Placement]:
         return solve(tickets, cluster, now).placements
 
 
@@ -38,7 +40,7 @@ def solve(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Solved
     limits, limit_s = _limits(occupancy), cluster.routing.solver_s
     choices: list[Choice] = []
     for ticket, (batch, i) in enumerate(turns):
-        choices += _choices(ticket, Quote(batch, i, occupancy), limits)
+        choices += _choices(ticket, CostEstimate(batch, i, occupancy), limits)
         if len(choices) > _CHOICES_PER_S * limit_s:
             return Solved(Paper().plan(tickets, cluster, now), False)
     chosen, proved = best_choices(choices, limits.tolist(), limit_s)
@@ -62,13 +64,13 @@ def _limits(occupancy: Occupancy) -> np.ndarray:
     return limits - [occupancy.taken_from(node) for node in range(len(limits))] if len(limits) else limits
 
 
-def _choices(ticket: int, quote: Quote, limits: np.ndarray) -> list[Choice]:
-    rows = np.flatnonzero(quote.ready)
-    nodes = quote.candidates.node[rows]
-    wanted = (quote.memory_bytes, quote.candidates.compute_cores, quote.assessment.transfer_bytes[quote.i])
+def _choices(ticket: int, estimate: CostEstimate, limits: np.ndarray) -> list[Choice]:
+    rows = np.flatnonzero(estimate.ready)
+    nodes = estimate.candidates.node[rows]
+    wanted = (estimate.memory_bytes, estimate.candidates.compute_cores, estimate.assessment.transfer_bytes[estimate.i])
     # A request that is ready yet over a limit is alone on an idle node, and takes all of it.
     takes = np.minimum(np.column_stack([np.ones(len(rows)), *(amount[rows] for amount in wanted)]), limits[nodes])
-    columns = (rows, nodes, paper_time_s(quote)[rows], takes)
+    columns = (rows, nodes, paper_time_s(estimate)[rows], takes)
     return [Choice(ticket, *values) for values in zip(*(column.tolist() for column in columns), strict=True)]
 
 
@@ -82,9 +84,9 @@ def _placements(
     placements = []
     for choices in by_node.values():
         for choice in sorted(choices, key=lambda c: -turns[c.ticket][0].windows.keep_at[turns[c.ticket][1], c.row]):
-            quote = Quote(*turns[choice.ticket], occupancy)
-            quote.rank = Paper().rank(quote)
-            if quote.ready[choice.row]:
-                placements.append(placement(quote, choice.row))
+            estimate = CostEstimate(*turns[choice.ticket], occupancy)
+            estimate.rank = Paper().rank(estimate)
+            if estimate.ready[choice.row]:
+                placements.append(placement(estimate, choice.row))
                 occupancy.start(placements[-1])
     return placements

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.assessment import Assessment
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement, Ticket
 
@@ -15,8 +16,10 @@ class Policy(ABC):
     looks_ahead: ClassVar[bool] = False  # it may leave a slot idle, to wait for a better one
 
     @abstractmethod
-    def plan(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]: ...
+    def plan(
+        self, tickets: Sequence[Ticket], cluster: ClusterView, now: float, known: Assessment | None = None
+    ) -> list[Placement]: ...
 
     @abstractmethod
-    def quotes(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
+    def estimates(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
         """Each ticket's ranked candidates. A quote is valid only until the next is taken."""

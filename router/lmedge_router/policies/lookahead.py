@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.assessment import Assessment
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.policies.interface import Policy
 from lmedge_router.policies.preemption import Preemption
@@ -22,14 +23,16 @@ from lmedge_router.ticket import Placement, Ticket
 class Lookahead(Policy):
     looks_ahead = True
 
-    def plan(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> list[Placement]:
+    def plan(
+        self, tickets: Sequence[Ticket], cluster: ClusterView, now: float, known: Assessment | None = None
+    ) -> list[Placement]:
         epoch = _Epoch(cluster, now)
         if tickets and np.count_nonzero(cluster.candidates.healthy & ~epoch.occupancy.full):
-            for _ in epoch.run(tickets, to_the_end=False):
+            for _ in epoch.run(tickets, to_the_end=False, known=known):
                 pass
         return epoch.placements
 
-    def quotes(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[Quote]:
+    def estimates(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
         return _Epoch(cluster, now).run(tickets, to_the_end=True) if tickets else iter(())
 
 
@@ -40,22 +43,24 @@ class _Epoch:
         self.occupancy = Occupancy(cluster, now, self._preemption.staying)
         self.placements: list[Placement] = []
 
-    def run(self, tickets: Sequence[Ticket], to_the_end: bool) -> Iterator[Quote]:
+    def run(
+        self, tickets: Sequence[Ticket], to_the_end: bool, known: Assessment | None = None
+    ) -> Iterator[CostEstimate]:
         occupancy, prices = self.occupancy, Prices(self.occupancy)
         prices.surcharge_s = self._preemption.lost_s()
-        turns = Turns(tickets, occupancy, self._shares_cached)
+        turns = Turns(tickets, occupancy, self._shares_cached, known)
         for turn in range(len(tickets)) if to_the_end or len(tickets) == 1 else self._worth_planning(turns):
             batch, i = turns[turn]
             ticket = batch.tickets[i]
             if ticket.priority == "background":
                 occupancy.add_running(self._preemption.spared())
-            quote = Quote(batch, i, occupancy, self._shares_cached(ticket))
-            row = prices.choose(quote, None if turns.behind is None else turns.behind[turn])
-            yield quote
-            if row is not None and not quote.blocked[row]:
-                self.placements.append(self._preemption.place(quote, row, turns.passed.get(ticket.id, 0)))
+            estimate = CostEstimate(batch, i, occupancy, self._shares_cached(ticket))
+            row = prices.choose(estimate, None if turns.behind is None else turns.behind[turn])
+            yield estimate
+            if row is not None and not estimate.blocked[row]:
+                self.placements.append(self._preemption.place(estimate, row, turns.passed.get(ticket.id, 0)))
             if row is not None and turn + 1 < len(tickets):
-                self._take(quote, row)
+                self._take(estimate, row)
 
     def _worth_planning(self, turns: Turns) -> Iterator[int]:
         """Nothing can start after the last ticket that a free slot suits. Past the horizon, the others are
@@ -70,15 +75,15 @@ class _Epoch:
             if turn < HORIZON or hopeful[bisect_left(hopeful, turn)] == turn:
                 yield turn
 
-    def _take(self, quote: Quote, row: int) -> None:
+    def _take(self, estimate: CostEstimate, row: int) -> None:
         occupancy = self.occupancy
-        if not quote.blocked[row]:
+        if not estimate.blocked[row]:
             occupancy.start(self.placements[-1])
             return
-        if quote.load[row]:
-            memory_bytes, window = quote.footprint(row)
+        if estimate.load[row]:
+            memory_bytes, window = estimate.footprint(row)
             occupancy.residency.load(row, window, False, memory_bytes, set())
-        occupancy.queue(row, quote.wait_s.item(row), quote.time_s.item(row))
+        occupancy.queue(row, estimate.wait_s.item(row), estimate.time_s.item(row))
 
     def _shares_cached(self, ticket: Ticket) -> dict[int, float]:
         conversations, shares = self._cluster.history.conversations, {}

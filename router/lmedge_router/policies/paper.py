@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from lmedge_router.costing.assessment import Assessment
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.policies.greedy import BEHIND, Greedy
 from lmedge_router.state.candidates import Floats
 
 
-def paper_time_s(quote: Quote) -> Floats:
+def paper_time_s(estimate: CostEstimate) -> Floats:
     """The paper's T: inference time, and transfer time on a link that other streams share."""
-    time_s: Floats = quote.assessment.run_s[quote.i] + quote.network_s
+    time_s: Floats = estimate.assessment.run_s[estimate.i] + estimate.network_s
     return time_s
 
 
@@ -20,8 +20,8 @@ class Paper(Greedy):
     fixed_epochs = True
     per_request = True
 
-    def rank(self, quote: Quote) -> Floats:
-        return paper_time_s(quote) + BEHIND * quote.blocked
+    def rank(self, estimate: CostEstimate) -> Floats:
+        return paper_time_s(estimate) + BEHIND * estimate.blocked
 
     def order(self, batches: Iterable[Assessment]) -> Iterable[tuple[Assessment, int]]:
         turns = [

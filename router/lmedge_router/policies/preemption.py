@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from msgspec.structs import replace
 
-from lmedge_router.costing.estimate import Block, Quote
+from lmedge_router.costing.estimate import Block, CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.costing.scoring import placement
 from lmedge_router.state.candidates import Candidates, Floats
@@ -38,14 +38,14 @@ class Preemption:
             lost_s[self._candidates.rows_of[node]] = _LOST_S + _LOST_SHARE * (self._now - placements[-1].at)
         return lost_s
 
-    def place(self, quote: Quote, row: int, passed: int) -> Placement:
+    def place(self, estimate: CostEstimate, row: int, passed: int) -> Placement:
         """For a row that is free but for such work. The placement names whatever is in its way."""
         node = self._candidates.node.item(row)
         if self._as_it_is is None or not (self._yielding.get(node) or self._displaced[node]):
-            return placement(quote, row, passed=passed)
-        beside = Quote(quote.assessment, quote.i, self._as_it_is)
+            return placement(estimate, row, passed=passed)
+        beside = CostEstimate(estimate.assessment, estimate.i, self._as_it_is)
         if not (blocks := beside.blocks(row)) and not self._displaced[node]:
-            made = replace(placement(quote, row, passed=passed), other_streams=int(self._as_it_is.streams[row]))
+            made = replace(placement(estimate, row, passed=passed), other_streams=int(self._as_it_is.streams[row]))
             self._as_it_is.start(made)
             return made
         # A runner that takes one request at a time is freed only by the request that has it.
@@ -55,7 +55,7 @@ class Preemption:
         kept = -1 if blocks in ([], [Block.SLOTS]) else 0
         self._displaced[node] += tuple(running.ticket_id for running in self._yielding[node][kept:])
         del self._yielding[node][kept:]
-        return placement(quote, row, self._displaced[node], passed)
+        return placement(estimate, row, self._displaced[node], passed)
 
     def _row(self, running: Placement) -> int:
         return self._candidates.row_index[running.node, running.tag]

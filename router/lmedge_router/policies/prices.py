@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmedge_router.costing.estimate import Quote
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.costing.remaining import is_load_alone
 from lmedge_router.state.candidates import Floats
@@ -30,14 +30,14 @@ class Prices:
         # On a node that is mostly busy, a queue outlasts those now in it.
         self._crowding = (cluster.routing.lambda_ * busy / (1 - busy)).take(candidates.node)
         self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
-        self._doubt_s: Floats | None = None
+        self._risk_s: Floats | None = None
         if np.count_nonzero(candidates.measured) < len(candidates.nodes):
-            doubt_s = np.full(len(candidates.nodes), _UNMEASURED_S)
+            risk_s = np.full(len(candidates.nodes), _UNMEASURED_S)
             for placement in cluster.running:
                 if (node := candidates.node_index.get(placement.node)) is not None:
-                    doubt_s[node] = _UNMEASURED_S * (1 + occupancy.now - placement.at)
+                    risk_s[node] = _UNMEASURED_S * (1 + occupancy.now - placement.at)
             self._abandoned = list(filter(is_load_alone, cluster.running))
-            self._doubt_s = (doubt_s * ~candidates.measured)[candidates.node]
+            self._risk_s = (risk_s * ~candidates.measured)[candidates.node]
         self._wipe_s: Floats | None = None
         self.surcharge_s = np.zeros(len(candidates.pairs))
 
@@ -51,63 +51,67 @@ class Prices:
         watts: Floats = self._candidates.watts[self._candidates.node]
         return self._occupancy.cluster.routing.energy_weight * watts
 
-    def choose(self, quote: Quote, behind: Floats | None) -> int | None:
+    def choose(self, estimate: CostEstimate, behind: Floats | None) -> int | None:
         """Prices the quote, and returns its cheapest allowed row. `behind` counts each node's later tickets."""
-        eviction_s = quote.load * self._occupancy.residency.eviction_s
-        others_s = quote.wait_s * self._crowding + eviction_s + self.surcharge_s
-        if self._doubt_s is not None:
-            others_s += self._unmeasured_s(quote, self._doubt_s)
-        background = quote.ticket.priority == "background"
+        eviction_s = estimate.load * self._occupancy.residency.eviction_s
+        others_s = estimate.wait_s * self._crowding + eviction_s + self.surcharge_s
+        if self._risk_s is not None:
+            others_s += self._unmeasured_s(estimate, self._risk_s)
+        background = estimate.ticket.priority == "background"
         if background:
-            others_s += self._harm_s(quote, eviction_s)
-        quote.others_s, quote.rank = others_s, quote.wait_s + quote.time_s + others_s
+            others_s += self._harm_s(estimate, eviction_s)
+        estimate.others_s, estimate.rank = others_s, estimate.wait_s + estimate.time_s + others_s
         if self._occupancy.cluster.routing.energy_weight:
-            quote.energy_s = quote.time_s * self._s_per_s
-            quote.rank += quote.energy_s
-        if (row := quote.first_choice()) is None:
+            estimate.energy_s = estimate.time_s * self._s_per_s
+            estimate.rank += estimate.energy_s
+        if (row := estimate.first_choice()) is None:
             return None
         if behind is not None:
-            delay_s = quote.time_s * behind.take(self._candidates.node) * self._delay_price
+            delay_s = estimate.time_s * behind.take(self._candidates.node) * self._delay_price
             # This is a reason to take a slot that is idle, never to queue for a slower node: others will fill that.
-            delay_s[quote.blocked] = delay_s[row]
+            delay_s[estimate.blocked] = delay_s[row]
             others_s += delay_s
-            quote.rank += delay_s
-            row = quote.first_choice()
-        return row if background or row is None else self._invest(quote, others_s, row)
+            estimate.rank += delay_s
+            row = estimate.first_choice()
+        return row if background or row is None else self._invest(estimate, others_s, row)
 
-    def _unmeasured_s(self, quote: Quote, doubt_s: Floats) -> Floats:
+    def _unmeasured_s(self, estimate: CostEstimate, risk_s: Floats) -> Floats:
         """A node of unknown speed is a poor one to wait for, except for a retry whose first try left a load there.
 
         That retry takes any other unknown load to be as slow, or it would begin one on each node in turn.
         """
-        ticket, candidates = quote.ticket, self._candidates
+        ticket, candidates = estimate.ticket, self._candidates
         for load in self._abandoned:
             if (load.owner, load.user, load.prefixes) == (ticket.owner, ticket.user, ticket.prefixes):
-                return np.where(quote.load & ~candidates.measured[candidates.node], self._occupancy.now - load.at, 0.0)
-        return quote.blocked * doubt_s
+                return np.where(
+                    estimate.load & ~candidates.measured[candidates.node], self._occupancy.now - load.at, 0.0
+                )
+        return estimate.blocked * risk_s
 
-    def _invest(self, quote: Quote, others_s: Floats, row: int) -> int | None:
+    def _invest(self, estimate: CostEstimate, others_s: Floats, row: int) -> int | None:
         """Judged by one request alone, a fast node that is cold would never be worth warming."""
-        run_s = quote.assessment.run_s[quote.i]
-        if quote.energy_s is not None:
+        run_s = estimate.assessment.run_s[estimate.i]
+        if estimate.energy_s is not None:
             run_s = run_s * (1 + self._s_per_s)
-        faster = quote.ready & quote.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
+        faster = estimate.ready & estimate.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
         if not np.count_nonzero(faster):
             return row
         gain_s = self._to_follow * (run_s.item(row) - _CLEARLY_FASTER * run_s)
         # A load that evicts a model in use will itself be evicted before it has paid off.
         lasting = np.maximum(1 - self._occupancy.residency.eviction_s / self._candidates.load_s * 2, 0)
-        credit_s = faster * lasting * np.minimum(gain_s, quote.load_s)
+        credit_s = faster * lasting * np.minimum(gain_s, estimate.load_s)
         others_s -= credit_s
-        quote.rank -= credit_s
-        return quote.first_choice()
+        estimate.rank -= credit_s
+        return estimate.first_choice()
 
-    def _harm_s(self, quote: Quote, eviction_s: Floats) -> Floats:
+    def _harm_s(self, estimate: CostEstimate, eviction_s: Floats) -> Floats:
         node, wipe_s = self._candidates.node, self._wipes()
         # A load may push out any model on its node, and that model's cache with it.
         at_risk_s = np.zeros(len(self._candidates.nodes))
         np.maximum.at(at_risk_s, node, wipe_s * (self._occupancy.residency.window > 0))
-        return np.where(quote.load, _HARM_S + _HARM_WEIGHT * (quote.load_s + eviction_s) + at_risk_s[node], wipe_s)
+        return np.where(
+            estimate.load, _HARM_S + _HARM_WEIGHT * (estimate.load_s + eviction_s) + at_risk_s[node], wipe_s
+        )
 
     def _wipes(self) -> Floats:
         """The harm of taking a slot whose cache holds a live conversation."""

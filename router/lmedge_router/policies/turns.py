@@ -18,9 +18,11 @@ SharesCached = Callable[[Ticket], dict[int, float]]
 
 
 class Turns:
-    def __init__(self, tickets: Sequence[Ticket], occupancy: Occupancy, shares_cached: SharesCached) -> None:
+    def __init__(
+        self, tickets: Sequence[Ticket], occupancy: Occupancy, shares_cached: SharesCached, known: Assessment | None
+    ) -> None:
         cluster, residency = occupancy.cluster, occupancy.residency
-        batches = list(in_batches(tickets, cluster, residency.window))
+        batches = list(in_batches(tickets, cluster, residency.window, known))
         self._batches = batches
         self._turns: Sequence[int] = range(len(tickets))
         self.passed: dict[str, int] = {}

@@ -8,7 +8,7 @@ _DEFAULT_MODELS = 3
 # Estimates of a model's memory are off by about this much.
 _SLACK = 1.02
 # Memory may be short only for a while, as when a game holds the GPU. Each further failure waits four times as long.
-_FIRST_DOUBT_S, _LONGEST_DOUBT_S = 300.0, 86_400.0
+_FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 300.0, 86_400.0
 # After a second failure, even a request that has no other choice is refused for this long.
 _SURE_S = 60.0
 
@@ -17,7 +17,7 @@ class Capacity:
     def __init__(self) -> None:
         self.too_large_bytes = math.inf
         self.surely_too_large = False
-        self._doubt_s = 0.0
+        self._backoff_s = 0.0
         self._failed_at = 0.0
         self._has_evicted = False
         self._models_seen, self._bytes_seen = 1, 0
@@ -41,18 +41,18 @@ class Capacity:
         for weights in self._loads.keys() & memory_bytes.keys():
             self._has_evicted |= not self._loads.pop(weights) <= memory_bytes.keys()
         if max(memory_bytes.values(), default=0) * _SLACK >= self.too_large_bytes:
-            self.too_large_bytes, self._doubt_s = math.inf, 0.0
+            self.too_large_bytes, self._backoff_s = math.inf, 0.0
 
     def note_too_large(self, memory_bytes: float, now: float) -> None:
         self.surely_too_large = self.too_large_bytes <= memory_bytes <= self.too_large_bytes * _SLACK
         self.too_large_bytes = min(self.too_large_bytes, math.floor(memory_bytes))
-        self._doubt_s = min(4 * self._doubt_s or _FIRST_DOUBT_S, _LONGEST_DOUBT_S)
+        self._backoff_s = min(4 * self._backoff_s or _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S)
         self._failed_at = now
         self._loads.clear()
 
     def note_time(self, now: float) -> None:
         self.surely_too_large &= now < self._failed_at + _SURE_S
-        if now >= self._failed_at + self._doubt_s:
+        if now >= self._failed_at + self._backoff_s:
             self.too_large_bytes = math.inf
 
     def note_restart(self) -> None:

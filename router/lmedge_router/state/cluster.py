@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from lmedge_config.model_names import ModelNames
 from lmedge_config.schema import Routing, Settings
@@ -12,16 +12,12 @@ from lmedge_router.state.history import History
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
-if TYPE_CHECKING:
-    from lmedge_router.costing.assessment import Assessment
-
 
 class ClusterView(NamedTuple):
     candidates: Candidates
     running: Sequence[Placement]
     routing: Routing
     history: History
-    assessed: "Assessment | None" = None  # the latest arrival's, which a plan need not make again
 
     def snapshot(self) -> "ClusterView":
         """For a plan that is made in another thread, by a policy that reads only the history's numbers."""
@@ -77,10 +73,10 @@ class Cluster:
     def available_tags(self) -> dict[str, Tag]:
         return {key: tag for node in self.nodes.values() if node.healthy for key, tag in node.tags.items()}
 
-    def view(self, running: Sequence[Placement] = (), assessed: "Assessment | None" = None) -> ClusterView:
+    def view(self, running: Sequence[Placement] = ()) -> ClusterView:
         self._rebuild()
         running = [placement for placement in running if placement.node in self.nodes]
-        return ClusterView(self._candidates, running, self.settings.routing, self.history, assessed)
+        return ClusterView(self._candidates, running, self.settings.routing, self.history)
 
     def _rebuild(self) -> None:
         """Put off until needed, since at start-up every node reports its tags at about the same time."""

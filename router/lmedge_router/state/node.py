@@ -11,7 +11,7 @@ from lmedge_predictors.online.footprint import NodeFootprint
 from lmedge_predictors.online.speed import NodeSpeed
 from lmedge_predictors.priors import DEFAULT_WINDOW
 from lmedge_predictors.tag import Tag
-from lmedge_router.state.breaker import Bench
+from lmedge_router.state.breaker import CircuitBreaker
 from lmedge_router.state.capacity import Capacity
 from lmedge_router.state.keep_alive import DEFAULT_KEEP_ALIVE_S, Range, keep_alive_s
 from lmedge_router.state.resources import Link, Resources
@@ -55,7 +55,7 @@ class Node:
         self.embedding = EmbeddingSpeed()
         self.footprint = NodeFootprint(self.slots, settings.cores)
         self.capacity = Capacity()
-        self.bench = Bench()
+        self.breaker = CircuitBreaker()
         self.resources = Resources()
         self.link = Link()
         self._default_windows: dict[str, int] = {}  # by digest
@@ -71,7 +71,7 @@ class Node:
             # What a runner takes depends on both, and the next listing measures it again.
             self.footprint = NodeFootprint(settings.slots or 1, settings.cores)
         if route_to(before) != route_to(settings):
-            self.bench = Bench()
+            self.breaker = CircuitBreaker()
         if before.url != settings.url:
             self.link = Link()
             self.note_resources(Resources())

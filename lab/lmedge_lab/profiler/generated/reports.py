@@ -2,7 +2,7 @@
 
 from random import Random
 
-from lmedge_lab.graders.facts import FactsKey, Finding
+from lmedge_lab.graders.facts import FactsKey, ReplicaMessage
 from lmedge_lab.profiler.generated.vocabulary import CITIES, NAMES
 from lmedge_lab.profiler.question import Question
 
@@ -28,7 +28,7 @@ def report_summary(chance: Random, level: int) -> Question:
     # Above twenty, because a writer may spell a smaller number out.
     days, staff, draft, *percents = chance.sample(range(21, 80), 6)
     subjects = chance.sample(_SUBJECTS, (1, 1, 2, 3)[level - 1])
-    findings = [Finding(subject, chance.random() < 0.5, percents.pop()) for subject in subjects]
+    findings = [ReplicaMessage(subject, chance.random() < 0.5, percents.pop()) for subject in subjects]
     facts = [f"During the trial, {subject} {_verb(rose)} by {percent}%." for subject, rose, percent in findings]
     asked, details = [f"the change in {subject}" for subject in subjects], []
     if level > 1:

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from lmedge_proxy.api.bodies.decoding import convert
 from lmedge_proxy.api.openai import models as openai_models
 from lmedge_proxy.errors import invalid, shown
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 
 class _Query(Struct):
@@ -18,9 +18,9 @@ class _Query(Struct):
     before_id: str | None = None
 
 
-def model_page(offer: Offer, given: Mapping[str, str], lifecycles: Collection[str]) -> dict[str, Any]:
+def model_page(allowed: AllowedModels, given: Mapping[str, str], lifecycles: Collection[str]) -> dict[str, Any]:
     query = convert(dict(given), _Query, "")
-    entries = openai_models.model_list(offer)["data"] if not lifecycles or "active" in lifecycles else []
+    entries = openai_models.model_list(allowed)["data"] if not lifecycles or "active" in lifecycles else []
     ids = [entry["id"] for entry in entries]
     start = _place(ids, query.after_id, "after_id") + 1 if query.after_id else 0
     entries = entries[start : _place(ids, query.before_id, "before_id") if query.before_id else None]
@@ -30,8 +30,8 @@ def model_page(offer: Offer, given: Mapping[str, str], lifecycles: Collection[st
     return {"data": page, "has_more": len(page) < len(entries), "first_id": first, "last_id": last}
 
 
-def one_model(offer: Offer, name: str) -> dict[str, Any]:
-    return _model(openai_models.one_model(offer, name))
+def one_model(allowed: AllowedModels, name: str) -> dict[str, Any]:
+    return _model(openai_models.one_model(allowed, name))
 
 
 def _place(ids: list[str], wanted: str, param: str) -> int:

@@ -11,34 +11,34 @@ from msgspec.structs import asdict
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.ollama.listing import CLOUD, ROUTED, Entry, timestamp, without_folders
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 # In Ollama's order.
 _CAPABILITIES = ("completion", "tools", "insert", "vision", "embedding", "thinking")
 _LENGTHS = ("context_length", "embedding_length")
 
 
-def tag_list(offer: Offer, installed: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
+def tag_list(allowed: AllowedModels, installed: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
     """`auto` and its relatives come first, since clients start with the first model. Then the newest, as in Ollama."""
     entries = {(tag_key(entry.name), entry.digest or entry.name): entry for at in installed.values() for entry in at}
-    tags = sorted(offer.tags().values(), key=lambda tag: (-tag.modified_at, tag.key))
+    tags = sorted(allowed.tags().values(), key=lambda tag: (-tag.modified_at, tag.key))
     listed = [_installed(tag, entries.get((tag.key, tag.digest)) or Entry(tag.name)) for tag in tags]
-    return {"models": [_routed(offer, name) for name in offer.virtual()] + listed}
+    return {"models": [_routed(allowed, name) for name in allowed.virtual()] + listed}
 
 
-def loaded_list(offer: Offer, loaded: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
+def loaded_list(allowed: AllowedModels, loaded: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
     """A tag that several nodes hold is listed once, with the memory that it takes on all of them."""
     copies: dict[str, dict[str, Entry]] = defaultdict(dict)
     for node, entries in loaded.items():
         for entry in entries:
             copies[tag_key(entry.name)][node] = entry
-    tags = offer.tags()
+    tags = allowed.tags()
     return {"models": [_loaded(tags[key], held) for key, held in sorted(copies.items()) if key in tags]}
 
 
-def routed_description(offer: Offer, name: str) -> dict[str, Any]:
+def routed_description(allowed: AllowedModels, name: str) -> dict[str, Any]:
     """For /api/show. Clients find the context length by way of the architecture's name."""
-    listed = _routed(offer, name)
+    listed = _routed(allowed, name)
     details = listed["details"]
     info = {
         "general.architecture": ROUTED,
@@ -46,7 +46,7 @@ def routed_description(offer: Offer, name: str) -> dict[str, Any]:
         f"{ROUTED}.context_length": details.pop("context_length"),
     }
     return {
-        "modelfile": "".join(f"# May be answered by {tag.name}\n" for tag in _pool(offer, name)),
+        "modelfile": "".join(f"# May be answered by {tag.name}\n" for tag in _pool(allowed, name)),
         "template": "{{ .Prompt }}",
         "details": details,
         "model_info": info,
@@ -55,13 +55,13 @@ def routed_description(offer: Offer, name: str) -> dict[str, Any]:
     }
 
 
-def _routed(offer: Offer, name: str) -> dict[str, Any]:
+def _routed(allowed: AllowedModels, name: str) -> dict[str, Any]:
     """It can do what any of its tags can, since a request goes to one that suits it."""
-    pool = _pool(offer, name)
+    pool = _pool(allowed, name)
     can = {each for tag in pool for each in tag.capabilities} or {"completion"}
-    if any("insert" in tag.capabilities for tag in _pool(offer, name, for_gap=True)):
+    if any("insert" in tag.capabilities for tag in _pool(allowed, name, for_gap=True)):
         can.add("insert")
-    most = offer.cluster.settings.routing.max_context
+    most = allowed.cluster.settings.routing.max_context
     details = {
         "parent_model": "",
         "format": ROUTED,
@@ -83,9 +83,9 @@ def _routed(offer: Offer, name: str) -> dict[str, Any]:
     }
 
 
-def _pool(offer: Offer, name: str, for_gap: bool = False) -> list[Tag]:
-    selection = offer.select(name, for_gap)
-    return [offer.cluster.tags[key] for key in selection.tags] if selection else []
+def _pool(allowed: AllowedModels, name: str, for_gap: bool = False) -> list[Tag]:
+    selection = allowed.select(name, for_gap)
+    return [allowed.cluster.tags[key] for key in selection.tags] if selection else []
 
 
 def _installed(tag: Tag, entry: Entry) -> dict[str, Any]:

@@ -6,19 +6,19 @@ from lmedge_config.model_names import tag_key
 from lmedge_proxy.api.ollama.models import routed_description
 from lmedge_proxy.backends.ollama.inventory import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.nodes.discovery import Discovery
 
 _NODES_TRIED = 3
 _RETRY_S = 3
 
 
-async def show(offer: Offer, discovery: Discovery, name: str, verbose: bool) -> bytes:
-    cluster, selection = offer.cluster, offer.select(name)
-    if selection is None and tag_key(name) not in map(tag_key, offer.virtual()):
-        raise offer.refusal(name)
+async def show(allowed: AllowedModels, discovery: Discovery, name: str, verbose: bool) -> bytes:
+    cluster, selection = allowed.cluster, allowed.select(name)
+    if selection is None and tag_key(name) not in map(tag_key, allowed.virtual()):
+        raise allowed.refusal(name)
     if (key := cluster.names.target(name) or "") not in cluster.tags:
-        return msgspec.json.encode(routed_description(offer, name))
+        return msgspec.json.encode(routed_description(allowed, name))
     holders = [node for node in cluster.nodes.values() if key in node.tags]
     problems = {node.name: node.fault for node in holders if node.fault}
     # Nodes may differ on what a name means, and /api/tags lists the last one's.

@@ -8,7 +8,7 @@ from lmedge_proxy.api.ollama.requests import Unload
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.backends.ollama.inventory import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_router.state.node import Node
 
 _NODES_NAMED = 5
@@ -20,9 +20,9 @@ async def unload(exchange: Exchange, order: Unload) -> None:
     trace.source, trace.requested_model = "load", request.model[:200]
     caller.check(request.preferences)
     dispatcher.admission.check_node(pinned)
-    offer = Offer(cluster, caller.client.models)
-    if (selection := offer.select(request.model)) is None:
-        raise offer.refusal(request.model)
+    allowed = AllowedModels(cluster, caller.client.models)
+    if (selection := allowed.select(request.model)) is None:
+        raise allowed.refusal(request.model)
     keys = set(selection.tags)
     if len(keys) > 1:
         # Any key can unload one tag anyway, by a chat with keep_alive 0. This would empty the cluster for everyone.

@@ -5,20 +5,20 @@ from typing import Any
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 
-def model_list(offer: Offer) -> dict[str, Any]:
-    virtual = [_virtual(name) for name in offer.virtual()]
-    return {"object": "list", "data": virtual + [_tag(tag) for _, tag in sorted(offer.tags().items())]}
+def model_list(allowed: AllowedModels) -> dict[str, Any]:
+    virtual = [_virtual(name) for name in allowed.virtual()]
+    return {"object": "list", "data": virtual + [_tag(tag) for _, tag in sorted(allowed.tags().items())]}
 
 
-def one_model(offer: Offer, name: str) -> dict[str, Any]:
-    selection = offer.select(name)
-    if selection is None and tag_key(name) not in map(tag_key, offer.virtual()):
+def one_model(allowed: AllowedModels, name: str) -> dict[str, Any]:
+    selection = allowed.select(name)
+    if selection is None and tag_key(name) not in map(tag_key, allowed.virtual()):
         raise RequestError(404, "model_not_found", f"The model {shown(name)} was not found.", param="model")
     if selection and selection.tags == (tag_key(name),):
-        return _tag(offer.cluster.tags[selection.tags[0]])
+        return _tag(allowed.cluster.tags[selection.tags[0]])
     return _virtual(name)
 
 

@@ -47,7 +47,7 @@ async def untraced(request: AnyRequest, read: Callable[[bytes], _Read]) -> tuple
     """For a body that the proxy answers by itself, at once. It counts against the key's limits."""
     proxy, caller = admit(request)
     async with (
-        proxy.quotas.admitted(caller, proxy.settings),
+        proxy.quotas.admitted(caller.name, proxy.settings),
         proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given,
     ):
         return proxy, caller, given

@@ -15,7 +15,7 @@ from lmedge_proxy.api.ollama.showing import show
 from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 # Its clients parse every line, even a blank one, so there can be no heartbeat.
 OLLAMA = Dialect("ollama", error_body, "application/x-ndjson", heartbeat=None)
@@ -56,7 +56,7 @@ async def tags(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
     dispatcher = proxy.dispatcher
     installed = {name: each.installed for name, each in dispatcher.discovery.of_healthy_nodes().items()}
-    return tag_list(Offer(dispatcher.cluster, caller.client.models), installed)
+    return tag_list(AllowedModels(dispatcher.cluster, caller.client.models), installed)
 
 
 @route("/api/ps", http_method=["GET", "HEAD"])
@@ -65,14 +65,14 @@ async def ps(request: AnyRequest) -> dict[str, Any]:
     dispatcher = proxy.dispatcher
     await dispatcher.discovery.refreshed(dispatcher.cluster.nodes.values())
     loaded = {name: each.in_memory for name, each in dispatcher.discovery.of_healthy_nodes().items()}
-    return loaded_list(Offer(dispatcher.cluster, caller.client.models), loaded)
+    return loaded_list(AllowedModels(dispatcher.cluster, caller.client.models), loaded)
 
 
 @post("/api/show", status_code=200)
 async def show_model(request: AnyRequest) -> Response[bytes]:
     proxy, caller, named = await untraced(request, read_named)
-    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
-    description = await show(offer, proxy.dispatcher.discovery, named.model, named.verbose)
+    allowed = AllowedModels(proxy.dispatcher.cluster, caller.client.models)
+    description = await show(allowed, proxy.dispatcher.discovery, named.model, named.verbose)
     return Response(description, media_type=MediaType.JSON)
 
 
@@ -80,7 +80,7 @@ async def show_model(request: AnyRequest) -> Response[bytes]:
 async def pull(request: AnyRequest) -> Response[bytes]:
     """Libraries pull a model before their first chat, so a name that already works is reported as pulled."""
     proxy, caller, named = await untraced(request, read_named)
-    if Offer(proxy.dispatcher.cluster, caller.client.models).select(named.model) is None:
+    if AllowedModels(proxy.dispatcher.cluster, caller.client.models).select(named.model) is None:
         raise _not_managed()
     return Response(b'{"status":"success"}\n', media_type=OLLAMA.stream_type if named.stream else MediaType.JSON)
 

@@ -14,7 +14,7 @@ from lmedge_proxy.api.openai.errors import error_body
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced
-from lmedge_proxy.lifecycle.allowed_models import Offer
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 OPENAI = Dialect("openai", error_body)
 
@@ -32,19 +32,19 @@ async def completions(request: AnyRequest) -> ASGIApp:
 @get("/v1/models")
 async def models(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
+    allowed = AllowedModels(proxy.dispatcher.cluster, caller.client.models)
     if is_anthropic(request.scope):
         query = request.query_params
-        return anthropic_models.model_page(offer, query, query.getall("lifecycle[]", []))
-    return model_list(offer)
+        return anthropic_models.model_page(allowed, query, query.getall("lifecycle[]", []))
+    return model_list(allowed)
 
 
 @get("/v1/models/{name:path}")
 async def model(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    offer = Offer(proxy.dispatcher.cluster, caller.client.models)
+    allowed = AllowedModels(proxy.dispatcher.cluster, caller.client.models)
     name = request.path_params["name"].removeprefix("/")
-    return anthropic_models.one_model(offer, name) if is_anthropic(request.scope) else one_model(offer, name)
+    return anthropic_models.one_model(allowed, name) if is_anthropic(request.scope) else one_model(allowed, name)
 
 
 ROUTES = (chat_completions, completions, models, model)

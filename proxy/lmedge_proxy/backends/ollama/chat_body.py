@@ -12,7 +12,7 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.ollama.answer_schemas import answer_format
 from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords, tool_parameters
 from lmedge_proxy.backends.ollama.versions import known_think
-from lmedge_proxy.lifecycle.placeholders import readable_by
+from lmedge_proxy.backends.placeholders import readable_by
 
 
 def path_of(request: ChatRequest) -> str:
