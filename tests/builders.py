@@ -8,6 +8,7 @@ from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.tag import Tag
 from lmedge_router.plan import plan
+from lmedge_router.state.changes import Observed, Running, TagsListed
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Ticket
 
@@ -35,16 +36,15 @@ def make_cluster(*nodes, **routing):
     listed = [{key: value for key, value in node.items() if key not in _LEARNED} for node in nodes]
     cluster = Cluster(Settings(tuple(NodeSettings("http://unused", **n) for n in listed), routing=Routing(**routing)))
     for given, node in zip(nodes, cluster.nodes.values(), strict=True):
-        node.fault = None
-        cluster.set_tags(node, given["tags"])
+        cluster.apply(node, TagsListed(given["tags"]), 0)
         if "gb_s" in given:
             tag = given["tags"][0]
             node.speed.observe_pace(tag, given["gb_s"] / tag.read_gb, 0, 1)
             load_s = tag.file_bytes / 1e9 / given.get("load_gb_s", math.inf)
             timings = Timings(1_000, load_s=load_s, prefill_s=1_000 / given.get("prefill_tokens_s", math.inf))
-            node.observe([Observation(features_of("Hello"), tag, timings, cold=True)])
+            cluster.apply(node, Observed([Observation(features_of("Hello"), tag, timings, cold=True)]), 0)
         for tag in given.get("resident", ()):
-            node.note_running(tag, 4_096, pinned=False)
+            cluster.apply(node, Running(tag, 4_096), 0)
     return cluster
 
 

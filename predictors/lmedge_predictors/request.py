@@ -1,5 +1,6 @@
 """The neutral request: what every dialect is read into, and all that the rest of LMEdge sees."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -77,6 +78,13 @@ class ChatRequest(Struct, frozen=True):
     preferences: Preferences = field(default_factory=Preferences)
     may_drop_turns: bool = False  # from a conversation that fits no window, unless routing.overflow is set
     notes: tuple[str, ...] = ()  # what its dialect dropped or changed
+
+
+def expires_at_once(keep_alive: float | str | None) -> bool:
+    """Whether it has the node unload the model as soon as that is idle. Ollama counts whole nanoseconds."""
+    if isinstance(keep_alive, str):
+        return not re.search("[1-9]", keep_alive)
+    return keep_alive is not None and 0 <= keep_alive < 1e-9
 
 
 def newest_turn(roles: Sequence[str]) -> set[int]:

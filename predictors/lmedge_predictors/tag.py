@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+# Among a tag's capabilities, it means that the node forwards its prompts to Ollama's cloud.
+CLOUD = "cloud"
 # Ollama's scheduler gives these one slot, whatever OLLAMA_NUM_PARALLEL says.
 SERIAL_ARCHITECTURES = frozenset(
     {"mllama", "qwen3vl", "qwen3vlmoe", "qwen35", "qwen35moe", "qwen3next", "lfm2", "lfm2moe"}
@@ -37,7 +39,7 @@ class Tag(Struct, frozen=True, cache_hash=True):
 
     @property
     def is_cloud(self) -> bool:
-        return "cloud" in self.capabilities
+        return CLOUD in self.capabilities
 
     @property
     def billions(self) -> float:

@@ -4,6 +4,8 @@ Findings are stored in Redis: a field may be added with a default, and any other
 None holds a request's text, or a time that another replica would compare with its own clock.
 """
 
+from collections.abc import Callable
+
 from msgspec import Struct
 
 from lmedge_proxy.registry.trace import Trace
@@ -94,10 +96,7 @@ class Embedded(Struct, tag="embedded"):
     widened_window: int
 
 
-OfTag = TooLarge | Loaded | Unloaded | Embedded
-OfNode = Down | Changed | BreakerOpened | Recovered | OfTag
+OfNode = Down | Changed | BreakerOpened | Recovered | TooLarge | Loaded | Unloaded | Embedded
 ReplicaMessage = Traced | Labelled | Joined | Chose | Answered | Called | OfNode
-
-
-def tell_nobody(message: ReplicaMessage) -> None:
-    """Without Redis there is no other replica."""
+# Sends a message to the other replicas. Without Redis there are none.
+Tell = Callable[[ReplicaMessage], None] | None

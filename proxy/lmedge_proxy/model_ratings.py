@@ -111,10 +111,7 @@ def _route(dispatcher: Dispatcher, job: Job) -> Route:
 
 
 def _ratings(dispatcher: Dispatcher, job: Job, tags: list[Tag]) -> list[Rating]:
-    predictor = dispatcher.learner.predictor
-    predictor.rate_like(dispatcher.cluster.settings.routing.like)
-    predictor.accuracy.offer(dispatcher.cluster.tags)
-    found = predictor.predict(job.request, job.features, tags)
+    predictor, found = dispatcher.learner.predictor, dispatcher.admission.predict(job, tags)
     scores = [predictor.accuracy.evidence.score(job.features.kind, tag, tag.thinks(job.request.think)) for tag in tags]
     return [
         Rating(round(found.accuracy[i], 3), found.accuracy_range(i), found.basis[i], own.questions, round(own.right, 1))

@@ -5,9 +5,7 @@ import re
 import ollama
 import pytest
 
-from lmedge_config.schema import NodeSettings
 from lmedge_lab.standin import Replay
-from lmedge_proxy.backends.ollama.inventory import Inventory, NoAnswer
 from lmedge_proxy.backends.ollama.listing import without_folders
 from tests.dialects.ollama_client import client
 from tests.queueing import held
@@ -210,8 +208,6 @@ async def test_managing_models_is_refused(stack, rig, tmp_path):
         assert refusal.value.status_code == 403
 
 
-async def test_lmedge_does_not_take_itself_for_a_node(rig, stack):
-    inventory = Inventory(NodeSettings(rig.url, "self"))
-    stack.push_async_callback(inventory.aclose)
-    with pytest.raises(NoAnswer, match="is LMEdge, not Ollama"):
-        await inventory.tags()
+async def test_lmedge_does_not_take_another_lmedge_for_a_node(rig, proxy):
+    [listed] = (await (await proxy(rig.url)).status())["nodes"]
+    assert listed["fault"].startswith("is LMEdge, not Ollama")

@@ -95,23 +95,12 @@ def test_bytes_take_time_on_a_fixed_link_and_on_a_trace(scenario):
     assert (fixed.end_s, traced.end_s) == pytest.approx((7 + sent / 1000, 7 + sent / 500), abs=0.001)
 
 
-def test_a_preempted_request_starts_again(scenario, monkeypatch):
-    own = engine(scenario(), 0)
-    admit, epoch, ids = own.router.admit, own.router.epoch, []
-
-    def preempting(now):
-        if not ids or now < ids[0][1] + 2.1:
-            return epoch(now)
-        id, _ = ids.pop()
-        own.router.connection_lost(id, False, now)
-        return Epoch(preempted=[id])
-
-    monkeypatch.setattr(own.router, "admit", lambda *given: ids.append((admit(*given), given[-1])) or ids[0][0])
-    monkeypatch.setattr(own.router, "epoch", preempting)
-    monkeypatch.setattr(own.router, "next_epoch_at", lambda now: now + 0.5)
-    [record] = own.run().records
-    assert (record.attempts, record.preemptions, record.failure) == (2, 1, None)
-    assert 7.09 < record.end_s < 7.7
+def test_a_title_that_a_chat_preempts_starts_again(scenario):
+    turns = (Turn(question(), 0), Turn(question(text="And at night?"), 0.5))
+    run = Engine(scenario(), Workload(0, (), (Conversation(0, "ann", turns, title_tokens=10),)), Predictor()).run()
+    _, title, second = run.records
+    assert (title.attempts, title.preemptions, title.failure) == (2, 1, None)
+    assert (second.end_s, title.end_s) == pytest.approx((7.5 + 5, 7.5 + 5 + 1), abs=0.001)
 
 
 def test_a_policy_that_never_places_does_not_hang_the_run(scenario, monkeypatch):

@@ -2,6 +2,7 @@ import pytest
 
 from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.sample import Sample
+from lmedge_router.state.changes import LoadedListed, Monitored
 from lmedge_router.state.node import Loaded
 from lmedge_router.state.resources import Link, Reading, Resources
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
@@ -14,8 +15,7 @@ def pair(**more):
 
 
 def read(cluster, resources):
-    cluster.nodes["a"].note_resources(resources)
-    cluster.refresh(cluster.nodes["a"])
+    cluster.apply(cluster.nodes["a"], Monitored(resources), 0)
     return cluster
 
 
@@ -29,7 +29,7 @@ def where(cluster, **ticket):
 )
 def test_only_work_on_the_tags_own_processor_slows_it(gpu_bytes, busy, chosen):
     cluster = pair()
-    cluster.nodes["a"].note_listing([Loaded("m", 4_096, 2e9, gpu_bytes)])
+    cluster.apply(cluster.nodes["a"], LoadedListed([Loaded("m", 4_096, 2e9, gpu_bytes)]), 0)
     assert where(read(cluster, Resources(**{busy: 1.0}))) == chosen
 
 

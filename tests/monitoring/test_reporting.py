@@ -9,6 +9,7 @@ from lmedge.running_server import RunningServer
 from lmedge_config.schema import Settings
 from lmedge_proxy.monitoring.attribution import Attribution
 from lmedge_proxy.registry.trace import Observations
+from lmedge_router.state.changes import Monitored, Running
 from lmedge_router.state.resources import Reading, Resources
 from tests.builders import make_cluster, make_tag
 from tests.monitoring.machines import exporting
@@ -29,12 +30,13 @@ M, N = make_tag("m", gb=2), make_tag("n")
     ids=["a load", "Ollama's figure", "less than its file", "unknown", "two loads", "no load"],
 )
 def test_the_fall_in_free_memory_stands_in_for_ollamas_figure(resident, loaded, free_bytes, from_ollama, wanted):
-    node, observed = make_cluster({"name": "a", "tags": [M, N], "resident": resident}).nodes["a"], Observations()
-    node.note_resources(Resources(Reading(memory_free_bytes=10e9)))
+    cluster = make_cluster({"name": "a", "tags": [M, N], "resident": resident})
+    node, observed = cluster.nodes["a"], Observations()
+    cluster.apply(node, Monitored(Resources(Reading(memory_free_bytes=10e9))), 0)
     attribution = Attribution(node, M, observed)
     for tag in loaded:
-        node.note_running(tag, 4_096, pinned=False)
-    node.note_resources(Resources(Reading(memory_free_bytes=free_bytes)))
+        cluster.apply(node, Running(tag, 4_096), 0)
+    cluster.apply(node, Monitored(Resources(Reading(memory_free_bytes=free_bytes))), 0)
     observed.memory_bytes = from_ollama
     attribution.finished()
     assert observed.memory_bytes == wanted

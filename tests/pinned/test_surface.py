@@ -11,7 +11,7 @@ from lmedge.main import app
 from lmedge_config.schema import Settings
 from lmedge_lab.standin import Fault
 from lmedge_proxy.api.routes.table import ROUTES
-from lmedge_proxy.dispatch.explanation import Explanation
+from lmedge_proxy.dispatch.dry_run import Explanation
 from lmedge_proxy.events import Report
 from lmedge_proxy.model_ratings import ModelRatings
 from lmedge_proxy.queue import Queue

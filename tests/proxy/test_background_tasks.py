@@ -5,7 +5,7 @@ import pytest
 
 from lmedge_lab import devices
 from lmedge_lab.standin import Answer, Hold
-from lmedge_proxy.backends.ollama.inventory import Inventory
+from lmedge_proxy.backends.ollama.backend import Ollama
 from tests.queueing import TITLE, held, models, occupied, prompts, queued
 from tests.rig import HARD, until, user
 
@@ -111,7 +111,7 @@ async def test_a_chore_gives_way_as_soon_as_its_load_ends_and_no_sooner(node, pr
     monkeypatch.setattr(standin.runners, "_load", slow_load)
     rig = await proxy(standin, discovery_s=0.02 if sign == "listing" else 600)
     if sign == "first token":
-        monkeypatch.setattr(Inventory, "loaded", lambda _: asyncio.Event().wait())
+        monkeypatch.setattr(Ollama, "list_loaded", lambda _: asyncio.Event().wait())
     standin.script(Hold(after_lines=int(sign == "first token")))
     chore = asyncio.create_task(rig.chat(TITLE))
     await until(lambda: standin.active)

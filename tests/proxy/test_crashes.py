@@ -9,8 +9,7 @@ import pytest
 
 from lmedge_lab.devices import INSTANT
 from lmedge_lab.standin import Fault, Hold
-from lmedge_proxy.backends.faults import classify
-from lmedge_proxy.errors import RequestError
+from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.lifecycle import crashes
 from tests.queueing import held
 from tests.rig import TIDE, until, user
@@ -64,20 +63,6 @@ async def test_a_batch_spreads_over_all_nodes_once_its_first_answers_are_under_w
     for hold in holds:
         hold.release()
     assert [(await task).status_code for task in asked] == [200] * 3
-
-
-async def test_two_suspects_that_met_one_crash_are_retried_apart(monkeypatch):
-    monkeypatch.setattr(crashes, "_AFTERMATH_S", 0)
-    known, culprit, innocent = crashes.Crashes(), crashes.Suspect("schema", 1), crashes.Suspect("schema", 2)
-    fault = classify("a", 500, json.dumps({"error": AT_ONCE.message}))
-    for suspect in (culprit, innocent):
-        known.note_failure(fault, suspect, "a", 1.0, "req")
-    async with known.running(culprit, "a", 0):
-        with pytest.raises(RequestError, match="max_wait_s"):
-            async with known.running(innocent, "a", 0):
-                pass
-        async with known.running(innocent, "b", 0):
-            assert known.check(innocent) == {"a"}
 
 
 async def test_a_second_crashing_schema_gets_no_more_tries_for_coming_just_after_the_first(node, proxy):

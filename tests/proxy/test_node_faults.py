@@ -13,8 +13,8 @@ from aiohttp import ClientSession, web
 from lmedge_config.schema import SettingsError
 from lmedge_lab import devices
 from lmedge_lab.standin import Fault, Replay, listings
-from lmedge_proxy.backends import faults
 from lmedge_proxy.backends.ollama import reader
+from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_router.state.breaker import WHOLE_NODE, CircuitBreaker
 from tests.queueing import held
 from tests.rig import TIDE, until
@@ -55,7 +55,7 @@ def always(node, fault, tag=None):
 )
 def test_whose_fault_it_is(status, text, kind):
     body = text if text.startswith("<") else json.dumps({"error": text})
-    assert type(faults.classify("a", status, body)).__name__ == kind
+    assert type(classify("a", status, body)).__name__ == kind
 
 
 def test_each_failure_in_a_row_doubles_the_bench_and_a_success_forgets_it():

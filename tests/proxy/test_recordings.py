@@ -139,4 +139,9 @@ def test_real_listings_are_understood():
     unshown = describe(entries["smol-tools:latest"], Shown())
     assert (unshown.parameters, unshown.context_limit) == (pytest.approx(134.52e6), 8_192)
     [loaded] = msgspec.json.decode(body("ps-loaded"), type=Listing).models
-    assert loaded.as_loaded() == ("smollm2:135m-instruct-q4_1", 4_096, 210_690_374, 0)
+    assert (loaded.name, loaded.context_length, loaded.size, loaded.size_vram) == (
+        "smollm2:135m-instruct-q4_1",
+        4_096,
+        210_690_374,
+        0,
+    )

@@ -4,7 +4,7 @@ import openai
 import pytest
 
 from lmedge_lab.standin import Answer
-from lmedge_proxy.backends.ollama.tool_schemas import self_contained
+from lmedge_proxy.api.translation.references import self_contained
 from tests.rig import TIDE, tool, user
 
 CALLS = [("tide", {"port": "Oslo"}), ("tide", {"port": "Århus"})]

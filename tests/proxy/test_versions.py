@@ -6,7 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from lmedge_lab.standin import listings
-from lmedge_proxy.backends.faults import classify, error_text
+from lmedge_proxy.backends.faults import error_text
+from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords
 from lmedge_proxy.backends.ollama.versions import known_think, shortcoming
 from tests.builders import make_tag

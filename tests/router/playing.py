@@ -2,6 +2,7 @@
 
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import plan
+from lmedge_router.state.changes import LoadedListed, Loading, Running
 from lmedge_router.state.node import Loaded
 
 
@@ -21,8 +22,7 @@ def play(cluster, tickets, holds=3):
             started.append(placement)
             if placement.cold:
                 node = cluster.nodes[placement.node]
-                node.note_loading(node.tags[placement.tag])
-                cluster.refresh(node)
+                cluster.apply(node, Loading(node.tags[placement.tag]), 0)
         cluster.history.observe(running, now)
         later = [*map(ends_at, running), *(ticket.arrival for ticket in coming[:1])]
         now = min([*later, epochs.next_at(waiting, cluster.view(running), now)])
@@ -38,7 +38,10 @@ def ends_at(placement):
 def _note_loaded(cluster, placement, holds):
     node = cluster.nodes[placement.node]
     kept = [Loaded(r.tag, r.window, r.memory_bytes, 0) for r in node.resident.values() if r.tag != placement.tag]
-    node.note_running(node.tags[placement.tag], placement.window, placement.pin_window)
+    cluster.apply(node, Running(node.tags[placement.tag], placement.window, placement.pin_window), 0)
     latest = Loaded(placement.tag, placement.window, placement.chosen.predictions.memory_bytes, 0)
-    node.note_listing([loaded._replace(memory_bytes=loaded.memory_bytes or 0) for loaded in (*kept, latest)[-holds:]])
-    cluster.refresh(node)
+    cluster.apply(
+        node,
+        LoadedListed([loaded._replace(memory_bytes=loaded.memory_bytes or 0) for loaded in (*kept, latest)[-holds:]]),
+        0,
+    )

@@ -1,6 +1,7 @@
 import pytest
 
 from lmedge_router.plan import hopeless
+from lmedge_router.state.changes import Down, LoadedListed, Running
 from lmedge_router.state.node import Loaded
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 
@@ -18,8 +19,7 @@ def test_a_busy_tag_still_sets_the_floor_but_one_that_is_down_does_not():
     cluster = make_cluster({"name": "a", "tags": [SMALL]}, {"name": "b", "tags": [LARGE]})
     ticket = make_ticket(accuracy={"small": 0.5, "large": 0.8})
     assert placed([ticket], cluster, running(cluster, make_ticket("first", {"large": 0.8}))) == {}
-    cluster.nodes["b"].note_fault("is off")
-    cluster.refresh(cluster.nodes["b"])
+    cluster.apply(cluster.nodes["b"], Down("is off"), 0)
     assert placed([ticket], cluster) == {"t": ("small", "a")}
 
 
@@ -38,7 +38,7 @@ def test_a_node_never_measured_is_tried_before_a_known_one(gb_s):
 
 def test_a_resident_model_saves_the_load():
     cluster = make_cluster({"name": "cold", "tags": [M]}, {"name": "warm", "tags": [M]})
-    cluster.nodes["warm"].note_running(M, 4_096, pinned=False)
+    cluster.apply(cluster.nodes["warm"], Running(M, 4_096), 0)
     assert placed([make_ticket()], cluster) == {"t": ("m", "warm")}
 
 
@@ -90,8 +90,7 @@ def test_a_ticket_outlives_the_tags_and_nodes_that_it_names():
 def test_a_model_larger_than_its_limit_is_used_while_it_is_loaded():
     cluster = make_cluster({"name": "a", "tags": [M], "memory_gb": 3})
     node, ticket = cluster.nodes["a"], make_ticket()
-    node.note_listing([Loaded("m", 4_096, 3_100_000_000, 0)])
+    cluster.apply(node, LoadedListed([Loaded("m", 4_096, 3_100_000_000, 0)]), 0)
     assert placed([ticket], cluster) == {"t": ("m", "a")}
-    node.note_listing([])
-    cluster.refresh(node)
+    cluster.apply(node, LoadedListed([]), 0)
     assert [estimate.ticket for estimate in hopeless([ticket], cluster.view(), 0.0)] == [ticket]

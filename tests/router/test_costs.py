@@ -9,6 +9,7 @@ from lmedge_predictors.request import ChatRequest, Message
 from lmedge_router.costing.remaining import remaining_s
 from lmedge_router.costing.scoring import scored_candidates
 from lmedge_router.plan import forecast, hopeless, plan
+from lmedge_router.state.changes import Down, LoadedListed, Observed, TagsListed, TooLarge
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 from tests.router.playing import ends_at, play
 
@@ -29,10 +30,9 @@ def test_a_fast_node_that_is_sometimes_off_gets_the_work_whenever_it_is_on():
     desktop = cluster.nodes["desktop"]
     for hour, on in enumerate([True, False, True, False, True]):
         if on:
-            desktop.fault = None
+            cluster.apply(desktop, TagsListed([*desktop.tags.values()]), 0)
         else:
-            desktop.note_fault("is off")
-        cluster.refresh(desktop)
+            cluster.apply(desktop, Down("is off"), 0)
         tickets = [make_ticket(f"{hour}-{i}", arrival=hour * 3_600 + i * 30) for i in range(5)]
         assert {p.node for p in play(cluster, tickets)} == {"desktop" if on else "always"}
 
@@ -41,7 +41,7 @@ def test_a_node_is_not_thought_slow_because_its_answers_were_long():
     cluster = make_cluster(*({"name": name, "tags": [M], "resident": [M]} for name in ("brief", "wordy")))
     for name, tokens, tokens_s in (("brief", 40, 20), ("wordy", 4_000, 25)):
         timings = Timings(answer_tokens=tokens, decode_s=tokens / tokens_s)
-        cluster.nodes[name].observe([Observation(features_of("Hello"), M, timings)] * 5)
+        cluster.apply(cluster.nodes[name], Observed([Observation(features_of("Hello"), M, timings)] * 5), 0)
     assert placed([make_ticket()], cluster) == {"t": ("m", "wordy")}
 
 
@@ -99,10 +99,9 @@ def test_a_ticket_that_has_a_choice_leaves_the_fast_node_to_those_that_have_none
 def test_a_size_that_failed_to_load_is_left_alone_for_a_while_unless_there_is_no_other():
     cluster = make_cluster(node("a", tags=(SMALL, LARGE, make_tag("larger", gb=9)), resident=()))
     either, a = make_ticket(accuracy={"small": 0.5, "large": 0.8, "larger": 0.9}), cluster.nodes["a"]
-    a.note_out_of_memory(LARGE, 4_096, now=0)
+    cluster.apply(a, TooLarge(LARGE, 4_096), 0)
     for now, tag in ((0, "small"), (299, "small"), (300, "larger")):
-        a.capacity.note_time(now)
-        cluster.refresh(a)
+        cluster.apply(a, LoadedListed(None), now)
         assert placed([either], cluster) == {"t": (tag, "a")}
         assert placed([make_ticket(accuracy={"large": 0.8})], cluster) == {"t": ("large", "a")}
 
@@ -152,8 +151,7 @@ def test_a_tool_call_round_trip_never_changes_model_while_any_node_can_run_it():
     result = make_ticket(accuracy={"small": 0.1, "large": 0.9}, tag="small")
     assert placed([result], cluster) == {"t": ("small", "a")}
     assert placed([result], cluster, running(cluster, make_ticket("long", {"small": 1}, answer_tokens=3_000))) == {}
-    cluster.nodes["a"].note_fault("is off")
-    cluster.refresh(cluster.nodes["a"])
+    cluster.apply(cluster.nodes["a"], Down("is off"), 0)
     assert placed([result], cluster) == {"t": ("large", "b")}
 
 
@@ -201,9 +199,8 @@ def test_a_forecast_counts_the_tickets_ahead_and_its_costs_add_up():
 def test_a_size_that_failed_to_load_twice_is_refused_for_a_minute():
     cluster = make_cluster(node("a", resident=()))
     a = cluster.nodes["a"]
-    a.note_out_of_memory(M, 4_096, now=0)
-    a.note_out_of_memory(M, 4_096, now=10)
+    cluster.apply(a, TooLarge(M, 4_096), 0)
+    cluster.apply(a, TooLarge(M, 4_096), 10)
     for now, where in ((69, {}), (70, {"t": ("m", "a")})):
-        a.capacity.note_time(now)
-        cluster.refresh(a)
+        cluster.apply(a, LoadedListed(None), now)
         assert placed([make_ticket()], cluster) == where

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from lmedge_router.embedding.plan import next_look_at, plan_embeddings
 from lmedge_router.embedding.turns import in_turn, last_served
 from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.changes import Down, Running, Unloaded
 from tests.builders import make_cluster, make_tag, make_ticket
 
 TAG = replace(make_tag("e", gb=0.3, billions=0.1, kv_bytes_per_token=1_000), capabilities=frozenset({"embedding"}))
@@ -15,7 +16,7 @@ def cluster_of(**tokens_s):
     for node in cluster.nodes.values():
         if rate := tokens_s[node.name]:
             node.embedding.observe(TAG, rate * 100, 100, load_s=3)
-            node.note_running(TAG, 4_096, pinned=False)
+            cluster.apply(node, Running(TAG, 4_096), 0)
     return cluster
 
 
@@ -42,7 +43,7 @@ def test_a_piece_waits_for_a_fast_node_until_that_overruns():
 
 def test_load_and_transfer_count():
     cluster = cluster_of(a=2_000, b=1_000)
-    cluster.nodes["a"].note_unloaded(TAG)
+    cluster.apply(cluster.nodes["a"], Unloaded(TAG), 0)
     assert (nodes(cluster, [piece()]), nodes(cluster, [piece(tokens=10_000)])) == (["b"], ["a"])
     cluster.nodes["b"].settings = replace(cluster.nodes["b"].settings, bandwidth_mbps=1)
     assert nodes(cluster, [piece(prompt_bytes=1_000_000)]) == ["a"]
@@ -57,7 +58,7 @@ def test_a_node_that_has_failed_is_used_only_if_there_is_no_other_and_one_that_i
     assert nodes(cluster, [piece(avoid=frozenset("a"))]) == ["b"]
     cluster.nodes["a"].breaker.note_failure(WHOLE_NODE, "crashed", 0, 0)
     assert nodes(cluster, [piece("r/1"), piece("r/2")]) == ["b"]
-    cluster.nodes["b"].note_fault("is off")
+    cluster.apply(cluster.nodes["b"], Down("is off"), 0)
     assert nodes(cluster, [piece("r/1"), piece("r/2")]) == ["a"]
 
 

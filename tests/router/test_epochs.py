@@ -4,6 +4,7 @@ from lmedge_router.costing import assessment
 from lmedge_router.costing.assessment import in_batches
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import assess, plan
+from lmedge_router.state.changes import Down
 from tests.builders import make_cluster, make_tag, make_ticket, running
 from tests.router.playing import play
 
@@ -74,6 +75,5 @@ def test_an_arrivals_assessment_is_used_again_only_while_it_holds():
     assert plan([ticket], cluster.view(), 0, assessed) == plan([ticket], cluster.view(), 0) != []
     assert not is_reused([make_ticket("t")])
     assert not is_reused([ticket, make_ticket("u")])
-    cluster.nodes["a"].note_fault("is gone")
-    cluster.refresh(cluster.nodes["a"])
+    cluster.apply(cluster.nodes["a"], Down("is gone"), 0)
     assert not is_reused([ticket])

@@ -4,6 +4,7 @@ import pytest
 
 from lmedge_predictors.features.prefixes import Prefix
 from lmedge_router.plan import forecast, plan
+from lmedge_router.state.changes import Running
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
 from tests.router.playing import play
 
@@ -151,8 +152,7 @@ def test_a_chat_displaces_background_work(title, setup, displaces):
 def test_background_work_is_displaced_as_soon_as_its_load_ends():
     cluster = make_cluster(node(resident=()))
     first = running(cluster, chore())
-    cluster.nodes["a"].note_running(M, 4_096, pinned=False)
-    cluster.refresh(cluster.nodes["a"])
+    cluster.apply(cluster.nodes["a"], Running(M, 4_096), 0)
     assert [(p.displaces, p.cold) for p in plan([make_ticket()], cluster.view(first), 5)] == [(("title",), False)]
 
 

@@ -1,6 +1,7 @@
 import pytest
 
 from lmedge_router.plan import plan
+from lmedge_router.state.changes import LoadedListed, Running
 from lmedge_router.state.node import Loaded
 from tests.builders import make_cluster, make_tag, make_ticket
 
@@ -43,15 +44,15 @@ def test_the_window_that_is_sent(case, window):
     tag = make_tag(context_limit=case.pop("limit", 131_072), modelfile_window=case.pop("modelfile", None))
     cluster = make_cluster({"name": "a", "tags": [tag], "memory_gb": case.pop("memory_gb", None)})
     if resident := case.pop("resident", None):
-        cluster.nodes["a"].note_listing([Loaded("m", resident, 0, 0)])
+        cluster.apply(cluster.nodes["a"], LoadedListed([Loaded("m", resident, 0, 0)]), 0)
     assert window_sent(cluster, make_ticket(**case)) == window
 
 
 def test_a_nodes_default_is_learned_from_one_tag_for_all():
     first, second = make_tag("first"), make_tag("m")
     cluster = make_cluster({"name": "a", "tags": [first, second]})
-    cluster.nodes["a"].note_running(first, 4_096, pinned=False)
-    cluster.nodes["a"].note_listing([Loaded("first", 32_768, 0, 0)])
+    cluster.apply(cluster.nodes["a"], Running(first, 4_096), 0)
+    cluster.apply(cluster.nodes["a"], LoadedListed([Loaded("first", 32_768, 0, 0)]), 0)
     assert window_sent(cluster, make_ticket(prompt_tokens=20_000)) is None
 
 

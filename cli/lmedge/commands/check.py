@@ -4,6 +4,8 @@ import asyncio
 import os
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from lmedge.commands.serve import NODE_ADVICE
 from lmedge.failure import CommandError
 from lmedge.server.background import in_background
@@ -14,6 +16,7 @@ from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
+from lmedge_proxy.backends.transport import open_session
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.nodes.discovery import Discovery
@@ -49,10 +52,9 @@ def _describe_access(settings: Settings) -> None:
 
 async def _check_nodes(settings: Settings) -> list[str]:
     dns = DnsNodes()
-    cluster = Cluster(await dns.resolved(settings))
     # Each node is asked once: the next round would come after an hour.
-    discovery = Discovery(cluster, 3_600, lambda: None, lambda: None)
-    async with in_background(discovery.run()):
+    cluster = Cluster(await dns.resolved(replace(settings, discovery_s=3_600)))
+    async with open_session() as session, in_background((discovery := Discovery(cluster, session)).run()):
         await discovery.first_round(None)
     problems = [*dns.faults, *(f"The name {name} has no address." for name in dns.empty_names)]
     problems += await _check_monitoring(cluster)

@@ -6,7 +6,7 @@ import sys
 from lmedge.running_server import RunningServer
 from lmedge.terminal import print_json, say
 from lmedge.views import floor_in_words, print_candidates
-from lmedge_proxy.dispatch.explanation import Explanation
+from lmedge_proxy.dispatch.dry_run import Explanation
 
 _ROWS = 30
 

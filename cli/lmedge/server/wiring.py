@@ -4,7 +4,7 @@ import asyncio
 import json
 import socket
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ from lmedge_proxy.api.sockets.watch import Watch, WatchedHttp
 from lmedge_proxy.backends.transport import open_session
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
-from lmedge_proxy.dispatch.lane import Lane
+from lmedge_proxy.dispatch.lane import notify
 from lmedge_proxy.dispatch.probing import Prober
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.embedding.digests import Digests
@@ -114,19 +114,10 @@ async def _start_proxy(
     scheduler = Scheduler(cluster, await enter(open_buffer(link)), metrics.decisions)
     embedding_buffer = await enter(open_buffer(link, "embedding"))
     embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.decisions.planned)
-    discovery = _discovery_for(cluster, (scheduler, embedding_scheduler))
-    dispatcher = Dispatcher(
-        cluster=cluster,
-        learner=learner,
-        cache=AnswerCache(cluster),
-        admission=Admission(cluster, learner.predictor),
-        scheduler=scheduler,
-        discovery=discovery,
-        session=await enter(open_session()),
-    )
-    embeddings = EmbeddingDispatcher(
-        cluster, dispatcher.admission, embedding_scheduler, Digests(cluster, data_dir), discovery, dispatcher.session
-    )
+    discovery = Discovery(cluster, await enter(open_session()), partial(notify, (scheduler, embedding_scheduler)))
+    admission = Admission(cluster, learner.predictor)
+    dispatcher = Dispatcher(cluster, learner, AnswerCache(cluster), admission, scheduler, discovery)
+    embeddings = EmbeddingDispatcher(cluster, admission, embedding_scheduler, Digests(cluster, data_dir), discovery)
     metrics.registry.register(LiveState(cluster, scheduler, embedding_scheduler, recorder, dropped_lines))
     monitor = Monitor(cluster, (scheduler, embedding_scheduler))
     metrics.registry.register(ResourceGauges(cluster, monitor))
@@ -149,15 +140,3 @@ async def _start_proxy(
 def _training_command(data_dir: Path, cluster: Cluster) -> tuple[str, ...]:
     likes = json.dumps(cluster.settings.routing.like)
     return sys.executable, "-P", "-m", "lmedge.background_training", str(data_dir.absolute()), likes
-
-
-def _discovery_for(cluster: Cluster, lanes: Sequence[Lane]) -> Discovery:
-    def reconsider() -> None:
-        for lane in lanes:
-            lane.reconsider()
-
-    def wake() -> None:
-        for lane in lanes:
-            lane.buffer.wake()
-
-    return Discovery(cluster, cluster.settings.discovery_s, reconsider, wake)

@@ -25,6 +25,7 @@ from lmedge_predictors.traits import tag_from_name
 from lmedge_proxy.learning.observations import TEACHING, decode
 from lmedge_proxy.registry.store import TraceStore
 from lmedge_router.plan import assess
+from lmedge_router.state.changes import TagsListed
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Ticket
 
@@ -64,8 +65,7 @@ def _request_cost(predictor: Predictor) -> Measures:
     testbed = _testbed()
     cluster = Cluster(Settings(tuple(NodeSettings("", name) for name in testbed)))
     for name, node in cluster.nodes.items():
-        node.fault = None
-        cluster.set_tags(node, map(tag_from_name, testbed[name]))
+        cluster.apply(node, TagsListed([*map(tag_from_name, testbed[name])]), 0)
     tags, view, chance = list(cluster.tags.values()), cluster.view(), random.Random(1)
     clock, marks = time.perf_counter, []
     for _ in range(_REQUESTS):

@@ -43,7 +43,7 @@ class LocalClient:
             events.extend(batch)
 
         try:
-            await self._proxy.dispatcher.answer(request, tracer, take)
+            await self._proxy.dispatcher.answer(self._proxy.dispatcher.job(request, tracer), tracer, take)
         except RequestError as error:
             tracer.failed(error)
             raise ProxyError(error.status, error.code, error.message) from None

@@ -8,22 +8,22 @@ from functools import partial
 from msgspec.structs import replace
 
 from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S
-from lmedge_lab.simulation.attempt import Attempt
 from lmedge_lab.simulation.clock import Clock, Timer
+from lmedge_lab.simulation.connection import Connection
 from lmedge_lab.simulation.host import Host
 from lmedge_lab.simulation.network import Trace, link_of
 from lmedge_lab.simulation.records import Record, Run
 from lmedge_lab.simulation.router import Refusal, Router
 from lmedge_lab.simulation.scenario import Scenario
-from lmedge_lab.simulation.tags import listed
 from lmedge_lab.simulation.workload import Workload
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest, Message, Preferences
+from lmedge_router.ticket import request_id_of
 
 # After the warm-up. Every model unloads, so that each policy starts from the same idle cluster.
 _REST_S = 4 * DEFAULT_KEEP_ALIVE_S
 # A request that an idle cluster has left waiting for this many times max_wait_s would never be placed.
-_PATIENCE = 10
+_STUCK_WAITS = 10
 
 
 @dataclass(slots=True)
@@ -42,12 +42,11 @@ class Engine:
             replace(m.settings, bandwidth_mbps=links[m.name].mean_mbps) if m.lte and lte else m.settings
             for m in scenario.machines
         ]
-        tags = {machine.name: list(map(listed, machine.tags)) for machine in scenario.machines}
-        self.router = Router(nodes, tags, scenario.routing, predictor, workload.seed)
+        self.router = Router(nodes, scenario.routing, predictor, workload.seed)
         self._hosts = {m.name: Host(m, links[m.name], self.router, self.clock, self._wake) for m in scenario.machines}
         self._records: list[Record] = []
         self._open: dict[str, _Open] = {}
-        self._attempts: dict[str, Attempt] = {}
+        self._attempts: dict[str, Connection] = {}
         self._unended = 0
         self._origin = self._active_at = 0.0
         self._next_epoch = Timer()
@@ -132,15 +131,15 @@ class Engine:
             self._attempt_ended(id, None)
         for id, refusal in epoch.refused:
             self._give_up(id, refusal)
-        for start in epoch.starts:
-            entry, on_end = self._open[start.id], partial(self._attempt_ended, start.id)
+        for attempt in epoch.starts:
+            id, host = request_id_of(attempt.ticket.id), self._hosts[attempt.node.name]
+            entry, on_end = self._open[id], partial(self._attempt_ended, id)
             entry.record.wait_s += now - entry.queued_at
-            host = self._hosts[start.node]
-            self._attempts[start.id] = Attempt(start, entry.record, host, self.router, self.clock, on_end)
+            self._attempts[id] = Connection(attempt, entry.record, host, self.router, self.clock, on_end)
         routing = self._scenario.routing
-        if not self._attempts and now - self._active_at > _PATIENCE * max(routing.max_wait_s, routing.epoch_s):
+        if not self._attempts and now - self._active_at > _STUCK_WAITS * max(routing.max_wait_s, routing.epoch_s):
             for id in list(self._open):
-                self.router.abandon(id, now)
+                self.router.abandon(id)
                 self._give_up(id, Refusal("never_placed"))
         if not self._woken and math.isfinite(due := self.router.next_epoch_at(now)):
             self._next_epoch = self.clock.at(max(due, math.nextafter(now, math.inf)), self._epoch)

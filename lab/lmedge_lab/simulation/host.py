@@ -10,6 +10,9 @@ from lmedge_lab.simulation.ollama import Ollama
 from lmedge_lab.simulation.router import Router
 from lmedge_lab.simulation.scenario import Machine
 from lmedge_lab.simulation.schema import OffPeriod
+from lmedge_lab.simulation.tags import listed
+from lmedge_router.state.changes import Down, LoadedListed, TagsListed
+from lmedge_router.state.node import Loaded
 
 
 class Host:
@@ -22,7 +25,8 @@ class Host:
         self._busy_since = 0.0
         self._next_poll = Timer()
         self._off_periods = 0
-        self._known_down = False
+        self.node, self._listed = router.cluster.nodes[machine.name], TagsListed([*map(listed, machine.tags)])
+        router.apply(self.node, self._listed, clock.now)
 
     def begin(self) -> None:
         """The warm-up is over: counting starts, and so does the timetable."""
@@ -49,18 +53,16 @@ class Host:
         self._next_poll.cancel()
         if self._off_periods:
             return
-        name, now, gpu = self._machine.name, self._clock.now, self.ollama.device.gpu
-        if self._known_down:
-            self._known_down = False
-            self._router.node_up(name, now)
-        rows = [(r.tag.name, r.window, r.memory_bytes, r.memory_bytes * gpu) for r in self.ollama.runners.values()]
-        self._router.listing(name, rows, now)
+        runners, gpu = self.ollama.runners.values(), self.ollama.device.gpu
+        loaded = [Loaded(each.tag.name, each.window, each.memory_bytes, each.memory_bytes * gpu) for each in runners]
+        for change in (self._listed, LoadedListed(loaded)):
+            self._router.apply(self.node, change, self._clock.now)
         self._wake()
 
     def _poll_soon(self) -> None:
         """Only the polls that would find a change are simulated."""
         if not self._next_poll.action:
-            interval_s = self._router.poll_s
+            interval_s = self._router.cluster.settings.discovery_s
             polls = math.floor((self._clock.now - self.origin) / interval_s) + 1
             self._next_poll = self._clock.at(self.origin + polls * interval_s, self.poll)
 
@@ -71,9 +73,7 @@ class Host:
             self._clock.after(period.every_s, partial(self._switch_off, period))
         self._off_periods += 1
         self.ollama.switch_off()
-        if not self._known_down:
-            self._known_down = True
-            self._router.node_down(self._machine.name, self._clock.now)
+        self._router.apply(self.node, Down("is switched off"), self._clock.now)
         for on_lost in list(self._connections.values()):
             on_lost()
         self._wake()

@@ -65,16 +65,19 @@ async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
 async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Event]], Awaitable[None]]) -> None:
     dispatcher, client, requests = exchange.proxy.dispatcher, exchange.caller.client, call.requests
     if len(requests) == 1:
-        await dispatcher.answer(requests[0], exchange.tracer, partial(take, 0), client)
+        job = dispatcher.job(requests[0], exchange.tracer, client, call.stream)
+        await dispatcher.answer(job, exchange.tracer, partial(take, 0))
         return
     # A reply names one model, so its choices keep to one tag.
-    tag = dispatcher.likely_tag(requests, exchange.tracer, client)
+    tag = dispatcher.likely_tag(requests, exchange.tracer, client, call.stream)
     at_once, began = await _choices_at_once(exchange, requests[0], len(requests), tag), time.monotonic()
 
     async def run(choice: int) -> None:
         request = requests[choice] if choice < at_once else _begun_late(requests[choice], time.monotonic() - began)
         with exchange.part(choice) as tracer:
-            await dispatcher.answer(request, tracer, partial(take, choice), client, tag)
+            job = dispatcher.job(request, tracer, client, call.stream)
+            job.tag = tag
+            await dispatcher.answer(job, tracer, partial(take, choice))
 
     await side_by_side(run, len(requests), at_once)
 

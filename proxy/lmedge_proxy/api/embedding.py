@@ -10,7 +10,7 @@ from typing import NamedTuple
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.side_by_side import side_by_side
-from lmedge_proxy.backends.ollama.embedding import NUMBERS_AT_ONCE, Vectors
+from lmedge_proxy.backends.interface import NUMBERS_AT_ONCE, Vectors
 from lmedge_proxy.embedding.job import EmbeddingJob
 from lmedge_proxy.embedding.pieces import Piece, pieces_of
 from lmedge_proxy.embedding.summary import report, sum_up

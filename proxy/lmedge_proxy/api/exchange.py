@@ -70,7 +70,6 @@ class Exchange:
             yield self.tracer
             return
         tracer = self._tracer(f"{self.tracer.trace.id}-{number}")
-        tracer.trace.stream = self.tracer.trace.stream
         tracer.prompt_features = self.tracer.prompt_features
         try:
             yield tracer

@@ -1,8 +1,4 @@
-"""Sorts a node's errors by whose fault they are.
-
-The status alone misleads, since a 500 can be the caller's. So does the whole text, since it can quote the request or
-the answer. An error is therefore judged by its status and by the node's own words.
-"""
+"""The ways in which a node can fail. A backend raises these, and they decide retries and the circuit breaker."""
 
 import re
 
@@ -10,60 +6,26 @@ import msgspec
 
 from lmedge_proxy.errors import RequestError
 
-_CALLERS_MISTAKE = re.compile(
-    r"invalid format|must be of type|does not support|is not supported|invalid JSON schema|schema conversion failed"
-    r"|failed to parse grammar|invalid option|unknown format|illegal base64|failed to (load|decode|process) image"
-    r"|^template:|jinja exception|roles must alternate|unable to generate parser|undefined template specified"
-    r"|no input provided|^empty prompt|vocabulary required for format|failed to initialize samplers"
-    r"|failed to process inputs|invalid image index|only supports one image|required for image input|decode WebP"
-    r"|invalid think value|invalid duration|error parsing grammar",
-    re.IGNORECASE,
-)
-# Ollama gives 400 for some of these.
-_RUNNER_GONE = re.compile(
-    r"connection (refused|reset)|: EOF$|unexpected EOF|broken pipe|process (no longer running|has terminated)"
-    r"|runner has unexpectedly stopped|while running the model|(CUDA|ROCm|Metal|Vulkan) error|GGML_ASSERT"
-    r"|do embedding request|error reading embed response|unexpected server status",
-    re.IGNORECASE,
-)
-# The runner had loaded, and died with a request in hand.
-_CRASH = re.compile(r"runner has unexpectedly stopped|while running the model|error reading \S+ (chat )?response")
-_LOAD_FAILED = re.compile(r"process has terminated|during startup")
-_CANNOT_LOAD = re.compile(
-    r"unable to load model|error loading model|unknown model architecture|invalid file magic|model failed to load"
-    r"|failed to (load|initialize) model:|compatible with your version|MLX (is not supported|not available|on macOS)"
-)
-_BAD_ANSWER = re.compile(
-    r"(pars(e|ing)|invalid) tool call|tool call pars|XML syntax error|(unsupported value:|contains) NaN"
-    r"|does not match the expected|failed to parse input",
-    re.IGNORECASE,
-)
-# Each family of models has its own parser of tool calls, and some pass on what Go's decoders say. With a status
-# of 400, the same words are about the request.
-_UNPARSED = re.compile(
-    r"failed to parse (JSON|XML|Laguna|arguments|function call|value for|input$)|incomplete GLM tool call"
-    r"|(empty|undeclared) (Glimmer |Laguna )?(function|tool call)|(parse )?Glimmer (call|recipient)|\w+ ATEM "
-    r"|mismatched arg_key|tool .* (not found|is not declared)|required argument .* is missing|expected element type"
-    r"|invalid character|unexpected end of JSON input|json: cannot unmarshal|EOF$",
-    re.IGNORECASE,
-)
-_OVERFLOW = re.compile(r"exceeds? the available context size|longer than the context length|exceeds .*context length")
-_OUT_OF_MEMORY = re.compile(
-    r"out.of.memory|failed to allocate|unable to allocate|cudaMalloc failed|model requires .*(memory|but only)"
-    r"|terminated: signal: killed|memory layout cannot be allocated|failed to commit memory",
-    re.IGNORECASE,
-)
 _QUOTED_ANSWER = re.compile(r"raw=|(?<=parse input) at pos")
-# An apostrophe inside a word opens no quotation. One that the limit on length has cut off runs to the end.
-_QUOTATION = re.compile(r""""(?:\\.|[^"])*"?|(?<!\w)'[^']*'?|`[^`]*`?""")
-_MAX_MESSAGE_CHARS = 500
-_MAX_NESTING = 8
+_MAX_MESSAGE_CHARS, _MAX_NESTING = 500, 8
+
+
+class NoAnswer(Exception):
+    """A poll, or another call that takes no slot, failed. The message follows the node's name in a sentence."""
+
+
+class Refused(NoAnswer):
+    """No connection could be made."""
+
+
+class NotAsked(NoAnswer):
+    """LMEdge itself ran short of something, which says nothing of the node."""
 
 
 class NodeFault(RequestError):
-    """The node is to blame, unless a subclass says otherwise."""
+    """An attempt failed. The node is at fault, unless a subclass says otherwise."""
 
-    crashed = False  # the runner or the server died while it had the request
+    crashed = False  # the server, or its process for this model, died while it had the request
 
     def __init__(self, node: str, problem: str, status: int = 502, code: str = "node_error") -> None:
         super().__init__(status, code, f"Node {node} {problem}")
@@ -79,11 +41,11 @@ class Unreachable(NodeFault):
 
 
 class BadRequest(NodeFault):
-    """Any node would refuse it."""
+    """Any node would refuse this request."""
 
 
 class BadAnswer(NodeFault):
-    """The node worked, but the model wrote something unusable. Another try may not."""
+    """The node worked, but the model wrote something unusable. Another attempt may do better."""
 
 
 class TagFault(NodeFault):
@@ -91,7 +53,7 @@ class TagFault(NodeFault):
 
 
 class NodeTimeout(NodeFault):
-    """It outlasted a time limit."""
+    """The node was silent for too long."""
 
 
 class ConnectionLost(NodeFault):
@@ -111,7 +73,7 @@ class TagMissing(NodeFault):
 
 
 class OtherWeights(NodeFault):
-    """Its vectors may not be comparable with the rest of the reply's."""
+    """The node's vectors may not be comparable with the rest of the reply's."""
 
 
 class OutOfMemory(NodeFault):
@@ -119,60 +81,11 @@ class OutOfMemory(NodeFault):
 
 
 class Overflow(NodeFault):
-    """The prompt did not fit the window. Most versions of Ollama give both sizes."""
+    """The prompt did not fit the window. A size is 0 if the node did not give it."""
 
-    def __init__(self, node: str, text: str) -> None:
+    def __init__(self, node: str, text: str, prompt_tokens: int = 0, window: int = 0) -> None:
         super().__init__(node, f"refused the prompt: {text}", 400, "context_length_exceeded")
-        self.param = "messages"
-        sizes = re.search(r"\((\d{1,9}) tokens\).*\((\d{1,9}) tokens\)", text)
-        self.prompt_tokens, self.window = (int(sizes[1]), int(sizes[2])) if sizes else (0, 0)
-
-
-def classify(node: str, status: int, body: bytes | str, sent: bytes = b"") -> NodeFault:
-    """`sent` is the body of the request."""
-    text = error_text(body) or f"HTTP {status} with no message"
-    if status == 500 and _UNPARSED.match(text):
-        return BadAnswer(node, f"failed: {text}")
-    own = _own_words(text, sent)
-    fault = _sorted(node, status, text, own, is_ollamas=body.lstrip()[:1] in ("{", b"{"))
-    fault.crashed = type(fault) in (NodeFault, TagFault) and bool(_CRASH.search(own))
-    return fault
-
-
-def _own_words(text: str, sent: bytes) -> str:
-    """The error, less what it may have taken from the request or the answer."""
-    own = _QUOTATION.sub('""', text)
-    # Whatever follows a complaint about the request or the answer is its detail, which may quote either.
-    if ends := [found.end() for pattern in (_CALLERS_MISTAKE, _BAD_ANSWER) if (found := pattern.search(own))]:
-        own = own[: min(ends)]
-    # After the news of a runner's failure comes that runner's log.
-    if any(pattern.search(own.partition(": ")[0]) for pattern in (_LOAD_FAILED, _CANNOT_LOAD, _RUNNER_GONE)):
-        return own
-    # In an error of unknown form, a phrase that is also in the request is no evidence, unless it opens the error.
-    request = sent.lower()
-    for pattern in (_OUT_OF_MEMORY, _CANNOT_LOAD, _RUNNER_GONE):
-        own = pattern.sub(lambda found: "" if found.start() and found[0].lower().encode() in request else found[0], own)
-    return own
-
-
-def _sorted(node: str, status: int, text: str, own: str, is_ollamas: bool) -> NodeFault:
-    if _OVERFLOW.search(own):
-        return Overflow(node, text)
-    if status == 404 and re.search(r"model .*not found", own):
-        return TagMissing(node, f"no longer has the model: {text}")
-    if _OUT_OF_MEMORY.search(own):
-        return OutOfMemory(node, f"failed: {text}")
-    if _CANNOT_LOAD.search(own):
-        return TagFault(node, f"failed: {text}")
-    if _BAD_ANSWER.search(own):
-        return BadAnswer(node, f"failed: {text}")
-    if status in (401, 403, 407):
-        return NodeFault(node, f"refused LMEdge itself with HTTP {status}: see nodes.headers")
-    # Ollama's own refusals are JSON. Any other is a gateway's, and only its limit on size is the caller's to meet.
-    refused = status == 413 or (is_ollamas and (status in (400, 422) or _CALLERS_MISTAKE.search(own)))
-    if refused and not _RUNNER_GONE.search(own):
-        return BadRequest(node, f"refused the request: {text}", 400, "refused_by_node")
-    return NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)
+        self.param, self.prompt_tokens, self.window = "messages", prompt_tokens, window
 
 
 def error_text(body: bytes | str) -> str:

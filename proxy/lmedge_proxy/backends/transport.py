@@ -1,115 +1,171 @@
-"""Runs one generation on one node."""
+"""HTTP to one node, for any backend: TLS, headers, limits, and network errors turned into faults."""
 
 import asyncio
 import contextlib
+import errno
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from typing import Any, Protocol
 
 import aiohttp
 from aiohttp.abc import AbstractStreamWriter
+from aiohttp.http import HttpProcessingError
 
-from lmedge_proxy.backends.faults import ConnectionLost, LocalFailure, NodeFault, Unreachable, classify
-from lmedge_proxy.backends.ollama.reader import ChatReader
+from lmedge_proxy.backends import faults
+from lmedge_proxy.backends.pauses import awake_timeout
 from lmedge_proxy.backends.reach import tls, without_secrets
 from lmedge_proxy.backends.shortages import shortage
-from lmedge_proxy.backends.watchdog import SilenceLimit
+from lmedge_proxy.backends.watchdog import Watchdog
 from lmedge_proxy.events import NodeEvent
+from lmedge_router.state.changes import NodeChange, Uploaded
 from lmedge_router.state.node import Node
-from lmedge_router.state.resources import Link
 
-_LAST_BYTES_S = 0.25
-_ERROR_BYTES = 64 * 2**10
-# Socket buffers swallow a smaller body at once, whatever the link.
+_ASKING_S, _LAST_BYTES_S = 5.0, 0.25
+_MAX_REPLY_BYTES, _ERROR_BYTES = 16 * 2**20, 64 * 2**10
+# A smaller upload says nothing of the link, since socket buffers take it at once.
 _TIMED_BYTES = 2**20
 # A machine that sleeps for longer than this may wake without its connections.
 _SLEEP_S = 2.0
 
-_Take = Callable[[list[NodeEvent]], Awaitable[None] | None]
+# Is given the events of one read. If it returns an awaitable, the next read waits for that.
+Sink = Callable[[list[NodeEvent]], Awaitable[None] | None]
+# Makes a fault of the node's name, the status and text of its error, and the body that it was sent.
+Classify = Callable[[str, int, str, bytes], faults.NodeFault]
 
 
-class _TimedBody(aiohttp.BytesPayload):
-    """Its tail is still in a buffer when the write ends, so the link can only look faster than it is."""
+class Reader(Protocol):
+    """Turns the bytes of a streamed answer into events. `close` is called if the bytes end before it is `done`."""
 
-    def __init__(self, body: bytes, link: Link, watchdog: SilenceLimit) -> None:
-        super().__init__(body)
-        self._link, self._watchdog = link, watchdog
+    done: bool
 
-    async def write_with_length(self, writer: AbstractStreamWriter, content_length: int | None) -> None:
-        began = time.monotonic()
-        await super().write_with_length(writer, content_length)
-        await writer.drain()
-        now = time.monotonic()
-        if not self._watchdog.paused_s:
-            self._link.note_transfer(self.size or 0, now - began, now)
+    def feed(self, data: bytes) -> Iterator[NodeEvent]: ...
+
+    def close(self) -> Iterator[NodeEvent]: ...
 
 
 def open_session() -> aiohttp.ClientSession:
-    """aiohttp rather than httpx, which costs twice the processor time for each stream."""
+    """It sets no limit on connections, since the scheduler does. httpx would cost twice the processor time."""
     return aiohttp.ClientSession(
-        # The scheduler is what limits connections.
         connector=aiohttp.TCPConnector(limit=0),
         headers={"Content-Type": "application/json", "Accept-Encoding": "identity"},
+        timeout=aiohttp.ClientTimeout(),
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
     )
 
 
-@contextlib.asynccontextmanager
-async def posting(
-    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: SilenceLimit
-) -> AsyncIterator[aiohttp.ClientResponse]:
-    """A reply of 200. Any other, and any failure to read it inside the block, is a NodeFault."""
-    settings = node.settings
-    with _as_node_faults(node, watchdog), contextlib.closing(watchdog):
-        asking = session.post(
-            f"{settings.url}{path}",
-            data=_TimedBody(body, node.link, watchdog) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body),
-            headers=settings.headers,
-            ssl=tls(settings.ca_file) if settings.url.startswith("https:") else True,
-            timeout=aiohttp.ClientTimeout(connect=watchdog.connect_s),
-            allow_redirects=False,
-        )
-        async with await watchdog.guard(asking) as response:
-            if response.status != 200:
-                text = (await watchdog.guard(_error_body(response))).decode(errors="replace")
-                raise classify(node.name, response.status, without_secrets(text, settings), body)
-            yield response
+class Transport:
+    def __init__(self, node: Node, attempts: aiohttp.ClientSession, report: Callable[[NodeChange], object]) -> None:
+        """All nodes share the session for `attempts`, so that an answer can outlast its node's removal."""
+        self.node, self._attempts, self._report = node, attempts, report
+        self.polls: aiohttp.ClientSession | None = None  # open while the node is being polled
+        self.one_of_many = False  # then it should get one call at a time, since connections to every node add up
+        self.date = ""  # the node's own clock, from its latest reply to `ask`
 
-
-async def generate(
-    session: aiohttp.ClientSession, node: Node, path: str, body: bytes, watchdog: SilenceLimit, take: _Take
-) -> None:
-    """Gives `take` the events of each read from the socket. Cancelling hangs up, which stops the node."""
-    async with posting(session, node, path, body, watchdog) as response:
-        # In a task of its own, so that each token wakes three frames and not the whole request's twenty.
-        await asyncio.create_task(_read(response, node, body, watchdog, take))
-
-
-async def _read(response: aiohttp.ClientResponse, node: Node, sent: bytes, watchdog: SilenceLimit, take: _Take) -> None:
-    reader, content = ChatReader(node.name, sent), response.content
-    with watchdog.watching():
-        while not reader.done:
-            data = await content.readany()
-            watchdog.listening = False
-            events: list[NodeEvent] = []
-            try:
-                events.extend(reader.feed(data) if data else reader.close())
-            except NodeFault as fault:
-                fault.reword(without_secrets(fault.problem, node.settings))
-                if events and (taking := take(events)):
-                    await taking
+    async def ask(self, path: str, sent: object = None) -> bytes:
+        """A short call that takes no slot: a GET, or a POST of `sent` as JSON. Raises NoAnswer."""
+        settings = self.node.settings
+        try:
+            async with awake_timeout(_ASKING_S):
+                status, body = await self._fetch(path, sent)
+        except TimeoutError:
+            raise faults.NoAnswer(f"did not answer within {_ASKING_S:.0f} s") from None
+        except (aiohttp.ClientError, HttpProcessingError, OSError, MemoryError, RuntimeError) as error:
+            if cause := shortage(error):
+                raise faults.NotAsked(f"could not be asked, since LMEdge {cause}") from None
+            if isinstance(error, RuntimeError):
                 raise
-            if reader.done and not content.at_eof():
-                await _finish(response)
-            if events:
-                if taking := take(events):
-                    await taking
-                watchdog.heard()
-            watchdog.listening = True
+            kind = faults.Refused if isinstance(error, aiohttp.ClientConnectorError) else faults.NoAnswer
+            raise kind(f"cannot be reached ({without_secrets(_cause(error), settings)})") from None
+        if status in (401, 403, 407):
+            raise faults.NoAnswer(f"answered {path} with HTTP {status}: see nodes.headers")
+        if status != 200:
+            text = faults.error_text(without_secrets(body.decode(errors="replace"), settings))[:80]
+            raise faults.NoAnswer(f"answered {path} with HTTP {status} {text}".strip())
+        return body
+
+    async def stream(
+        self, path: str, body: bytes, watchdog: Watchdog, classify: Classify, reader: Reader, sink: Sink
+    ) -> None:
+        """Runs one generation. Cancelling this hangs up, which stops the node."""
+        async with self.posting(path, body, watchdog, classify) as response:
+            # The reading has a task of its own, so that each token wakes three frames and not the request's twenty.
+            await asyncio.create_task(self._read(response, watchdog, reader, sink))
+
+    @contextlib.asynccontextmanager
+    async def posting(
+        self, path: str, body: bytes, watchdog: Watchdog, classify: Classify
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Yields a reply of 200. Any other, and any failure to read it inside the block, raises a NodeFault."""
+        node, timeout = self.node, aiohttp.ClientTimeout(connect=watchdog.connect_s)
+        with _as_node_faults(node.name, watchdog), contextlib.closing(watchdog):
+            data = _TimedBody(body, self._report, watchdog) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body)
+            asking = self._request(self._attempts, "POST", path, data=data, timeout=timeout)
+            async with await watchdog.guard(asking) as response:
+                if response.status != 200:
+                    text = (await watchdog.guard(_error_body(response))).decode(errors="replace")
+                    raise classify(node.name, response.status, without_secrets(text, node.settings), body)
+                yield response
+
+    def _request(
+        self, session: aiohttp.ClientSession, method: str, path: str, **more: Any
+    ) -> Awaitable[aiohttp.ClientResponse]:
+        node = self.node.settings
+        ssl = tls(node.ca_file) if node.url.startswith("https:") else True
+        return session.request(method, node.url + path, headers=node.headers, ssl=ssl, allow_redirects=False, **more)
+
+    async def _fetch(self, path: str, sent: object) -> tuple[int, bytes]:
+        if self.polls is None or self.polls.closed:
+            raise faults.NoAnswer("has left the cluster" if self.polls else "is not being watched")
+        body = bytearray()
+        async with await self._request(self.polls, "POST" if sent else "GET", path, json=sent) as response:
+            while part := await response.content.readany():
+                body += part
+                if len(body) > _MAX_REPLY_BYTES:
+                    raise faults.NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
+        self.date = response.headers.get("Date", "")
+        return response.status, bytes(body)
+
+    async def _read(self, response: aiohttp.ClientResponse, watchdog: Watchdog, reader: Reader, sink: Sink) -> None:
+        content = response.content
+        with watchdog.watching():
+            while not reader.done:
+                data = await content.readany()
+                watchdog.listening = False
+                events: list[NodeEvent] = []
+                try:
+                    events.extend(reader.feed(data) if data else reader.close())
+                except faults.NodeFault as fault:
+                    fault.reword(without_secrets(fault.problem, self.node.settings))
+                    if events and (taking := sink(events)):
+                        await taking
+                    raise
+                if reader.done and not content.at_eof():
+                    await _finish(response)
+                if events:
+                    if taking := sink(events):
+                        await taking
+                    watchdog.heard()
+                watchdog.listening = True
+
+
+class _TimedBody(aiohttp.BytesPayload):
+    """Measures the link. It can only look too fast, since the body's tail is in a buffer when the write ends."""
+
+    def __init__(self, body: bytes, report: Callable[[NodeChange], object], watchdog: Watchdog) -> None:
+        super().__init__(body)
+        self._report, self._watchdog = report, watchdog
+
+    async def write_with_length(self, writer: AbstractStreamWriter, content_length: int | None) -> None:
+        began = time.monotonic()
+        await super().write_with_length(writer, content_length)
+        await writer.drain()
+        if not self._watchdog.paused_s:
+            self._report(Uploaded(self.size or 0, time.monotonic() - began))
 
 
 async def _finish(response: aiohttp.ClientResponse) -> None:
-    """Reads to the end, so that the node has let go of its slot and the connection can be used again."""
+    """Reads to the end, so that the node has freed its slot and the connection can be used again."""
     with contextlib.suppress(TimeoutError, aiohttp.ClientError):
         async with asyncio.timeout(_LAST_BYTES_S):
             while await response.content.readany():
@@ -124,24 +180,36 @@ async def _error_body(response: aiohttp.ClientResponse) -> bytes:
 
 
 @contextlib.contextmanager
-def _as_node_faults(node: Node, watchdog: SilenceLimit) -> Iterator[None]:
-    """aiohttp keeps its error in a cycle, so a traceback on it would keep the request's body in memory."""
+def _as_node_faults(node: str, watchdog: Watchdog) -> Iterator[None]:
     try:
         yield
-    except (aiohttp.ClientError, OSError, MemoryError) as error:
-        raise _fault_of(error, node.name, watchdog.paused_s) from error.with_traceback(None)
-    except RuntimeError as error:
-        if cause := shortage(error):
-            raise LocalFailure(node.name, cause) from None
-        raise
+    except (aiohttp.ClientError, OSError, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not shortage(error):
+            raise
+        # aiohttp keeps its error in a cycle, so a traceback on it would keep the request's body in memory.
+        raise _fault_of(error, node, watchdog.paused_s) from error.with_traceback(None)
 
 
-def _fault_of(error: Exception, node: str, paused_s: float) -> NodeFault:
+def _fault_of(error: Exception, node: str, paused_s: float) -> faults.NodeFault:
     if cause := shortage(error):
-        return LocalFailure(node, cause)
-    # aiohttp's limit on connecting runs on through a pause.
+        return faults.LocalFailure(node, cause)
+    # aiohttp's limit on connecting runs on while LMEdge is paused.
     if paused_s > (0 if isinstance(error, TimeoutError) else _SLEEP_S):
-        return LocalFailure(node, "was suspended, and lost the connection")
+        return faults.LocalFailure(node, "was suspended, and lost the connection")
     if isinstance(error, aiohttp.ClientConnectorError | TimeoutError):
-        return Unreachable(node, "cannot be reached", 503, "node_unreachable")
-    return ConnectionLost(node, "closed the connection before the answer was complete")
+        return faults.Unreachable(node, "cannot be reached", 503, "node_unreachable")
+    return faults.ConnectionLost(node, "closed the connection before the answer was complete")
+
+
+def _cause(error: BaseException) -> str:
+    """The operating system's reason, without the address and the options that aiohttp wraps it in."""
+    if isinstance(error, aiohttp.ClientResponseError | aiohttp.ClientPayloadError | HttpProcessingError):
+        return "its reply is cut short, or is not HTTP"
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return "it hung up without an answer"
+    while error.__cause__:
+        error = error.__cause__
+    # A name with several addresses fails with one text for all of them.
+    if isinstance(error, ConnectionRefusedError) or f"[Errno {errno.ECONNREFUSED}]" in str(error):
+        return "connection refused"
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -14,6 +14,7 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_proxy.lifecycle import refusals
 from lmedge_router.buffer.interface import Backlog, EpochBuffer
+from lmedge_router.state.changes import Effects
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
@@ -64,7 +65,7 @@ class Lane(ABC):
 
     def reconfigure(self) -> None:
         """Every waiting request gets a ticket under the new settings."""
-        self.reconsider()
+        self.requeue()
         self.buffer.wake()
 
     def check_room(self, ticket: Ticket) -> None:
@@ -131,7 +132,7 @@ class Lane(ABC):
         here = (p for p in self.backlog.running if p.node == node.name and p.ticket_id != but_ticket_id)
         return any(p.tag in node.tags and node.tags[p.tag].weights == tag.weights for p in here)
 
-    def reconsider(self) -> None:
+    def requeue(self) -> None:
         self._end_waits(self._turns, None)
 
     async def run(self) -> None:
@@ -186,3 +187,12 @@ class Lane(ABC):
                 self.buffer.remove(ticket_id)
                 self._new.discard(ticket_id)
                 turn.set_result(reason)
+
+
+def notify(lanes: Iterable[Lane], effects: Effects) -> None:
+    """Has the lanes follow a change to a node."""
+    for lane in lanes:
+        if Effects.REQUEUE in effects:
+            lane.requeue()
+        if Effects.REPLAN in effects:
+            lane.buffer.wake()

@@ -1,6 +1,6 @@
-"""Lets a load outlive its caller.
+"""Lets a load outlive its client.
 
-Hanging up on Ollama kills the load that the request began. A client whose timeout is shorter than the load would
+Hanging up on a node kills the load that the request began. A client whose timeout is shorter than the load would
 begin it again with each retry, and never get an answer. So the request stays on its node, and keeps its slot, until
 the model has loaded. It is hung up on then, so that no answer is written for nobody.
 """
@@ -9,65 +9,59 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.backends.ollama.chat_body import expires_at_once
-from lmedge_proxy.backends.ollama.versions import lists_while_loading
+from lmedge_predictors.embedding_request import EmbeddingRequest
+from lmedge_predictors.request import ChatRequest, expires_at_once
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.nodes.discovery import Discovery
-from lmedge_router.state.node import Node
-from lmedge_router.ticket import Placement
 
 logger = logging.getLogger(__name__)
 
-# In place of a `keep_alive` of 0, under which the model would be gone again before the retry reached it.
-KEPT_FOR_RETRY_S = 60.0
+# This replaces a `keep_alive` of 0, under which the model would be gone again before the client's retry reached it.
+_KEPT_FOR_RETRY_S = 60.0
 _LOOK_S = 0.25
 
 _Result = TypeVar("_Result")
+_Request = TypeVar("_Request", ChatRequest, EmbeddingRequest)
 
 
-def load_only(request: ChatRequest) -> ChatRequest:
+def load_only(request: _Request) -> _Request:
     """The request keeps its own options, since any others would have the node load the model again."""
-    keep_alive = KEPT_FOR_RETRY_S if expires_at_once(request) else request.keep_alive
-    return replace(request, load_only=True, keep_alive=keep_alive)
+    if expires_at_once(request.keep_alive):
+        request = replace(request, keep_alive=_KEPT_FOR_RETRY_S)
+    return replace(request, load_only=True) if isinstance(request, ChatRequest) else replace(request, texts=())
 
 
-@dataclass
-class Load:
+class Load(NamedTuple):
+    attempt: Attempt
     lane: Lane
     discovery: Discovery
-    node: Node
-    placement: Placement
-    is_listed: Callable[[], bool]  # as loaded, by the node's latest poll
-    ask: Callable[[], Awaitable[object]]  # for the load alone, which the node answers once it is over
+    ask: Callable[[], Awaitable[None]]  # sends a request that only loads the model
     expires_at_once: bool
-    is_over: bool = False
-    is_abandoned: bool = False
 
     async def outliving(self, request: Coroutine[Any, Any, _Result]) -> _Result:
         """Runs the request, whose own time limits bound the load. Cancelling this returns at once."""
-        running = asyncio.create_task(request)
+        running, attempt = asyncio.create_task(request), self.attempt
         try:
             await asyncio.wait([running])
             return running.result()
         except asyncio.CancelledError:
-            self.is_abandoned = True
-            if self.is_over:
-                running.cancel()
-            self.lane.keep_for_load(self.placement, running)
-            if not self.is_over:
-                self.lane.run_detached(self.placement.ticket_id, partial(self._hang_up_once_loaded, running))
+            attempt.is_abandoned = True
+            self.lane.keep_for_load(attempt.placement, running)
             running.add_done_callback(self._report)
+            if attempt.had_tokens:
+                running.cancel()
+            else:
+                self.lane.run_detached(attempt.ticket.id, partial(self._hang_up_once_loaded, running))
             raise
         finally:
-            # The task's error has a traceback that leads back to this frame.
+            # The task's error has a traceback that leads back to this frame, and that cycle would keep the prompt.
             del running
 
     async def _hang_up_once_loaded(self, running: asyncio.Task[Any]) -> None:
@@ -81,17 +75,18 @@ class Load:
             await asyncio.wait([watching])
 
     def _report(self, task: asyncio.Task[Any]) -> None:
-        """A node's fault has been held against it by now, and there is no caller to tell."""
+        """Only a bug is logged. A node's fault has been reported already, and there is no client to tell."""
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, RequestError):
-            logger.error("A load on node %s failed", self.node.name, exc_info=error)
+            logger.error("A load on node %s failed", self.attempt.node.name, exc_info=error)
 
     async def _until_loaded(self) -> None:
-        if self.expires_at_once or lists_while_loading(self.node.version):
+        node = self.attempt.node
+        if self.expires_at_once or node.traits_of(self.attempt.tag).lists_while_loading:
             with contextlib.suppress(RequestError):
                 await self.ask()
-                # The retry is placed as soon as the slot is free, and must find the model listed.
-                await self.discovery.refreshed([self.node])
+                # The client's retry is placed as soon as the slot is free, and must find the model listed.
+                await self.discovery.refreshed([node])
                 return
-        while not self.is_listed():
+        while not self.attempt.is_loaded():
             await asyncio.sleep(_LOOK_S)
-            await self.discovery.refreshed([self.node])
+            await self.discovery.refreshed([node])

@@ -1,18 +1,16 @@
 """Tells the client wherever it got less than it asked for, so that nothing is dropped in silence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from lmedge_config.model_names import tag_key
-from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.ollama.answer_schemas import answer_format
 from lmedge_proxy.backends.placeholders import loses_calls, loses_images
 from lmedge_proxy.events import Done
+from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.lifecycle.job import Job
-from lmedge_router.ticket import Placement, Ticket
 
 
-def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) -> Iterator[str]:
-    request = job.request
+def placement_notes(job: Job, attempt: Attempt, backend_notes: Iterable[str]) -> Iterator[str]:
+    request, ticket, placement, tag = job.request, attempt.ticket, attempt.placement, attempt.tag
     yield from request.notes
     if job.dropped_messages:
         yield f"The {job.dropped_messages} oldest messages were dropped to fit the context window."
@@ -24,8 +22,7 @@ def placement_notes(job: Job, ticket: Ticket, placement: Placement, tag: Tag) ->
         yield f"Earlier images were replaced by placeholders, because {tag.name} does not support images."
     if request.think and "thinking" not in tag.capabilities:
         yield f"The reasoning effort was dropped, because {tag.name} does not support thinking."
-    if (request.format or request.must_call_tool) and (keywords := answer_format(request).unenforced):
-        yield f"Part of the schema is not enforced, because Ollama cannot take its {', '.join(sorted(keywords))}."
+    yield from backend_notes
     if (request.min_window or 0) > placement.window:
         yield f"num_ctx was lowered to {placement.window}, the largest window for {tag.name} on this node."
     if ticket.tag not in (None, tag.key):

@@ -92,10 +92,9 @@ class Prober:
         preferences = Preferences(priority="background", node=node.name, profiling=True)
         request = ChatRequest(tag.key, _PROMPT, max_tokens=_TOKENS, preferences=preferences)
         tracer = Tracer(new_request_id(), "probe", None, store_text=False)
-        # It is given up for a chat, where one that is not streamed would be queued again.
-        tracer.trace.stream = True
         try:
-            await self._dispatcher.answer(request, tracer, lambda _: asyncio.sleep(0))
+            # A probe counts as streamed, so that a chat cancels it. One that is not would be queued again.
+            await self._dispatcher.answer(self._dispatcher.job(request, tracer, streamed=True), tracer)
         except RequestError as error:
             tracer.failed(error)
         finally:

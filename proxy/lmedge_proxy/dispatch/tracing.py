@@ -2,21 +2,19 @@
 
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
 from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ChatRequest, Message, ToolCall
-from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.notes import answer_notes, placement_notes
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.events import Delta, Done, Finished, Report
+from lmedge_proxy.events import Delta, Done, Event, Finished, Report
+from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.registry.trace import Batch, Decision, Failure, Trace
-from lmedge_router.state.node import Node
-from lmedge_router.ticket import Placement, Ticket
 
 _MAX_NAME_CHARS = 200
 
@@ -41,7 +39,6 @@ class PromptFeatures:
 class Tracer:
     def __init__(self, request_id: str, dialect: str, owner: str | None, store_text: bool) -> None:
         self.trace = Trace(request_id, round(time.time(), 3), dialect, owner)
-        self.has_queued = False
         self.prompt_features = PromptFeatures()
         self._store_text = store_text
         self._arrived_at = time.monotonic()
@@ -51,7 +48,7 @@ class Tracer:
 
     def admitted(self, job: Job) -> None:
         self.trace.requested_model = job.request.model[:_MAX_NAME_CHARS]
-        self.trace.features = job.features
+        self.trace.features, self.trace.stream = job.features, job.streamed
         if job.request.load_only:
             self.trace.source = "load"
         elif job.request.preferences.profiling:
@@ -66,19 +63,18 @@ class Tracer:
             trace.prompt = tuple(Message("user", text) for text in texts)
 
     def queued(self) -> None:
-        self.has_queued = True
         if self._queued_at is None:
             self._queued_at = time.monotonic()
 
-    def placed(self, job: Job, ticket: Ticket, placement: Placement, tag: Tag, policy: str) -> None:
-        self.placed_at(ticket, placement, tag, policy)
-        self.trace.features, self.trace.thinks = job.features, tag.thinks(job.request.think)
-        self.trace.notes = list(placement_notes(job, ticket, placement, tag))
+    def placed_chat(self, job: Job, attempt: Attempt, policy: str, backend_notes: Iterable[str]) -> None:
+        self.placed(attempt, policy)
+        self.trace.features, self.trace.thinks = job.features, attempt.tag.thinks(job.request.think)
+        self.trace.notes = list(placement_notes(job, attempt, backend_notes))
 
-    def placed_at(self, ticket: Ticket, placement: Placement, tag: Tag, policy: str) -> None:
+    def placed(self, attempt: Attempt, policy: str) -> None:
         self._stop_waiting()
         self._placed_at = time.monotonic()
-        trace = self.trace
+        trace, ticket, placement, tag = self.trace, attempt.ticket, attempt.placement, attempt.tag
         trace.model, trace.node, trace.predictions = tag.name, placement.node, placement.chosen.predictions
         trace.tag = tag
         trace.placement = Decision(
@@ -95,11 +91,10 @@ class Tracer:
         )
 
     def retried(self, error: RequestError) -> None:
-        self.trace.retried.append(self._failure(error))
-        self.trace.observations.first_token_s, self.trace.observations.response_bytes, self._kept = None, 0, []
-        self.trace.tag = self.trace.model = self.trace.node = self.trace.predictions = self.trace.placement = (
-            self._placed_at
-        ) = None
+        trace = self.trace
+        trace.retried.append(self._failure(error))
+        trace.observations.first_token_s, trace.observations.response_bytes, self._kept = None, 0, []
+        trace.tag = trace.model = trace.node = trace.predictions = trace.placement = self._placed_at = None
 
     def answered(self, event: Delta | ToolCall) -> None:
         observed = self.trace.observations
@@ -110,8 +105,8 @@ class Tracer:
         if self._store_text:
             self._kept.append(event)
 
-    def finished(self, job: Job, placement: Placement, node: Node, tag: Tag, done: Done) -> Finished:
-        window = placement.window if placement.pin_window else node.default_window(tag)
+    def finished(self, job: Job, attempt: Attempt, done: Done) -> Finished:
+        placement, window = attempt.placement, attempt.window
         trace, observed, timings = self.trace, self.trace.observations, done.timings
         trace.outcome = "ok"
         observed.time_s = _since(self._placed_at or self._arrived_at)
@@ -119,7 +114,7 @@ class Tracer:
         observed.prompt_tokens, observed.response_tokens = timings.prompt_tokens, timings.answer_tokens
         observed.load_s, observed.prefill_s, observed.decode_s = (timings.load_s, timings.prefill_s, timings.decode_s)
         observed.node_total_s = timings.total_s
-        if (resident := node.resident.get(tag.weights)) and resident.window == window:
+        if (resident := attempt.node.resident.get(attempt.tag.weights)) and resident.window == window:
             observed.memory_bytes, observed.gpu_bytes = resident.memory_bytes, resident.gpu_bytes
         trace.notes += answer_notes(job, window, done)
         report = Report(
@@ -140,12 +135,17 @@ class Tracer:
         observed.prompt_tokens, observed.load_s = timings.prompt_tokens, timings.load_s
         observed.response_tokens, observed.node_total_s = 0, timings.total_s
 
-    def replayed(self, job: Job, original: Finished) -> Finished:
+    def replayed(self, job: Job, event: Event) -> Event:
+        """Notes an event of a cached answer, and returns it as this request's client should see it."""
+        if isinstance(event, Delta | ToolCall):
+            self.answered(event)
+        if not isinstance(event, Finished):
+            return event
         trace = self.trace
-        trace.outcome, trace.source, trace.model = "ok", "cache", original.report.model
-        trace.observations.finish_reason = original.reason
-        report = replace(original.report, id=job.id, wait_s=0.0, predicted_s=0.0, actual_s=0.0, cached=True)
-        return replace(original, report=report)
+        trace.outcome, trace.source, trace.model = "ok", "cache", event.report.model
+        trace.observations.finish_reason = event.reason
+        report = replace(event.report, id=job.id, wait_s=0.0, predicted_s=0.0, actual_s=0.0, cached=True)
+        return replace(event, report=report)
 
     def failed(self, error: RequestError) -> None:
         self.trace.outcome = "refused" if error.status < 500 else "error"

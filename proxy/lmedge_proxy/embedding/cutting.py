@@ -10,7 +10,7 @@ import numpy as np
 
 from lmedge_predictors.observation import Timings
 from lmedge_proxy.backends.faults import Overflow
-from lmedge_proxy.backends.ollama.embedding import Embedded
+from lmedge_proxy.backends.interface import Embedded
 
 _KEPT_SHARE = 0.9
 _MOST_CHARS_PER_TOKEN = 8

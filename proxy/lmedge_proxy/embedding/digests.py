@@ -8,13 +8,12 @@ import asyncio
 import contextlib
 import logging
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
-from lmedge_proxy.messages import Chose, ReplicaMessage, tell_nobody
+from lmedge_proxy.messages import Chose, Tell
 from lmedge_router.state.cluster import Cluster
 
 logger = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ class Digests:
         self._chosen: dict[str, Source] = {}
         self._warned: dict[str, str | None] = {}
         self._saving = asyncio.Lock()
-        self.tell: Callable[[ReplicaMessage], None] = tell_nobody
+        self.tell: Tell = None
         try:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 self._chosen = _read(self._path.read_bytes())
@@ -73,12 +72,16 @@ class Digests:
         if source != before:
             if before and before.digest != source.digest:
                 logger.warning("%s now has other weights, so its new vectors may not be comparable with the old", key)
-            self.tell(Chose(key, source.node, source.digest))
+            self._announce(key, source)
             await self._keep(key, source)
         return source, note
 
     def announce(self) -> None:
         for key, source in self._chosen.items():
+            self._announce(key, source)
+
+    def _announce(self, key: str, source: Source) -> None:
+        if self.tell:
             self.tell(Chose(key, source.node, source.digest))
 
     async def adopt(self, key: str, source: Source) -> None:

@@ -7,6 +7,7 @@ played back at start-up.
 import asyncio
 import contextlib
 import logging
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -23,6 +24,7 @@ from lmedge_proxy.registry.forgotten import ForgottenLabels
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError, Stored, TraceStore
 from lmedge_proxy.registry.trace import Trace
+from lmedge_router.state.changes import Observed
 from lmedge_router.state.cluster import Cluster
 
 logger = logging.getLogger(__name__)
@@ -172,8 +174,7 @@ class Learner:
     def _teach_nodes(self, rows: Sequence[Observation]) -> None:
         for name in {row.node for row in rows}:
             if node := self._cluster.nodes.get(name or ""):
-                node.observe([row for row in rows if row.node == name])
-                self._cluster.refresh(node)
+                self._cluster.apply(node, Observed([row for row in rows if row.node == name]), time.monotonic())
 
     async def _swap_models(self) -> None:
         for target, stamp in self._models.stamps().items():

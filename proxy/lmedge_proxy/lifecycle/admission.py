@@ -1,5 +1,6 @@
 """Makes a job's ticket: resolves the model's name, predicts, and sees how the candidates stand."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from lmedge_config.schema import Routing
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.features.prefixes import Prefix, prefixes_of
 from lmedge_predictors.features.signature import text_hash
-from lmedge_predictors.predictor import Predictor
+from lmedge_predictors.predictor import Predictions, Predictor
 from lmedge_predictors.request import ChatRequest
+from lmedge_predictors.tag import Tag
 from lmedge_proxy.errors import invalid, shown
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.lifecycle.background_tasks import trim_background_task
@@ -36,60 +38,64 @@ class Admitted(NamedTuple):
 
 class Admission:
     def __init__(self, cluster: Cluster, predictor: Predictor) -> None:
-        self._cluster = cluster
-        self._predictor = predictor
+        self.cluster = cluster
+        self.predictor = predictor
 
     @property
     def _routing(self) -> Routing:
-        return self._cluster.settings.routing
+        return self.cluster.settings.routing
 
-    def admit(self, job: Job) -> Admitted:
+    def admit(self, job: Job, avoid: Iterable[str] = ()) -> Admitted:
         """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
         selection = self._selection(job)
         trim_background_task(job, self._routing.task_tokens)
         for _ in range(_MAX_SHORTENINGS):
-            ticket = self._ticket(job, selection)
-            assessment = assess(ticket, self._cluster.view())
+            ticket = self._ticket(job, selection, frozenset(avoid))
+            assessment = assess(ticket, self.cluster.view())
             if not self.drops_turns(job.request) or not _shorten(job, assessment):
                 break
         return Admitted(ticket, assessment)
+
+    def predict(self, job: Job, tags: Sequence[Tag]) -> Predictions:
+        """Ratings depend on `routing.like` and on the cluster's tags. The predictor acts only on a change."""
+        self.predictor.rate_like(self._routing.like)
+        self.predictor.accuracy.offer(self.cluster.tags)
+        return self.predictor.predict(job.request, job.features, tags)
 
     def drops_turns(self, request: ChatRequest) -> bool:
         """Whether a conversation that fits no window is shortened. The setting, if there is one, decides."""
         return self._routing.overflow == "drop_oldest" if self._routing.overflow else request.may_drop_turns
 
     def check_node(self, pinned: str | None) -> None:
-        if pinned and pinned not in self._cluster.nodes:
-            raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self._cluster.nodes)}")
+        if pinned and pinned not in self.cluster.nodes:
+            raise invalid("lmedge.node", f"is {shown(pinned)}, but the nodes are {', '.join(self.cluster.nodes)}")
 
     def _selection(self, job: Job) -> Selection:
         self.check_node(job.request.preferences.node)
-        allowed = AllowedModels(self._cluster, job.client.models)
+        allowed = AllowedModels(self.cluster, job.client.models)
         completion = job.request.completion
         selection = allowed.select(job.request.model, for_gap=bool(completion and completion.suffix))
         if selection is None:
             raise allowed.refusal(job.request.model)
         if not (completion and completion.context) or len(selection.tags) == 1:
             return selection
-        tag = self._cluster.history.conversations.tag_of_context(completion.context)
+        tag = self.cluster.history.conversations.tag_of_context(completion.context)
         if tag not in selection.tags:
             raise invalid("context", "holds one model's tokens: set model to the one that its reply named")
         return Selection((tag,))
 
-    def _ticket(self, job: Job, selection: Selection) -> Ticket:
-        request, preferences, tags = job.request, job.request.preferences, self._cluster.tags
+    def _ticket(self, job: Job, selection: Selection, avoid: frozenset[str]) -> Ticket:
+        request, preferences, tags = job.request, job.request.preferences, self.cluster.tags
         pool = [tags[key] for key in selection.tags]
         if offers_tools(request, self._routing.optional_tools) and not job.is_background_task:
             job.features = replace(job.features, kind="tools")
-        self._predictor.rate_like(self._routing.like)
-        self._predictor.accuracy.offer(tags)
-        predictions = self._predictor.predict(request, job.features, pool)
+        predictions = self.predict(job, pool)
         least_tokens = _LEAST_SHARE_OF_ESTIMATE * min(job.features.prompt_tokens, *predictions.prompt_tokens)
         if job.counted_tokens:
             least_tokens = job.counted_tokens
             counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
             predictions = replace(predictions, prompt_tokens=counts)
-        is_named = self._cluster.names.target(request.model) in tags
+        is_named = self.cluster.names.target(request.model) in tags
         wanted = capabilities_for(request, self._routing.optional_tools, pool, is_named)
         prefixes = () if request.load_only else prefixes_of(request)
         background = preferences.priority == "background"
@@ -108,12 +114,12 @@ class Admission:
             max_tokens=request.max_tokens,
             min_window=request.min_window or 0,
             least_tokens=least_tokens,
-            deadline=preferences.deadline_s and job.arrival + preferences.deadline_s,
+            deadline=job.deadline,
             max_theta=preferences.max_theta or 0.0,
             node=preferences.node,
             tag=job.tag or self._tag_that_called(request, prefixes, selection),
             prefixes=prefixes,
-            avoid=frozenset(job.failed_on),
+            avoid=avoid,
             # Its answer is held back until it is whole, which a long one that is streamed should not be.
             preemptible=background and not job.preempted and (job.is_background_task or not job.streamed),
             preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
@@ -124,9 +130,9 @@ class Admission:
         last = next((message for message in reversed(request.messages) if message.role == "assistant"), None)
         if last is None or not last.tool_calls:
             return None
-        tag = self._cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
+        tag = self.cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
         # A client that names another model has chosen to change. One whose tag was removed has not, and is told.
-        return None if tag in self._cluster.tags and tag not in selection.tags else tag
+        return None if tag in self.cluster.tags and tag not in selection.tags else tag
 
 
 def _shorten(job: Job, assessment: Assessment) -> bool:

@@ -7,7 +7,6 @@ from lmedge_config.key_models import KeyModels
 from lmedge_config.model_names import ModelNames, Selection, has_cloud_name, tag_key
 from lmedge_config.values import nearest
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.ollama.listing import CLOUD
 from lmedge_proxy.errors import RequestError, shown
 from lmedge_proxy.lifecycle import refusals
 from lmedge_router.state.cluster import Cluster
@@ -25,7 +24,7 @@ class AllowedModels:
         if names not in _cloud_tags:
             # On any node: a name that is a local model on one node can be a stub on another.
             tags = (tag for node in cluster.nodes.values() for tag in node.tags.values())
-            _cloud_tags[names] = frozenset(tag.key for tag in tags if CLOUD in tag.capabilities)
+            _cloud_tags[names] = frozenset(tag.key for tag in tags if tag.is_cloud)
         self._cloud = _cloud_tags[names]
 
     def select(self, name: str, for_gap: bool = False) -> Selection | None:

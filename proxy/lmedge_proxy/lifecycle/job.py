@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from lmedge_predictors.features.extraction import Features, extract_features
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.lifecycle.crashes import Suspect
 
 
 class Client(NamedTuple):
@@ -30,17 +29,19 @@ class Job:
     features: Features = field(init=False)
     tag: str | None = None  # that of the other choices in its reply
     tickets: int = 0
-    ran_s: float = 0.0  # in attempts that were given up, which is not waiting
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
     is_background_task: bool = False
     capped: bool = False  # its token limit is ours, not the client's
     preempted: bool = False
-    suspect: Suspect | None = None  # the part of it that could crash a node
-    failed_on: set[str] = field(default_factory=set)
 
     def __post_init__(self, known_features: Features | None) -> None:
         self.features = known_features or extract_features(self.request)
+
+    @property
+    def deadline(self) -> float | None:
+        deadline_s = self.request.preferences.deadline_s
+        return deadline_s and self.arrival + deadline_s
 
     @property
     def reply_id(self) -> str:

@@ -1,73 +1,60 @@
-"""Which failures are worth another placement, while the client has none of the answer."""
+"""Which failures are worth another attempt, while the client has none of the answer."""
 
 from collections import Counter
 
-from lmedge_proxy.backends.faults import (
-    BadAnswer,
-    BadRequest,
-    LocalFailure,
-    NodeFault,
-    NodeTimeout,
-    OutOfMemory,
-    Overflow,
-    TagFault,
-    TagMissing,
-    Unreachable,
-)
+from lmedge_proxy.backends import faults
 from lmedge_router.ticket import Placement
 
-_MOST_REPEATS = 3
-_MOST_NODES = 8
+_MOST_REPEATS, _MOST_NODES = 3, 8
 _PAUSE_S = 0.2
 
 
 class RetryBudget:
-    """One request's allowance.
+    """One request's retries.
 
-    It gets past any number of nodes that are off or lack room, since those are not its doing. Any other failure
-    might be, above all one in mid-answer, and must not go round the whole cluster.
+    A request may pass any number of nodes that are off or lack room, since that is not its doing. Any other failure
+    might be, above all one in mid-answer, so those are counted, and the request cannot go round the whole cluster.
     """
 
-    def __init__(self, drops_turns: bool, has_tools: bool = False) -> None:
-        self._has_tools = has_tools
-        self._drops_turns = drops_turns
+    def __init__(self, drops_turns: bool = False, has_tools: bool = False) -> None:
+        self._drops_turns, self._has_tools = drops_turns, has_tools
         self._ruled_out: set[tuple[str, str]] = set()
-        self._failed: Counter[str] = Counter()
+        self._failed: Counter[str] = Counter()  # by node
         self._overflowed = False
         self._repeats = 0
-        self.timeout_multiplier = 1.0
-        self.pause_s = 0.0
+        self.timeout_multiplier = 1.0  # for the next attempt's limits on silence
+        self.pause_s = 0.0  # before the next attempt
 
-    def take(self, fault: NodeFault, placement: Placement, had_tokens: bool = False) -> bool:
-        """Returns whether the request may be placed again."""
+    def take(self, fault: faults.NodeFault, placement: Placement, has_content: bool = False) -> bool:
+        """Returns whether the request may be placed again. `has_content` says that the answer had begun."""
         node, self.pause_s = placement.node, 0.0
-        if isinstance(fault, BadRequest):
+        if isinstance(fault, faults.BadRequest):
             return False
-        if isinstance(fault, LocalFailure):
-            # A shortage here would most likely fail the next node too, so it is given a moment to pass.
+        if isinstance(fault, faults.LocalFailure):
+            # A shortage on this machine would most likely fail the next attempt too, so it gets a moment to pass.
             self.pause_s = _PAUSE_S * (self._repeats + 1)
-        elif isinstance(fault, Overflow):
-            # One try with the true count settles it, unless turns are dropped, which is by estimate again.
+        elif isinstance(fault, faults.Overflow):
+            # Retry once with the node's token count. A shortened prompt's length is an estimate, so it may take more.
             if self._overflowed and not self._drops_turns:
                 return False
             # Ollama before 0.30 gives no count, so the window may have to double more than once.
             self._overflowed = bool(fault.prompt_tokens)
-        elif isinstance(fault, Unreachable | TagMissing | OutOfMemory | TagFault):
+        elif isinstance(fault, faults.Unreachable | faults.TagMissing | faults.OutOfMemory | faults.TagFault):
             if (node, placement.tag) not in self._ruled_out:
                 self._ruled_out.add((node, placement.tag))
                 return True
-        # A tool call is written unseen, so one that goes wrong is a failure in mid-answer with no token to show.
-        elif not (had_tokens or (self._has_tools and isinstance(fault, BadAnswer))):
-            return self._take_node(node, isinstance(fault, NodeTimeout))
+        # A node sends nothing while it writes a tool call, so a bad one counts as a failure in mid-answer.
+        elif not (has_content or (self._has_tools and isinstance(fault, faults.BadAnswer))):
+            return self._take_node(node, isinstance(fault, faults.NodeTimeout))
         self._repeats += 1
         return self._repeats <= _MOST_REPEATS
 
-    def _take_node(self, node: str, silent: bool) -> bool:
+    def _take_node(self, node: str, timed_out: bool) -> bool:
         self._failed[node] += 1
         if self._failed[node] == 1:
-            # The node may only have been slower than was thought.
-            self.timeout_multiplier = 2.0 if silent else self.timeout_multiplier
+            # A node that timed out may only have been slower than was thought, and so may the next.
+            self.timeout_multiplier = 2.0 if timed_out else self.timeout_multiplier
             return len(self._failed) <= _MOST_NODES
-        # It came back to this node, so there is no other. A runner takes a moment to start again.
+        # The request came back to a node that had failed it, so there is no other. A runner takes a moment to restart.
         self.pause_s = _PAUSE_S * self._failed[node]
-        return not silent and self._failed.total() <= _MOST_REPEATS
+        return not timed_out and self._failed.total() <= _MOST_REPEATS

@@ -21,18 +21,17 @@ def with_new_id(call: ToolCall) -> ToolCall:
 
 
 class ToolCallRules:
-    def __init__(self, request: ChatRequest, node: str) -> None:
+    def __init__(self, request: ChatRequest) -> None:
         self._request = request
-        self._node = node
         self._ids: set[str] = set()
         self._held_text: list[str] = []
 
-    def apply(self, event: NodeEvent) -> Iterator[NodeEvent]:
+    def apply(self, event: NodeEvent, node: str) -> Iterator[NodeEvent]:
         if isinstance(event, ToolCall):
             yield from self._call(event)
         elif isinstance(event, Done):
             if self._request.must_call_tool and not self._ids and event.reason == "stop":
-                yield from self._call(self._written_call())
+                yield from self._call(self._written_call(node))
             yield replace(event, reason="tool_calls") if self._ids and event.reason == "stop" else event
         elif self._request.must_call_tool:
             # A forced call comes as text unless the model's template happens to use the same form.
@@ -50,11 +49,11 @@ class ToolCallRules:
         self._ids.add(call.id)
         yield call
 
-    def _written_call(self) -> ToolCall:
+    def _written_call(self, node: str) -> ToolCall:
         try:
             written = msgspec.json.decode("".join(self._held_text), type=_WrittenCall)
         except msgspec.DecodeError:
             written = None
         if written is None or all(written.name != tool.name for tool in self._request.tools):
-            raise BadAnswer(self._node, "answered without the call that tool_choice requires", code="no_tool_call")
+            raise BadAnswer(node, "answered without the call that tool_choice requires", code="no_tool_call")
         return ToolCall("", written.name, written.arguments)

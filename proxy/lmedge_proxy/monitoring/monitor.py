@@ -14,6 +14,7 @@ from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.prometheus import read_prometheus
 from lmedge_proxy.monitoring.sample import Sample
 from lmedge_router.buffer.interface import Queue
+from lmedge_router.state.changes import Monitored
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.resources import Resources
 
@@ -108,13 +109,8 @@ class Monitor:
             sample = samples.get(name, unknown)
             sharing = (other for other in samples if other != name and samples[other].targets & sample.targets)
             neighbours = [self._ledgers[other] for other in sharing]
-            before = node.resources, node.link.bytes_s
-            node.note_resources(
-                self._ledgers[name].divide(node, sample, now, neighbours) if configured else Resources()
-            )
-            node.link.note_time(now)
-            if (node.resources, node.link.bytes_s) != before or node.link.bytes_s:
-                cluster.refresh(node)
+            resources = self._ledgers[name].divide(node, sample, now, neighbours) if configured else Resources()
+            cluster.apply(node, Monitored(resources), now)
         for lane in self._lanes:
             if configured and lane.backlog.waiting:
                 lane.buffer.wake()

@@ -13,7 +13,7 @@ from lmedge_proxy.embedding.digests import Digests, Source
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError
 from lmedge_proxy.registry.trace import Trace
-from lmedge_proxy.sharing import health
+from lmedge_proxy.sharing import node_state
 from lmedge_proxy.sharing.peers import Found, Peers
 from lmedge_proxy.sharing.stream import Heard, Stream
 from lmedge_router.buffer.link import RedisLink
@@ -29,7 +29,8 @@ class Replicas(Peers):
         self._link, self._recorder, self._digests = link, recorder, digests
         self._cluster, self._discovery, self._learner = dispatcher.cluster, dispatcher.discovery, dispatcher.learner
         self.stream = Stream(link, self._take)
-        self._discovery.tell = digests.tell = self.stream.send
+        dispatcher.tell = digests.tell = self.stream.send
+        self._discovery.share = lambda node, change, now: self.stream.send(node_state.message_for(node, change, now))
         recorder.on_record = self._traced
         link.watch(self._greet)
         self._greet()
@@ -82,7 +83,7 @@ class Replicas(Peers):
                 # A replica's own as well: if two disagree, all end with the one that Redis got last.
                 await self._take_label(message, heard.sent)
             case messages.Joined():
-                if heard.age_s < health.FRESH_S:
+                if heard.age_s < node_state.FRESH_S:
                     self._digests.announce()
             case messages.Chose():
                 await self._digests.adopt(message.tag, Source(message.node, message.digest))
@@ -92,9 +93,10 @@ class Replicas(Peers):
                 ended = time.monotonic() - heard.age_s
                 history.observe_ended(replace(placement, at=ended - took_s), ended)
                 if context is not None:
-                    history.conversations.note_context_hash(context, placement.tag)
+                    history.conversations.note_context(context, placement.tag)
             case _:
-                health.adopt(message, heard.age_s, self._cluster, self._discovery)
+                if node := self._cluster.nodes.get(message.node):
+                    node_state.adopt(message, heard.age_s, node, self._discovery, time.monotonic())
 
     async def _take_label(self, label: messages.Labelled, sent: float) -> None:
         trace = label.trace

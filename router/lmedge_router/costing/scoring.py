@@ -8,12 +8,16 @@ from numpy.typing import NDArray
 
 from lmedge_predictors.catalogue.rating import Basis
 from lmedge_predictors.online.footprint import mean_cores
+from lmedge_predictors.tag import Tag
 from lmedge_router.costing.assessment import Rejection
 from lmedge_router.costing.estimate import Block, CostEstimate
-from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.node import Node
 from lmedge_router.ticket import Best, Cost, Placement, Prediction, ScoredCandidate
 
 RULED_OUT = {reason.value: reason.name.lower() for reason in Rejection if reason > Rejection.NOT_ASKED}
+FAILED_HERE = "the node has failed this request"
+# Redaction finds the reason by this word, since it can quote a node's reply to another client.
+BREAKER_OPEN = "benched"
 _RIVALS_KEPT = 7
 _OUT_OF_REACH = (Rejection.NODE_DOWN, Rejection.FAILED_HERE, Rejection.BENCHED)
 _BLOCKS = {
@@ -30,13 +34,17 @@ _REJECTIONS: dict[int, str] = {
     Rejection.INSERT: "does not support filling in a gap (insert)",
     Rejection.FAILED_TO_LOAD: "the node ran out of memory loading a model of this size",
     Rejection.MEMORY_IN_USE: "other work on the node leaves too little memory to load it",
-    Rejection.FAILED_HERE: "the node has failed this request",
+    Rejection.FAILED_HERE: FAILED_HERE,
     Rejection.AVOIDED: "routing.avoid names it for this kind of prompt",
     Rejection.NOT_PREFERRED: "routing.prefer names another tag for this kind of prompt",
     Rejection.TINY: "is under 1B, and a larger model is loaded and idle",
     Rejection.UNLOADED: "fits only as it is loaded now, and an earlier request will unload it",
     Rejection.DEADLINE: "would miss the deadline",
 }
+
+
+def breaker_open(node: Node, tag: Tag) -> str:
+    return f"{BREAKER_OPEN}: the node {node.breaker.reason_for(tag.key)}"
 
 
 def scored_candidates(estimate: CostEstimate) -> list[ScoredCandidate]:
@@ -198,7 +206,7 @@ def _in_words(estimate: CostEstimate, row: int, reason: int, memory_bytes: float
             wanted, largest = assessment.windows.needed.item(estimate.i, row), assessment.windows.largest.item(row)
             return f"needs a context window of {wanted:.0f} tokens, and the largest is {largest:.0f}"
         case Rejection.BENCHED:
-            return f"benched: the node {node.breaker.reason(WHOLE_NODE) or node.breaker.reason(tag.key)}"
+            return breaker_open(node, tag)
         case Rejection.ROUND_TRIP:
             return f"{estimate.ticket.tag} made the tool call that this answers, or the other choices"
     return _REJECTIONS[reason]

@@ -1,13 +1,13 @@
 """What one piece of a batch would cost on each node that lists its tag."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from lmedge_predictors.priors import PREFILL_RATE
 from lmedge_predictors.tag import Tag
-from lmedge_router.embedding.windows import Window, is_loaded, memory_bytes, window_for
-from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.costing.scoring import FAILED_HERE, breaker_open
+from lmedge_router.embedding.windows import Window, is_loaded, window_for
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Cost, Prediction, ScoredCandidate, Ticket
 
@@ -39,7 +39,7 @@ class PieceEstimate(NamedTuple):
 
     def scored(self, busy: bool) -> ScoredCandidate:
         node, tag, window = self.node, self.tag, self.window.tokens
-        cores, needed_bytes = node.footprint.demand(tag).compute_cores, memory_bytes(node, tag, window)
+        cores, needed_bytes = node.footprint.demand(tag).compute_cores, node.memory_bytes(tag, window)
         parts_s = (self.wait_s, self.load_s, self.embed_s, 0.0, self.network_s, self.total_s)
         return ScoredCandidate(
             node=node.name,
@@ -77,9 +77,7 @@ def piece_estimates(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, A
                 rejected=_unable(ticket, node, tag, window),
             )
         )
-    return sorted(
-        _prefer_working(ticket, found), key=lambda estimate: (estimate.rejected is not None, estimate.total_s)
-    )
+    return sorted(_prefer_working(ticket, found), key=lambda each: (each.rejected is not None, each.total_s))
 
 
 def _unable(ticket: Ticket, node: Node, tag: Tag, window: Window) -> str | None:
@@ -87,28 +85,16 @@ def _unable(ticket: Ticket, node: Node, tag: Tag, window: Window) -> str | None:
         return f"has other weights under this name (digest {tag.digest[:12]})"
     if not node.healthy:
         return f"the node is down: it {node.fault}"
-    needed_gb = memory_bytes(node, tag, window.tokens) / 1e9
+    needed_gb = node.memory_bytes(tag, window.tokens) / 1e9
     if needed_gb > (node.settings.memory_gb or math.inf):
         return f"needs {needed_gb:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"
     return None
 
 
-def _prefer_working(ticket: Ticket, found: list[PieceEstimate]) -> list[PieceEstimate]:
+def _prefer_working(ticket: Ticket, found: list[PieceEstimate]) -> Iterator[PieceEstimate]:
     """A node that has failed is used only where there is no better one."""
-    failures = [
-        (
-            estimate.node.name in ticket.avoid,
-            estimate.node.breaker.reason(WHOLE_NODE) or estimate.node.breaker.reason(estimate.tag.key) or "",
-        )
-        for estimate in found
-    ]
-    ranks = [(failed, bool(tripped)) for failed, tripped in failures]
-    least = min((rank for rank, estimate in zip(ranks, found, strict=True) if not estimate.rejected), default=None)
-    return [
-        estimate
-        if estimate.rejected or rank == least
-        else estimate._replace(
-            rejected="the node has failed this request" if failed else f"benched: the node {tripped}"
-        )
-        for estimate, rank, (failed, tripped) in zip(found, ranks, failures, strict=True)
-    ]
+    ranks = [(each.node.name in ticket.avoid, bool(each.node.breaker.reason_for(each.tag.key))) for each in found]
+    least = min((rank for rank, each in zip(ranks, found, strict=True) if not each.rejected), default=None)
+    for each, rank in zip(found, ranks, strict=True):
+        reason = FAILED_HERE if rank[0] else breaker_open(each.node, each.tag)
+        yield each if each.rejected or rank == least else each._replace(rejected=reason)

@@ -18,14 +18,17 @@ class Window(NamedTuple):
     tokens: int
     pinned: bool  # the node must be told it
     widened: bool
+    is_fixed: bool = False  # by the server, which takes an input of the whole window
 
     @property
     def input_tokens(self) -> int:
-        return self.tokens if self.widened else min(self.tokens, DEFAULT_BATCH_TOKENS)
+        return self.tokens if self.widened or self.is_fixed else min(self.tokens, DEFAULT_BATCH_TOKENS)
 
 
 def window_for(ticket: Ticket, node: Node, tag: Tag) -> Window:
     """A ticket's `max_tokens` is the client's own `num_ctx`, and `min_window` what an input has been found to need."""
+    if not node.traits_of(tag).sets_window:
+        return Window(tag.context_limit, False, False, is_fixed=True)
     widened = node.widened_window(tag)
     if ticket.max_tokens:
         return Window(ticket.max_tokens, True, bool(ticket.min_window) or widened == ticket.max_tokens)
@@ -42,13 +45,9 @@ def is_loaded(window: Window, node: Node, tag: Tag) -> bool:
     return resident.window == window.tokens or not (window.pinned or node.knows_default_window(tag))
 
 
-def memory_bytes(node: Node, tag: Tag, window: int) -> float:
-    demand = node.footprint.demand(tag)
-    return demand.fixed_bytes + demand.bytes_per_token * window
-
-
 def widest_window(node: Node, tag: Tag) -> int:
     """A power of two where memory is the limit, so that it does not move with every measurement."""
     demand, limit_bytes = node.footprint.demand(tag), (node.settings.memory_gb or math.inf) * 1e9
     fits = (limit_bytes - demand.fixed_bytes) / demand.bytes_per_token
-    return tag.context_limit if fits >= tag.context_limit else 1 << int(math.log2(max(fits, 1)))
+    is_whole = fits >= tag.context_limit or not node.traits_of(tag).sets_window
+    return tag.context_limit if is_whole else 1 << int(math.log2(max(fits, 1)))

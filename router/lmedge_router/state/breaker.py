@@ -1,15 +1,17 @@
-"""Keeps a node, or one of its tags, out of use for a while after a failure.
+"""A circuit breaker, which keeps a node or one of its tags out of use for a while after a failure.
 
-Without this a node that fails at once would always be free, and so be given every request.
+Without it, a node that fails at once would always be free, and so be given every request. When an open period is over,
+the next request is the trial. A success closes the breaker, and a failure opens it for twice as long.
 """
 
 from dataclasses import dataclass
 
 _FIRST_S, _LONGEST_S = 2.0, 300.0
-# The next try may waste as much of some user's time as the last did.
+# A slow failure opens the breaker for longer, since the next trial may waste as much of a user's time.
 _PER_WASTED_S = 2.0
-_MOST_STRIKES = 3
+_MOST_BAD_ANSWERS = 3
 
+# The key that stands for the node itself. Any other key is a tag's.
 WHOLE_NODE = ""
 
 
@@ -22,55 +24,52 @@ class _OpenPeriod:
 
 
 class CircuitBreaker:
-    """Each failure in a row doubles the time. When it is over, the next request is the trial."""
-
     def __init__(self) -> None:
-        self._periods: dict[str, _OpenPeriod] = {}  # by tag
-        self._strikes: dict[str, set[str]] = {}
+        self._periods: dict[str, _OpenPeriod] = {}
+        self._badly_answered: dict[str, set[str]] = {}  # the ids of requests
 
     def reason(self, key: str) -> str | None:
+        """Why the breaker is open for this key. None if it is not."""
         period = self._periods.get(key)
         return period.reason if period and not period.over else None
 
-    def note_failure(self, key: str, reason: str, began: float, now: float) -> bool:
-        """Returns whether a new spell began."""
-        last = self._periods.get(key)
-        # Requests that were under way together are one failure.
-        if last is None or began >= last.since:
-            length_s = max(2 * last.length_s if last and last.over else last.length_s if last else 0, _FIRST_S)
-            self._periods[key] = _OpenPeriod(reason, now, min(max(length_s, _PER_WASTED_S * (now - began)), _LONGEST_S))
-        return self._periods[key] is not last
+    def reason_for(self, key: str) -> str | None:
+        """Why it is open for the whole node, or else for this tag."""
+        return self.reason(WHOLE_NODE) or self.reason(key)
 
     def length_s(self, key: str) -> float:
         return period.length_s if (period := self._periods.get(key)) else 0.0
 
+    def note_failure(self, key: str, reason: str, began: float, now: float) -> bool:
+        """Returns whether a new open period began. Requests that were under way together count as one failure."""
+        last = self._periods.get(key)
+        if last is None or began >= last.since:
+            length_s = max((2 if last and last.over else 1) * self.length_s(key), _PER_WASTED_S * (now - began))
+            self._periods[key] = _OpenPeriod(reason, now, min(max(length_s, _FIRST_S), _LONGEST_S))
+        return self._periods[key] is not last
+
     def adopt(self, key: str, reason: str, since: float, length_s: float) -> None:
-        """Another replica's spell, unless one here lasts longer. The next failure on either doubles it."""
+        """Takes over another replica's open period, unless the one here ends later."""
         last, length_s = self._periods.get(key), min(length_s, _LONGEST_S)
         if last is None or since + length_s > last.since + last.length_s:
             self._periods[key] = _OpenPeriod(reason, since, length_s)
 
     def note_bad_answer(self, key: str, request_id: str) -> bool:
-        """For a failure that may be the prompt's doing. Returns whether too many requests in a row have had one."""
-        requests = self._strikes.setdefault(key, set())
-        if len(requests) < _MOST_STRIKES:
+        """Returns whether so many requests in a row have had one that their prompts are unlikely to be the cause."""
+        requests = self._badly_answered.setdefault(key, set())
+        if len(requests) < _MOST_BAD_ANSWERS:
             requests.add(request_id)
-        return len(requests) == _MOST_STRIKES
+        return len(requests) == _MOST_BAD_ANSWERS
 
     def note_success(self, key: str, began: float) -> bool:
-        """Returns whether that wiped out a spell."""
-        self._strikes.pop(key, None)
-        periods = len(self._periods)
-        for cleared in (key, WHOLE_NODE):
-            if (period := self._periods.get(cleared)) and began >= period.since:
-                del self._periods[cleared]
-        return len(self._periods) < periods
+        """Returns whether that closed the breaker. A request that began before the failure proves nothing."""
+        self._badly_answered.pop(key, None)
+        closed = [each for each in {key, WHOLE_NODE} & self._periods.keys() if began >= self._periods[each].since]
+        return bool([self._periods.pop(each) for each in closed])
 
     def note_time(self, now: float) -> bool:
-        """Returns whether a spell has ended."""
-        ended = [
-            period for period in self._periods.values() if not period.over and now >= period.since + period.length_s
-        ]
+        """Returns whether an open period has ended."""
+        ended = [each for each in self._periods.values() if not each.over and now >= each.since + each.length_s]
         for period in ended:
             period.over = True
         return bool(ended)

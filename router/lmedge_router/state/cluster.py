@@ -1,13 +1,14 @@
 """The nodes as a whole, and the view of them that a plan is made from."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from lmedge_config.model_names import ModelNames
 from lmedge_config.schema import Routing, Settings
 from lmedge_predictors.tag import Tag
 from lmedge_router.state.candidates import Candidates
+from lmedge_router.state.changes import Effects, NodeChange
 from lmedge_router.state.history import History
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
@@ -25,7 +26,7 @@ class ClusterView(NamedTuple):
 
 
 class Cluster:
-    """Whoever changes a node calls `set_tags` or `refresh`, so that the candidates follow."""
+    """The only writer of node state, so that the candidates cannot fall behind the nodes."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -47,17 +48,16 @@ class Cluster:
         self.history.reconfigure(nodes)
         self._stale = True
 
-    def set_tags(self, node: Node, tags: Iterable[Tag]) -> None:
-        slots = node.slots
-        node.note_tags(tags)
+    def apply(self, node: Node, change: NodeChange, now: float) -> Effects:
+        tags, slots = node.tags, node.slots
+        effects = change.apply_to(node, now)
         if node.slots != slots:
             self.history.reconfigure(self.nodes)
-        self._stale = True
-
-    def refresh(self, node: Node) -> None:
-        # A node that was removed may still be finishing its streams.
-        if not self._stale and self.nodes.get(node.name) is node:
+        self._stale |= node.tags is not tags
+        # A node that a reload has removed may still be finishing its streams.
+        if effects and not self._stale and self.nodes.get(node.name) is node:
             self._candidates.refresh(node)
+        return effects
 
     @property
     def tags(self) -> dict[str, Tag]:

@@ -97,10 +97,7 @@ class Conversations:
         keys = [*(f"call {call_id}" for call_id in call_ids), *(prefix.hash for prefix in prefixes[-2:-1])]
         return next((self._tags[key] for key in keys if key in self._tags), None)
 
-    def note_context(self, tokens: tuple[int, ...], tag: str) -> None:
-        self.note_context_hash(hash(tokens), tag)
-
-    def note_context_hash(self, tokens_hash: int, tag: str) -> None:
+    def note_context(self, tokens_hash: int, tag: str) -> None:
         """Python hashes whole numbers alike in every process."""
         self._remember(f"context {tokens_hash}", tag)
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from lmedge_config.schema import NodeSettings
-from lmedge_predictors.observation import Observation
 from lmedge_predictors.online.embedding_speed import EmbeddingSpeed
 from lmedge_predictors.online.footprint import NodeFootprint
 from lmedge_predictors.online.speed import NodeSpeed
@@ -17,8 +16,20 @@ from lmedge_router.state.keep_alive import DEFAULT_KEEP_ALIVE_S, Range, keep_ali
 from lmedge_router.state.resources import Link, Resources
 
 
+class NodeTraits(NamedTuple):
+    """How a node's server treats one tag. The defaults are those of a recent Ollama."""
+
+    sets_window: bool = True  # a request can name its window. Otherwise the window is the tag's `context_limit`.
+    loads_on_demand: bool = True  # otherwise the tag is always loaded
+    reports_timings: bool = True  # otherwise LMEdge times the stream itself
+    lists_while_loading: bool = False  # the tag is listed as loaded as soon as its load begins
+
+
+_USUAL_TRAITS = NodeTraits()
+
+
 class Loaded(NamedTuple):
-    """One entry of /api/ps."""
+    """A model that the node lists as loaded."""
 
     tag: str
     window: int  # 0 from an Ollama too old to say
@@ -49,6 +60,7 @@ class Node:
         self.fault: str | None = "has not answered yet"
         self.version = ""
         self.tags: dict[str, Tag] = {}
+        self.traits: Mapping[str, NodeTraits] = {}
         self.resident: dict[str, Resident] = {}  # by weights
         self.load_events = 0  # a listing asked for before the latest of these is out of date
         self.speed = NodeSpeed()
@@ -59,7 +71,7 @@ class Node:
         self.resources = Resources()
         self.link = Link()
         self._default_windows: dict[str, int] = {}  # by digest
-        self._widened: dict[str, int] = {}  # by weights
+        self.widened: dict[str, int] = {}  # by weights: see `widened_window`
         self._server_window = DEFAULT_WINDOW
 
     def reconfigure(self, settings: NodeSettings) -> None:
@@ -75,7 +87,7 @@ class Node:
         if before.url != settings.url:
             self.link = Link()
             self.note_resources(Resources())
-            self._forget_server()
+            self.forget_server()
 
     @property
     def healthy(self) -> bool:
@@ -103,87 +115,70 @@ class Node:
 
     def default_window(self, tag: Tag) -> int:
         """The window that the tag loads with when a request names none."""
+        if not self.traits_of(tag).sets_window:
+            return tag.context_limit
         assumed = min(tag.modelfile_window or self._server_window, tag.context_limit)
         return self._default_windows.get(tag.digest, assumed)
 
     def knows_default_window(self, tag: Tag) -> bool:
-        return tag.digest in self._default_windows or tag.modelfile_window is not None
+        is_seen = tag.digest in self._default_windows or tag.modelfile_window is not None
+        return is_seen or not self.traits_of(tag).sets_window
+
+    def traits_of(self, tag: Tag) -> NodeTraits:
+        return self.traits.get(tag.key, _USUAL_TRAITS)
+
+    def memory_bytes(self, tag: Tag, window: int) -> float:
+        demand = self.footprint.demand(tag)
+        return demand.fixed_bytes + demand.bytes_per_token * window
 
     def widened_window(self, tag: Tag) -> int:
         """The window of an embedding model that is loaded with a batch size to match. Otherwise 0."""
         resident = self.resident.get(tag.weights)
-        return resident.window if resident and resident.window == self._widened.get(tag.weights) else 0
+        return resident.window if resident and resident.window == self.widened.get(tag.weights) else 0
 
     def eviction_rank(self, tag: Tag) -> tuple[float, str]:
         """Of its idle models, Ollama evicts the one that ranks lowest. `weights` begins with the hash of the file."""
         resident = self.resident.get(tag.weights)
         return resident.keep_alive_s if resident else DEFAULT_KEEP_ALIVE_S, tag.weights
 
-    def note_widened(self, tag: Tag, window: int) -> None:
-        self._widened[tag.weights] = window
-
-    def observe(self, rows: Iterable[Observation]) -> None:
-        for row in rows:
-            installed = self.tags.get(row.tag.key, row.tag)
-            if row.tag.digest in ("", installed.digest):
-                self.speed.observe(row)
-                self.footprint.observe(row)
-
-    def note_tags(self, tags: Iterable[Tag]) -> None:
-        self.tags = {tag.key: tag for tag in tags}
+    def note_tags(self, tags: Iterable[Tag]) -> bool:
+        """Returns whether they differ from those that it had."""
+        if (listed := {tag.key: tag for tag in tags}) == self.tags:
+            return False
+        self.tags = listed
         self._count_slots()
-        for tag in self.tags.values():
+        for tag in listed.values():
             self.speed.forget_if_replaced(tag)
             self.footprint.forget_if_replaced(tag)
+        return True
 
     def _count_slots(self) -> None:
         most = self.settings.slots or 1
         runners = {tag.weights: tag.slots(most) for tag in self.tags.values() if "completion" in tag.capabilities}
         self.slots = min(sum(runners.values()), most) or most
 
-    def note_fault(self, fault: str) -> None:
-        """The node may come back with other settings, and will come back with nothing loaded."""
-        self.fault = fault
-        self._forget_server()
-
-    def _forget_server(self) -> None:
+    def forget_server(self) -> None:
+        """The server may come back with other settings, and will come back with nothing loaded."""
         self.resident = {}
         self.capacity.note_restart()
         self._default_windows = {}
         self._server_window = DEFAULT_WINDOW
 
-    def note_loading(self, tag: Tag) -> None:
-        self.load_events += 1
-        self.resident.pop(tag.weights, None)
-        self.capacity.note_loading(tag.weights, self.resident)
-
-    def note_unloaded(self, tag: Tag) -> None:
-        self.load_events += 1
-        self.resident.pop(tag.weights, None)
-
-    def note_out_of_memory(self, tag: Tag, window: int, now: float) -> None:
-        demand = self.footprint.demand(tag)
-        self.capacity.note_too_large(demand.fixed_bytes + demand.bytes_per_token * window, now)
-
-    def note_running(self, tag: Tag, window: int, pinned: bool) -> None:
-        """The tag is answering one of our requests, so it is loaded."""
-        self.load_events += 1
-        self.resident[tag.weights] = Resident(tag.key, window, pinned, assumed=not pinned)
-
-    def note_listing(self, listing: Iterable[Loaded], keep_alives: Mapping[str, Range] | None = None) -> None:
-        """`keep_alives` has, by tag, what this listing shows of them."""
+    def note_listing(self, listing: Iterable[Loaded], keep_alives: Mapping[str, Range]) -> None:
+        """`keep_alives` has, by tag, what the listing shows of how long the node keeps each idle model."""
         resident: dict[str, Resident] = {}
-        for loaded in listing:
+        always = [Loaded(key, 0, 0, 0) for key, traits in self.traits.items() if not traits.loads_on_demand]
+        for loaded in (*always, *listing):
             if (tag := self.tags.get(loaded.tag)) is None:
                 continue
             before = self.resident.get(tag.weights)
             window = loaded.window or (before.window if before else self.default_window(tag))
             if before and before.assumed and (loader := self.tags.get(before.tag)):
                 self.note_default_window(loader, window)
-            pinned = self._default_windows.get(tag.digest) != window
+            pinned = self._default_windows.get(tag.digest) != window and self.traits_of(tag).sets_window
             known_s = [before.keep_alive_s if before else DEFAULT_KEEP_ALIVE_S]
             known_s += [other.keep_alive_s for other in resident.values() if other.keep_alive_s < math.inf]
-            kept_s = keep_alive_s(shown, known_s) if (shown := keep_alives and keep_alives.get(tag.key)) else known_s[0]
+            kept_s = keep_alive_s(shown, known_s) if (shown := keep_alives.get(tag.key)) else known_s[0]
             sizes = loaded.memory_bytes, loaded.gpu_bytes
             resident[tag.weights] = Resident(tag.key, window, pinned, False, *sizes, kept_s)
             self.footprint.observe_memory(tag, window, loaded.memory_bytes, loaded.gpu_bytes, fresh=True)

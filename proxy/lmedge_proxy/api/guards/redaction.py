@@ -5,8 +5,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from lmedge_proxy.dispatch.explanation import Explanation
+from lmedge_proxy.dispatch.dry_run import Explanation
 from lmedge_proxy.errors import RequestError
+from lmedge_router.costing.scoring import BREAKER_OPEN
 
 # This names a file, in the words of a library.
 _WITHHELD = {
@@ -48,8 +49,10 @@ def public_trace(trace: dict[str, Any]) -> dict[str, Any]:
 
 
 def _public_rejection(reason: str | None) -> str | None:
-    # What benched a node was its answer to someone else's request.
-    return reason and ("benched after a failure" if reason.startswith("benched") else _without_places(reason))
+    # The error that opened a circuit breaker may have been the node's reply to another client.
+    return reason and (
+        f"{BREAKER_OPEN} after a failure" if reason.startswith(BREAKER_OPEN) else _without_places(reason)
+    )
 
 
 def _without_places(text: str) -> str:

@@ -9,8 +9,8 @@ from typing import Any
 from msgspec.structs import asdict
 
 from lmedge_config.model_names import tag_key
-from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.ollama.listing import CLOUD, ROUTED, Entry, timestamp, without_folders
+from lmedge_predictors.tag import CLOUD, Tag
+from lmedge_proxy.backends.entries import ROUTED, Entry, timestamp
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 # In Ollama's order.
@@ -121,5 +121,4 @@ def _loaded(tag: Tag, copies: Mapping[str, Entry]) -> dict[str, Any]:
 
 
 def _details(entry: Entry) -> dict[str, Any]:
-    details = {name: value for name, value in asdict(entry.details).items() if name not in _LENGTHS}
-    return details | {"parent_model": without_folders(entry.details.parent_model)}
+    return {name: value for name, value in asdict(entry.details).items() if name not in _LENGTHS}

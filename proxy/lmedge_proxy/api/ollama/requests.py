@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from lmedge_predictors.request import ChatRequest, Message
+from lmedge_predictors.request import ChatRequest, Message, expires_at_once
 from lmedge_proxy.api.bodies.decoding import Name, decode_body
 from lmedge_proxy.api.bodies.notes import note, notes, taking_notes
 from lmedge_proxy.api.dialect import Call
@@ -18,7 +18,6 @@ from lmedge_proxy.api.openai.tools import ToolFields, read_tools
 from lmedge_proxy.api.translation.common_fields import STRICT, CommonFields, common_request
 from lmedge_proxy.api.translation.ollama_options import CHECKED_OPTIONS
 from lmedge_proxy.api.translation.parts import Parts
-from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 from lmedge_proxy.errors import invalid
 
 
@@ -126,4 +125,4 @@ def _load_or_unload(request: ChatRequest, reply: type[LinesReply]) -> Call | Unl
     request = replace(
         request, messages=(Message("user"),), load_only=True, format=None, top_logprobs=None, notes=notes()
     )
-    return Unload(request, reply) if expires_at_once(request) else Call((request,), False, reply.for_load)
+    return Unload(request, reply) if expires_at_once(request.keep_alive) else Call((request,), False, reply.for_load)

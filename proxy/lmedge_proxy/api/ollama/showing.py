@@ -4,7 +4,7 @@ import msgspec
 
 from lmedge_config.model_names import tag_key
 from lmedge_proxy.api.ollama.models import routed_description
-from lmedge_proxy.backends.ollama.inventory import NoAnswer
+from lmedge_proxy.backends.faults import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.nodes.discovery import Discovery
@@ -22,12 +22,12 @@ async def show(allowed: AllowedModels, discovery: Discovery, name: str, verbose:
     holders = [node for node in cluster.nodes.values() if key in node.tags]
     problems = {node.name: node.fault for node in holders if node.fault}
     # Nodes may differ on what a name means, and /api/tags lists the last one's.
-    for node in [node for node in reversed(holders) if node.healthy][:_NODES_TRIED]:
+    for node, tag in [(node, node.tags[key]) for node in reversed(holders) if node.healthy][:_NODES_TRIED]:
         try:
-            return await discovery.inventory(node).description(key, verbose)
+            return await discovery.backend(node).describe(tag, verbose)
         except NoAnswer as fault:
             problems[node.name] = str(fault)
-            discovery.ask_now(node)
+            discovery.poll_now(node)
     # Not 404, at which `ollama run` tries to pull the model.
     causes = " ".join([f"Node {node} {problem}." for node, problem in problems.items()][-_NODES_TRIED:])
     raise RequestError(503, "no_node", f"No node can show {shown(name)}. {causes}", retry_after_s=_RETRY_S)

@@ -6,9 +6,10 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.ollama.requests import Unload
 from lmedge_proxy.api.proxy import Proxy
-from lmedge_proxy.backends.ollama.inventory import NoAnswer
+from lmedge_proxy.backends.faults import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
+from lmedge_router.state.changes import Unloaded
 from lmedge_router.state.node import Node
 
 _NODES_NAMED = 5
@@ -57,10 +58,10 @@ async def _tell(proxy: Proxy, node: Node, tag: Tag) -> str | None:
     """Returns what went wrong."""
     discovery = proxy.dispatcher.discovery
     try:
-        await discovery.inventory(node).unload(tag.name)
+        await discovery.backend(node).unload(tag)
     except NoAnswer as fault:
-        discovery.ask_now(node)
+        discovery.poll_now(node)
         return f"Node {node.name} {fault}."
     if not _is_busy(proxy, node, tag):
-        discovery.mark_unloaded(node, tag)
+        discovery.apply(node, Unloaded(tag))
     return None

@@ -5,7 +5,7 @@ from functools import partial
 from litestar import post
 from litestar.types import ASGIApp
 
-from lmedge_predictors.request import ChatRequest
+from lmedge_predictors.request import ChatRequest, expires_at_once
 from lmedge_proxy.api.embedding import EmbeddingCall, admitted, embed
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.ollama.embeddings import LegacyUnloaded, Unloaded, read_embed, read_legacy
@@ -16,7 +16,6 @@ from lmedge_proxy.api.openai.embeddings import read_embeddings
 from lmedge_proxy.api.routes.entry import AnyRequest, traced
 from lmedge_proxy.api.routes.ollama import OLLAMA
 from lmedge_proxy.api.routes.openai import OPENAI
-from lmedge_proxy.backends.ollama.chat_body import expires_at_once
 
 
 @post("/v1/embeddings")
@@ -36,7 +35,7 @@ async def ollama_embeddings(request: AnyRequest) -> ASGIApp:
 
 async def _embed_or_unload(exchange: Exchange, call: EmbeddingCall, unloaded: type[LinesReply]) -> None:
     request = call.request
-    if request.texts or not expires_at_once(request):
+    if request.texts or not expires_at_once(request.keep_alive):
         await embed(exchange, call)
     else:
         await admitted(exchange, request)

@@ -15,7 +15,7 @@ from lmedge_proxy.api.guards.redaction import public_explanation, public_trace
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced
-from lmedge_proxy.dispatch.explanation import Explanation, explain
+from lmedge_proxy.dispatch.dry_run import Explanation, explain
 from lmedge_proxy.errors import RequestError, invalid, shown
 from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.model_ratings import ModelRatings, model_ratings

@@ -55,7 +55,7 @@ async def _respond(exchange: Exchange, asked: Call | Unload) -> None:
 async def tags(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
     dispatcher = proxy.dispatcher
-    installed = {name: each.installed for name, each in dispatcher.discovery.of_healthy_nodes().items()}
+    installed = {name: each.installed for name, each in dispatcher.discovery.healthy_backends().items()}
     return tag_list(AllowedModels(dispatcher.cluster, caller.client.models), installed)
 
 
@@ -64,7 +64,7 @@ async def ps(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
     dispatcher = proxy.dispatcher
     await dispatcher.discovery.refreshed(dispatcher.cluster.nodes.values())
-    loaded = {name: each.in_memory for name, each in dispatcher.discovery.of_healthy_nodes().items()}
+    loaded = {name: each.in_memory for name, each in dispatcher.discovery.healthy_backends().items()}
     return loaded_list(AllowedModels(dispatcher.cluster, caller.client.models), loaded)
 
 

@@ -9,7 +9,7 @@ from msgspec import Meta
 from lmedge_proxy.api.bodies.allowance import allowance
 from lmedge_proxy.api.bodies.decoding import Name, PreferenceFields
 from lmedge_proxy.api.bodies.spellings import Fields
-from lmedge_proxy.backends.ollama.embedding import MOST_DIMENSIONS
+from lmedge_proxy.backends.interface import MOST_DIMENSIONS
 from lmedge_proxy.errors import invalid, unsupported
 
 _NO_TOKENS = (

@@ -1,1 +1,1 @@
-"""Talking to nodes, in Ollama's native API."""
+"""The backend for Ollama. Only `backends/registration.py` imports it."""

@@ -1,30 +1,16 @@
 """A neutral request in, the body of POST /api/chat or /api/generate out. Only what the client set is sent."""
 
-import re
 from typing import Any
 
 import msgspec
 from msgspec.structs import asdict
 
-from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ChatRequest, Completion, Message
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.ollama.answer_schemas import answer_format
 from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords, tool_parameters
 from lmedge_proxy.backends.ollama.versions import known_think
 from lmedge_proxy.backends.placeholders import readable_by
-
-
-def path_of(request: ChatRequest) -> str:
-    return "/api/generate" if request.completion else "/api/chat"
-
-
-def expires_at_once(request: ChatRequest | EmbeddingRequest) -> bool:
-    """Whether its `keep_alive` has the node unload the model as soon as that is idle."""
-    if isinstance(request.keep_alive, str):
-        return not re.search("[1-9]", request.keep_alive)
-    # Ollama counts whole nanoseconds.
-    return request.keep_alive is not None and 0 <= request.keep_alive < 1e-9
 
 
 def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str = "") -> bytes:

@@ -3,34 +3,25 @@
 import asyncio
 import io
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated
 
-import aiohttp
 import msgspec
 import numpy as np
 from msgspec import Meta, Raw, Struct
-from numpy.typing import NDArray
 
+from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.observation import Timings
+from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.faults import BadAnswer, NodeFault
-from lmedge_proxy.backends.transport import posting
-from lmedge_proxy.backends.watchdog import SilenceLimit
-from lmedge_router.state.node import Node
+from lmedge_proxy.backends.interface import MOST_DIMENSIONS, NUMBERS_AT_ONCE, Embedded, Vectors
+from lmedge_proxy.backends.ollama.errors import classify
+from lmedge_proxy.backends.transport import Transport
+from lmedge_proxy.backends.watchdog import Watchdog
+from lmedge_router.embedding.windows import Window
 
-# One row for each text. Doubles, so that each number is written out again as the node wrote it.
-Vectors = NDArray[np.float64]
-
-MOST_DIMENSIONS = 16_384
-# A few milliseconds of decoding or encoding, after which other requests get their turn.
-NUMBERS_AT_ONCE = 16_384
 _BYTES_PER_NUMBER = 32
 _OTHER_BYTES = 2**16
 _LARGEST_NUMBER = float(np.finfo(np.float32).max)
-
-
-class Embedded(NamedTuple):
-    vectors: Vectors
-    timings: Timings
 
 
 class _Reply(Struct):
@@ -44,14 +35,27 @@ _REPLY = msgspec.json.Decoder(_Reply)
 _VECTOR = msgspec.json.Decoder(Annotated[list[float], Meta(min_length=1, max_length=MOST_DIMENSIONS)])
 
 
-async def embed(session: aiohttp.ClientSession, node: Node, body: dict[str, Any], watchdog: SilenceLimit) -> Embedded:
-    count, received, commas = len(body["input"]), io.BytesIO(), 0
-    async with posting(session, node, "/api/embed", msgspec.json.encode(body), watchdog) as response:
+def embed_body(request: EmbeddingRequest, tag: Tag, window: Window) -> bytes:
+    options = ({"num_batch": window.tokens} if window.widened else {}) | request.options
+    options.pop("num_ctx", None)
+    if window.pinned:
+        options["num_ctx"] = window.tokens
+    optional = {"dimensions": request.dimensions, "keep_alive": request.keep_alive, "options": options or None}
+    given = {name: value for name, value in optional.items() if value is not None}
+    return msgspec.json.encode({"model": tag.name, "input": request.texts, "truncate": request.truncate, **given})
+
+
+async def embed(http: Transport, request: EmbeddingRequest, body: bytes, watchdog: Watchdog) -> Embedded:
+    node, count, received, commas = http.node, len(request.texts), io.BytesIO(), 0
+    async with http.posting("/api/embed", body, watchdog, classify) as response:
         while data := await watchdog.guard(response.content.readany()):
             received.write(data)
             # Decoded, a number takes many times the room of its text.
             commas += data.count(b",")
-            if max(received.tell(), commas * _BYTES_PER_NUMBER) > _most_bytes(count):
+            if (
+                max(received.tell(), commas * _BYTES_PER_NUMBER)
+                > count * MOST_DIMENSIONS * _BYTES_PER_NUMBER + _OTHER_BYTES
+            ):
                 raise NodeFault(node.name, f"sent more than {count} embeddings could take")
     try:
         reply = _REPLY.decode(received.getvalue())
@@ -60,11 +64,7 @@ async def embed(session: aiohttp.ClientSession, node: Node, body: dict[str, Any]
     if len(rows := reply.embeddings or []) != count:
         raise BadAnswer(node.name, f"sent {len(rows)} embeddings for {count} inputs")
     timings = Timings(reply.prompt_eval_count, load_s=reply.load_duration / 1e9, total_s=reply.total_duration / 1e9)
-    return Embedded(await _vectors(node.name, rows, body.get("dimensions")), timings)
-
-
-def _most_bytes(count: int) -> int:
-    return count * MOST_DIMENSIONS * _BYTES_PER_NUMBER + _OTHER_BYTES
+    return Embedded(await _vectors(node.name, rows, request.dimensions), timings)
 
 
 async def _vectors(node: str, rows: Sequence[Raw], dimensions: int | None) -> Vectors:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from email.utils import parsedate_to_datetime
 
 from lmedge_config.model_names import tag_key
-from lmedge_proxy.backends.ollama.listing import Entry, timestamp
+from lmedge_proxy.backends.entries import Entry, timestamp
 from lmedge_router.state.keep_alive import Range
 
 # Both the expiry and the node's clock are read in whole seconds.

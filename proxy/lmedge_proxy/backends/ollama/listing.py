@@ -1,21 +1,15 @@
 """Reads the replies of /api/tags, /api/show and /api/ps. Older versions of Ollama leave much out."""
 
 import re
-from datetime import datetime
 from typing import Any
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from lmedge_config.model_names import has_cloud_name, parameters_in, tag_key
-from lmedge_predictors.tag import Tag
+from lmedge_predictors.tag import CLOUD, Tag
 from lmedge_predictors.traits import UNKNOWN_CONTEXT_LIMIT, bits_of, typical_kv_bytes
-from lmedge_router.state.node import Loaded
-
-# Among a tag's capabilities: the node forwards its prompts to Ollama's cloud.
-CLOUD = "cloud"
-# The format and family under which LMEdge lists `auto` and its relatives.
-ROUTED = "lmedge"
+from lmedge_proxy.backends.entries import Details, Entry, timestamp
 
 _MAX_NAME_CHARS = 100
 _TYPICAL_BYTES_PER_PARAMETER = 0.6
@@ -24,45 +18,6 @@ _TYPICAL_CLOUD_QUANTIZATION = "Q8"
 _FOLDERS = re.compile(
     r"^((?:FROM|ADAPTER|DRAFT) )?(?:[A-Za-z]:|[/\\.]).*[/\\](?=sha256[-:]|[^/\\]+\.gguf$)", re.MULTILINE
 )
-# The end of the year 9999, past which no date can be written.
-_LAST_TIMESTAMP = 253_402_300_799
-
-
-class Details(Struct, frozen=True):
-    """Passed on whole to clients of Ollama's API."""
-
-    parent_model: str = ""
-    format: str = ""
-    family: str = ""
-    families: tuple[str, ...] | None = None
-    parameter_size: str = ""
-    quantization_level: str = ""
-    context_length: int = 0
-    embedding_length: int = 0
-
-
-class Entry(Struct, frozen=True):
-    """One model of /api/tags or /api/ps."""
-
-    name: str
-    digest: str = ""
-    size: int = 0
-    size_vram: int = 0
-    context_length: int = 0
-    modified_at: str = ""
-    expires_at: str = ""
-    remote_host: str = ""
-    remote_model: str = ""
-    details: Details = field(default_factory=Details)
-    capabilities: tuple[str, ...] | None = None
-
-    @property
-    def is_local(self) -> bool:
-        """False for a stub that forwards prompts to Ollama's cloud."""
-        return not self.remote_host and not has_cloud_name(tag_key(self.name))
-
-    def as_loaded(self) -> Loaded:
-        return Loaded(tag_key(self.name), self.context_length, self.size, self.size_vram)
 
 
 class Listing(Struct):
@@ -83,9 +38,18 @@ class Shown(Struct):
     capabilities: list[str] | None = None
 
 
+def is_local(entry: Entry) -> bool:
+    """False for a stub that forwards prompts to Ollama's cloud."""
+    return not entry.remote_host and not has_cloud_name(tag_key(entry.name))
+
+
+def for_clients(entry: Entry) -> Entry:
+    return replace(entry, details=replace(entry.details, parent_model=without_folders(entry.details.parent_model)))
+
+
 def describe(entry: Entry, shown: Shown) -> Tag:
     tag = _as_local(entry, shown)
-    return tag if entry.is_local else _as_cloud(tag)
+    return tag if is_local(entry) else _as_cloud(tag)
 
 
 def _as_cloud(stub: Tag) -> Tag:
@@ -182,10 +146,3 @@ def _capabilities(entry: Entry, shown: Shown, pools: bool) -> frozenset[str]:
 def without_folders(text: str) -> str:
     """A Modelfile, or a parent's name, less the place where its node keeps the files."""
     return _FOLDERS.sub(r"\1", text)
-
-
-def timestamp(text: str) -> int:
-    try:
-        return min(max(int(datetime.fromisoformat(text).timestamp()), 0), _LAST_TIMESTAMP)
-    except (ValueError, OverflowError, OSError):
-        return 0

@@ -12,7 +12,8 @@ from msgspec import Meta, Struct, field
 
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.backends.faults import BadAnswer, NodeFault, classify
+from lmedge_proxy.backends.faults import BadAnswer, NodeFault
+from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.events import Delta, Done, Logprob, NodeEvent
 
 MAX_LINE_BYTES = 8 * 2**20

@@ -1,0 +1,54 @@
+"""One answer on its way to the client. It outlives the attempts, and knows whether another may still replace it."""
+
+from collections.abc import Awaitable, Callable
+
+from lmedge_predictors.request import ChatRequest, ToolCall
+from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.events import Delta, Done, Event, NodeEvent, Started, Take
+from lmedge_proxy.lifecycle.attempt import Attempt
+from lmedge_proxy.lifecycle.base import Progress
+from lmedge_proxy.lifecycle.tool_calls import ToolCallRules
+
+
+class Output:
+    def __init__(self, request: ChatRequest, take: Take, tracer: Tracer, keeps: bool = False) -> None:
+        """With `keeps`, `events` has the whole answer in the end, even if it was streamed."""
+        self._request, self._take, self._tracer, self._keeps = request, take, tracer, keeps
+        self.progress = Progress.NOTHING
+        self.restart(holds_back=False)
+
+    def restart(self, holds_back: bool) -> None:
+        """Discards what an earlier attempt wrote. With `holds_back`, the client gets nothing until `flush`."""
+        assert self.progress is not Progress.COMMITTED
+        self.progress, self._holds_back, self._has_started = Progress.NOTHING, holds_back, False
+        self.events: list[Event] = []
+        self._rules = ToolCallRules(self._request)
+
+    def write(
+        self, read: list[NodeEvent], attempt: Attempt, note: Callable[[Attempt, ToolCall | Done], Event]
+    ) -> Awaitable[None] | None:
+        """Takes the events of one read. `note` sees each call, and makes the last event from the node's Done."""
+        node, as_it_is = attempt.node.name, not self._request.must_call_tool
+        batch: list[Event] = []
+        if not self._has_started:
+            batch.append(Started(node, attempt.tag.name, round(attempt.placement.prompt_tokens)))
+        for given in read:
+            # Plain text skips the rules, since this runs for every token.
+            for event in (given,) if as_it_is and type(given) is Delta else self._rules.apply(given, node):
+                if not isinstance(event, Done):
+                    self._tracer.answered(event)
+                    if self.progress is Progress.NOTHING:
+                        self.progress = Progress.HELD_BACK
+                batch.append(event if isinstance(event, Delta) else note(attempt, event))
+        self._has_started = True
+        if self._holds_back or self._keeps:
+            self.events += batch
+        return None if self._holds_back or not batch else self._commit(batch)
+
+    async def flush(self) -> None:
+        if self._holds_back:
+            await self._commit(self.events)
+
+    def _commit(self, batch: list[Event]) -> Awaitable[None]:
+        self.progress = Progress.COMMITTED
+        return self._take(batch)

@@ -1,0 +1,243 @@
+"""Everything that can happen to a node. Polls, attempts, other replicas and the simulator all report in these terms."""
+
+from collections.abc import Mapping, Sequence
+from enum import Flag, auto
+
+from msgspec import Struct
+
+from lmedge_predictors.observation import Observation
+from lmedge_predictors.tag import Tag
+from lmedge_router.state.keep_alive import Range
+from lmedge_router.state.node import Loaded, Node, NodeTraits, Resident
+from lmedge_router.state.resources import Resources
+
+# One stream's pace is a rougher measure than a node's own timings, so it counts for less.
+_PACE_WEIGHT = 0.25
+
+
+class Effects(Flag):
+    """What the caller of `Cluster.apply` has to do next."""
+
+    NONE = 0  # the node is as it was
+    UPDATED = auto()  # the node has changed, and the next plan will see that
+    REPLAN = auto()  # plan now, since a waiting ticket may be able to start
+    REQUEUE = auto()  # give waiting requests new tickets, since the candidates are different
+    POLL = auto()  # ask the node for its listings
+    SHARE = auto()  # tell the other replicas
+
+
+class NodeChange(Struct):
+    def apply_to(self, node: Node, now: float) -> Effects:
+        """Only `Cluster.apply` calls this."""
+        raise NotImplementedError
+
+
+class TagsListed(NodeChange):
+    """The node is up, and has these tags. A tag with no entry in `traits` has the default ones."""
+
+    tags: Sequence[Tag]
+    traits: Mapping[str, NodeTraits] = {}
+    version: str = ""
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        is_news = not node.healthy or node.traits != self.traits
+        node.fault, node.version, node.traits = None, self.version, self.traits
+        return Effects.REQUEUE | Effects.SHARE if node.note_tags(self.tags) or is_news else Effects.NONE
+
+
+class TagRemoved(NodeChange):
+    tag: Tag
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.note_tags(kept for kept in node.tags.values() if kept.key != self.tag.key)
+        return Effects.REQUEUE | Effects.SHARE
+
+
+class LoadedListed(NodeChange):
+    """The models in the node's memory, or None if it did not say. Each poll ends with this, so it also ends pauses."""
+
+    models: Sequence[Loaded] | None
+    keep_alives: Mapping[str, Range] = {}
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        before = node.resident
+        if self.models is not None:
+            node.note_listing(self.models, self.keep_alives)
+        node.capacity.note_time(now)
+        return Effects.REPLAN if node.breaker.note_time(now) or node.resident != before else Effects.UPDATED
+
+
+class Down(NodeChange):
+    fault: str
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        was_healthy, node.fault = node.healthy, self.fault
+        node.forget_server()
+        return Effects.REQUEUE | Effects.SHARE if was_healthy else Effects.UPDATED
+
+
+class Unclear(NodeChange):
+    """Something happened that proves nothing about the node, but its listings may have changed."""
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        return Effects.POLL
+
+
+class Loading(NodeChange):
+    tag: Tag
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.load_events += 1
+        node.resident.pop(self.tag.weights, None)
+        node.capacity.note_loading(self.tag.weights, node.resident)
+        return Effects.UPDATED
+
+
+class Running(NodeChange):
+    """The tag is answering a request, so it is loaded. A busy node can be slow to list it."""
+
+    tag: Tag
+    window: int
+    pinned: bool = False
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        if (resident := node.resident.get(self.tag.weights)) and resident.window == self.window:
+            return Effects.NONE
+        node.load_events += 1
+        node.resident[self.tag.weights] = Resident(self.tag.key, self.window, self.pinned, assumed=not self.pinned)
+        return Effects.REPLAN | Effects.POLL | Effects.SHARE
+
+
+class Unloaded(NodeChange):
+    """The node is not polled at once, since Ollama replies before it has unloaded the model."""
+
+    tag: Tag
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        if not node.traits_of(self.tag).loads_on_demand:
+            return Effects.NONE
+        node.load_events += 1
+        node.resident.pop(self.tag.weights, None)
+        return Effects.REPLAN | Effects.SHARE
+
+
+class DefaultWindowSeen(NodeChange):
+    tag: Tag
+    window: int
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.note_default_window(self.tag, self.window)
+        return Effects.UPDATED
+
+
+class Succeeded(NodeChange):
+    key: str
+    began: float
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        return Effects.REPLAN | Effects.SHARE if node.breaker.note_success(self.key, self.began) else Effects.NONE
+
+
+class Failed(NodeChange):
+    """Opens the circuit breaker for `key`, which is a tag's or WHOLE_NODE."""
+
+    key: str
+    problem: str
+    began: float
+    bad_answer_to: str = ""  # a request's id, if its prompt may be the cause. Then it takes several requests.
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        counts = not self.bad_answer_to or node.breaker.note_bad_answer(self.key, self.bad_answer_to)
+        opened = counts and node.breaker.note_failure(self.key, self.problem, self.began, now)
+        return Effects.POLL | Effects.SHARE if opened else Effects.POLL
+
+
+class FailedElsewhere(NodeChange):
+    """Another replica opened its circuit breaker, `age_s` ago."""
+
+    key: str
+    problem: str
+    length_s: float
+    age_s: float
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.breaker.adopt(self.key, self.problem, now - self.age_s, self.length_s)
+        node.breaker.note_time(now)
+        return Effects.REPLAN
+
+
+class TooLarge(NodeChange):
+    """The node ran out of memory while it loaded the tag."""
+
+    tag: Tag
+    window: int
+    age_s: float = 0.0
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.capacity.note_too_large(node.memory_bytes(self.tag, self.window), now - self.age_s)
+        node.capacity.note_time(now)
+        return Effects.SHARE
+
+
+class Paced(NodeChange):
+    """The pace of a stream so far. A slow client lowers it too, so it counts only for a tag that was never timed."""
+
+    tag: Tag
+    tokens_s: float
+    other_streams: int
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        tag, speed = self.tag, node.speed
+        if speed.decode.knows(tag):
+            return Effects.NONE
+        speed.observe_pace(tag, self.tokens_s, self.other_streams, _PACE_WEIGHT, speed.slowdown(tag))
+        return Effects.UPDATED
+
+
+class Observed(NodeChange):
+    """Finished generations. Those of weights that the node has since replaced teach nothing."""
+
+    rows: Sequence[Observation]
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        for row in self.rows:
+            if row.tag.digest in ("", node.tags.get(row.tag.key, row.tag).digest):
+                node.speed.observe(row)
+                node.footprint.observe(row)
+        return Effects.UPDATED
+
+
+class Embedded(NodeChange):
+    """An embedding model has run. `time_s` is None if it refused the input, which shows only its window."""
+
+    tag: Tag
+    widened_window: int
+    tokens: float = 0.0
+    time_s: float | None = None
+    load_s: float = 0.0
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.widened[self.tag.weights] = self.widened_window
+        if self.time_s is None:
+            return Effects.UPDATED
+        node.embedding.observe(self.tag, self.tokens, self.time_s, self.load_s)
+        return Effects.SHARE
+
+
+class Uploaded(NodeChange):
+    size_bytes: int
+    took_s: float
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.link.note_transfer(self.size_bytes, self.took_s, now)
+        return Effects.UPDATED
+
+
+class Monitored(NodeChange):
+    resources: Resources
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        before = node.resources, node.link.bytes_s
+        node.note_resources(self.resources)
+        node.link.note_time(now)
+        return Effects.NONE if (node.resources, node.link.bytes_s) == before else Effects.UPDATED
