@@ -61,18 +61,16 @@ class Connection:
 
     def out_of_memory(self) -> None:
         self._leave()
-        self._on_end(self._failed(OutOfMemory(self._host.node.name, "ran out of memory")))
+        self._fail(OutOfMemory(self._host.node.name, "ran out of memory"))
 
     def overflowed(self) -> None:
         self._leave()
-        refusal = self._failed(
-            Overflow(self._host.node.name, "", self._generation.prompt.tokens, self._generation.window)
-        )
+        self._fail(Overflow(self._host.node.name, "", self._generation.prompt.tokens, self._generation.window))
+
+    def _fail(self, fault: NodeFault) -> None:
+        refusal = self._router.failed(self._id, fault, self._clock.now)
         self._host.poll()
         self._on_end(refusal)
-
-    def _failed(self, fault: NodeFault) -> Refusal | None:
-        return self._router.failed(self._id, fault, self._clock.now)
 
     def _report_pace(self) -> None:
         now = self._clock.now
@@ -90,7 +88,7 @@ class Connection:
 
     def _connection_lost(self) -> None:
         self.cancel()
-        self._on_end(self._failed(ConnectionLost(self._host.node.name, "closed the connection")))
+        self._fail(ConnectionLost(self._host.node.name, "closed the connection"))
 
     def _leave(self) -> None:
         self._transfer.cancel()

@@ -57,6 +57,9 @@ class Host:
         loaded = [Loaded(each.tag.name, each.window, each.memory_bytes, each.memory_bytes * gpu) for each in runners]
         for change in (self._listed, LoadedListed(loaded)):
             self._router.apply(self.node, change, self._clock.now)
+        # Only a poll ends an open circuit breaker, or the wait after a failed load.
+        if any(map(self.node.breaker.reason_for, self.node.tags)) or self.node.capacity.too_large_bytes < math.inf:
+            self._poll_soon()
         self._wake()
 
     def _poll_soon(self) -> None:

@@ -23,7 +23,7 @@ from lmedge_proxy.lifecycle.job import Client, Job
 from lmedge_router.costing.assessment import Rejection
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import plan
-from lmedge_router.state.changes import Effects, Failed, NodeChange, Observed
+from lmedge_router.state.changes import Effects, NodeChange, Observed
 from lmedge_router.state.cluster import Cluster, ClusterView
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Ticket, request_id_of
@@ -63,8 +63,6 @@ class Router:
         return self._queue(job.id, now) or job.id
 
     def apply(self, node: Node, change: NodeChange, now: float) -> None:
-        if isinstance(change, Failed):
-            return
         if Effects.REQUEUE in self.cluster.apply(node, change, now):
             self._requeue(list(self._waiting), now)
 
@@ -108,7 +106,6 @@ class Router:
         """Returns None if the request is waiting again."""
         life, attempt = self._lives[id], self._running.pop(id)
         life.failed(attempt, fault, now)
-        life.failed_on.clear()
         if life.may_retry(
             fault, attempt.placement, Progress.COMMITTED if attempt.had_tokens else Progress.NOTHING, now
         ):
