@@ -11,7 +11,6 @@ from lmedge_lab.simulation.engine import Engine
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_lab.simulation.measures import summarise
 from lmedge_lab.simulation.outcomes import Outcome, Question, Source
-from lmedge_lab.simulation.router import Epoch
 from lmedge_lab.simulation.routing import POLICIES
 from lmedge_lab.simulation.running import simulate
 from lmedge_lab.simulation.solver_gap import compare
@@ -105,7 +104,7 @@ def test_a_title_that_a_chat_preempts_starts_again(scenario):
 
 def test_a_policy_that_never_places_does_not_hang_the_run(scenario, monkeypatch):
     own = engine(scenario(), 0)
-    monkeypatch.setattr(own.router, "epoch", lambda now: Epoch())
+    monkeypatch.setattr(own.router, "epoch", lambda *_: [])
     monkeypatch.setattr(own.router, "next_epoch_at", lambda now: now + 10)
     summary = summarise(own.run())
     assert (summary.failures, summary.mean_s, summary.serving_ratio) == ({"never_placed": 1}, None, 0)

@@ -44,17 +44,18 @@ def in_the_proxy(offline, nodes, failure, after_token, routing):
 
 
 def in_the_simulator(nodes, failure, after_token, routing):
-    router = Router([NodeSettings(name, name) for name in nodes], Routing(**routing), Predictor(), seed=0)
+    router = Router([NodeSettings(name, name) for name in nodes], Routing(**routing), Predictor(), lambda *_: None)
     for node in router.cluster.nodes.values():
         router.apply(node, TagsListed([CHAT]), 0)
-    name, tried = router.admit(ChatRequest(CHAT.key, (Message("user", "Hello"),)), "", 0), ""
+    router.admit("1", ChatRequest(CHAT.key, (Message("user", "Hello"),)), "", 0)
+    tried = ""
     while router.tickets():
-        [attempt] = router.epoch(now := len(tried) / 100).starts
+        [attempt] = router.epoch(now := len(tried) / 100, None)
         attempt.sent(now)
         if after_token:
             attempt.streamed(1, now)
         tried += attempt.node.name
-        router.failed(name, failure(attempt.node.name), now)
+        router.failed("1", failure(attempt.node.name), now)
     return tried, out_of_use(router.cluster)
 
 

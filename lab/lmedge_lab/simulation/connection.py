@@ -11,7 +11,7 @@ from lmedge_lab.simulation.host import Host
 from lmedge_lab.simulation.ollama import Generation
 from lmedge_lab.simulation.outcomes import answer_text
 from lmedge_lab.simulation.records import Record
-from lmedge_lab.simulation.router import Refusal, Router
+from lmedge_lab.simulation.router import Router
 from lmedge_predictors.observation import Timings
 from lmedge_proxy.backends.faults import ConnectionLost, NodeFault, OutOfMemory, Overflow
 from lmedge_proxy.lifecycle.attempt import PACE_S, PACE_TOKENS, Attempt
@@ -20,12 +20,10 @@ from lmedge_router.ticket import request_id_of
 
 class Connection:
     def __init__(
-        self, attempt: Attempt, record: Record, host: Host, router: Router, clock: Clock,
-        on_end: Callable[[Refusal | None], None],
-    ) -> None:  # fmt: skip
-        """`on_end` gets None if the request has been answered or waits again."""
+        self, attempt: Attempt, record: Record, host: Host, router: Router, clock: Clock, closed: Callable[[str], None]
+    ) -> None:
         self._id, self._attempt, self._record, self._host = request_id_of(attempt.ticket.id), attempt, record, host
-        self._router, self._clock, self._on_end = router, clock, on_end
+        self._router, self._clock, self._closed = router, clock, closed
         self._pacing = Timer()
 
         tag, self._outcome = host.tags[attempt.tag.key], record.question.outcomes[attempt.tag.key]
@@ -60,17 +58,15 @@ class Connection:
         self._transfer = self._clock.after(transfer_s, partial(self._delivered, timings))
 
     def out_of_memory(self) -> None:
-        self._leave()
         self._fail(OutOfMemory(self._host.node.name, "ran out of memory"))
 
     def overflowed(self) -> None:
-        self._leave()
         self._fail(Overflow(self._host.node.name, "", self._generation.prompt.tokens, self._generation.window))
 
     def _fail(self, fault: NodeFault) -> None:
-        refusal = self._router.failed(self._id, fault, self._clock.now)
+        self._leave()
+        self._router.failed(self._id, fault, self._clock.now)
         self._host.poll()
-        self._on_end(refusal)
 
     def _report_pace(self) -> None:
         now = self._clock.now
@@ -84,13 +80,14 @@ class Connection:
         record.loaded = generation.loaded
         record.correct = self._outcome.correct and not cut_short
         self._router.finished(self._id, timings, cut_short, self._clock.now)
-        self._on_end(None)
+        self._host.wake()
 
     def _connection_lost(self) -> None:
-        self.cancel()
+        self._host.ollama.release(self._generation)
         self._fail(ConnectionLost(self._host.node.name, "closed the connection"))
 
     def _leave(self) -> None:
         self._transfer.cancel()
         self._pacing.cancel()
         self._host.free(self._id)
+        self._closed(self._id)

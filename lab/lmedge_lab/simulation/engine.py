@@ -1,8 +1,7 @@
 """Runs one workload on one cluster under one policy, until every request has ended."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 
 from msgspec.structs import replace
@@ -13,7 +12,7 @@ from lmedge_lab.simulation.connection import Connection
 from lmedge_lab.simulation.host import Host
 from lmedge_lab.simulation.network import Trace, link_of
 from lmedge_lab.simulation.records import Record, Run
-from lmedge_lab.simulation.router import Refusal, Router
+from lmedge_lab.simulation.router import Router
 from lmedge_lab.simulation.scenario import Scenario
 from lmedge_lab.simulation.workload import Workload
 from lmedge_predictors.predictor import Predictor
@@ -26,13 +25,6 @@ _REST_S = 4 * DEFAULT_KEEP_ALIVE_S
 _STUCK_WAITS = 10
 
 
-@dataclass(slots=True)
-class _Open:
-    record: Record
-    then: Callable[[], None] | None
-    queued_at: float
-
-
 class Engine:
     def __init__(self, scenario: Scenario, workload: Workload, predictor: Predictor, lte: Sequence[Trace] = ()) -> None:
         self._scenario, self._workload = scenario, workload
@@ -42,12 +34,12 @@ class Engine:
             replace(m.settings, bandwidth_mbps=links[m.name].mean_mbps) if m.lte and lte else m.settings
             for m in scenario.machines
         ]
-        self.router = Router(nodes, scenario.routing, predictor, workload.seed)
+        self.router = Router(nodes, scenario.routing, predictor, self._end)
         self._hosts = {m.name: Host(m, links[m.name], self.router, self.clock, self._wake) for m in scenario.machines}
         self._records: list[Record] = []
-        self._open: dict[str, _Open] = {}
-        self._attempts: dict[str, Connection] = {}
-        self._unended = 0
+        self._open: dict[str, Record] = {}
+        self._connections: dict[str, Connection] = {}
+        self._admitted = self._unended = 0
         self._origin = self._active_at = 0.0
         self._next_epoch = Timer()
         self._woken = False
@@ -59,7 +51,7 @@ class Engine:
             preferences = Preferences(node=node, profiling=True)
             request = ChatRequest(tag, (Message("user", question.text),), preferences=preferences)
             self._unended += 1
-            self._admit(Record(-number, "warm-up", request, question, clock.now), None)
+            self.admit(Record(-number, "warm-up", request, question, clock.now))
             self._drain()
         # On an epoch's boundary, so that fixed epochs fall alike among the arrivals however long this took.
         rested = clock.at(math.ceil((clock.now + rest_s) / epoch_s) * epoch_s, lambda: None)
@@ -89,7 +81,7 @@ class Engine:
         arrival_s = self.clock.now - self._origin if turn else conversation.start_s
         record = Record(len(self._records), conversation.owner, request, question, arrival_s, index, turn)
         self._records.append(record)
-        self._admit(record, partial(self._follow, record))
+        self.admit(record)
 
     def _follow(self, record: Record) -> None:
         """A user whose request failed goes on to the next question, so that every policy is asked the same."""
@@ -101,19 +93,18 @@ class Engine:
             title = Record(len(self._records), record.owner, request, question, record.end_s, index, background=True)
             self._records.append(title)
             self._unended += 1
-            self.clock.after(0, partial(self._admit, title, None))
+            self.clock.after(0, partial(self.admit, title))
         if turn < len(conversation.turns):
             history = messages[:-1] if record.failure else (*messages, Message("assistant", record.answer))
             self.clock.after(conversation.turns[turn].think_s, partial(self._ask, index, turn, history))
 
-    def _admit(self, record: Record, then: Callable[[], None] | None) -> None:
-        now = self._active_at = self.clock.now
-        entry, admitted = _Open(record, then, now), self.router.admit(record.request, record.owner, now)
-        if isinstance(admitted, Refusal):
-            self._end(entry, admitted)
-        else:
-            self._open[admitted] = entry
-            self._wake()
+    def admit(self, record: Record) -> None:
+        self._admitted += 1
+        # The seed is in the id because the policy `random` draws its lots from that.
+        self._open[id := f"{self._workload.seed}-{self._admitted}"] = record
+        record.queued_at = self._active_at = self.clock.now
+        self.router.admit(id, record.request, record.owner, self.clock.now)
+        self._wake()
 
     def _wake(self) -> None:
         """Whatever else happens at this moment happens first."""
@@ -124,42 +115,31 @@ class Engine:
 
     def _epoch(self) -> None:
         now, self._woken = self.clock.now, False
-        epoch = self.router.epoch(now)
-        for id in epoch.preempted:
-            self._attempts[id].cancel()
-            self._open[id].record.preemptions += 1
-            self._attempt_ended(id, None)
-        for id, refusal in epoch.refused:
-            self._give_up(id, refusal)
-        for attempt in epoch.starts:
+        for attempt in self.router.epoch(now, self._preempt):
             id, host = request_id_of(attempt.ticket.id), self._hosts[attempt.node.name]
-            entry, on_end = self._open[id], partial(self._attempt_ended, id)
-            entry.record.wait_s += now - entry.queued_at
-            self._attempts[id] = Connection(attempt, entry.record, host, self.router, self.clock, on_end)
+            record = self._open[id]
+            record.wait_s += now - record.queued_at
+            self._connections[id] = Connection(attempt, record, host, self.router, self.clock, self._closed)
         routing = self._scenario.routing
-        if not self._attempts and now - self._active_at > _STUCK_WAITS * max(routing.max_wait_s, routing.epoch_s):
+        if not self._connections and now - self._active_at > _STUCK_WAITS * max(routing.max_wait_s, routing.epoch_s):
             for id in list(self._open):
-                self.router.abandon(id)
-                self._give_up(id, Refusal("never_placed"))
+                self.router.end(id, "never_placed")
         if not self._woken and math.isfinite(due := self.router.next_epoch_at(now)):
             self._next_epoch = self.clock.at(max(due, math.nextafter(now, math.inf)), self._epoch)
 
-    def _give_up(self, id: str, refusal: Refusal) -> None:
-        entry = self._open.pop(id)
-        entry.record.wait_s += self.clock.now - entry.queued_at
-        self._end(entry, refusal)
-
-    def _attempt_ended(self, id: str, refusal: Refusal | None) -> None:
-        del self._attempts[id]
-        entry = self._open[id]
-        entry.queued_at = self._active_at = self.clock.now
-        if refusal or entry.record.timings:
-            self._end(self._open.pop(id), refusal)
+    def _preempt(self, id: str) -> None:
+        self._open[id].preemptions += 1
+        self._connections[id].cancel()
         self._wake()
 
-    def _end(self, entry: _Open, refusal: Refusal | None) -> None:
-        entry.record.end_s = self.clock.now - self._origin
-        entry.record.failure = refusal.reason if refusal else None
+    def _closed(self, id: str) -> None:
+        del self._connections[id]
+        self._open[id].queued_at = self._active_at = self.clock.now
+
+    def _end(self, id: str, failure: str) -> None:
+        record = self._open.pop(id)
+        record.wait_s += self.clock.now - record.queued_at
+        record.end_s, record.failure = self.clock.now - self._origin, failure or None
         self._unended -= 1
-        if entry.then:
-            entry.then()
+        if record.number >= 0 and not record.background:
+            self._follow(record)

@@ -20,7 +20,7 @@ class Host:
         self.tags = {tag.name: tag for tag in machine.tags}
         self.ollama = Ollama(machine.device, clock, self._poll_soon)
         self.origin = self.busy_s = 0.0
-        self._machine, self._link, self._router, self._clock, self._wake = machine, link, router, clock, wake
+        self._machine, self._link, self._router, self._clock, self.wake = machine, link, router, clock, wake
         self._connections: dict[str, Callable[[], None]] = {}
         self._busy_since = 0.0
         self._next_poll = Timer()
@@ -60,7 +60,7 @@ class Host:
         # Only a poll ends an open circuit breaker, or the wait after a failed load.
         if any(map(self.node.breaker.reason_for, self.node.tags)) or self.node.capacity.too_large_bytes < math.inf:
             self._poll_soon()
-        self._wake()
+        self.wake()
 
     def _poll_soon(self) -> None:
         """Only the polls that would find a change are simulated."""
@@ -79,7 +79,7 @@ class Host:
         self._router.apply(self.node, Down("is switched off"), self._clock.now)
         for on_lost in list(self._connections.values()):
             on_lost()
-        self._wake()
+        self.wake()
 
     def _switch_on(self) -> None:
         self._off_periods -= 1

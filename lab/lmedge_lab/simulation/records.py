@@ -13,7 +13,7 @@ from lmedge_predictors.request import ChatRequest
 class Record:
     """One request. The node, the tag and all that follows them are those of its last attempt."""
 
-    number: int
+    number: int  # below 0 in the warm-up
     owner: str
     request: ChatRequest
     question: Question
@@ -24,6 +24,7 @@ class Record:
     attempts: int = 0
     preemptions: int = 0
     wait_s: float = 0.0  # in the epoch buffer, over all attempts
+    queued_at: float = 0.0  # by the clock, when its latest wait began
     node: str | None = None
     tag: str | None = None
     window: int = 0

@@ -5,8 +5,7 @@ It is told only what the proxy would see, and only when it would see it. Unlike 
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 from lmedge_config.schema import NodeSettings, Routing, Settings
 from lmedge_predictors.observation import Observation, Timings
@@ -31,56 +30,44 @@ from lmedge_router.ticket import Ticket, request_id_of
 _REASONS = {OutOfMemory: "out_of_memory", Overflow: "context", ConnectionLost: "connection_lost"}
 
 
-class Refusal(NamedTuple):
-    """The request is over."""
-
-    reason: str
-
-
-class Epoch(NamedTuple):
-    """The engine cancels the preempted before it starts anything."""
-
-    starts: Sequence[Attempt] = ()
-    preempted: Sequence[str] = ()
-    refused: Sequence[tuple[str, Refusal]] = ()
-
-
 class Router:
-    def __init__(self, nodes: Sequence[NodeSettings], routing: Routing, predictor: Predictor, seed: int) -> None:
-        """`seed` goes into the tickets' ids, from which a policy may draw lots."""
+    def __init__(
+        self, nodes: Sequence[NodeSettings], routing: Routing, predictor: Predictor, on_end: Callable[[str, str], None]
+    ) -> None:
+        """`on_end` is given a request's id, and the reason why it failed, or "" if it was answered."""
         self.cluster, self._epochs = Cluster(Settings(tuple(nodes), routing=routing)), Epochs(routing)
         self._admission, self._crashes = Admission(self.cluster, predictor), Crashes()
         self._lives: dict[str, ChatLifecycle] = {}
         self._waiting: dict[str, Ticket] = {}
         self._running: dict[str, Attempt] = {}
-        self._refused: list[tuple[str, Refusal]] = []
-        self._seed, self._admitted = seed, 0
+        self._on_end = on_end
 
-    def admit(self, request: ChatRequest, owner: str, now: float) -> str | Refusal:
-        self._admitted += 1
-        job = Job(f"{self._seed}-{self._admitted}", "", now, request, Client(owner), streamed=True)
-        self._lives[job.id] = ChatLifecycle(job, self._admission, self._crashes, self.apply)
-        return self._queue(job.id, now) or job.id
+    def admit(self, id: str, request: ChatRequest, owner: str, now: float) -> None:
+        job = Job(id, "", now, request, Client(owner), streamed=True)
+        self._lives[id] = ChatLifecycle(job, self._admission, self._crashes, self.apply)
+        self._queue(id, now)
 
     def apply(self, node: Node, change: NodeChange, now: float) -> None:
         if Effects.REQUEUE in self.cluster.apply(node, change, now):
-            self._requeue(list(self._waiting), now)
+            for id in list(self._waiting):
+                self._queue(id, now)
 
-    def epoch(self, now: float) -> Epoch:
+    def epoch(self, now: float, preempt: Callable[[str], None]) -> list[Attempt]:
+        """Returns the attempts to start. `preempt` is called first, for each request that must give up its slot."""
         tickets = self._epochs.due(self.tickets(), self.view(), now)
         placements = plan(tickets, self.view(), now) if tickets else []
-        preempted = sorted({request_id_of(ticket_id) for placed in placements for ticket_id in placed.displaces})
-        for id in preempted:
+        for id in sorted({request_id_of(ticket_id) for placed in placements for ticket_id in placed.displaces}):
+            preempt(id)
             self._lives[id].may_retry(Preempted(), self._running.pop(id).placement, Progress.NOTHING, now)
-        self._requeue(preempted, now)
+            self._queue(id, now)
         started = {request_id_of(placed.ticket_id): placed for placed in placements if not placed.displaces}
         for id, placed in started.items():
             self._running[id] = self._lives[id].place(self._waiting.pop(id), placed, now)
         view = self.view()
         view.history.observe(view.running, now)
-        self._requeue([request_id_of(each.ticket.id) for each in self._epochs.sweep(self.tickets(), view, now)], now)
-        refused, self._refused = self._refused, []
-        return Epoch([self._running[id] for id in started], preempted, refused)
+        for id in [request_id_of(each.ticket.id) for each in self._epochs.sweep(self.tickets(), view, now)]:
+            self._queue(id, now)
+        return [self._running[id] for id in started]
 
     def next_epoch_at(self, now: float) -> float:
         """When `epoch` is to be called if nothing happens first. Later than `now`, or infinite."""
@@ -88,7 +75,7 @@ class Router:
 
     def finished(self, id: str, timings: Timings, cut_short: bool, now: float) -> None:
         """The proxy learns the same from the request's trace."""
-        job, attempt = self._lives.pop(id).job, self._running.pop(id)
+        job, attempt = self._lives[id].job, self._running.pop(id)
         tag, placement, resident = attempt.tag, attempt.placement, attempt.node.resident.get(attempt.tag.weights)
         resident = resident if resident and resident.window == attempt.window else None
         row = Observation(
@@ -101,21 +88,21 @@ class Router:
         attempt.succeeded(now)
         self._admission.predictor.observe([row])
         attempt.report(Observed([row]), now)
+        self.end(id, "")
 
-    def failed(self, id: str, fault: NodeFault, now: float) -> Refusal | None:
-        """Returns None if the request is waiting again."""
+    def failed(self, id: str, fault: NodeFault, now: float) -> None:
         life, attempt = self._lives[id], self._running.pop(id)
         life.failed(attempt, fault, now)
-        if life.may_retry(
-            fault, attempt.placement, Progress.COMMITTED if attempt.had_tokens else Progress.NOTHING, now
-        ):
-            return self._queue(id, now)
-        self.abandon(id)
-        return Refusal(_REASONS.get(type(fault), fault.code))
+        progress = Progress.COMMITTED if attempt.had_tokens else Progress.NOTHING
+        if life.may_retry(fault, attempt.placement, progress, now):
+            self._queue(id, now)
+        else:
+            self.end(id, _REASONS.get(type(fault), fault.code))
 
-    def abandon(self, id: str) -> None:
+    def end(self, id: str, failure: str) -> None:
         del self._lives[id]
         self._waiting.pop(id, None)
+        self._on_end(id, failure)
 
     def tickets(self) -> list[Ticket]:
         return list(self._waiting.values())
@@ -123,14 +110,9 @@ class Router:
     def view(self) -> ClusterView:
         return self.cluster.view([attempt.placement for attempt in self._running.values()])
 
-    def _requeue(self, ids: Iterable[str], now: float) -> None:
-        self._refused += [(id, refusal) for id in ids if (refusal := self._queue(id, now))]
-
-    def _queue(self, id: str, now: float) -> Refusal | None:
+    def _queue(self, id: str, now: float) -> None:
         life = self._lives[id]
         try:
             self._waiting[id] = life.admit(now).ticket
         except RequestError:
-            self.abandon(id)
-            return Refusal(Rejection(int(self._admission.admit(life.job).assessment.rejection(0).max())).name.lower())
-        return None
+            self.end(id, Rejection(int(self._admission.admit(life.job).assessment.rejection(0).max())).name.lower())

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from lmedge_config.schema import PolicyName
 from lmedge_lab.simulation.engine import Engine
 from lmedge_lab.simulation.outcomes import Source
+from lmedge_lab.simulation.records import Record
 from lmedge_lab.simulation.results import SolverPoint
 from lmedge_lab.simulation.routing import with_policy
 from lmedge_lab.simulation.scenario import Scenario
@@ -49,8 +50,9 @@ def idle_epoch(scenario: Scenario, source: Source, size: int, seed: int) -> tupl
     engine.warm_up()
     router, now = engine.router, engine.clock.now
     for conversation in workload.conversations:
-        request = ChatRequest(own.model, (Message("user", conversation.turns[0].question.text),))
-        router.admit(request, conversation.owner, now)
+        question = conversation.turns[0].question
+        request = ChatRequest(own.model, (Message("user", question.text),))
+        engine.admit(Record(-1, conversation.owner, request, question, now))
     return router.tickets(), router.view(), now
 
 

@@ -58,8 +58,8 @@ class Attempt:
         if self.placement.cold:
             self.report(Loading(self.tag), now)
 
-    def loaded(self, window: int, now: float) -> None:
-        self.report(Running(self.tag, window, self.placement.pin_window), now)
+    def loaded(self, window: int, now: float, is_default: bool = False) -> None:
+        self.report(Running(self.tag, window, self.placement.pin_window, is_default), now)
 
     def streamed(self, tokens: int, now: float, paused_s: float = 0.0) -> None:
         """Is called for each read. `paused_s` is how long LMEdge itself has stood still, which spoils the pace."""

@@ -12,7 +12,6 @@ from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.lifecycle.silence import SilenceLimit, extra_for_chat
 from lmedge_router.costing.estimate import CostEstimate
-from lmedge_router.state.changes import DefaultWindowSeen
 from lmedge_router.ticket import Placement, Ticket
 
 
@@ -70,9 +69,7 @@ class ChatLifecycle(Lifecycle):
             return EXCUSED
         if isinstance(fault, Overflow):
             window = fault.window or attempt.placement.window
-            if fault.window and not attempt.pinned_window:
-                attempt.report(DefaultWindowSeen(attempt.tag, window), now)
-            attempt.loaded(window, now)
+            attempt.loaded(window, now, is_default=bool(fault.window and not attempt.pinned_window))
             self._admission.predictor.observe_prompt(job.features, attempt.tag, fault.prompt_tokens)
             job.counted_tokens = fault.prompt_tokens or window
         # A node also fails on a `context` that holds a token which its model lacks.

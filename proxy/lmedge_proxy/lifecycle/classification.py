@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lmedge_proxy.backends import faults
 from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_router.state.breaker import WHOLE_NODE
-from lmedge_router.state.changes import Down, Failed, NodeChange, TagRemoved, TooLarge, Unclear
+from lmedge_router.state.changes import Down, Failed, NodeChange, TagsListed, TooLarge, Unclear
 
 # A client's value for one of these options can make a load fail.
 LOAD_OPTIONS = frozenset({"num_gpu", "main_gpu", "num_batch", "num_thread", "use_mmap", "draft_num_predict"})
@@ -22,7 +22,7 @@ EXCUSED = Consequences((Unclear(),), avoid_node=True)
 
 def classify_failure(fault: faults.NodeFault, attempt: Attempt, request_id: str, is_risky: bool) -> Consequences:
     """`is_risky` says that the request has options that can fail a load, as `num_gpu: 999` can."""
-    tag, began = attempt.tag, attempt.began
+    node, tag, began = attempt.node, attempt.tag, attempt.began
     tag_failed = Failed(tag.key, fault.problem, began)
     if is_risky and not attempt.had_tokens and type(fault) in (faults.NodeFault, faults.OutOfMemory, faults.TagFault):
         return EXCUSED
@@ -38,7 +38,8 @@ def classify_failure(fault: faults.NodeFault, attempt: Attempt, request_id: str,
         case faults.Unreachable():
             return Consequences((Down(fault.problem),))
         case faults.TagMissing():
-            return Consequences((TagRemoved(tag),))
+            kept = [each for each in node.tags.values() if each.key != tag.key]
+            return Consequences((TagsListed(kept, node.traits, node.version),))
         case faults.OutOfMemory() if attempt.placement.cold and not attempt.had_tokens:
             return Consequences((TooLarge(tag, attempt.placement.window), tag_failed))
         case faults.OutOfMemory() | faults.TagFault():

@@ -45,14 +45,6 @@ class TagsListed(NodeChange):
         return Effects.REQUEUE | Effects.SHARE if node.note_tags(self.tags) or is_news else Effects.NONE
 
 
-class TagRemoved(NodeChange):
-    tag: Tag
-
-    def apply_to(self, node: Node, now: float) -> Effects:
-        node.note_tags(kept for kept in node.tags.values() if kept.key != self.tag.key)
-        return Effects.REQUEUE | Effects.SHARE
-
-
 class LoadedListed(NodeChange):
     """The models in the node's memory, or None if it did not say. Each poll ends with this, so it also ends pauses."""
 
@@ -99,10 +91,13 @@ class Running(NodeChange):
     tag: Tag
     window: int
     pinned: bool = False
+    is_default: bool = False  # the node has said that this is the window that it gives when none is named
 
     def apply_to(self, node: Node, now: float) -> Effects:
+        if self.is_default:
+            node.note_default_window(self.tag, self.window)
         if (resident := node.resident.get(self.tag.weights)) and resident.window == self.window:
-            return Effects.NONE
+            return Effects.UPDATED if self.is_default else Effects.NONE
         node.load_events += 1
         node.resident[self.tag.weights] = Resident(self.tag.key, self.window, self.pinned, assumed=not self.pinned)
         return Effects.REPLAN | Effects.POLL | Effects.SHARE
@@ -119,15 +114,6 @@ class Unloaded(NodeChange):
         node.load_events += 1
         node.resident.pop(self.tag.weights, None)
         return Effects.REPLAN | Effects.SHARE
-
-
-class DefaultWindowSeen(NodeChange):
-    tag: Tag
-    window: int
-
-    def apply_to(self, node: Node, now: float) -> Effects:
-        node.note_default_window(self.tag, self.window)
-        return Effects.UPDATED
 
 
 class Succeeded(NodeChange):
