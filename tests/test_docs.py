@@ -21,3 +21,10 @@ def test_every_link_between_pages_leads_somewhere():
     pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page))]
     assert [(page.name, link) for page, link in links if not leads_somewhere(page, link)] == []
+
+
+def test_every_file_and_folder_that_the_architecture_names_exists():
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", prose(ROOT / "docs/architecture.md"))
+    roots = ROOT, ROOT / "proxy/lmedge_proxy", ROOT / "router/lmedge_router"
+    assert named
+    assert [name for name in named if not any((root / name).exists() for root in roots)] == []

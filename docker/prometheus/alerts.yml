@@ -26,7 +26,7 @@ groups:
           summary: Node {{ $labels.node }} does not answer.
           description: Check Ollama on that machine.
 
-      # A bench lasts from seconds to minutes, with gaps between, so the gauge is averaged.
+      # A circuit breaker stays open from seconds to minutes, with gaps between, so the gauge is averaged.
       - alert: LMEdgeNodeFailing
         expr: max by (job, node) (avg_over_time(lmedge_node_benched[10m])) > 0.5
         for: 5m

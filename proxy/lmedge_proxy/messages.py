@@ -1,7 +1,7 @@
-"""What one replica finds out and the others should know.
+"""What one replica tells the others.
 
-Findings are stored in Redis: a field may be added with a default, and any other change needs a new format version.
-None holds a request's text, or a time that another replica would compare with its own clock.
+Messages are stored in Redis: a field may be added with a default, and any other change needs a new format version. None
+holds a request's text, or a time that another replica would compare with its own clock.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ class Traced(Struct, tag="traced"):
 
 
 class Labelled(Struct, tag="labelled"):
-    trace: Trace  # as it was before; a replica may be too new to have it
+    trace: Trace  # as it was before the label, for a replica that started too late to have it
     correct: bool
     run: str | None = None
 
@@ -45,51 +45,43 @@ class Called(Struct, tag="called"):
     tag: str
 
 
+class Changed(Struct, tag="changed"):
+    node: str  # it is back, or lists other tags
+
+
 class Down(Struct, tag="down"):
     node: str
     fault: str
 
 
-class Changed(Struct, tag="changed"):
-    """It is back, or lists other tags."""
-
-    node: str
-
-
-class BreakerOpened(Struct, tag="benched"):
+class _OfTag(Struct):
     node: str
     tag: str  # empty for the whole node
+
+
+class BreakerOpened(_OfTag, tag="benched"):
     reason: str
     length_s: float
 
 
-class Recovered(Struct, tag="recovered"):
-    node: str
-    tag: str
+class Recovered(_OfTag, tag="recovered"):
     took_s: float
 
 
-class TooLarge(Struct, tag="toolarge"):
-    node: str
-    tag: str
+class TooLarge(_OfTag, tag="toolarge"):
     window: int
 
 
-class Loaded(Struct, tag="loaded"):
-    node: str
-    tag: str
+class Loaded(_OfTag, tag="loaded"):
     window: int
     pinned: bool
 
 
-class Unloaded(Struct, tag="unloaded"):
-    node: str
-    tag: str
+class Unloaded(_OfTag, tag="unloaded"):
+    pass
 
 
-class Embedded(Struct, tag="embedded"):
-    node: str
-    tag: str
+class Embedded(_OfTag, tag="embedded"):
     tokens: float
     time_s: float
     load_s: float
@@ -98,5 +90,4 @@ class Embedded(Struct, tag="embedded"):
 
 OfNode = Down | Changed | BreakerOpened | Recovered | TooLarge | Loaded | Unloaded | Embedded
 ReplicaMessage = Traced | Labelled | Joined | Chose | Answered | Called | OfNode
-# Sends a message to the other replicas. Without Redis there are none.
-Tell = Callable[[ReplicaMessage], None] | None
+Tell = Callable[[ReplicaMessage], None]  # sends a message to the other replicas, if there are any

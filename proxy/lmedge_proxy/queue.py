@@ -43,9 +43,7 @@ def queue_of(scheduler: Scheduler) -> Queue:
     now, (waiting, running) = scheduler.buffer.now(), scheduler.backlog
     return Queue(
         waiting_total=len(waiting),
-        waiting=[
-            _waiting(place, estimate, now) for place, estimate in enumerate(islice(scheduler.outlook(), _LISTED), 1)
-        ],
+        waiting=[_waiting(place, each, now) for place, each in enumerate(islice(scheduler.outlook(), _LISTED), 1)],
         running=[
             Running(
                 id=request_id_of(placement.ticket_id),

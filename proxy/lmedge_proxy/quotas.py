@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from typing import NamedTuple
 
 from lmedge_config.schema import Key, Settings
 from lmedge_proxy.errors import RequestError
@@ -15,20 +14,15 @@ _LONGEST_RETRY_S = 120
 _BUSY_RETRY_S = 2
 
 
-class _Allowance(NamedTuple):
-    requests: float
-    at: float
-
-
 class Quotas:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._under_way: Counter[str | None] = Counter()
-        self._allowances: dict[str, _Allowance] = {}
+        self._buckets: dict[str, tuple[float, float]] = {}  # by key: the requests left, and when that was
 
     @contextmanager
     def taken(self, name: str | None, settings: Settings) -> Iterator[None]:
-        """By this process's own counts. A request that is refused here uses up nothing."""
+        """Counts a request against its key's limits in this process. A request that is refused uses up nothing."""
         if key := key_of(name, settings):
             self._check_concurrency(key)
             self._spend(key)
@@ -37,7 +31,7 @@ class Quotas:
 
     @asynccontextmanager
     async def admitted(self, name: str | None, settings: Settings) -> AsyncIterator[None]:
-        """By the counts of all replicas, of which this is the only one."""
+        """Counts a request against its key's limits on all replicas. Without Redis, this is the only one."""
         with self.taken(name, settings):
             yield
 
@@ -67,17 +61,14 @@ class Quotas:
         now = self._clock()
         if (left := self._left(key, now)) < 1:
             raise too_fast(key.requests_per_minute, left)
-        self._note_left(key, left - 1, now)
+        self._buckets[key.name] = left - 1, now
 
     def _left(self, key: Key, now: float) -> float:
         """A token bucket that holds one minute's requests."""
         per_minute = key.requests_per_minute or 0
         most = max(per_minute, 1)
-        last = self._allowances.get(key.name, _Allowance(most, now))
-        return min(last.requests + (now - last.at) * per_minute / 60, most)
-
-    def _note_left(self, key: Key, requests: float, now: float) -> None:
-        self._allowances[key.name] = _Allowance(requests, now)
+        left, at = self._buckets.get(key.name, (most, now))
+        return min(left + (now - at) * per_minute / 60, most)
 
 
 def key_of(name: str | None, settings: Settings) -> Key | None:

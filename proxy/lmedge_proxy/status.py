@@ -23,7 +23,7 @@ class TagStatus(Struct):
     context_limit: int
     resident_window: int | None
     decode_tokens_s: float | None  # None until this tag has run on this node
-    benched: str | None = None  # why
+    benched: str | None = None  # why its circuit breaker is open
     embedding_tokens_s: float | None = None  # None until this tag has embedded on this node
     slots: int = 1  # the requests that it runs at once
 
@@ -52,7 +52,7 @@ class NodeStatus(Struct):
     running: int
     decode_gb_s: float | None
     tags: list[TagStatus]
-    benched: str | None = None  # why
+    benched: str | None = None  # why its circuit breaker is open
     embedding: bool = False  # a piece is running, which takes none of the slots
     resources: ResourceStatus = ResourceStatus()
 

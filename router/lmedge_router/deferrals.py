@@ -10,7 +10,7 @@ from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
-# A candidate was free, but another is worth waiting for; or the policy plans only at an epoch's end.
+# The first means that a free candidate was passed over for a better one, the second that the epoch had not ended.
 BETTER_CANDIDATE, EPOCH = "better_candidate", "epoch"
 REASONS = (*(block.name.lower() for block in Block), BETTER_CANDIDATE, EPOCH)
 

@@ -42,7 +42,7 @@ class Epochs:
             return self._ends_at or self._boundary_after(now)
         if not (self.policy.looks_ahead and waiting and cluster.running):
             return now + self._epoch_s
-        # A ticket may be passing up a free slot for one whose answer goes on and on.
+        # A ticket may be waiting for a busy node whose answer runs far past its prediction, so the plan is made again.
         look_at = min(p.at + max(p.chosen.predictions.time_s, _LOOK_AGAIN * (now - p.at)) for p in cluster.running)
         return min(max(look_at, now + _SOONEST_LOOK_S), now + self._epoch_s)
 

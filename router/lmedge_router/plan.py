@@ -49,6 +49,4 @@ def forecast(ticket: Ticket, waiting: Sequence[Ticket], cluster: ClusterView, no
 
 def hopeless(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
     """The tickets for which every candidate is ruled out. Each estimate is valid until the next is taken."""
-    return (
-        estimate for estimate in POLICIES[cluster.routing.policy].estimates(tickets, cluster, now) if estimate.hopeless
-    )
+    return (each for each in POLICIES[cluster.routing.policy].estimates(tickets, cluster, now) if each.hopeless)

@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 _REFRESHED_AT_ONCE = 48
-# Of a backlog twice this deep, all but so many are set aside for a while, and not put in order at every epoch.
+# In a backlog over twice _FRONT deep, only the first _FRONT are sorted at each epoch. The rest wait for _ASIDE_S.
 _FRONT, _ASIDE_S = 4 * HORIZON, 1.0
 
 
@@ -61,7 +62,7 @@ class Shortlist:
         return [waiting[i] for i in chosen]
 
     def _choose(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> tuple[list[int], list[int], int]:
-        """Those chosen, the order of all, and the rows of free slots that are still short of tickets."""
+        """Returns the chosen tickets, the order of all, and the rows of free slots that still lack tickets."""
         summaries = self._summarise(waiting, cluster, now)
         turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now).turns
         openings = _openings(cluster)
@@ -111,10 +112,7 @@ def _openings(cluster: ClusterView) -> dict[int, int]:
 
 
 def _any_of(openings: Iterable[int]) -> int:
-    wanted = 0
-    for bits in openings:
-        wanted |= bits
-    return wanted
+    return reduce(int.__or__, openings, 0)
 
 
 def _bits(flags: Flags) -> int:

@@ -44,7 +44,7 @@ def request_id_of(ticket_id: str) -> str:
 
 
 class Prediction(Struct, frozen=True):
-    """The paper's five, for one ticket on one candidate."""
+    """The five predictions of the paper, for one ticket on one candidate."""
 
     time_s: float
     accuracy: float
@@ -105,7 +105,7 @@ class Placement(Struct, frozen=True):
     user: str = ""
     prefixes: tuple[Prefix, ...] = ()
     preemptible: bool = False
-    passed: int = 0  # the shorter tickets that it went before, for its age
+    passed: int = 0  # how many shorter tickets it overtook because it had waited long
     below_theta: bool = False  # the floor was lowered for a deadline
     # Running tickets that must be cancelled first. Such a placement is not started, but made again next epoch.
     displaces: tuple[str, ...] = ()

@@ -132,7 +132,7 @@ async def test_a_context_goes_back_to_the_tag_that_gave_it(rig, sdk):
         await sdk.generate("auto", "Another.", context=[9, 9])
 
 
-async def test_a_context_that_the_node_cannot_read_benches_nothing(rig, sdk):
+async def test_a_context_that_the_node_cannot_read_opens_no_breaker(rig, sdk):
     rig.node.respond = lambda *_: Fault("status", message="detokenize error: vector::_M_range_check")
     with pytest.raises(ollama.ResponseError, match="detokenize"):
         await sdk.generate(TAG, "Go on.", context=[2**30])

@@ -143,8 +143,9 @@ class Offline(contextlib.ExitStack):
         self.cluster = cluster = Cluster(msgspec.convert({"nodes": listed, **settings}, Settings))
         folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         learner = Learner(cluster, None, folder)
-        chats = Scheduler(cluster, InProcessBuffer(), DecisionMetrics(CollectorRegistry()))
-        self.lanes = chats, EmbeddingScheduler(cluster, InProcessBuffer(), lambda _: None)
+        metrics = DecisionMetrics(CollectorRegistry())
+        chats = Scheduler(cluster, InProcessBuffer(), metrics)
+        self.lanes = chats, EmbeddingScheduler(cluster, InProcessBuffer(), metrics.planning)
         self.discovery = Discovery(cluster, None, partial(notify, self.lanes))
         admission, digests = Admission(cluster, learner.predictor), Digests(cluster, folder)
         # Its file is written in a thread, for which a jumping clock would not wait.

@@ -58,7 +58,7 @@ def test_a_damaged_request_is_refused_with_a_400_or_becomes_a_body_that_ollama_c
         try:
             request = read_chat(with_odd_bytes(rng, raw, JSON_PIECES) if is_damaged_json else raw, {}).requests[0]
         except RequestError as refusal:
-            error = json.loads(error_body(refusal))["error"]
+            error = json.loads(json.dumps(error_body(refusal), ensure_ascii=False).encode())["error"]
             assert (refusal.status, len(error["message"]) < 500) == (400, True), seed  # noqa: PT017
             assert is_damaged_json or error["param"].split(".")[0].split("[")[0] in VALID, (seed, error)
             outcomes.add(error["code"])

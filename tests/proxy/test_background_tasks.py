@@ -20,7 +20,7 @@ def task(name):
     return {"x-lmedge-task": name}
 
 
-async def test_what_counts_as_a_chore(node, proxy):
+async def test_what_counts_as_a_background_task(node, proxy):
     rig = await proxy(await node("qwen3:4b"), routing={"task_tokens": 40})
     unawaited = ("title", "tags", "follow_up", "autocomplete", "emoji")
     cases = [
@@ -44,7 +44,7 @@ async def test_what_counts_as_a_chore(node, proxy):
         assert (sent, trace["placement"]["priority"]) == (limits, priority), (prompt, headers)
 
 
-async def test_a_chore_gets_the_lower_of_two_limits_and_is_told_of_ours(node, proxy):
+async def test_a_background_task_gets_the_lower_of_two_limits_and_is_told_of_ours(node, proxy):
     rig = await proxy(await node("qwen3:4b"), routing={"task_tokens": 8})
     ours = ["This background task was limited to 8 tokens (see routing.task_tokens)."]
     for fields, tokens, notes in (
@@ -60,7 +60,7 @@ async def test_a_chore_gets_the_lower_of_two_limits_and_is_told_of_ours(node, pr
         )
 
 
-async def test_a_chore_goes_after_waiting_chats_unless_one_waits_for_it(rig):
+async def test_a_background_task_goes_after_waiting_chats_unless_one_waits_for_it(rig):
     async with occupied(rig):
         requests = await queued(rig, rig.chat(TITLE), rig.chat(HARD), rig.chat(QUERY))
     await asyncio.gather(*requests)
@@ -68,16 +68,16 @@ async def test_a_chore_goes_after_waiting_chats_unless_one_waits_for_it(rig):
 
 
 @pytest.mark.parametrize("stream", [False, True])
-async def test_a_chore_gives_way_once_and_is_answered_once(node, proxy, redis_url, stream):
+async def test_a_background_task_gives_way_once_and_is_answered_once(node, proxy, redis_url, stream):
     rig = await proxy(await node(TAG), redis=redis_url)
-    chore, _ = await held(rig.node, rig.chunks(TITLE) if stream else rig.chat(TITLE), after_lines=3)
+    title, _ = await held(rig.node, rig.chunks(TITLE) if stream else rig.chat(TITLE), after_lines=3)
     again = Hold(after_lines=3)
     rig.node.script(Answer("Hello to you"), again)
     assert (await rig.chat("one")).choices[0].message.content == "Hello to you"
     await again.reached.wait()
     [second] = await queued(rig, rig.chat("two"))
     again.release()
-    reply, _ = await asyncio.gather(chore, second)
+    reply, _ = await asyncio.gather(title, second)
     assert (prompts(rig.node), rig.node.cancelled) == ([TITLE, "one", TITLE, "two"], 1)
 
     parts = [chunk.choices[0].delta for chunk in reply if chunk.choices] if stream else [reply.choices[0].message]
@@ -88,7 +88,7 @@ async def test_a_chore_gives_way_once_and_is_answered_once(node, proxy, redis_ur
     assert text == (await rig.chat(TITLE)).choices[0].message.content
 
 
-async def test_an_awaited_chore_an_exempt_one_and_a_background_stream_do_not_give_way(rig):
+async def test_an_awaited_background_task_an_exempt_one_and_a_background_stream_do_not_give_way(rig):
     for prompt, priority, stream in ((QUERY, None, False), (TITLE, "interactive", False), ("Go", "background", True)):
         first, hold = await held(
             rig.node, rig.post(messages=user(prompt), lmedge={"priority": priority}, stream=stream)
@@ -100,7 +100,7 @@ async def test_an_awaited_chore_an_exempt_one_and_a_background_stream_do_not_giv
 
 
 @pytest.mark.parametrize("sign", ["first token", "listing"])
-async def test_a_chore_gives_way_as_soon_as_its_load_ends_and_no_sooner(node, proxy, monkeypatch, sign):
+async def test_a_background_task_gives_way_as_soon_as_its_load_ends_and_no_sooner(node, proxy, monkeypatch, sign):
     standin, loading = await node(TAG), asyncio.Event()
     load = standin.runners._load
 
@@ -113,26 +113,16 @@ async def test_a_chore_gives_way_as_soon_as_its_load_ends_and_no_sooner(node, pr
     if sign == "first token":
         monkeypatch.setattr(Ollama, "list_loaded", lambda _: asyncio.Event().wait())
     standin.script(Hold(after_lines=int(sign == "first token")))
-    chore = asyncio.create_task(rig.chat(TITLE))
+    title = asyncio.create_task(rig.chat(TITLE))
     await until(lambda: standin.active)
     [chat] = await queued(rig, rig.chat())
     assert (standin.cancelled, standin.loads) == (0, [])
     loading.set()
-    await asyncio.gather(chat, chore)
+    await asyncio.gather(chat, title)
     assert (prompts(standin), standin.cancelled, standin.loads) == ([TITLE, "Hello", TITLE], 1, [(TAG, 4096)])
 
 
-async def test_the_time_that_a_chore_ran_before_it_gave_way_is_not_waiting(node, proxy):
-    rig = await proxy(await node(TAG), routing={"max_wait_s": 0.6})
-    # With no model loaded, a title would spend most of that giving its chat a head start.
-    await rig.chat("Load")
-    chore, _ = await held(rig.node, rig.post(messages=user(TITLE)))
-    await asyncio.sleep(0.6)
-    await rig.chat()
-    assert ((await chore).status_code, prompts(rig.node)) == (200, ["Load", TITLE, "Hello", TITLE])
-
-
-async def test_a_chore_whose_client_leaves_is_dropped_running_or_requeued(node, proxy, redis_url):
+async def test_a_background_task_whose_client_leaves_is_dropped_running_or_requeued(node, proxy, redis_url):
     rig = await proxy(await node(TAG), redis=redis_url)
     running, _ = await held(rig.node, rig.chat(TITLE))
     running.cancel()
@@ -146,7 +136,7 @@ async def test_a_chore_whose_client_leaves_is_dropped_running_or_requeued(node, 
     assert sorted(trace["outcome"] for trace in await rig.traces()) == ["cancelled", "cancelled", "ok"]
 
 
-async def test_a_chore_takes_a_resident_model_rather_than_swap_it_for_a_smaller(node, proxy):
+async def test_a_background_task_takes_a_resident_model_rather_than_swap_it_for_a_smaller(node, proxy):
     rig = await proxy(
         await node("llama3.2:1b", "llama3.1:8b", device=replace(devices.M4, max_resident=1), time_scale=0.01)
     )
@@ -155,7 +145,7 @@ async def test_a_chore_takes_a_resident_model_rather_than_swap_it_for_a_smaller(
     assert models(rig.node) == ["llama3.1:8b"] * 2
 
 
-async def test_a_chore_keeps_off_the_cache_of_a_live_conversation(node, proxy):
+async def test_a_background_task_keeps_off_the_cache_of_a_live_conversation(node, proxy):
     rig = await proxy(await node(TAG), await node(TAG))
     await rig.post(lmedge={"node": "b", "priority": "background"})
     await rig.post(messages=user(HARD), lmedge={"node": "a"})

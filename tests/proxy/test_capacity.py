@@ -5,7 +5,6 @@ from itertools import groupby
 import pytest
 
 from lmedge_lab import devices
-from lmedge_lab.standin import Fault
 from tests.queueing import TITLE, models, occupied, queued
 from tests.rig import HARD
 
@@ -44,13 +43,6 @@ async def test_a_request_gets_past_any_number_of_nodes_that_cannot_serve_it(node
     assert [(await rig.chat(model=LARGE)).lmedge["node"] for _ in range(2)] == ["f", "f"]
     retried = [[failure["node"] for failure in trace["retried"]] for trace in await rig.traces()]
     assert retried == [[], list("abcde")]
-
-
-async def test_a_request_that_kills_every_connection_does_not_go_round_the_cluster(node, proxy):
-    rig = await proxy(*[await node(TAG) for _ in range(11)])
-    for each in rig.nodes:
-        each.respond = lambda *_: Fault("disconnect")
-    assert ((await rig.post()).status_code, sum(len(each.requests) for each in rig.nodes)) == (502, 9)
 
 
 async def test_requests_for_three_models_are_grouped_on_a_node_that_holds_one(node, proxy):

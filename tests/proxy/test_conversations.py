@@ -69,10 +69,10 @@ async def test_a_tool_round_trip_waits_for_its_tag_while_another_is_idle(node, p
     rig = await proxy(await node(LARGE), await node(SMALL))
     messages = await called(rig, rig.node, **rewritten)
     async with occupied(rig, model=LARGE):
-        verdicts = (
+        candidates = (
             await rig.post("/lmedge/v1/explain", model="auto", messages=messages, tools=[TIDE], lmedge={"theta": 1})
         ).json()["candidates"]
-        [reason] = [verdict["rejected"] for verdict in verdicts if verdict["model"] == SMALL]
+        [reason] = [each["rejected"] for each in candidates if each["model"] == SMALL]
         assert reason == (f"{LARGE} made the tool call that this answers, or the other choices" if waits else None)
         if not waits:
             return

@@ -72,7 +72,7 @@ async def test_a_second_crashing_schema_gets_no_more_tries_for_coming_just_after
     assert len(rig.node.requests) == 4
 
 
-async def test_a_node_that_crashes_under_schemas_that_work_elsewhere_is_benched(node, proxy):
+async def test_a_node_that_crashes_under_schemas_that_work_elsewhere_is_left_out(node, proxy):
     rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
     rig.node.respond = lambda *_: MIDWAY
     for number in range(3):
@@ -83,7 +83,7 @@ async def test_a_node_that_crashes_under_schemas_that_work_elsewhere_is_benched(
     assert await rig.taken_out() == ["a"]
 
 
-async def test_running_out_of_memory_is_not_blamed_on_a_schema(node, proxy):
+async def test_running_out_of_memory_is_not_put_down_to_a_schema(node, proxy):
     fault = Fault("status", message="an error was encountered while running the model: CUDA error: out of memory")
     rig = await crashing(node, proxy, fault, count=1)
     assert (await rig.post(**STRUCTURED)).status_code == 502
@@ -115,7 +115,7 @@ async def test_a_node_that_dies_under_a_schema_that_works_does_not_bar_that_sche
     assert [(await task).status_code for task, _ in under_way] == [200, 200]
 
 
-async def test_a_request_that_the_crash_takes_along_benches_nothing(node, proxy):
+async def test_a_request_that_the_crash_takes_along_opens_no_breaker(node, proxy):
     rig = await proxy((await node(TAG), {"slots": 2}), await node(TAG), discovery_s=600)
     rig.node.script(hold := Hold(), AT_ONCE, AT_ONCE, AT_ONCE, AT_ONCE)
     culprit = asyncio.create_task(rig.post(lmedge={"node": "a"}, **STRUCTURED))

@@ -6,7 +6,6 @@ import os
 import socket
 
 import aiohttp
-import httpx
 import pytest
 
 from lmedge_config.schema import NodeSettings, Settings
@@ -73,8 +72,9 @@ async def test_a_resolver_without_descriptors_removes_no_node(monkeypatch):
     assert "LMEdge has run out of file descriptors" in dns.faults[0]
 
 
-async def test_monitoring_names_the_shortage():
-    async with httpx.AsyncClient(transport=httpx.MockTransport(failing(errno.EMFILE))) as client:
+async def test_monitoring_names_the_shortage(monkeypatch):
+    monkeypatch.setattr(aiohttp.TCPConnector, "connect", failing(errno.EMFILE))
+    async with aiohttp.ClientSession() as client:
         with pytest.raises(Unreadable, match="LMEdge has run out"):
             await fetch(client, "http://127.0.0.1:1/metrics")
 
@@ -104,7 +104,7 @@ async def test_an_answer_completes_after_a_pause_which_teaches_nothing(node, pro
     assert (listed["benched"], listed["decode_gb_s"]) == (None, None)
 
 
-async def test_a_connection_lost_during_a_pause_benches_nothing(node, proxy, suspend):
+async def test_a_connection_lost_during_a_pause_opens_no_breaker(node, proxy, suspend):
     rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
     task, _ = await held(rig.node, rig.chat())
     await suspend()

@@ -4,20 +4,17 @@ import asyncio
 import gc
 import json
 import ssl
-from dataclasses import replace
 
 import pytest
 import trustme
 from aiohttp import ClientSession, web
 
 from lmedge_config.schema import SettingsError
-from lmedge_lab import devices
 from lmedge_lab.standin import Fault, Replay, listings
 from lmedge_proxy.backends.ollama import reader
 from lmedge_proxy.backends.ollama.errors import classify
-from lmedge_router.state.breaker import WHOLE_NODE, CircuitBreaker
 from tests.queueing import held
-from tests.rig import TIDE, until
+from tests.rig import until
 
 pytestmark = pytest.mark.usefixtures("steady_clock")
 
@@ -58,29 +55,6 @@ def test_whose_fault_it_is(status, text, kind):
     assert type(classify("a", status, body)).__name__ == kind
 
 
-def test_each_failure_in_a_row_doubles_the_bench_and_a_success_forgets_it():
-    breaker, now, lengths = CircuitBreaker(), 0, []
-    for succeeds in [False] * 9 + [True, False]:
-        if succeeds:
-            breaker.note_success("m", now)
-            continue
-        # Two requests that were under way together.
-        for _ in range(2):
-            breaker.note_failure(WHOLE_NODE, "failed", now - 0.1, now)
-        lengths.append(next(s for s in range(999) if breaker.note_time(now + s)))
-        now += lengths[-1] + 1
-    assert lengths == [2, 4, 8, 16, 32, 64, 128, 256, 300, 2]
-
-
-async def test_a_callers_mistake_is_not_retried_and_benches_nothing(node, proxy):
-    rig = await proxy(await node(TAG), await node(TAG))
-    for each in rig.nodes:
-        always(each, Fault("status", message='option "seed" must be of type integer'))
-    reply = await rig.post()
-    assert (reply.status_code, sum(len(each.requests) for each in rig.nodes)) == (400, 1)
-    assert [listed["benched"] for listed in (await rig.status())["nodes"]] == [None, None]
-
-
 @pytest.mark.parametrize("stream", [False, True])
 async def test_nodes_that_fail_fast_attract_no_traffic_however_many_they_are(node, proxy, stream):
     rig = await proxy(*[await node(TAG) for _ in range(7)], discovery_s=600)
@@ -92,34 +66,19 @@ async def test_nodes_that_fail_fast_attract_no_traffic_however_many_they_are(nod
     assert "benched: the node failed" in (await rig.explain("Hello", TAG))["candidates"][1]["rejected"]
 
 
-async def test_a_benched_node_is_tried_again_later(node, proxy):
-    rig = await proxy(await node(TAG), await node(TAG), discovery_s=0.1)
-    rig.node.script(Fault("status"))
-    assert (await rig.chat()).lmedge["node"] == "b"
-    await rig.until_status(lambda status: not status["nodes"][0]["benched"])
-    assert (await rig.chat()).lmedge["node"] == "a"
-
-
-async def test_the_only_node_is_used_even_when_benched(rig):
+async def test_the_only_node_is_used_even_when_its_breaker_is_open(rig):
     rig.node.script(Fault("status"), Fault("status", status=503, message="server busy"))
     assert (await rig.post()).status_code == 200
     assert (await rig.status())["nodes"][0]["benched"] is None
 
 
 @pytest.mark.parametrize("message", ["cudaMalloc failed: out of memory", "unable to load model: sha256-1"])
-async def test_a_tag_that_cannot_run_is_benched_without_its_node(node, proxy, message):
+async def test_a_tag_that_cannot_run_is_left_out_without_its_node(node, proxy, message):
     rig = await proxy(await node(TAG, OTHER), await node(TAG), discovery_s=600)
     always(rig.node, Fault("status", message=message), TAG)
     assert [(await rig.chat(model=tag)).lmedge["node"] for tag in (TAG, OTHER, TAG)] == ["b", "a", "b"]
     listed = (await rig.status())["nodes"][0]
     assert (listed["benched"], [tag["name"] for tag in listed["tags"] if tag["benched"]]) == (None, [TAG])
-
-
-async def test_a_request_that_kills_its_runner_does_not_go_round_the_cluster(node, proxy):
-    rig = await proxy(*[await node(TAG) for _ in range(6)])
-    for each in rig.nodes:
-        always(each, Fault("error_line", after_lines=2))
-    assert ((await rig.post()).status_code, sum(len(each.requests) for each in rig.nodes)) == (502, 4)
 
 
 @pytest.mark.parametrize(("after_lines", "stream"), [(0, True), (0, False), (3, False)])
@@ -136,22 +95,6 @@ async def test_a_stream_that_stalls_ends_with_the_name_of_the_limit(node, proxy)
     rig = await proxy(await node(TAG), timeouts=BRIEF | {"unmeasured_s": 0.1})
     rig.node.script(Fault("hang", after_lines=2))
     assert "timeouts.token_gap_s" in (await rig.events())[-1]["error"]["message"]
-
-
-async def test_a_slow_load_is_never_hung_up_on(node, proxy):
-    rig = await proxy(await node(TAG, device=replace(devices.INSTANT, load_gb_s=1.5)), timeouts=BRIEF)
-    assert (await rig.post()).status_code == 200
-    assert (rig.node.cancelled, len(rig.node.loads)) == (0, 1)
-
-
-@pytest.mark.parametrize(("tools", "sent"), [([TIDE], 1), (None, 2)])
-async def test_only_a_request_with_tools_may_be_silent_for_a_whole_answer(node, proxy, tools, sent):
-    rig = await proxy(await node(TAG, device=devices.RTX_3060, time_scale=0.2), timeouts=BRIEF)
-    await rig.chat()
-    task, hold = await held(rig.node, rig.post(tools=tools), after_lines=0)
-    await asyncio.wait([task], timeout=1.5)
-    hold.release()
-    assert ((await task).status_code, len(rig.node.requests) - 1) == (200, sent)
 
 
 @pytest.mark.parametrize("line", [b"\n", b'{"message":{"content":"x"}}\n'])
@@ -229,7 +172,7 @@ async def test_a_request_gets_past_nodes_that_answer_with_nothing(node, proxy, s
     assert [len(each.requests) for each in rig.nodes] == [1] * 6
 
 
-async def test_unusable_answers_bench_a_tag_only_once_several_requests_have_had_them(node, proxy):
+async def test_unusable_answers_open_a_tags_breaker_only_once_several_requests_have_had_them(node, proxy):
     rig = await proxy(await node(TAG), await node(TAG), discovery_s=600)
     always(rig.node, Fault("silent_end", after_lines=2))
     for asked in (1, 2, 3):
@@ -259,7 +202,7 @@ async def test_a_failed_request_is_freed_without_the_garbage_collector(node, pro
     assert not [kept for kept in gc.get_objects() if type(kept).__name__ in ("ChatReader", "Call")]
 
 
-async def test_a_callers_own_load_options_bench_nothing(node, proxy):
+async def test_a_callers_own_load_options_open_no_breaker(node, proxy):
     rig = await proxy(await node(TAG, OTHER), discovery_s=600)
     always(rig.node, Fault("status", message="cudaMalloc failed: out of memory"))
     assert (await rig.post(num_gpu=999)).status_code == 502

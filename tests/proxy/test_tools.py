@@ -95,17 +95,17 @@ def test_references_are_written_out_because_ollama_drops_them():
     stop = {"type": "object", "properties": {"next": {"$ref": "#/$defs/Stop"}}}
     schema = {"properties": {"first": {"$ref": "#/$defs/Stop", "description": "d"}}, "$defs": {"Stop": stop}}
     expanded = {"type": "object", "properties": {"next": {"type": "object"}}, "description": "d"}
-    assert self_contained(schema) == {"properties": {"first": expanded}}
+    assert self_contained(schema, lambda _: None) == {"properties": {"first": expanded}}
 
 
 def test_references_cannot_expand_without_bound():
     definitions = {str(i): {"anyOf": [{"$ref": f"#/$defs/{i + 1}"}] * 10} for i in range(30)}
-    assert len(json.dumps(self_contained({"$ref": "#/$defs/0", "$defs": definitions}))) < 1_000_000
+    assert len(json.dumps(self_contained({"$ref": "#/$defs/0", "$defs": definitions}, lambda _: None))) < 1_000_000
 
 
 def test_a_long_chain_of_references_is_followed_only_so_far():
     definitions = {str(i): {"$ref": f"#/$defs/{i + 1}"} for i in range(2_000)}
-    assert self_contained({"$ref": "#/$defs/0", "$defs": definitions}) == {"$ref": "#/$defs/101"}
+    assert self_contained({"$ref": "#/$defs/0", "$defs": definitions}, lambda _: None) == {"$ref": "#/$defs/101"}
 
 
 async def test_a_call_in_the_older_form_keeps_its_result_company(rig):

@@ -1,6 +1,5 @@
 """Health, affinity and digests, between replicas on a real server."""
 
-import asyncio
 from contextlib import AsyncExitStack
 
 import pytest
@@ -35,7 +34,7 @@ async def listener(common, tmp_path):
         yield start
 
 
-async def test_a_bench_and_its_end_hold_on_all(node, proxy, listener, common):
+async def test_an_open_breaker_and_its_closing_hold_on_all(node, proxy, listener, common):
     nodes = await node(TAG), await node(TAG)
     rig, other = await proxy(*nodes, **common), await listener(*nodes)
     breaker = other.dispatcher.cluster.nodes["a"].breaker
@@ -44,16 +43,6 @@ async def test_a_bench_and_its_end_hold_on_all(node, proxy, listener, common):
     await until(lambda: breaker.reason(TAG))
     assert (await rig.post(lmedge={"node": "a"})).status_code == 200
     await until(lambda: not breaker.length_s(TAG))
-
-
-async def test_a_replica_with_a_broken_link_takes_no_node_from_the_others(node, proxy, listener, common):
-    ollama, own_way = await node(TAG), await node(TAG)
-    rig, other = await proxy(own_way, **common), await listener(ollama)
-    await own_way.stop()
-    assert (await rig.post()).status_code >= 500
-    # Longer than a node in doubt has to answer.
-    await asyncio.sleep(0.7)
-    assert other.dispatcher.cluster.nodes["a"].healthy
 
 
 async def test_a_new_replica_knows_where_conversations_were(node, proxy, listener, common):

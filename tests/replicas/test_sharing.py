@@ -12,7 +12,7 @@ from tests.rig import running_rig, until
 
 pytestmark = pytest.mark.usefixtures("steady_clock")
 
-FINDINGS = "{lmedge}:v1:findings"
+MESSAGES = "{lmedge}:v1:findings"
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def replica(proxy, redis_server, tmp_path):
 
 
 @pytest.fixture
-def lessons(monkeypatch):
+def learned(monkeypatch):
     """What each predictor was taught, in the order that the replicas started."""
     taught, observe, start = {}, Predictor.observe, Learner.__init__
 
@@ -49,11 +49,11 @@ def lessons(monkeypatch):
 
 
 @pytest.mark.parametrize("folders", ["abc", "aaa"])
-async def test_every_replica_finds_and_learns_each_trace_and_label_once(node, replica, redis, lessons, folders):
+async def test_every_replica_finds_and_learns_each_trace_and_label_once(node, replica, redis, learned, folders):
     ollama, settings = await node("llama3.2:3b"), {"registry": {"store_text": True}}
     a, b = [await replica(folder, ollama, **settings) for folder in folders[:2]]
-    await redis.xadd(FINDINGS, {"replica": "x", "number": 1, "held_ms": 0, "finding": "{"})
-    await redis.xadd(FINDINGS, {"other": "format"})
+    await redis.xadd(MESSAGES, {"replica": "x", "number": 1, "held_ms": 0, "finding": "{"})
+    await redis.xadd(MESSAGES, {"other": "format"})
 
     reply = await a.chat("A private matter")
     assert (await b.http.post("/lmedge/v1/feedback", json={"id": reply.id, "correct": True})).status_code == 200
@@ -63,12 +63,12 @@ async def test_every_replica_finds_and_learns_each_trace_and_label_once(node, re
     assert (await late.get(f"/lmedge/v1/traces/{reply.id}"))["correct"] is True
 
     once = [[None, True], [None, True], [True] if folders == "aaa" else [None, True]]
-    await until(lambda: list(lessons) == once)
+    await until(lambda: list(learned) == once)
     # Each learner looks in its registry again in this time, and must learn nothing twice.
     await asyncio.sleep(1.2)
-    assert list(lessons) == once
-    assert b"private" not in b"".join(fields.get(b"finding", b"") for _, fields in await redis.xrange(FINDINGS))
-    assert await redis.ttl(FINDINGS) > 0
+    assert list(learned) == once
+    assert b"private" not in b"".join(fields.get(b"finding", b"") for _, fields in await redis.xrange(MESSAGES))
+    assert await redis.ttl(MESSAGES) > 0
 
 
 async def test_traces_wait_while_redis_is_away(node, replica, redis_server):

@@ -77,14 +77,14 @@ def test_a_batch_is_shared_by_speed():
 def test_keys_and_users_take_turns_and_background_work_comes_last():
     cluster, served, order = cluster_of(a=1_000), {}, []
     parties = [("k", "flood")] * 4 + [("k", "ann")] * 2 + [("other", "bob")] * 2
-    waiting = [piece("chore/1", priority="background", user="chore")]
+    waiting = [piece("backlog/1", priority="background", user="backlog")]
     waiting += [piece(f"{n}/1", owner=key, user=user, arrival=n / 100) for n, (key, user) in enumerate(parties)]
     for now in range(1, len(waiting) + 1):
         [placement] = planned(cluster, waiting, now=now, served=served)
         waiting = [ticket for ticket in waiting if ticket.id != placement.ticket_id]
         served = last_served(served, [placement], waiting, now + 0.5)
         order.append(placement.user)
-    assert order == ["flood", "bob", "ann", "bob", "flood", "ann", "flood", "flood", "chore"]
+    assert order == ["flood", "bob", "ann", "bob", "flood", "ann", "flood", "flood", "backlog"]
 
 
 def test_background_work_does_not_starve():

@@ -15,7 +15,7 @@ def node(name="a", gb_s=100, tags=(M,), **more):
     return {"name": name, "tags": list(tags), "gb_s": gb_s, "resident": tags, "load_gb_s": 0.4} | more
 
 
-def chore(id="title", **more):
+def background(id="title", **more):
     return make_ticket(id, **{"priority": "background", "preemptible": True, "answer_tokens": 30} | more)
 
 
@@ -113,22 +113,22 @@ def test_two_users_with_backlogs_share_the_node():
 def test_background_work_does_not_take_a_slot_that_a_chat_is_waiting_to_use():
     cluster = make_cluster(node(slots=2))
     first = running(cluster, make_ticket("first"))
-    assert set(placed([chore()], cluster, first)) == {"title"}
-    assert placed([chore(), make_ticket("needs a reload", prompt_tokens=6_000)], cluster, first) == {}
+    assert set(placed([background()], cluster, first)) == {"title"}
+    assert placed([background(), make_ticket("needs a reload", prompt_tokens=6_000)], cluster, first) == {}
 
 
 @pytest.mark.parametrize(("now", "where"), [(10, "slow"), (400, "fast")])
 def test_background_work_avoids_wiping_a_live_conversations_cache(now, where):
     cluster = make_cluster(node("fast", 200), node("slow", 20))
     assert play(cluster, [make_ticket(prefixes=(Prefix("abc", 1),))])[0].node == "fast"
-    assert placed([chore(arrival=now)], cluster, now=now) == {"title": ("m", where)}
+    assert placed([background(arrival=now)], cluster, now=now) == {"title": ("m", where)}
 
 
 def test_background_work_prefers_a_resident_model_to_loading_another():
     cluster = make_cluster(node(gb_s=10, tags=(M, SMALL), resident=[M], load_gb_s=2))
     accuracy = {"m": 0.97, "small": 0.93}
     play(cluster, [make_ticket()])
-    assert placed([chore(accuracy=accuracy)], cluster, now=30) == {"title": ("m", "a")}
+    assert placed([background(accuracy=accuracy)], cluster, now=30) == {"title": ("m", "a")}
     assert placed([make_ticket(accuracy=accuracy, answer_tokens=30)], cluster, now=30) == {"t": ("small", "a")}
 
 
@@ -144,14 +144,14 @@ def test_background_work_prefers_a_resident_model_to_loading_another():
 )
 def test_a_chat_displaces_background_work(title, setup, displaces):
     cluster = make_cluster(node(**setup))
-    first = running(cluster, chore(**title))
+    first = running(cluster, background(**title))
     assert [p.displaces for p in plan([make_ticket()], cluster.view(first), 0.1)] == displaces
-    assert not any(p.displaces for p in plan([chore("another")], cluster.view(first), 0.1))
+    assert not any(p.displaces for p in plan([background("another")], cluster.view(first), 0.1))
 
 
 def test_background_work_is_displaced_as_soon_as_its_load_ends():
     cluster = make_cluster(node(resident=()))
-    first = running(cluster, chore())
+    first = running(cluster, background())
     cluster.apply(cluster.nodes["a"], Running(M, 4_096), 0)
     assert [(p.displaces, p.cold) for p in plan([make_ticket()], cluster.view(first), 5)] == [(("title",), False)]
 
@@ -159,14 +159,14 @@ def test_background_work_is_displaced_as_soon_as_its_load_ends():
 @pytest.mark.parametrize(("gb_s", "where", "displaces"), [(100, "b", ()), (10, "a", ("title",))])
 def test_a_chat_takes_an_idle_node_instead_if_that_is_as_good(gb_s, where, displaces):
     cluster = make_cluster(node("a"), node("b", gb_s))
-    first = running(cluster, chore(node="a"))
+    first = running(cluster, background(node="a"))
     assert [(p.node, p.displaces) for p in plan([make_ticket()], cluster.view(first), 0.1)] == [(where, displaces)]
 
 
 def test_background_work_does_not_evict_a_conversations_model_to_spare_its_cache():
     cluster = make_cluster(node(tags=(M, SMALL), resident=[M], load_gb_s=2, prefill_tokens_s=100))
     play(cluster, [make_ticket(prompt_tokens=3_000, prefixes=(Prefix("abc", 1),))])
-    assert placed([chore(accuracy={"m": 0.97, "small": 0.93})], cluster, now=60) == {"title": ("m", "a")}
+    assert placed([background(accuracy={"m": 0.97, "small": 0.93})], cluster, now=60) == {"title": ("m", "a")}
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_background_work_does_not_evict_a_conversations_model_to_spare_its_cache
 )
 def test_on_a_node_with_two_slots_a_chat_displaces_all_that_is_in_its_way_and_no_more(titles, chat, displaces):
     cluster = make_cluster(node(slots=2))
-    first = running(cluster, *map(chore, titles))
+    first = running(cluster, *map(background, titles))
     assert [p.displaces for p in plan([make_ticket(**chat)], cluster.view(first), 0.1)] == [displaces]
 
 

@@ -44,11 +44,11 @@ async def open_buffer(link: "RedisLink | None", lane: LaneName = "chat") -> Asyn
     if link:
         from lmedge_router.buffer.in_redis import RedisBuffer
 
-        buffer: EpochBuffer = RedisBuffer(link, lane)
+        buffer = RedisBuffer(link, lane)
+        try:
+            await buffer.open()
+            yield buffer
+        finally:
+            await buffer.close()
     else:
-        buffer = InProcessBuffer()
-    try:
-        await buffer.open()
-        yield buffer
-    finally:
-        await buffer.close()
+        yield InProcessBuffer()

@@ -113,7 +113,7 @@ async def _start_proxy(
     learner = Learner(cluster, recorder, data_dir)
     scheduler = Scheduler(cluster, await enter(open_buffer(link)), metrics.decisions)
     embedding_buffer = await enter(open_buffer(link, "embedding"))
-    embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.decisions.planned)
+    embedding_scheduler = EmbeddingScheduler(cluster, embedding_buffer, metrics.decisions.planning)
     discovery = Discovery(cluster, await enter(open_session()), partial(notify, (scheduler, embedding_scheduler)))
     admission = Admission(cluster, learner.predictor)
     dispatcher = Dispatcher(cluster, learner, AnswerCache(cluster), admission, scheduler, discovery)

@@ -19,7 +19,7 @@ from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest, Message, Preferences
 from lmedge_router.ticket import request_id_of
 
-# After the warm-up. Every model unloads, so that each policy starts from the same idle cluster.
+# The cluster rests this long after the warm-up, so that every model unloads and each policy starts alike.
 _REST_S = 4 * DEFAULT_KEEP_ALIVE_S
 # A request that an idle cluster has left waiting for this many times max_wait_s would never be placed.
 _STUCK_WAITS = 10
@@ -45,7 +45,7 @@ class Engine:
         self._woken = False
 
     def warm_up(self, rest_s: float = _REST_S) -> None:
-        """One request at a time, so that what is learned, and in which order, does not depend on the policy."""
+        """Sends one request at a time, so that what is learned, and in which order, does not depend on the policy."""
         clock, epoch_s = self.clock, self._scenario.routing.epoch_s
         for number, (node, tag, question) in enumerate(self._workload.warm_up, 1):
             preferences = Preferences(node=node, profiling=True)
@@ -53,7 +53,7 @@ class Engine:
             self._unended += 1
             self.admit(Record(-number, "warm-up", request, question, clock.now))
             self._drain()
-        # On an epoch's boundary, so that fixed epochs fall alike among the arrivals however long this took.
+        # The rest ends on an epoch's boundary, so that fixed epochs fall alike however long the warm-up took.
         rested = clock.at(math.ceil((clock.now + rest_s) / epoch_s) * epoch_s, lambda: None)
         clock.run_while(lambda: rested.action)
         self._origin = clock.now
@@ -107,7 +107,7 @@ class Engine:
         self._wake()
 
     def _wake(self) -> None:
-        """Whatever else happens at this moment happens first."""
+        """Has an epoch run, after whatever else happens at this moment."""
         if not self._woken:
             self._woken = True
             self._next_epoch.cancel()

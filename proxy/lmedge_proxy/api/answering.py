@@ -14,7 +14,7 @@ from lmedge_proxy.api.heartbeats import Heartbeats
 from lmedge_proxy.api.side_by_side import side_by_side
 from lmedge_proxy.events import Event, Finished
 
-# So that one request cannot fill the epoch buffer.
+# At most this many choices are queued at once, so that one request cannot fill the epoch buffer.
 _CHOICES_AT_ONCE = 16
 # A deadline of 0 would mean none.
 _LEAST_DEADLINE_S = 1e-6
@@ -49,7 +49,7 @@ async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
         data = reply.write(batch, choice)
         unfinished -= type(batch[-1]) is Finished
         if not unfinished:
-            # Held until the slot is free, so that the client's next request finds it so.
+            # The last bytes wait until the slot is free, so that the client's next request does not find it busy.
             last = data
         elif data:
             await connection.write(data)
@@ -69,7 +69,8 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Ev
         await dispatcher.answer(job, exchange.tracer, partial(take, 0))
         return
     # A reply names one model, so its choices keep to one tag.
-    tag = dispatcher.likely_tag(requests, exchange.tracer, client, call.stream)
+    longest = max(requests, key=lambda request: len(request.messages[-1].text))
+    tag = dispatcher.dry_run(dispatcher.job(longest, exchange.tracer, client, call.stream)).chosen_tag()
     at_once, began = await _choices_at_once(exchange, requests[0], len(requests), tag), time.monotonic()
 
     async def run(choice: int) -> None:
@@ -83,7 +84,7 @@ async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Ev
 
 
 async def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int, tag: str | None) -> int:
-    """No more than there are slots, or the request would meet the limits on waiting behind itself."""
+    """At most one choice is queued for each slot, or the request's own choices could use up its time to wait."""
     if tag is None:
         return 1
     nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node

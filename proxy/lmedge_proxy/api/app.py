@@ -11,6 +11,7 @@ from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from lmedge_proxy.api.connection import ClientLeft, Outlet
+from lmedge_proxy.api.dialect import error_headers
 from lmedge_proxy.api.guards.access import offers_key
 from lmedge_proxy.api.guards.guessing import WrongKeys, wait_unless_left
 from lmedge_proxy.api.guards.origins import Visit
@@ -19,7 +20,6 @@ from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest
 from lmedge_proxy.api.routes.table import ROUTES, error_body
-from lmedge_proxy.api.translation.error_headers import error_headers
 from lmedge_proxy.dispatch.tracing import new_request_id
 from lmedge_proxy.errors import RequestError, internal, shown
 from lmedge_proxy.registry.store import RegistryError
@@ -34,7 +34,7 @@ def create_app(proxy: Proxy) -> ASGIApp:
         state=State({"proxy": proxy}),
         exception_handlers={Exception: _error_response},
         openapi_config=None,
-        # Litestar's own would put the root logger at INFO, and httpx would then log every poll.
+        # Litestar's own configuration would put the root logger at INFO, for every library.
         logging_config=None,
     )
     wrong_keys = WrongKeys()
@@ -61,7 +61,7 @@ def create_app(proxy: Proxy) -> ASGIApp:
                 await wait_unless_left(wait_s, receive)
             await send(refusal)
 
-        # Past Litestar's wrappers and the one above, which would run for every chunk.
+        # A stream is written straight to the server, since Litestar's wrappers and ours would run for every chunk.
         scope["state"]["outlet"] = Outlet(send, headers, scope["state"]["socket"])
 
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
@@ -118,7 +118,7 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
 
 
 def _note_refusal(proxy: Proxy, request_id: str, error: RequestError) -> None:
-    # A probe that asks every few seconds is answered, not refused.
+    # A readiness probe asks every few seconds, so its 503 is neither counted nor logged.
     if error.code != "not_ready":
         proxy.metrics.count_rejection(error.code)
         log_refusal(request_id, error)

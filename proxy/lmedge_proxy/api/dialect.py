@@ -39,7 +39,8 @@ class Reply(Protocol):
     def write(self, events: Iterable[Event], choice: int) -> bytes:
         """`choice` is the place of the events' request in the call."""
 
-    def end(self) -> bytes: ...
+    def end(self) -> bytes:
+        return b""
 
     def fail(self, error: RequestError) -> bytes:
         """May come before any `write`, since a heartbeat also begins a stream."""
@@ -61,10 +62,19 @@ class Call(NamedTuple):
 
 class Dialect(NamedTuple):
     name: str  # as traces have it
-    error_body: Callable[[RequestError], bytes]  # given an error that is fit for its reader
+    error_body: Callable[[RequestError], object]  # makes the JSON of an error, which has been redacted already
     stream_type: str = "text/event-stream; charset=utf-8"
     heartbeat: bytes | None = b": waiting\n\n"
 
     @property
     def stream_headers(self) -> dict[str, str]:
         return {"content-type": self.stream_type, "cache-control": "no-cache", "x-accel-buffering": "no"}
+
+
+def error_headers(error: RequestError) -> dict[str, str]:
+    """The SDKs of every dialect read these alike."""
+    if error.status == 401:
+        return {"www-authenticate": "Bearer"}
+    headers = {"retry-after": str(error.retry_after_s)} if error.retry_after_s else {}
+    # The SDK would otherwise sleep through the deadline before it reported the refusal.
+    return headers | ({"x-should-retry": "false"} if error.code == "deadline_unreachable" else {})

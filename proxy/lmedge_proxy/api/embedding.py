@@ -11,7 +11,7 @@ from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.side_by_side import side_by_side
 from lmedge_proxy.backends.interface import NUMBERS_AT_ONCE, Vectors
-from lmedge_proxy.embedding.job import EmbeddingJob
+from lmedge_proxy.embedding.lifecycle import EmbeddingJob
 from lmedge_proxy.embedding.pieces import Piece, pieces_of
 from lmedge_proxy.embedding.summary import report, sum_up
 from lmedge_proxy.errors import RequestError
@@ -19,7 +19,7 @@ from lmedge_proxy.events import Report
 from lmedge_proxy.registry.trace import Batch, Trace
 from lmedge_router.embedding.plan import LOOKAHEAD
 
-# Of limits.buffer_mb. The rest is left for the request's own body.
+# The vectors may take this share of limits.buffer_mb. The rest is left for the request's own body.
 _LARGEST_SHARE = 0.6
 _WRITE_BYTES = 2**18
 
@@ -59,7 +59,8 @@ async def embed(exchange: Exchange, call: EmbeddingCall) -> None:
         if len(first.texts) == len(call.request.texts):
             blocks, traces = [(await proxy.embeddings.embed(job, first, exchange.tracer)).vectors], [trace]
         else:
-            # Enough wait for the plan to see whether a slow node would help, and too few to fill the buffer.
+            # Enough pieces are queued for the plan to see whether a slow node would help, but too few to fill the
+            # buffer.
             at_once = len(nodes) + min(LOOKAHEAD, proxy.settings.limits.waiting // 4)
             at_once = await exchange.parts_at_once(at_once)
             blocks, traces = await _in_pieces(exchange, job, itertools.chain([first], pieces), at_once, held)

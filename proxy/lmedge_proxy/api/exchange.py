@@ -5,12 +5,13 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager
 from typing import Any, TypeVar
 
+import msgspec
+
 from lmedge_proxy.api.connection import ClientLeft, Connection
-from lmedge_proxy.api.dialect import Dialect, Reply
+from lmedge_proxy.api.dialect import Dialect, Reply, error_headers
 from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.api.guards.redaction import public_error
 from lmedge_proxy.api.proxy import Proxy
-from lmedge_proxy.api.translation.error_headers import error_headers
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError, internal
 from lmedge_proxy.request_log import log_request
@@ -100,7 +101,7 @@ class Exchange:
             await self.connection.write(self.reply.fail(shown) if self.reply else b"", more=False)
         else:
             headers = error_headers(error) | self.placed_headers
-            await self.connection.send_json(error.status, self.dialect.error_body(shown), headers)
+            await self.connection.send_json(error.status, msgspec.json.encode(self.dialect.error_body(shown)), headers)
 
     def _record(self, tracer: Tracer) -> None:
         trace = tracer.close()

@@ -7,10 +7,12 @@ from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
 from lmedge_proxy.api.bodies.intake import Intake
 from lmedge_proxy.api.drain import Drain
+from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.api.responses.recent import RecentResponses
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
+from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.nodes.dns_nodes import DnsNodes
@@ -56,6 +58,9 @@ class Proxy:
     def settings(self) -> Settings:
         """Those in force now. A reload replaces them."""
         return self.dispatcher.cluster.settings
+
+    def models_for(self, caller: Caller) -> AllowedModels:
+        return AllowedModels(self.dispatcher.cluster, caller.client.models)
 
     def status(self) -> Status:
         cluster, scheduler = self.dispatcher.cluster, self.dispatcher.scheduler

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 _TICKS_IN_A_COUNTDOWN = 10
-# A busy event loop is late by less than this.
+# A timer that is later than this shows a pause. A busy event loop is late by less.
 _LEAST_PAUSE_S = 0.25
 
 

@@ -51,7 +51,7 @@ def _common(by_address: list[str | None]) -> str | None:
 
 def _lacking_now() -> str | None:
     try:
-        # Two, since a resolver needs more than one at a time.
+        # Two sockets are opened, since a resolver needs more than one at a time.
         with socket.socket(), socket.socket():
             return None
     except OSError as error:

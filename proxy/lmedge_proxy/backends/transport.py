@@ -3,17 +3,19 @@
 import asyncio
 import contextlib
 import errno
+import functools
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from ssl import SSLContext, create_default_context
 from typing import Any, Protocol
 
 import aiohttp
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import HttpProcessingError
 
+from lmedge_config.schema import NodeSettings
 from lmedge_proxy.backends import faults
 from lmedge_proxy.backends.pauses import awake_timeout
-from lmedge_proxy.backends.reach import tls, without_secrets
 from lmedge_proxy.backends.shortages import shortage
 from lmedge_proxy.backends.watchdog import Watchdog
 from lmedge_proxy.events import NodeEvent
@@ -26,6 +28,7 @@ _MAX_REPLY_BYTES, _ERROR_BYTES = 16 * 2**20, 64 * 2**10
 _TIMED_BYTES = 2**20
 # A machine that sleeps for longer than this may wake without its connections.
 _SLEEP_S = 2.0
+_SHORTEST_SECRET = 6
 
 # Is given the events of one read. If it returns an awaitable, the next read waits for that.
 Sink = Callable[[list[NodeEvent]], Awaitable[None] | None]
@@ -43,10 +46,25 @@ class Reader(Protocol):
     def close(self) -> Iterator[NodeEvent]: ...
 
 
-def open_session() -> aiohttp.ClientSession:
+@functools.cache
+def tls(ca_file: str | None) -> SSLContext:
+    """The context is cached, because reading the system's trust store is slow."""
+    return create_default_context(cafile=ca_file)
+
+
+def without_secrets(text: str, node: NodeSettings) -> str:
+    """Hides the values of the node's headers, since a gateway may quote the one that it refused."""
+    for value in node.headers.values():
+        for secret in (value, *value.split()[1:]):
+            if len(secret) >= _SHORTEST_SECRET:
+                text = text.replace(secret, "***")
+    return text
+
+
+def open_session(ssl: SSLContext | bool = True) -> aiohttp.ClientSession:
     """It sets no limit on connections, since the scheduler does. httpx would cost twice the processor time."""
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0),
+        connector=aiohttp.TCPConnector(limit=0, ssl=ssl),
         headers={"Content-Type": "application/json", "Accept-Encoding": "identity"},
         timeout=aiohttp.ClientTimeout(),
         cookie_jar=aiohttp.DummyCookieJar(),
@@ -103,7 +121,7 @@ class Transport:
             asking = self._request(self._attempts, "POST", path, data=data, timeout=timeout)
             async with await watchdog.guard(asking) as response:
                 if response.status != 200:
-                    text = (await watchdog.guard(_error_body(response))).decode(errors="replace")
+                    text = (await watchdog.guard(read_up_to(response, _ERROR_BYTES))).decode(errors="replace")
                     raise classify(node.name, response.status, without_secrets(text, node.settings), body)
                 yield response
 
@@ -117,14 +135,12 @@ class Transport:
     async def _fetch(self, path: str, sent: object) -> tuple[int, bytes]:
         if self.polls is None or self.polls.closed:
             raise faults.NoAnswer("has left the cluster" if self.polls else "is not being watched")
-        body = bytearray()
         async with await self._request(self.polls, "POST" if sent else "GET", path, json=sent) as response:
-            while part := await response.content.readany():
-                body += part
-                if len(body) > _MAX_REPLY_BYTES:
-                    raise faults.NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
+            body = await read_up_to(response, _MAX_REPLY_BYTES + 1)
+        if len(body) > _MAX_REPLY_BYTES:
+            raise faults.NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
         self.date = response.headers.get("Date", "")
-        return response.status, bytes(body)
+        return response.status, body
 
     async def _read(self, response: aiohttp.ClientResponse, watchdog: Watchdog, reader: Reader, sink: Sink) -> None:
         content = response.content
@@ -172,9 +188,9 @@ async def _finish(response: aiohttp.ClientResponse) -> None:
                 pass
 
 
-async def _error_body(response: aiohttp.ClientResponse) -> bytes:
+async def read_up_to(response: aiohttp.ClientResponse, size_bytes: int) -> bytes:
     try:
-        return await response.content.readexactly(_ERROR_BYTES)
+        return await response.content.readexactly(size_bytes)
     except asyncio.IncompleteReadError as ended:
         return ended.partial
 

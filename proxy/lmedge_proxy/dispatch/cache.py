@@ -8,7 +8,6 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from lmedge_config.schema import CacheSettings
 from lmedge_predictors.request import ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.events import Event
@@ -18,7 +17,7 @@ from lmedge_router.state.cluster import Cluster
 
 # What an event takes in memory beyond its text.
 _EVENT_BYTES = 120
-# Hashing a larger one would pause every other stream.
+# A larger prompt is not cached, since hashing it would pause every other stream.
 _LARGEST_PROMPT_BYTES = 1e6
 
 
@@ -35,18 +34,14 @@ class AnswerCache:
         self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
         self._size_bytes = 0
 
-    @property
-    def _settings(self) -> CacheSettings:
-        return self._cluster.settings.cache
-
     def clear(self) -> None:
         self._entries.clear()
         self._size_bytes = 0
 
     def key(self, job: Job) -> bytes | None:
         """None for a request that must be generated: only one at temperature 0 has one right answer."""
-        request = job.request
-        if not self._settings.enabled or request.options.get("temperature") != 0 or request.preferences.profiling:
+        request, enabled = job.request, self._cluster.settings.cache.enabled
+        if not enabled or request.options.get("temperature") != 0 or request.preferences.profiling:
             return None
         if request.load_only or job.features.prompt_bytes > _LARGEST_PROMPT_BYTES:
             return None
@@ -66,11 +61,12 @@ class AnswerCache:
 
     def put(self, key: bytes, events: list[Event], tag: Tag) -> None:
         size_bytes = len(msgspec.json.encode(events)) + _EVENT_BYTES * len(events)
-        limit_bytes = self._settings.max_mb * 1e6
-        if size_bytes > limit_bytes or not self._settings.enabled:
+        settings = self._cluster.settings.cache
+        limit_bytes = settings.max_mb * 1e6
+        if size_bytes > limit_bytes or not settings.enabled:
             return
         self._remove(key)
-        self._entries[key] = _Entry(events, tag, size_bytes, time.monotonic() + self._settings.max_age_s)
+        self._entries[key] = _Entry(events, tag, size_bytes, time.monotonic() + settings.max_age_s)
         self._size_bytes += size_bytes
         while self._size_bytes > limit_bytes:
             self._remove(next(iter(self._entries)))

@@ -24,6 +24,7 @@ from lmedge_proxy.lifecycle.background_tasks import head_start_s
 from lmedge_proxy.lifecycle.base import Preempted, Progress
 from lmedge_proxy.lifecycle.chat import ChatLifecycle
 from lmedge_proxy.lifecycle.job import Job
+from lmedge_proxy.lifecycle.placeholders import readable_by
 from lmedge_proxy.monitoring.attribution import Attribution
 from lmedge_proxy.registry.trace import Trace
 from lmedge_router.state.changes import Unloaded
@@ -79,9 +80,10 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
         self._attribution = Attribution(attempt.node, attempt.tag, self.tracer.trace.observations)
 
     async def _send(self, attempt: Attempt, backend: Backend) -> None:
-        self._watch, sink = self._watchdog(attempt), partial(self._pass_on, attempt)
+        request, self._watch = readable_by(self.life.job.request, attempt.tag), self._watchdog(attempt)
+        sink = partial(self._pass_on, attempt)
         try:
-            await backend.generate(self.life.job.request, attempt.tag, attempt.pinned_window, self._watch, sink)
+            await backend.generate(request, attempt.tag, attempt.pinned_window, self._watch, sink)
         except asyncio.CancelledError:
             if not attempt.had_tokens:
                 # The model may only have been thought loaded. A poll lets the client's retry keep its load.
@@ -89,7 +91,7 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
             raise
 
     async def _load(self, attempt: Attempt, backend: Backend) -> None:
-        request = load_only(self.life.job.request)
+        request = load_only(readable_by(self.life.job.request, attempt.tag))
         await backend.generate(request, attempt.tag, attempt.pinned_window, self._watchdog(attempt), lambda _: None)
 
     def _pass_on(self, attempt: Attempt, read: list[NodeEvent]) -> Awaitable[None] | None:
@@ -104,8 +106,7 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
         if isinstance(event, Done):
             return self._finished(attempt, replace(event, timings=attempt.timed(event.timings, self._now())))
         self.life.cluster.history.conversations.note_call(event.id, attempt.tag.key)
-        if self.tell:
-            self.tell(messages.Called(event.id, attempt.tag.key))
+        self.tell(messages.Called(event.id, attempt.tag.key))
         return event
 
     def _finished(self, attempt: Attempt, done: Done) -> Finished:
@@ -113,9 +114,8 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
         if context is not None:
             self.life.cluster.history.conversations.note_context(context, attempt.tag.key)
         attempt.succeeded(now)
-        if self.tell:
-            brief = replace(placement, at=0.0, candidates=placement.candidates[:1])
-            self.tell(messages.Answered(brief, now - attempt.began, context))
+        brief = replace(placement, at=0.0, candidates=placement.candidates[:1])
+        self.tell(messages.Answered(brief, now - attempt.began, context))
         finished = self.tracer.finished(self.life.job, attempt, done)
         self._attribution.finished()
         if self._watch.paused_s < _LONG_PAUSE_S:

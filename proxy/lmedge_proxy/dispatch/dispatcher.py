@@ -1,7 +1,6 @@
 """Answers a chat or a completion, from the cache or from a node: a neutral request in, neutral events out."""
 
 import asyncio
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -24,6 +23,7 @@ from lmedge_proxy.lifecycle.crashes import Crashes
 from lmedge_proxy.lifecycle.job import ANYONE, Client, Job
 from lmedge_proxy.messages import Tell
 from lmedge_proxy.nodes.discovery import Discovery
+from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Ticket
 
@@ -37,7 +37,7 @@ class Dispatcher:
     scheduler: Scheduler
     discovery: Discovery
     crashes: Crashes = field(default_factory=Crashes)
-    tell: Tell = None
+    tell: Tell = field(default=lambda _: None)
 
     def job(self, request: ChatRequest, tracer: Tracer, client: Client = ANYONE, streamed: bool = False) -> Job:
         now, features = self.scheduler.buffer.now(), tracer.prompt_features.of(request)
@@ -60,12 +60,9 @@ class Dispatcher:
         if key:
             self.cache.put(key, run.output.events, run.tag)
 
-    def likely_tag(self, requests: Sequence[ChatRequest], tracer: Tracer, client: Client, streamed: bool) -> str | None:
-        """The tag that the longest of these requests would get now."""
-        job = self.job(max(requests, key=lambda request: len(request.messages[-1].text)), tracer, client, streamed)
-        estimate = self.scheduler.forecast(self.admission.admit(job).ticket)
-        row = estimate.first_choice()
-        return None if row is None else estimate.candidates.pairs[row][1].key
+    def dry_run(self, job: Job) -> CostEstimate:
+        """How the candidates would stand for the job if it joined the queue now."""
+        return self.scheduler.forecast(self.admission.admit(job).ticket)
 
     def _check_deadline(self, job: Job, ticket: Ticket) -> None:
         if ticket.deadline is None or not (estimate := self.scheduler.forecast(ticket)).hopeless:

@@ -24,8 +24,8 @@ logger = logging.getLogger(__name__)
 # None asks for a new ticket, because the candidates have changed since this one was made.
 Turn = Placement | RequestError | None
 _DEGRADED_MULTIPLIER = 3.0
-# An epoch that starts nothing from a deep backlog is followed by a rest of some times its length, so that a flood of
-# arrivals is planned in batches, and leaves the processor to the running streams.
+# After an epoch that starts nothing from a backlog over _DEEP, the lane rests for _REST times the epoch's length. A
+# flood of arrivals is then planned in batches, and leaves the processor to the running streams.
 _DEEP, _REST, _LONGEST_REST_S = 256, 9, 0.1
 _MOST_UNKNOWN_NODES = 64
 
@@ -36,19 +36,19 @@ class Lane(ABC):
         self._turns: dict[str, asyncio.Future[Turn]] = {}
         self._under_way: Counter[tuple[str, str]] = Counter()
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
-        # Nodes unknown here that another replica gave our tickets to: DNS and reloads reach replicas one by one.
+        # Another replica gave our tickets to these nodes, which are unknown here: DNS and reloads reach each in turn.
         self._unknown_nodes: deque[str] = deque(maxlen=_MOST_UNKNOWN_NODES)
-        self._loads: dict[str, asyncio.Task[Any]] = {}  # by ticket: those that outlive their callers
+        self._loads: dict[str, asyncio.Task[Any]] = {}  # by ticket: the loads whose clients have left
         self._abandoned: set[str] = set()  # those tickets, until the buffer has stopped listing them too
         self._detached: dict[str, asyncio.Task[None]] = {}
-        self._has_started = False  # anything, in this epoch
+        self._has_started = False  # whether this epoch has started a request
         self.buffer = buffer
         self.backlog = Backlog((), ())
         self.on_read: Callable[[Backlog], None] | None = None  # is shown each epoch's backlog, before the plan
 
     @property
     def timeout_multiplier(self) -> float:
-        """Replicas that are apart may each fill a slot, and a request that queues inside Ollama is silent."""
+        """Without Redis, replicas may overfill a node, and a request that queues inside the node is silent."""
         return _DEGRADED_MULTIPLIER * self.buffer.replicas if self.buffer.fault else 1.0
 
     @property
@@ -107,7 +107,7 @@ class Lane(ABC):
         task.add_done_callback(lambda _: self._free(placement.ticket_id))
 
     def run_detached(self, name: str, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """Starts work that no caller waits for, unless some of that name is under way. It ends with the lane."""
+        """Starts work that no client waits for, unless work of that name is under way. It ends with the lane."""
         if name not in self._detached:
             self._detached[name] = task = asyncio.create_task(work())
             task.add_done_callback(lambda _: self._detached.pop(name))
@@ -139,7 +139,7 @@ class Lane(ABC):
         try:
             await self._epochs_for_ever()
         finally:
-            # An errand that is cancelled can leave a load behind.
+            # Detached work that is cancelled can leave a load behind, so this repeats until nothing is left.
             while tasks := [*self._detached.values(), *self._loads.values()]:
                 for task in tasks:
                     task.cancel()

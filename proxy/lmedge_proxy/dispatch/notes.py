@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 from lmedge_config.model_names import tag_key
-from lmedge_proxy.backends.placeholders import loses_calls, loses_images
 from lmedge_proxy.events import Done
 from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.lifecycle.job import Job
+from lmedge_proxy.lifecycle.placeholders import loses_calls, loses_images
 
 
 def placement_notes(job: Job, attempt: Attempt, backend_notes: Iterable[str]) -> Iterator[str]:

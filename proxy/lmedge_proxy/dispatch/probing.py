@@ -18,7 +18,7 @@ _TOKENS = 40
 _SLOWED, _SLOW = 0.7, 0.95
 # A node that has always been slow most likely still is, and is asked this many times less often.
 _SLOW_MULTIPLIER = 16
-# Each probe that finds no change doubles the next wait, up to this many times. So a model is not kept loaded.
+# Each probe that finds no change doubles the next wait, up to this many times, so that probes keep no model loaded.
 _MOST_DOUBLINGS = 6
 _GAINED = 1.1
 _YIELD_CHECK_S = 0.02

@@ -71,7 +71,7 @@ class Run(ABC, Generic[_Life, _Lane, _Result]):
         backend = self.discovery.backend(attempt.node)
         self._placed(attempt, backend)
         attempt.sent(self._now())
-        if not (placement.cold and self.life.keeps_load(ticket)):
+        if not (placement.cold and self.life.keeps_load):
             return await self._send_and_report(attempt, backend)
         load = Load(attempt, self.lane, self.discovery, partial(self._load, attempt, backend), self.expires_at_once)
         return await load.outliving(self._send_and_report(attempt, backend))

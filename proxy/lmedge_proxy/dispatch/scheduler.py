@@ -25,16 +25,13 @@ class Scheduler(Lane):
         self.assessed: Assessment | None = None
         self._metrics = metrics
         self._preemptible: dict[str, asyncio.Timeout] = {}
-        self._start_planning()
+        self.reconfigure()
 
     def reconfigure(self) -> None:
-        """A plan still being solved is dropped."""
-        self._start_planning()
-        super().reconfigure()
-
-    def _start_planning(self) -> None:
+        """A plan that is still being solved is dropped."""
         self._epochs = Epochs(self._cluster.settings.routing)
-        self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planned)
+        self._planner = Planner(self._epochs.policy.slow, self.buffer.wake, self._metrics.planning)
+        super().reconfigure()
 
     def view(self) -> ClusterView:
         running = self.backlog.running
@@ -82,7 +79,7 @@ class Scheduler(Lane):
         self._count_deferrals()
 
     def _worth_planning(self) -> Sequence[Ticket]:
-        """Any replica may place any ticket. One with nothing to start or give up leaves that to the others."""
+        """Any replica may place any ticket, but one with no request of its own at stake leaves that to the others."""
         waiting = self.backlog.waiting
         return waiting if self._preemptible or any(ticket.id in self._turns for ticket in waiting) else ()
 

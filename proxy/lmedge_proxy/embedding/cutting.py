@@ -14,7 +14,7 @@ from lmedge_proxy.backends.interface import Embedded
 
 _KEPT_SHARE = 0.9
 _MOST_CHARS_PER_TOKEN = 8
-# Cut to this, any text would fit, so a refusal has some other cause.
+# Any text of this length would fit, so if it is still refused, its length is not the cause.
 _LEAST_CHARS_PER_TOKEN = 1 / 8
 
 Embed = Callable[[Sequence[str]], Awaitable[Embedded]]

@@ -48,7 +48,7 @@ class Digests:
         self._chosen: dict[str, Source] = {}
         self._warned: dict[str, str | None] = {}
         self._saving = asyncio.Lock()
-        self.tell: Tell = None
+        self.tell: Tell = lambda _: None
         try:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                 self._chosen = _read(self._path.read_bytes())
@@ -56,7 +56,7 @@ class Digests:
             logger.warning("%s cannot be read, and will be written anew: %s", self._path, error)
 
     async def choose(self, key: str) -> tuple[Source, str | None]:
-        """For a tag that some node lists. The second value is a note, if nodes disagree."""
+        """Returns the weights to use for a tag that some node lists, and a note if the nodes disagree."""
         before, source = self._chosen.get(key), self._first(key)
         nodes = self._cluster.nodes.values()
         others = [node.name for node in nodes if key in node.tags and node.tags[key].digest != source.digest]
@@ -72,20 +72,16 @@ class Digests:
         if source != before:
             if before and before.digest != source.digest:
                 logger.warning("%s now has other weights, so its new vectors may not be comparable with the old", key)
-            self._announce(key, source)
+            self.tell(Chose(key, source.node, source.digest))
             await self._keep(key, source)
         return source, note
 
     def announce(self) -> None:
         for key, source in self._chosen.items():
-            self._announce(key, source)
-
-    def _announce(self, key: str, source: Source) -> None:
-        if self.tell:
             self.tell(Chose(key, source.node, source.digest))
 
     async def adopt(self, key: str, source: Source) -> None:
-        """Another replica's choice, unless the one here is of a node that comes earlier. A listing overrides both."""
+        """Takes another replica's choice, unless ours is of an earlier node. A node's own listing overrides both."""
         order, kept = list(self._cluster.nodes), self._chosen.get(key)
         if source.node not in order or source == kept:
             return

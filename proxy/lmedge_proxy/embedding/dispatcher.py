@@ -15,8 +15,7 @@ from lmedge_proxy.dispatch.run import Run
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.embedding.cutting import embed_cut
 from lmedge_proxy.embedding.digests import Digests
-from lmedge_proxy.embedding.job import EmbeddingJob
-from lmedge_proxy.embedding.lifecycle import PieceLifecycle
+from lmedge_proxy.embedding.lifecycle import EmbeddingJob, PieceLifecycle
 from lmedge_proxy.embedding.naming import embedding_tag
 from lmedge_proxy.embedding.pieces import Piece
 from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
@@ -127,7 +126,7 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
         embedded = await (embed_cut(send, request.texts, life.room) if request.truncate else send(request.texts))
         life.succeeded(attempt, embedded.timings, sum(each.paused_s for each in watchdogs), self._now())
         if len(watchdogs) > 1 or not life.is_whole:
-            await self._check_weights(attempt)
+            await self._check_weights(attempt, backend)
         if job.width not in (None, width := embedded.vectors.shape[1]):
             raise BadAnswer(node, f"sent embeddings of {width} numbers, after others of {job.width}")
         job.width = width
@@ -137,11 +136,11 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
         request = load_only(replace(self.life.request(), keep_alive=self.life.job.request.keep_alive))
         await backend.embed(request, attempt.tag, self.life.window, self._watchdog(attempt))
 
-    async def _check_weights(self, attempt: Attempt) -> None:
+    async def _check_weights(self, attempt: Attempt, backend: Backend) -> None:
         """A node's reply does not name its weights, and a pull may have replaced them since the last poll."""
         node, tag = attempt.node, attempt.tag
         try:
-            await self.discovery.relist(node)
+            self.discovery.apply(node, await backend.list_tags(self.life.cluster.settings.access.cloud_models))
         except NoAnswer as silence:
             raise OtherWeights(node.name, f"{silence}, so the weights of {tag.name} there are not known") from None
         if not (tag.digest == self.life.job.source.digest and _holds(node, tag.key, tag.digest)):

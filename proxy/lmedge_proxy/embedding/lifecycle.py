@@ -1,6 +1,7 @@
 """The lifecycle of one piece of a request for embeddings. It has its own rules for waiting and for long inputs."""
 
 import math
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -9,14 +10,16 @@ from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.request import expires_at_once
+from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.faults import NodeFault, Overflow
 from lmedge_proxy.backends.prompt_redaction import redact_texts
-from lmedge_proxy.embedding.job import EmbeddingJob
+from lmedge_proxy.embedding.digests import Source
 from lmedge_proxy.embedding.pieces import Piece, utf8_bytes
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle.attempt import Apply, Attempt
 from lmedge_proxy.lifecycle.base import Lifecycle, Preempted, Progress
 from lmedge_proxy.lifecycle.classification import LOAD_OPTIONS, Consequences, classify_failure
+from lmedge_proxy.lifecycle.job import Client
 from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.lifecycle.silence import SilenceLimit, extra_for_embedding
 from lmedge_router.embedding.costs import piece_estimates
@@ -34,6 +37,27 @@ _ADDED_TOKENS = 4
 # A quicker load than this is only Ollama's health check of a model that was loaded after all.
 _FASTEST_LOAD_GB_S = 30.0
 _RETRY_S, _NODES_NAMED = 3, 5
+
+
+@dataclass(slots=True)
+class EmbeddingJob:
+    """What the pieces of one request share."""
+
+    id: str
+    owner: str
+    client: Client
+    request: EmbeddingRequest
+    arrival: float
+    tag: Tag
+    source: Source
+    may_cut: bool
+    client_window: int | None  # its `num_ctx`, within the limits
+    longest_input: int  # in tokens, with the widest window that it may have
+    notes: list[str]
+    width: int | None = None  # of the vectors so far
+    tickets: int = 0
+    running: int = 0
+    ran_until: float = 0.0  # when one of its pieces last had a node
 
 
 class PieceLifecycle(Lifecycle):

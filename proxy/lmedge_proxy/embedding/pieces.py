@@ -7,11 +7,11 @@ from lmedge_predictors.priors import BYTES_PER_TOKEN
 from lmedge_predictors.tag import Tag
 from lmedge_router.state.node import Node
 
-# A query may have to wait for one piece, so that takes about this long on the fastest node.
+# A piece is sized to take this long on the fastest node, since a short query may have to wait behind it.
 _PIECE_S = 1.0
 _LEAST_TOKENS, _UNMEASURED_TOKENS, _MOST_TOKENS = 512, 1_024, 16_384
 _MOST_INPUTS = 64
-# Fewer than this are not worth a call of their own, just so that another node can help.
+# A batch is not cut into pieces smaller than this just so that another node can help.
 _LEAST_SHARED_INPUTS = 8
 # Ollama calls its runner once for each input, which takes as long as some tokens do.
 _TOKENS_PER_INPUT = 8
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
 
 
 def pieces_of(texts: Sequence[str], tag: Tag, nodes: Collection[Node]) -> Iterator[Piece]:
-    """At least one, even if there is no text. `nodes` are those that can take them."""
+    """Yields at least one piece, even if there is no text. `nodes` are those that can take the pieces."""
     most_inputs = min(max(len(texts) // len(nodes), _LEAST_SHARED_INPUTS), _MOST_INPUTS)
     first = 0
     while True:
@@ -47,6 +47,6 @@ def utf8_bytes(text: str) -> int:
 
 def _budget_tokens(tag: Tag, nodes: Collection[Node]) -> float:
     rates = [node.embedding.tokens_s(tag) for node in nodes]
-    # A node that is assumed fast may be a thousand times slower.
+    # Pieces stay small while a node is unmeasured, since it may be a thousand times slower than assumed.
     most = _UNMEASURED_TOKENS if None in rates else _MOST_TOKENS
     return min(max(_PIECE_S * max(filter(None, rates), default=most), _LEAST_TOKENS), most)

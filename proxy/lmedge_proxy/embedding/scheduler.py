@@ -1,7 +1,8 @@
 """The lane of embeddings: one piece at a time on each node, whatever chats it is running."""
 
-from collections.abc import Callable, Sequence
-from time import perf_counter
+from collections.abc import Sequence
+
+from prometheus_client import Histogram
 
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_router.buffer.interface import EpochBuffer
@@ -12,9 +13,9 @@ from lmedge_router.ticket import Placement
 
 
 class EmbeddingScheduler(Lane):
-    def __init__(self, cluster: Cluster, buffer: EpochBuffer, on_planned: Callable[[float], None]) -> None:
+    def __init__(self, cluster: Cluster, buffer: EpochBuffer, timings: Histogram) -> None:
         super().__init__(cluster, buffer)
-        self._on_planned = on_planned
+        self._timings = timings
         self._served: dict[Party, float] = {}
         self._were_running: Sequence[Placement] = ()
 
@@ -29,15 +30,15 @@ class EmbeddingScheduler(Lane):
         return min(look_at or latest, latest)
 
     async def _plan(self) -> None:
-        (waiting, running), cluster, now = self.backlog, self._cluster, self.buffer.now()
+        (waiting, running), now = self.backlog, self.buffer.now()
+        nodes, routing = self._cluster.nodes, self._cluster.settings.routing
         self._served = last_served(self._served, [*self._were_running, *running], waiting, now)
         if waiting and self._turns:
-            began = perf_counter()
-            placements = plan_embeddings(waiting, running, cluster.nodes, cluster.settings.routing, self._served, now)
-            self._on_planned(perf_counter() - began)
+            with self._timings.time():
+                placements = plan_embeddings(waiting, running, nodes, routing, self._served, now)
             if placements:
                 await self._commit(placements)
             elif not running:
-                # No idle node can take them. Asked again, each will be refused with its reason.
+                # No idle node can take these tickets. Each is admitted again, and so refused with its own reason.
                 self._end_waits([ticket.id for ticket in waiting], None)
         self._were_running = self.backlog.running

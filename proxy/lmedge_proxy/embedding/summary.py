@@ -8,7 +8,7 @@ from lmedge_proxy.registry.trace import Batch, Trace
 
 
 def sum_up(whole: Trace, pieces: Sequence[Trace]) -> None:
-    """For a request that was cut into pieces, however it ended. Its node is the one that embedded the most."""
+    """Sums the pieces' traces into the request's, however it ended. Its node is the one that embedded most."""
     assert whole.batch
     done = [piece for piece in pieces if piece.outcome == "ok"]
     inputs: Counter[str] = Counter()

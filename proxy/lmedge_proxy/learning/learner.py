@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 _POLL_S = 1.0
 _BATCH_ROWS = 50
-# More than the Stream between replicas holds.
+# This many traces are remembered, which is more than the Stream between replicas holds.
 _RECALLED = 20_000
 # The latest of each: of all answers, of labelled ones, and of each tag on each node however long ago.
 _WORTH_REPLAYING = f"""seq IN (
@@ -62,7 +62,9 @@ class Learner:
         self.listed = asyncio.Event()  # the registry has been asked what it held at start-up
         self._at_start: frozenset[str] | None = None
         self._labels: OrderedDict[str, bool] = OrderedDict()
-        self._labelled_meanwhile: list[tuple[Trace, bool, str | None]] | None = None  # while all are read again
+        self._labelled_meanwhile: list[tuple[Trace, bool, str | None]] | None = (
+            None  # set while the labels are being read again
+        )
 
     def observe(self, trace: Trace) -> None:
         if row := observation_of(trace, {}):
@@ -70,7 +72,7 @@ class Learner:
             self._teach_nodes([row])
 
     def observe_shared(self, trace: Trace) -> None:
-        """Another replica's, unless it was played back from the registry."""
+        """Learns from another replica's trace, unless that was played back from the registry at start-up."""
         if trace.outcome == "ok" and trace.id not in (self._at_start or ()):
             self.observe(trace)
 
@@ -107,7 +109,7 @@ class Learner:
             await asyncio.sleep(_POLL_S)
 
     async def _catch_up(self) -> None:
-        """With what other processes wrote: earlier runs of the server, and imports.
+        """Learns from what other processes wrote: earlier runs of the server, and imports.
 
         After start-up, a replica hears from the other replicas through Redis, and passes over what they write here.
         """
@@ -204,7 +206,7 @@ class Learner:
 
 
 async def _in_batches(learn: Callable[[Sequence[Observation]], None], rows: Sequence[Observation]) -> None:
-    """So that no stream waits for a long history."""
+    """Learns a few rows at a time, so that no stream waits for a long history."""
     for start in range(0, len(rows), _BATCH_ROWS):
         learn(rows[start : start + _BATCH_ROWS])
         await asyncio.sleep(0)

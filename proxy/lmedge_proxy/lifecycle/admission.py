@@ -27,7 +27,7 @@ from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import Ticket
 
 _MAX_SHORTENINGS = 8
-# An estimate may be too high, so a prompt near the limit is sent, and the node's own count decides.
+# A prompt is refused only if this share of its estimated length is too long. Near the limit, the node's count decides.
 _LEAST_SHARE_OF_ESTIMATE = 0.75
 
 
@@ -120,7 +120,7 @@ class Admission:
             tag=job.tag or self._tag_that_called(request, prefixes, selection),
             prefixes=prefixes,
             avoid=avoid,
-            # Its answer is held back until it is whole, which a long one that is streamed should not be.
+            # A preemptible answer is held back until it is whole, which would not suit a long one that is streamed.
             preemptible=background and not job.preempted and (job.is_background_task or not job.streamed),
             preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
             avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())),
@@ -131,7 +131,7 @@ class Admission:
         if last is None or not last.tool_calls:
             return None
         tag = self.cluster.history.conversations.tag_that_called((call.id for call in last.tool_calls), prefixes)
-        # A client that names another model has chosen to change. One whose tag was removed has not, and is told.
+        # A client that now names another model has chosen to change. If the tag was removed, the reply gets a note.
         return None if tag in self.cluster.tags and tag not in selection.tags else tag
 
 

@@ -11,7 +11,7 @@ from lmedge_proxy.errors import RequestError, shown
 from lmedge_proxy.lifecycle import refusals
 from lmedge_router.state.cluster import Cluster
 
-# A cluster has new names whenever its tags change, so the nodes need not be searched for each request.
+# A cache of the cloud tags. Its key is the cluster's names, which are made anew whenever the tags change.
 _cloud_tags: WeakKeyDictionary[ModelNames, frozenset[str]] = WeakKeyDictionary()
 
 
@@ -22,7 +22,7 @@ class AllowedModels:
         self._key = KeyModels(names, models)
         self._is_limited = "*" not in models
         if names not in _cloud_tags:
-            # On any node: a name that is a local model on one node can be a stub on another.
+            # A name counts as a cloud model if it is one on any node, even if it is a local model on another.
             tags = (tag for node in cluster.nodes.values() for tag in node.tags.values())
             _cloud_tags[names] = frozenset(tag.key for tag in tags if tag.is_cloud)
         self._cloud = _cloud_tags[names]

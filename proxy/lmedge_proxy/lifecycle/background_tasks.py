@@ -1,4 +1,4 @@
-"""The chores that Open WebUI sends beside each chat: titles, tags, follow-ups and the like."""
+"""The background tasks that Open WebUI sends beside each chat: titles, tags, follow-ups and the like."""
 
 import re
 
@@ -7,9 +7,9 @@ from msgspec.structs import replace
 from lmedge_proxy.lifecycle.job import Job
 from lmedge_router.costing.assessment import Assessment
 
-# The values of Open WebUI's {{TASK}}. The chat cannot go on until these are answered,
+# These are values of Open WebUI's {{TASK}}. The chat cannot go on until the first kinds are answered.
 _AWAITED = ("query_generation", "image_prompt_generation")
-# and nobody waits for these. Its other tasks are real answers.
+# Nobody waits for these kinds. Any other task is a real answer.
 _UNAWAITED = (
     "title_generation",
     "tags_generation",
@@ -23,7 +23,7 @@ _HEAD_START_S = 0.5
 
 
 def trim_background_task(job: Job, most_tokens: int) -> None:
-    """A chore needs no thinking and few tokens, and most can wait. `priority: interactive` says that it is none."""
+    """A background task gets no thinking and few tokens, and most can wait. `priority: interactive` opts out."""
     request, preferences = job.request, job.request.preferences
     if job.is_background_task or preferences.priority == "interactive":
         return
@@ -40,15 +40,13 @@ def trim_background_task(job: Job, most_tokens: int) -> None:
         request,
         think=False,
         max_tokens=most_tokens if job.capped else request.max_tokens,
-        # It comes with its chat's name, but shares none of that chat's prompt.
+        # The task comes with its chat's id, but shares none of that chat's prompt, so the id is dropped.
         preferences=replace(preferences, priority=priority, conversation=None),
     )
 
 
 def head_start_s(job: Job, assessment: Assessment) -> float:
-    """Open WebUI asks for a title just before it sends the chat. If the title had the model loaded, with the small
-    window that it needs, the chat would wait for that load and then for another.
-    """
+    """A title waits for the chat that follows it to load the model, or that would reload it with a wider window."""
     request = job.request
     if job.tickets > 1 or not job.is_background_task or request.preferences.priority != "background":
         return 0

@@ -40,6 +40,7 @@ class Lifecycle(ABC):
 
     def __init__(self, cluster: Cluster, apply: Apply, budget: RetryBudget, deadline: float | None) -> None:
         self.cluster, self.apply, self.budget, self._deadline = cluster, apply, budget, deadline or math.inf
+        self.keeps_load = True  # a load that the request began goes on if its client leaves
         self.failed_on: set[str] = set()  # the nodes that its next ticket avoids
 
     def time_left_s(self, now: float) -> float:
@@ -56,10 +57,6 @@ class Lifecycle(ABC):
         if node is None or (tag := node.tags.get(placement.tag)) is None or ticket.digest not in ("", tag.digest):
             raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
         return Attempt(ticket, placement, node, self.apply, now)
-
-    def keeps_load(self, ticket: Ticket) -> bool:
-        """Whether a load that the request began should go on if its client leaves."""
-        return True
 
     @abstractmethod
     def silence_limit(self, attempt: Attempt, multiplier: float) -> SilenceLimit: ...

@@ -12,7 +12,7 @@ from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.lifecycle.silence import SilenceLimit, extra_for_chat
 from lmedge_router.costing.estimate import CostEstimate
-from lmedge_router.ticket import Placement, Ticket
+from lmedge_router.ticket import Placement
 
 
 class ChatLifecycle(Lifecycle):
@@ -31,11 +31,9 @@ class ChatLifecycle(Lifecycle):
         admitted = self._admission.admit(self.job, self.failed_on)
         if not admitted.assessment.allowed.any():
             raise refusals.refusal(self.job.request, CostEstimate.alone(admitted.assessment))
+        # LMEdge's own test question is cancelled only so that a chat can have the node, and nobody retries it.
+        self.keeps_load = not (self.job.request.preferences.profiling and admitted.ticket.priority == "background")
         return admitted
-
-    def keeps_load(self, ticket: Ticket) -> bool:
-        """LMEdge's own test question is cancelled only so that a chat can have the node, and nobody retries it."""
-        return not (self.job.request.preferences.profiling and ticket.priority == "background")
 
     def silence_limit(self, attempt: Attempt, multiplier: float) -> SilenceLimit:
         timeouts = self.cluster.settings.timeouts

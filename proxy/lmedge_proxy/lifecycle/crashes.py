@@ -1,4 +1,4 @@
-"""Keeps a request that crashes Ollama from going round the cluster, and the nodes from being blamed for it.
+"""Keeps a request that crashes a server from going round the cluster, and from opening the nodes' breakers.
 
 A node compiles a schema or a template, and looks up the tokens of a `context`, in code that a bad one can crash. A
 request with any of these is a suspect. Suspects are remembered by that part and by their key, since the same part
@@ -24,12 +24,12 @@ from lmedge_proxy.lifecycle.attempt import Attempt
 logger = logging.getLogger(__name__)
 
 _MOST_CRASHES = 2
-# The shortest outlasts an SDK's retries.
+# A crash is remembered for between these times. Even the shortest outlasts an SDK's retries.
 _SHORTEST_S, _LONGEST_S = 10.0, 300.0
 _MOST_RECORDS, _MOST_REPLIES = 4_096, 16
-# Ollama can hand a request to a runner that has only just died.
+# For this long after a crash, Ollama can still hand a request to the runner that died.
 _AFTERMATH_S = 2.0
-# A grammar crashes a runner when the answer reaches its bad rule, which is seldom later than this.
+# A grammar crashes a runner when the answer reaches its bad rule, which is seldom after this many tokens.
 _PROVING_TOKENS = 32
 # A node is itself at fault once it has crashed under this many suspects that then worked on other nodes.
 _MOST_EXCUSES = 2
@@ -47,7 +47,7 @@ class _Record:
     crashes: int = 0
     in_a_row: int = 0
     is_reported: bool = False  # the node said that its runner had crashed, and did not just lose the connection
-    replies: Counter[str] = field(default_factory=Counter)  # the crashes in each
+    replies: Counter[str] = field(default_factory=Counter)  # how many crashes each reply has met, over all its choices
     nodes: dict[str, float] = field(default_factory=dict)  # those that it crashed of late, and when
 
     @property
@@ -62,7 +62,7 @@ class _Record:
         return max(self.nodes.values()) + length_s
 
     def refusal(self, suspect: Suspect, opening: str) -> RequestError:
-        """A 400, which no SDK retries, unless all that is known is that connections were lost."""
+        """The status is 400, which no SDK retries, unless lost connections are the only evidence."""
         message = f"{opening} The likely cause is the request's {suspect.part}: simplify that, or leave it out."
         return RequestError(400 if self.is_reported else 502, "request_crashed_node", message)
 

@@ -27,7 +27,7 @@ class Job:
     streamed: bool = False
     known_features: InitVar[Features | None] = None
     features: Features = field(init=False)
-    tag: str | None = None  # that of the other choices in its reply
+    tag: str | None = None  # the tag that the other choices in its reply use
     tickets: int = 0
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
@@ -45,5 +45,5 @@ class Job:
 
     @property
     def reply_id(self) -> str:
-        """Shared by the choices of one reply, whose ids add a number to it."""
+        """The id that the choices of one reply share. Their own ids add a number to it."""
         return self.id.partition("-")[0]

@@ -44,7 +44,7 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
 
 
 def refusal(request: ChatRequest, estimate: CostEstimate) -> RequestError:
-    """For a quote that allows no candidate. The one that got furthest gives the reason."""
+    """The error for an estimate that allows no candidate. The one that passed most filters gives the reason."""
     name, reasons = shown(request.model), estimate.rejection()
     reason = Rejection(reasons.max(initial=Rejection.NOT_ASKED))
     if reason is Rejection.NOT_ASKED:

@@ -4,8 +4,6 @@ A server sends nothing during a load, a prefill or a whole tool call, and hangin
 gets extra time on top of the limit in the settings, and a load's extra time lasts until the node lists the model.
 """
 
-from typing import NamedTuple
-
 from lmedge_config.schema import Timeouts
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.lifecycle.attempt import Attempt
@@ -18,17 +16,16 @@ _SLOWEST_PREFILL_RATE, _SLOWEST_DECODE_GB_S, _SLOWEST_LOAD_GB_S = 5.0, 1.7, 0.01
 _DOWN_WHILE_LOADING_S = 30.0
 
 
-class Extra(NamedTuple):
-    first_token_s: float
-    token_gap_s: float = 0.0
+# The extra time before the first token, and between two tokens.
+Extra = tuple[float, float]
 
 
 class SilenceLimit:
     def __init__(self, timeouts: Timeouts, attempt: Attempt, extra: Extra, multiplier: float, alone: bool) -> None:
         """`alone` says that no other node could take the request, so it stays even on one that looks down."""
         self._attempt, self._alone, tag = attempt, alone, attempt.tag
-        self._first_s = multiplier * (timeouts.first_token_s + extra.first_token_s)
-        self._gap_s = multiplier * (timeouts.token_gap_s + extra.token_gap_s)
+        self._first_s = multiplier * (timeouts.first_token_s + extra[0])
+        self._gap_s = multiplier * (timeouts.token_gap_s + extra[1])
         # The same file loads in a second from the page cache, and in minutes from a memory card.
         slowest_s = min(tag.file_bytes / 1e9 / _SLOWEST_LOAD_GB_S, timeouts.unmeasured_s)
         self._load_s = multiplier * max(_MARGIN * attempt.node.speed.rates(tag).load_s, slowest_s)
@@ -64,13 +61,13 @@ def extra_for_chat(request: ChatRequest, attempt: Attempt, timeouts: Timeouts) -
         longest_s = _time_s(request.max_tokens or placement.window, *decode, timeouts)
         unseen_s = max(min(longest_s, timeouts.unmeasured_s), likely_s)
     # With a format, a thinking model reads its prompt again between thinking and answering.
-    return Extra(prefill_s + unseen_s, unseen_s + (prefill_s if request.format else 0))
+    return prefill_s + unseen_s, unseen_s + (prefill_s if request.format else 0)
 
 
 def extra_for_embedding(attempt: Attempt, timeouts: Timeouts) -> Extra:
     tokens, tag = attempt.placement.prompt_tokens, attempt.tag
     rates = attempt.node.embedding.tokens_s(tag, tokens), _SLOWEST_PREFILL_RATE / tag.billions
-    return Extra(_time_s(tokens, *rates, timeouts) + attempt.placement.chosen.cost.network_s)
+    return _time_s(tokens, *rates, timeouts) + attempt.placement.chosen.cost.network_s, 0.0
 
 
 def _time_s(tokens: float, tokens_s: float | None, slowest_tokens_s: float, timeouts: Timeouts) -> float:

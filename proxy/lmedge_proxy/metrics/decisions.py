@@ -16,7 +16,7 @@ class DecisionMetrics:
         def counter(name: str, meaning: str, *labels: str) -> Counter:
             return Counter(f"lmedge_{name}", meaning, labels, registry=registry)
 
-        self._planning = Histogram(
+        self.planning = Histogram(
             "lmedge_plan_seconds", "Time to plan one epoch.", buckets=_PLAN_BUCKETS_S, registry=registry
         )
         self._deferrals = counter("deferrals", "Tickets that did not start in their first epoch.", "reason")
@@ -42,9 +42,6 @@ class DecisionMetrics:
             for value in values:
                 metric.labels(value)
         self._ruled_out, self._errors = Series(ruled_out), Series(errors)
-
-    def planned(self, took_s: float) -> None:
-        self._planning.observe(took_s)
 
     def deferred(self, reason: str) -> None:
         self._deferrals.labels(reason).inc()

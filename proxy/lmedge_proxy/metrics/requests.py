@@ -15,7 +15,7 @@ from prometheus_client import (
 
 from lmedge_proxy.metrics.decisions import DecisionMetrics
 from lmedge_proxy.metrics.series import Series
-from lmedge_proxy.registry.trace import Batch, Trace
+from lmedge_proxy.registry.trace import Trace
 
 _REQUEST_BUCKETS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
 _COMMON_REJECTIONS = ("buffer_full", "wait_exceeded", "deadline_unreachable", "no_node", "invalid_api_key")
@@ -76,11 +76,8 @@ class Metrics:
         self._nodes_seen.update(dict.fromkeys(present, now))
         for node in [node for node, at in self._nodes_seen.items() if node and now - at > _DEPARTED_S]:
             del self._nodes_seen[node]
-            self._forget(node)
-
-    def _forget(self, node: str) -> None:
-        for counter in (self._requests, self._tokens, self._retries, self._embedded, self._loads, self._load_time):
-            counter.forget(node=node)
+            for each in (self._requests, self._tokens, self._retries, self._embedded, self._loads, self._load_time):
+                each.forget(node=node)
 
     def _node_label(self, node: str | None) -> str:
         self._nodes_seen[node or ""] = time.monotonic()
@@ -94,18 +91,29 @@ class Metrics:
         self._rejections.labels(code).inc()
 
     def count(self, trace: Trace) -> None:
-        if trace.outcome == "ok" and trace.placement and trace.placement.cold:
-            self._loads[trace.model or "", self._node_label(trace.node)].inc()
-            self._load_time[trace.model or "", self._node_label(trace.node)].inc(trace.observations.load_s or 0)
-        if trace.source == "embedding" and trace.batch:
-            self._count_batch(trace, trace.batch)
+        tag, node, observed, batch = trace.model or "", self._node_label(trace.node), trace.observations, trace.batch
+        # A request for embeddings is counted once, and its work where that was done: in its pieces, if it has any.
+        if is_request := not (batch and batch.part_of):
+            kind = trace.features.kind if trace.features else ""
+            self._requests[tag, node, "embedding" if trace.source == "embedding" else kind, trace.outcome].inc()
+            for failure in trace.retried:
+                self._retries[self._node_label(failure.node), failure.code].inc()
+        if trace.outcome != "ok":
             return
-        tag, node, observed = trace.model or "", self._node_label(trace.node), trace.observations
-        self._requests[tag, node, trace.features.kind if trace.features else "", trace.outcome].inc()
-        for failure in trace.retried:
-            self._retries[self._node_label(failure.node), failure.code].inc()
-        if trace.outcome != "ok" or trace.source == "load":
-            return
+        if trace.placement and trace.placement.cold:
+            self._loads[tag, node].inc()
+            self._load_time[tag, node].inc(observed.load_s or 0)
+        if trace.source == "embedding" and batch:
+            if is_request:
+                self._embedding_duration.observe(observed.total_s)
+            if not batch.pieces:
+                self._embedded[tag, node].inc(batch.inputs)
+                self._tokens[tag, node, "prompt"].inc(observed.prompt_tokens or 0)
+        elif trace.source != "load":
+            self._count_answer(trace, tag, node)
+
+    def _count_answer(self, trace: Trace, tag: str, node: str) -> None:
+        observed = trace.observations
         if trace.placement:
             self.decisions.answered(trace, trace.placement)
         self._tokens[tag, node, "prompt"].inc(max(observed.prompt_tokens or 0, 0))
@@ -114,16 +122,3 @@ class Metrics:
         self._duration[tag].observe(observed.total_s)
         if observed.first_token_s is not None:
             self._first_token[tag].observe(observed.first_token_s)
-
-    def _count_batch(self, trace: Trace, batch: Batch) -> None:
-        """A request is counted once, and its work where that was done: in its pieces, if it has any."""
-        tag, node, observed = trace.model or "", self._node_label(trace.node), trace.observations
-        if not batch.part_of:
-            self._requests[tag, node, "embedding", trace.outcome].inc()
-            for failure in trace.retried:
-                self._retries[self._node_label(failure.node), failure.code].inc()
-            if trace.outcome == "ok":
-                self._embedding_duration.observe(observed.total_s)
-        if trace.outcome == "ok" and not batch.pieces:
-            self._embedded[tag, node].inc(batch.inputs)
-            self._tokens[tag, node, "prompt"].inc(observed.prompt_tokens or 0)

@@ -9,7 +9,7 @@ _UNKNOWN = Reading()
 
 
 class Attribution:
-    """Made at dispatch. Only a reading that was taken while the request ran is put down to it."""
+    """It is made when an attempt begins. Only a reading taken while the attempt ran is put down to it."""
 
     def __init__(self, node: Node, tag: Tag, observed: Observations) -> None:
         self._node, self._tag, self._observed = node, tag, observed
@@ -36,5 +36,5 @@ class Attribution:
             (before.gpu_memory_free_bytes, after.gpu_memory_free_bytes),
         )
         taken_bytes = sum(was - left for was, left in pairs if was is not None and left is not None)
-        # Any less, and the reading missed part of the load, or counts mapped weights as free.
+        # A fall of less than the file's size means that the reading missed part of the load, or counts it as free.
         return round(taken_bytes) if taken_bytes >= self._tag.file_bytes else None

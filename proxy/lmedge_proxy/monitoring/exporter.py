@@ -6,9 +6,10 @@ from collections import defaultdict
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from aiohttp import ClientSession
 from prometheus_client.parser import text_string_to_metric_families
 
-from lmedge_proxy.monitoring.fetching import Client, Unreadable, fetch
+from lmedge_proxy.monitoring.fetching import Unreadable, fetch
 from lmedge_proxy.monitoring.instances import canonical
 from lmedge_proxy.monitoring.queries import VIRTUAL_DEVICES
 from lmedge_proxy.monitoring.sample import Sample, reading_of
@@ -37,7 +38,7 @@ class Exporter:
         self._targets = frozenset({canonical(url) + urlsplit(url).path.removesuffix("/metrics")})
         self._last: _Scrape | None = None
 
-    async def read(self, client: Client) -> Sample:
+    async def read(self, client: ClientSession) -> Sample:
         before, self._last = self._last, None
         status, body = await fetch(client, self._url)
         if status != 200:

@@ -19,10 +19,10 @@ from lmedge_router.ticket import Placement
 _OWN_MARGIN = 4 / 3
 # DCGM repeats a reading for this long.
 _GPU_HOLD_S = 30.0
-# With more of the window ours, the rest is too short to judge by. The last verdict then fades, and measured
-# speeds take over.
+# If our requests fill more of the window than this, the rest is too short to judge by. The last estimate of others' use
+# then fades, and measured speeds take over.
 _MOST_OWN, _FADE = 0.8, 0.7
-# The system's own housekeeping.
+# This much use is taken for the system's own housekeeping, and ignored.
 _NOISE = 0.1
 # Cores are put down to a tag that ran for this much of the window, on a machine that was this quiet before.
 _LEAST_BUSY, _MOST_BACKGROUND = 0.25, 0.5

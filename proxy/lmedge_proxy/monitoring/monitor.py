@@ -6,10 +6,13 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 
+from aiohttp import ClientSession
+
 from lmedge_config.addresses import redacted
 from lmedge_config.schema import NodeSettings, Settings
+from lmedge_proxy.backends.transport import open_session, tls
 from lmedge_proxy.monitoring.exporter import Exporter
-from lmedge_proxy.monitoring.fetching import Client, Unreadable, open_client
+from lmedge_proxy.monitoring.fetching import Unreadable
 from lmedge_proxy.monitoring.ledger import Ledger
 from lmedge_proxy.monitoring.prometheus import read_prometheus
 from lmedge_proxy.monitoring.sample import Sample
@@ -74,19 +77,19 @@ class Monitor:
         others = [node for node in settings.nodes if not node.exporter]
         faults: list[str] = []
 
-        async def from_exporter(client: Client, name: str, url: str) -> None:
+        async def from_exporter(client: ClientSession, name: str, url: str) -> None:
             try:
                 samples[name] = await self._exporters[name, url].read(client)
             except Unreadable as problem:
                 faults.append(f"Monitoring: the exporter of node {name} at {redacted(url)} {problem}.")
 
-        async def from_prometheus(client: Client, nodes: Sequence[NodeSettings]) -> None:
+        async def from_prometheus(client: ClientSession, nodes: Sequence[NodeSettings]) -> None:
             if settings.monitoring.prometheus and nodes:
                 found, problems = await read_prometheus(client, settings.monitoring, nodes)
                 samples.update(found)
                 faults.extend(problems)
 
-        async with open_client(settings.monitoring.ca_file) as client:
+        async with open_session(tls(settings.monitoring.ca_file)) as client:
             await asyncio.gather(from_prometheus(client, others), *(from_exporter(client, *key) for key in wanted))
         return sorted(faults)
 

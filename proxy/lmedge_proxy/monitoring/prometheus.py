@@ -7,12 +7,13 @@ from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 import msgspec
+from aiohttp import ClientSession
 from msgspec import Struct, field
 
 from lmedge_config.addresses import redacted
 from lmedge_config.schema import Monitoring, NodeSettings
-from lmedge_proxy.backends.reach import without_secrets
-from lmedge_proxy.monitoring.fetching import Client, Unreadable, basic_authentication, fetch
+from lmedge_proxy.backends.transport import without_secrets
+from lmedge_proxy.monitoring.fetching import Unreadable, basic_authentication, fetch
 from lmedge_proxy.monitoring.instances import canonical, names_of, spellings
 from lmedge_proxy.monitoring.queries import RANK_LABEL, queries_for
 from lmedge_proxy.monitoring.sample import Sample, is_mis_scaled, reading_of
@@ -43,7 +44,7 @@ class _Found(NamedTuple):
 
 
 async def read_prometheus(
-    client: Client, settings: Monitoring, nodes: Sequence[NodeSettings]
+    client: ClientSession, settings: Monitoring, nodes: Sequence[NodeSettings]
 ) -> tuple[dict[str, Sample], list[str]]:
     """A sample for each node, by name, and the faults. A query that fails leaves the others standing."""
     url, queries = settings.prometheus or "", queries_for(settings)
@@ -79,7 +80,7 @@ async def read_prometheus(
     return samples, [f"Monitoring: Prometheus at {redacted(url)} {problem}." for problem in sorted(set(problems))]
 
 
-async def _ask(client: Client, settings: Monitoring, quantity: str, query: str) -> list[_Series]:
+async def _ask(client: ClientSession, settings: Monitoring, quantity: str, query: str) -> list[_Series]:
     # The look-back also keeps stale samples out of a user's own expression, whose result has no age.
     params = {"query": query, "lookback_delta": str(settings.stale_s)}
     status, body = await fetch(client, f"{settings.prometheus}/api/v1/query", settings.headers, params)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lmedge_router.state.resources import Reading
 
 _SHARES = ("cpu_free", "gpu_free")
-# A rate overshoots a little. Further out, the query has other units.
+# A share may be this far out of range, since rates overshoot. Further out, the query has other units.
 _OVERSHOOT = 0.5
 _LARGEST = 1e18
 

@@ -146,10 +146,6 @@ class Discovery:
             watch.wanted.set()
         await _until_set([watch.next_round for watch in watches], _REFRESH_S)
 
-    async def relist(self, node: Node) -> None:
-        """Brings the node's tags up to date, by a question that is sent after this call. Raises NoAnswer."""
-        self.apply(node, await self.backend(node).list_tags(self._cluster.settings.access.cloud_models))
-
     def suspect(self, node: Node, fault: str) -> None:
         """Another replica cannot reach the node. Its own link may be the cause, so the node gets one poll to answer."""
         if node.healthy and (watch := self._watches.get(node.name)) and not watch.suspicion:

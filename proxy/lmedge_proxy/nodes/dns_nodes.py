@@ -18,7 +18,7 @@ from lmedge_proxy.backends.shortages import shortage
 logger = logging.getLogger(__name__)
 
 _WAIT_S = 2.0
-# These are answers. Any other error is the resolver's failure, and says nothing of the name.
+# These errors mean that the name has no address. Any other is the resolver's own failure.
 _NO_ADDRESS = (socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME))
 
 
@@ -39,7 +39,7 @@ class DnsNodes:
         return [host for host in dict.fromkeys(self._names()) if self._answers.get(host) == []]
 
     async def resolved(self, settings: Settings) -> Settings:
-        """With nodes in place of the names. A name whose lookup fails or is slow keeps its last addresses."""
+        """Returns the settings with nodes in place of names. A name whose lookup fails or is slow keeps its nodes."""
         self.listed = settings.nodes
         ports = {urlsplit(entry.url).port for entry in self.listed if entry.dns}
         # An entry without `dns` is looked up too, if it could be one of the same servers.
@@ -86,7 +86,7 @@ class DnsNodes:
 
 
 def _look_up(host: str) -> asyncio.Future[list[str] | Exception]:
-    """In a thread of its own: a lookup cannot be cancelled, and one that hangs must not hold up a pool or the exit."""
+    """Each lookup has its own thread, since one that hangs cannot be cancelled and must not hold up the exit."""
     answer: Future[list[str] | Exception] = Future()
     answer.set_running_or_notify_cancel()
 

@@ -51,7 +51,7 @@ class Observations(Struct):
     gpu_bytes: int | None = None
     resources: Reading | None = None  # of the whole node, at dispatch
     slowdown: float | None = None  # how many times slower others' work was expected to make it
-    # The rest is Ollama's own account.
+    # The fields from here on are the node's own account.
     prompt_tokens: int | None = None
     response_tokens: int | None = None
     load_s: float | None = None

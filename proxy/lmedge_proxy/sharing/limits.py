@@ -18,7 +18,7 @@ from lmedge_router.buffer.link import RedisLink
 _RENEWALS = 4
 _CALLS_AT_ONCE = 16
 _MOST_RELEASED = 1_024
-# A client can come back before another replica has released its last request.
+# A request at the limit is tried again after this long, since another replica may be about to release its last one.
 _RELEASE_S = 0.03
 
 
@@ -31,7 +31,7 @@ class SharedQuotas(Quotas):
             for name in ("take.lua", "renew.lua")
         )
         self._ids = (f"{link.replica}:{number}" for number in itertools.count())
-        # By the key's name. Keys without limits too, since a reload may give them one.
+        # The requests under way, by the key's name. Keys without limits are included, since a reload may give them one.
         self._held: defaultdict[str, set[str]] = defaultdict(set)
         self._released: defaultdict[str, set[str]] = defaultdict(set)
         self._calls = asyncio.Semaphore(_CALLS_AT_ONCE)
@@ -94,14 +94,14 @@ class SharedQuotas(Quotas):
         if given == 0:
             raise too_many(key)
         if key.requests_per_minute:
-            self._note_left(key, left - (given > 0), self._clock())
+            self._buckets[key.name] = left - (given > 0), self._clock()
             if given < 0:
                 raise too_fast(key.requests_per_minute, left)
         return True
 
     async def _ask(self, key: Key, ids: Sequence[str], per_minute: float) -> tuple[int, float]:
         async with self._calls:
-            # What this replica knows makes up for a Redis that was away, or came back empty.
+            # This replica's own count is sent along, for a Redis that was away or came back empty.
             limits = (key.concurrency or 0, per_minute, self._left(key, self._clock()))
             lists = map(msgspec.json.encode, (ids, self._released.get(key.name, ())))
             with self._link.in_use():
@@ -110,7 +110,7 @@ class SharedQuotas(Quotas):
 
     @contextlib.contextmanager
     def _places(self, name: str | None, count: int) -> Iterator[list[str]]:
-        """Ids that are released at the end, whether or not Redis is known to have given them."""
+        """Yields ids for requests under way. They are released at the end, even if Redis may not have recorded them."""
         ids, key = list(itertools.islice(self._ids, count)), key_of(name, self._settings())
         try:
             yield ids

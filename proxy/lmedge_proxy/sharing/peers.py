@@ -17,4 +17,4 @@ class Peers:
         return await look()
 
     async def labelled(self, before: Trace, correct: bool, run: str | None = None) -> None:
-        """Passes a label on."""
+        """Sends a label to the other replicas."""

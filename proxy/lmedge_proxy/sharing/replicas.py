@@ -20,7 +20,7 @@ from lmedge_router.buffer.link import RedisLink
 
 logger = logging.getLogger(__name__)
 
-# A trace is sent a moment after its reply ends, and its replica may be busy.
+# A missing trace is looked for again after each of these pauses, since its replica sends it just after the reply.
 _PAUSES_S = (0.025, 0.05, 0.125, 0.3)
 
 
@@ -36,7 +36,7 @@ class Replicas(Peers):
         self._greet()
 
     async def follow(self) -> None:
-        # Until then the learner cannot say which traces it has had from the registry.
+        # The learner must first list the registry, so that it does not learn a trace from both there and Redis.
         await self._learner.listed.wait()
         await self.stream.keep_reading()
 
@@ -80,7 +80,7 @@ class Replicas(Peers):
                 self._recorder.keep(trace)
                 self._learner.observe_shared(trace)
             case messages.Labelled():
-                # A replica's own as well: if two disagree, all end with the one that Redis got last.
+                # A replica applies its own labels too. If two disagree, all end with the one that Redis got last.
                 await self._take_label(message, heard.sent)
             case messages.Joined():
                 if heard.age_s < node_state.FRESH_S:

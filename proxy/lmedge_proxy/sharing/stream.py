@@ -1,4 +1,4 @@
-"""The Redis Stream that carries findings between replicas.
+"""The Redis Stream that carries messages between replicas.
 
 An entry may be written twice, and read twice. Each replica numbers its entries and sends them in order, so a reader
 takes only those with a higher number than the last that it had from that replica.
@@ -26,7 +26,7 @@ _KEPT_S = 86_400
 _MOST_BYTES = 64 * 1024
 _BATCH = 100
 _GATHER_S = 0.02
-# A longer wait would pass for a dead connection.
+# A read blocks for less than the socket's timeout, or it would be taken for a dead connection.
 _BLOCK_MS = int(TIMEOUT_S * 600)
 _DECODER: msgspec.json.Decoder[ReplicaMessage] = msgspec.json.Decoder(ReplicaMessage)
 
@@ -113,7 +113,7 @@ class Stream:
 
     def _link_changed(self) -> None:
         if not self._link.fault:
-            # It may be another server, whose ids are lower.
+            # Reading starts over, since Redis may now be another server, whose ids are lower.
             self._cursor = (0, 0)
             self._back.set()
             self._due.set()
@@ -161,7 +161,8 @@ class Stream:
                     if self._is_new(fields[b"replica"], int(fields[b"number"])):
                         age_s = max(now_ms - at_ms + int(fields[b"held_ms"]), 0) / 1000
                         own = fields[b"replica"] == self._link.replica.encode()
-                        # Of its own, a replica needs only the labels, for their order.
+                        # Of its own messages a replica reads only labels, so that all replicas apply those in one
+                        # order.
                         if not own or fields[b"finding"].startswith(b'{"type":"labelled"'):
                             heard.append(Heard(_DECODER.decode(fields[b"finding"]), age_s, own, now - age_s))
                 except (KeyError, ValueError, OverflowError, RecursionError, msgspec.DecodeError):

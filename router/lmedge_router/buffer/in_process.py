@@ -38,10 +38,3 @@ class InProcessBuffer(EpochBuffer):
                 streams[placement.node] += 1
                 started.append(placement)
         return started
-
-    async def open(self) -> None:
-        """There is nothing to connect to."""
-
-    async def close(self) -> None:
-        self._waiting.clear()
-        self._running.clear()

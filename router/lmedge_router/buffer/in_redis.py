@@ -66,7 +66,6 @@ class RedisBuffer(InProcessBuffer):
             await asyncio.wait([self._listener], timeout=0.5)
         with contextlib.suppress(BufferUnavailable):
             await self._ledger.sync([], [], leaving=True)
-        await super().close()
 
     def add(self, ticket: Ticket) -> None:
         self._unsent.add(ticket.id)

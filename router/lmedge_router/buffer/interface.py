@@ -40,7 +40,7 @@ class EpochBuffer(ABC):
 
     @property
     def replicas(self) -> int:
-        """How many share it, as last heard."""
+        """How many replicas share the buffer, as last heard."""
         return 1
 
     @property
@@ -62,12 +62,6 @@ class EpochBuffer(ABC):
     @abstractmethod
     async def commit(self, placements: Sequence[Placement], slots: Mapping[str, int]) -> list[Placement]:
         """Starts those placements whose ticket still waits and whose node has a slot, atomically."""
-
-    @abstractmethod
-    async def open(self) -> None: ...
-
-    @abstractmethod
-    async def close(self) -> None: ...
 
     def now(self) -> float:
         """The clock for the times in this buffer's tickets and placements."""

@@ -37,7 +37,7 @@ class Rejection(IntEnum):
     FAILED_TO_LOAD = auto()
     FAILED_HERE = auto()
     ROUND_TRIP = auto()
-    BENCHED = auto()
+    BENCHED = auto()  # its circuit breaker is open. Each name is a label and a stored key, so this one stays.
     MEMORY_IN_USE = auto()
     AVOIDED = auto()
     NOT_PREFERRED = auto()
@@ -70,7 +70,7 @@ class Assessment:
             self.failed_to_load = self.load & (listed_bytes >= candidates.too_large_bytes[candidates.node])
         if candidates.has_memory_limits:
             self._too_large = self.fresh_bytes > candidates.memory_bytes[candidates.node]
-        # These fit only as they are loaded now.
+        # These candidates fit only with the window that they have now, so they must not be loaded again.
         self.no_reload = self._too_large
         if np.count_nonzero(oversized := windows.largest > windows.ceiling):
             self.no_reload = self._too_large | (oversized & (windows.needed > windows.ceiling))
@@ -99,7 +99,7 @@ class Assessment:
 
     @property
     def has_loadable(self) -> bool:
-        """Whether some candidate is allowed whose size has not just failed to load."""
+        """Whether some allowed candidate is smaller than any load that has lately failed on its node."""
         return bool((self.allowed & ~self.failed_to_load).any())
 
     def holds_for(self, tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats) -> bool:
@@ -144,7 +144,7 @@ class Assessment:
                 self._prefer(~tripped, Rejection.BENCHED)
         # A window that the answer may outgrow will do only when there is no other.
         self._prefer(windows.needed <= windows.largest, Rejection.CONTEXT)
-        # A reading is of one moment, so with nowhere else to go the node itself is left to decide.
+        # A reading of free memory soon goes stale, so a ticket with no other candidate may still try the load.
         if _any_known(candidates.available_bytes):
             short = self.load & (self.fresh_bytes > candidates.available_bytes[candidates.node])
             self._prefer(~short, Rejection.MEMORY_IN_USE)
@@ -165,7 +165,7 @@ class Assessment:
             self._reasons.append((otherwise, self.allowed))
 
     def _prefer(self, kept: Flags, otherwise: Rejection) -> None:
-        """As `_keep`, but for a ticket that would have nothing left."""
+        """Works as `_keep` does, except that a ticket which would have no candidate left keeps those that it has."""
         if np.count_nonzero(kept) < kept.size:
             self._keep(_unless_none(self.allowed, kept), otherwise)
 
@@ -183,7 +183,7 @@ def _any_known(limits: Floats) -> bool:
 def in_batches(
     tickets: Sequence[Ticket], cluster: ClusterView, resident_window: Floats, known: Assessment | None = None
 ) -> Iterator[Assessment]:
-    """All against the windows that are resident now, even if some tickets are placed before the rest are read."""
+    """Every batch is assessed against the windows resident now, even if tickets are placed before it is read."""
     if known and known.holds_for(tickets, cluster, resident_window):
         return iter([known])
     resident_window = resident_window.copy()

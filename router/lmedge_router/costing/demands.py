@@ -14,7 +14,7 @@ _POOLS_KEPT = 256
 
 
 class Demands:
-    """What differs only by ticket is a single column, which broadcasts. `by_row` spreads tags over their nodes."""
+    """A value that is the same for all tags is one column, which broadcasts. `by_row` spreads tags over nodes."""
 
     def __init__(self, tickets: Sequence[Ticket], candidates: Candidates) -> None:
         self._tag_of_row = candidates.tag

@@ -25,7 +25,7 @@ class Block(IntEnum):
 
 
 class CostEstimate:
-    """It is valid until the occupancy changes. A policy adds its prices, and says how it ranks the candidates."""
+    """An estimate is valid until the occupancy changes. A policy adds its prices, and sets `rank`."""
 
     others_s: Floats | None = None
     energy_s: Floats | None = None
@@ -63,7 +63,7 @@ class CostEstimate:
 
     @classmethod
     def alone(cls, assessment: Assessment) -> "CostEstimate":
-        """The first ticket on an idle cluster."""
+        """The estimate for the assessment's first ticket, if the cluster were idle."""
         return cls(assessment, 0, Occupancy(assessment.cluster, assessment.tickets[0].arrival, ()))
 
     @property
@@ -72,12 +72,12 @@ class CostEstimate:
 
     @property
     def hopeless(self) -> bool:
-        """A candidate that is ruled out by a load that is only planned is still a hope."""
+        """Whether no candidate can take the ticket. One that only a planned load rules out may still come free."""
         return not (self.allowed | (self.assessment.allowed[self.i] & self._unloaded)).any()
 
     @cached_property
     def memory_bytes(self) -> Floats:
-        """What is loaded already has been measured, which beats any trees."""
+        """A loaded model's memory has been measured, so that figure is used in place of the prediction."""
         loaded_bytes: Floats = self.occupancy.residency.memory_bytes
         return np.where(self.load, self.assessment.fresh_bytes[self.i], loaded_bytes)
 
@@ -92,6 +92,9 @@ class CostEstimate:
             return None
         row = int(np.where(self.allowed, self.rank, np.inf).argmin())
         return row if self.allowed.item(row) else None
+
+    def chosen_tag(self) -> str | None:
+        return None if (row := self.first_choice()) is None else self.candidates.pairs[row][1].key
 
     def late_only_for_load(self) -> int | None:
         """The soonest free candidate that would meet the deadline once loaded, and would evict nothing in demand."""
@@ -124,12 +127,12 @@ class CostEstimate:
         return [block for block, holds in self._blocks.items() if holds[row]]
 
     def _share_nodes(self, sharing: Sharing) -> None:
-        """What only matters on a node with more than one slot."""
+        """Adds the slowdown and the limits that come from other streams, on nodes with more than one slot."""
         occupancy, memory_bytes = self.occupancy, self.memory_bytes
         self.decode_s = self.decode_s * sharing.slowdown
         self.network_s = self.network_s * sharing.congestion
         charged = occupancy.per_request | ~occupancy.in_use
-        # A load that needs a busy model gone would wait inside Ollama, where it could no longer be moved.
+        # A load that must evict a busy model is blocked: it would wait inside Ollama, where it cannot be moved.
         window = occupancy.in_use & self.load
         memory = charged & ((memory_bytes > sharing.free_bytes) | (self.load & (memory_bytes > sharing.room_bytes)))
         compute = charged & (self.candidates.compute_cores > sharing.free_cores)

@@ -35,7 +35,7 @@ class Sharing:
         self.set(slice(None), 1, 1, 0, 0, math.inf, math.inf, math.inf, math.inf)
 
     def set(self, rows: slice, *values: float) -> None:
-        """In the order of the attributes."""
+        """The values come in the order in which `__init__` names the attributes."""
         self._table.T[rows] = values
 
 
@@ -56,7 +56,7 @@ class Occupancy:
         size = len(candidates.pairs)
         self.streams, self.wait_s = np.zeros(size), np.zeros(size)
         self.full, self.in_use = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
-        self.sharing: Sharing | None = None  # until something runs on a node with several slots
+        self.sharing: Sharing | None = None  # None until something runs on a node with several slots
         self._taken: dict[int, _Taken] = defaultdict(_Taken)
         self.open_nodes = set(range(len(candidates.nodes)))  # where something may still start
         self.add_running(running)
@@ -87,7 +87,7 @@ class Occupancy:
         if self._is_serial(row):
             taken.serial_ends_s[runner := self._candidates.sharing_runner[row][0]] = wait_s + time_s
             if runner in taken.runners and len(taken.ends_s) < slots:
-                # It waits for its runner, and leaves the node's free slots to other tags.
+                # The ticket waits for its runner, and leaves the node's free slots to other tags.
                 self.planned[row] += 1
                 self._block_serial_runners(taken)
                 return
@@ -111,7 +111,7 @@ class Occupancy:
         taken.transfer_bytes += placement.transfer_bytes
         if self.per_request or row is None or not self.in_use[row]:
             taken.memory_bytes += predicted.memory_bytes
-            # At its peak, not on average: the prediction counts a load, which takes little.
+            # The candidate's peak is charged, since the predicted mean includes a load, which takes few cores.
             taken.cores += predicted.compute_cores if row is None else candidates.compute_cores.item(row)
         if row is not None and self._is_serial(row):
             taken.serial_ends_s[candidates.sharing_runner[row][0]] = left_s

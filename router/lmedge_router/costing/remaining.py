@@ -32,7 +32,7 @@ def remaining_s(placement: Placement, now: float, decode_tokens_s: float, spread
 
 
 def load_alone(placement: Placement) -> Placement:
-    """The placement of a request whose caller has left. It ends with its load, so a retry does well to wait for it."""
+    """The placement of a request whose client has left. Only its load is left to do, so it costs no more than that."""
     cost = replace(placement.chosen.cost, prefill_s=0.0, decode_s=0.0)
     return replace(placement, candidates=(replace(placement.chosen, cost=cost),), preemptible=False)
 

@@ -39,7 +39,7 @@ class Residency:
         self._price(node)
 
     def note_busy(self, node: int, in_use: set[int]) -> None:
-        """For a node with a slot to spare, where a load would begin at once and so evict an idle model."""
+        """Prices evictions again for a node with a free slot, where a load would evict an idle model at once."""
         if self.eviction_s[self._candidates.rows_of[node]].any():
             self._price(node, in_use)
 
@@ -51,7 +51,7 @@ class Residency:
         return sorted(rows, key=rank)
 
     def _held(self, node: int) -> dict[int, float]:
-        """Its runners' leading rows, and the chance that each is wanted again before it expires."""
+        """The first row of each runner on the node, and the chance that it is wanted again before it expires."""
         if node not in self._held_by_node:
             runners = self._candidates.resident_runners[node]
             self._held_by_node[node] = {row: self._chance_wanted(row) for row in runners}

@@ -1,4 +1,4 @@
-"""Puts a quote into words and plain numbers, and makes the placement that keeps them."""
+"""Puts a cost estimate into words and plain numbers, and makes the placement that keeps them."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -48,7 +48,7 @@ def breaker_open(node: Node, tag: Tag) -> str:
 
 
 def scored_candidates(estimate: CostEstimate) -> list[ScoredCandidate]:
-    """In the policy's order of preference, then the rejected."""
+    """The allowed candidates in the policy's order of preference, and then the rejected ones."""
     rejection = estimate.rejection()
     return _scored(estimate, _ranked(estimate, rejection).tolist(), rejection)
 
@@ -151,11 +151,8 @@ def _scored(estimate: CostEstimate, rows: Sequence[int], rejection: NDArray[np.i
         total_s = round(wait_s + load_s + prefill_s + decode_s + network_s + others_s + energy_s, 6)
         cores = mean_cores(candidates.compute_cores.item(row), exact[1], exact[2] + exact[3])
         cores = round(cores * demands.compute_factor.item(i, tag_index), 2)
-        (node, tag), reason, tokens = (
-            candidates.pairs[row],
-            rejection.item(row),
-            demands.answer_tokens.item(i, tag_index),
-        )
+        (node, tag), reason = candidates.pairs[row], rejection.item(row)
+        tokens = demands.answer_tokens.item(i, tag_index)
         memory_bytes, window = estimate.footprint(row)
         basis, accuracy_range = _how_known(estimate, row)
         scores.append(
@@ -189,15 +186,14 @@ def _floor_is_assumed(estimate: CostEstimate) -> bool:
 
 def _in_words(estimate: CostEstimate, row: int, reason: int, memory_bytes: float) -> str:
     (node, tag), assessment = estimate.candidates.pairs[row], estimate.assessment
+    accuracy = assessment.accuracy.item(estimate.i, row)
     match reason:
         case Rejection.ACCURACY if _how_known(estimate, row)[0] == "assumed":
             return "its assumed accuracy is below the floor"
         case Rejection.ACCURACY if _floor_is_assumed(estimate):
-            return f"accuracy {assessment.accuracy.item(estimate.i, row):.3f} is below the floor, which is assumed"
+            return f"accuracy {accuracy:.3f} is below the floor, which is assumed"
         case Rejection.ACCURACY:
-            return (
-                f"accuracy {assessment.accuracy.item(estimate.i, row):.3f} is below the floor of {estimate.floor:.3f}"
-            )
+            return f"accuracy {accuracy:.3f} is below the floor of {estimate.floor:.3f}"
         case Rejection.NODE_DOWN:
             return f"the node is down: it {node.fault}"
         case Rejection.MEMORY:

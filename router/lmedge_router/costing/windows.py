@@ -13,9 +13,9 @@ from lmedge_router.costing.demands import Demands
 from lmedge_router.state.candidates import Candidates, Floats
 
 _LEAST_ROOM_TOKENS = 512
-# Many clients send a huge max_tokens to mean "no limit". This much of one is worth a reload,
+# Many clients send a huge max_tokens to mean "no limit", so only this much of it can cause a reload.
 _WORTH_A_RELOAD_TOKENS = 2_048
-# and one up to this size is given in full by a load that happens anyway.
+# A load that happens anyway makes room for all of a max_tokens up to this size.
 _WORTH_MEMORY_TOKENS = 8_192
 
 
@@ -23,7 +23,7 @@ class Windows(NamedTuple):
     keep_at: Floats  # a resident window of this size or more is kept
     fresh: Floats  # the size to load otherwise
     ceiling: Floats  # the largest that a load may ask for
-    largest: Floats  # the same, or the resident window
+    largest: Floats  # the ceiling, or the resident window if that is larger
     needed: Floats  # the prompt and its predicted answer, or the client's num_ctx
     room: Floats  # what is set aside for the answer, by tag
 

@@ -54,7 +54,7 @@ class PieceEstimate(NamedTuple):
 
 
 def piece_estimates(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, Ahead]) -> list[PieceEstimate]:
-    """The soonest first, and the rejected last."""
+    """One estimate for each node that lists the ticket's tag: the soonest first, and the rejected last."""
     key, tokens = ticket.predictions.tags[0], ticket.predictions.prompt_tokens[0]
     listed = [(node, node.tags[key]) for node in nodes if key in node.tags and ticket.node in (None, node.name)]
     rates = [node.embedding.tokens_s(tag, tokens) for node, tag in listed]

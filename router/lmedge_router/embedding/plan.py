@@ -12,7 +12,7 @@ from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement, Ticket
 
 _CANDIDATES_KEPT = 8
-# For each tag, beyond one ticket a node. A node this many times slower than the best is of little help.
+# A batch queues this many pieces beyond one for each node. A node this many times slower than the best helps little.
 LOOKAHEAD = 16
 # A piece that overruns is expected to go on for this share of the time that it has had.
 _OVERRUN = 0.5
@@ -56,7 +56,7 @@ def plan_embeddings(
 
 
 def next_look_at(running: Sequence[Placement], now: float) -> float | None:
-    """A ticket may be passing up a free node for one whose piece goes on and on."""
+    """When to plan again. A ticket may be waiting for a busy node whose piece runs far past its prediction."""
     ends = (now + max(_remaining_s(placement, now), _SOONEST_LOOK_S) for placement in running)
     return min(ends, default=None)
 

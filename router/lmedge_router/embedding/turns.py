@@ -11,7 +11,7 @@ Party = tuple[str, ...]
 _LEVELS = 3
 # As for chat, ten seconds of waiting make up for one of work.
 _WAIT_PER_WORK = 10.0
-# Of one user's tickets that are alike. It bounds the time of an epoch.
+# At most this many similar tickets of one user are put in order, which bounds the time of an epoch.
 _MOST_SEEN = 128
 
 

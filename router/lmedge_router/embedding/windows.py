@@ -46,7 +46,7 @@ def is_loaded(window: Window, node: Node, tag: Tag) -> bool:
 
 
 def widest_window(node: Node, tag: Tag) -> int:
-    """A power of two where memory is the limit, so that it does not move with every measurement."""
+    """The window is a power of two where memory limits it, so that it does not move with every measurement."""
     demand, limit_bytes = node.footprint.demand(tag), (node.settings.memory_gb or math.inf) * 1e9
     fits = (limit_bytes - demand.fixed_bytes) / demand.bytes_per_token
     is_whole = fits >= tag.context_limit or not node.traits_of(tag).sets_window

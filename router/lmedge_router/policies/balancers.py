@@ -37,18 +37,17 @@ class LeastConnections(Greedy):
 
     def rank(self, estimate: CostEstimate) -> Floats:
         off_best = np.abs(estimate.assessment.accuracy[estimate.i] - estimate.assessment.best[estimate.i])
-        return _places(
-            (_lots(estimate, estimate.candidates.node), estimate.occupancy.streams, estimate.blocked, off_best)
-        )
+        lots = _lots(estimate, estimate.candidates.node)
+        return _places((lots, estimate.occupancy.streams, estimate.blocked, off_best))
 
 
 def _places(keys: tuple[np.ndarray, ...]) -> Floats:
-    """The last key counts most."""
+    """Each candidate's place in the order of these keys, of which the last counts most."""
     return np.lexsort(keys).argsort().astype(float)
 
 
 def _lots(estimate: CostEstimate, numbers: Ints) -> Floats:
-    """Evenly spread between 0 and 1, and the same for one ticket in every epoch and process."""
+    """Pseudo-random numbers from 0 to 1, which are the same for one ticket in every epoch and process."""
     mixed = numbers.astype(np.uint64) + np.uint64(zlib.crc32(estimate.ticket.id.encode()) << 32)
     for _ in range(3):
         mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)

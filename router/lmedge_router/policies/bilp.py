@@ -21,7 +21,7 @@ _CHOICES_PER_S = 20_000
 
 class Solved(NamedTuple):
     placements: list[Placement]
-    proved: bool  # otherwise the heuristic has stood in, or the solver's best so far
+    proved: bool  # to be the best plan; otherwise it is the heuristic's, or the solver's best so far
 
 
 class Bilp(Paper):
@@ -51,7 +51,7 @@ def solve(tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Solved
 
 
 def objective(placements: Sequence[Placement]) -> tuple[int, float]:
-    """The least is the best. The time is the paper's, with no load."""
+    """A lower value is a better plan. The time is the paper's, which leaves out loads."""
     return -len(placements), sum(p.chosen.predictions.time_s - p.chosen.cost.load_s for p in placements)
 
 

@@ -1,4 +1,4 @@
-"""The frame of every baseline: tickets go in some order, and each takes its first choice if that can start now."""
+"""The base of every baseline policy: tickets go in some order, and each takes its first choice if that is free."""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,7 +22,7 @@ class Greedy(Policy):
 
     @abstractmethod
     def rank(self, estimate: CostEstimate) -> Floats:
-        """The least is the first choice."""
+        """The candidate with the lowest rank is the first choice."""
 
     def order(self, batches: Iterable[Assessment]) -> Iterable[tuple[Assessment, int]]:
         """The batches come in order of arrival."""

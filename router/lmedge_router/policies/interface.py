@@ -11,7 +11,7 @@ from lmedge_router.ticket import Placement, Ticket
 
 
 class Policy(ABC):
-    fixed_epochs: ClassVar[bool] = False  # unless routing.epochs says otherwise
+    fixed_epochs: ClassVar[bool] = False  # it plans only at the end of each epoch, unless routing.epochs is set
     slow: ClassVar[bool] = False  # it must not run on an event loop
     looks_ahead: ClassVar[bool] = False  # it may leave a slot idle, to wait for a better one
 
@@ -22,4 +22,4 @@ class Policy(ABC):
 
     @abstractmethod
     def estimates(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
-        """Each ticket's ranked candidates. A quote is valid only until the next is taken."""
+        """Each ticket's ranked candidates. An estimate is valid only until the next is taken."""

@@ -33,7 +33,7 @@ class Lookahead(Policy):
         return epoch.placements
 
     def estimates(self, tickets: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
-        return _Epoch(cluster, now).run(tickets, to_the_end=True) if tickets else iter(())
+        return _Epoch(cluster, now).run(tickets, to_the_end=True, known=None) if tickets else iter(())
 
 
 class _Epoch:
@@ -43,9 +43,7 @@ class _Epoch:
         self.occupancy = Occupancy(cluster, now, self._preemption.staying)
         self.placements: list[Placement] = []
 
-    def run(
-        self, tickets: Sequence[Ticket], to_the_end: bool, known: Assessment | None = None
-    ) -> Iterator[CostEstimate]:
+    def run(self, tickets: Sequence[Ticket], to_the_end: bool, known: Assessment | None) -> Iterator[CostEstimate]:
         occupancy, prices = self.occupancy, Prices(self.occupancy)
         prices.surcharge_s = self._preemption.lost_s()
         turns = Turns(tickets, occupancy, self._shares_cached, known)

@@ -17,15 +17,16 @@ from lmedge_router.ticket import Ticket
 
 # A ticket has waited long at this many times its own cost, and is overdue at half of max_wait_s.
 _LONG_WAIT = 10.0
-# Such tickets may pass only so many shorter ones: a share of all recent requests, and if overdue some more. Under
-# overload all tickets grow old, and serving them by age would make every short request wait as long as the longest.
+# Old tickets may overtake only a limited number of shorter ones: this share of recent requests, and this many more if
+# overdue. Under overload all tickets grow old, and serving by age would make short requests wait for long ones.
 _PASSED_SHARE, _MORE_IF_OVERDUE = 0.03, 20
-# To pass any counts as this many, so that one short ticket is not passed again and again.
+# Overtaking is charged as at least this many tickets, so that one short ticket is not overtaken again and again.
 _LEAST_PASSED, _MOST_PASSED = 5, 60
-# With so few that have waited long, or a backlog of so small a share of max_wait_s, there is no overload to fear.
-# A ticket that has used up this share of max_wait_s then goes first, whatever the ration.
+# The queue is calm if at most _FEW_OLD tickets are old, or its work is under _SMALL_BACKLOG of max_wait_s. A ticket
+# that has waited _LAST_CALL of max_wait_s then goes first, whatever the limit on overtaking.
 _FEW_OLD, _SMALL_BACKLOG, _LAST_CALL = 6, 0.25, 0.8
-# On a fast node that is hundreds of answers later. So it also goes at this many times its cost, if as few have.
+# A fast node finishes hundreds of requests before _LAST_CALL applies. So a ticket also goes first once it has waited
+# this multiple of its cost, if at most _FEW_OLD have.
 _STARVED_WAIT = 30.0
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
@@ -33,7 +34,7 @@ _FAIRNESS = 2.0
 
 class Order(NamedTuple):
     turns: list[int]
-    passed: dict[int, int]  # for those put first for their age, how many shorter tickets that passes
+    passed: dict[int, int]  # for each ticket that goes first for its age, how many shorter tickets it overtakes
 
 
 def order(
@@ -41,7 +42,7 @@ def order(
 ) -> Order:
     """`least_s` is each ticket's least cost on an idle cluster, and `swap_s` the part of it that is for loading."""
     result, usage_s = Order([], {}), cluster.history.usage_s
-    # A later deadline than this is met even at the back of the queue.
+    # A deadline after this time is met even from the back of the queue, so it gives no priority.
     near = now + cluster.routing.max_wait_s / 2 + sum(least_s)
     by_length = np.lexsort(([ticket.arrival for ticket in tickets], least_s)).tolist()
     first: set[int] = set()

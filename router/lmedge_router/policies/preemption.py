@@ -12,7 +12,7 @@ from lmedge_router.state.candidates import Candidates, Floats
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement
 
-# Enough that a chat takes an idle node that is as good.
+# The cost of preempting: just enough that a chat prefers an idle node that is as good.
 _LOST_S, _LOST_SHARE = 0.05, 0.1
 
 
@@ -39,7 +39,7 @@ class Preemption:
         return lost_s
 
     def place(self, estimate: CostEstimate, row: int, passed: int) -> Placement:
-        """For a row that is free but for such work. The placement names whatever is in its way."""
+        """Places a chat on a row that only background work holds. The placement names the work to cancel."""
         node = self._candidates.node.item(row)
         if self._as_it_is is None or not (self._yielding.get(node) or self._displaced[node]):
             return placement(estimate, row, passed=passed)
@@ -51,7 +51,7 @@ class Preemption:
         # A runner that takes one request at a time is freed only by the request that has it.
         if self._candidates.runner_slots[row] == 1:
             self._yielding[node].sort(key=lambda each: self._row(each) in self._candidates.sharing_runner[row])
-        # For a slot one will do, and the one that started last has least to lose.
+        # If only a slot is lacking, one request is cancelled: the one that started last, which has least to lose.
         kept = -1 if blocks in ([], [Block.SLOTS]) else 0
         self._displaced[node] += tuple(running.ticket_id for running in self._yielding[node][kept:])
         del self._yielding[node][kept:]

@@ -14,7 +14,7 @@ _MOST_BUSY = 0.9
 _FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
 # Estimates of speed differ by this much between nodes that are alike.
 _CLEARLY_FASTER = 1.25
-# A node's first request may take any time, so waiting for it is charged this, and as much for each second so far.
+# An unmeasured node may take any time, so waiting for it costs this, and as much again for each second it has run.
 _UNMEASURED_S = 3.0
 # Nobody waits for background work, so the harm that it does outweighs its own time.
 _HARM_S, _HARM_WEIGHT = 30.0, 10.0
@@ -27,7 +27,7 @@ class Prices:
         self._occupancy, cluster = occupancy, occupancy.cluster
         self._candidates = candidates = cluster.candidates
         busy = np.minimum(cluster.history.busy, _MOST_BUSY)
-        # On a node that is mostly busy, a queue outlasts those now in it.
+        # Waiting costs more on a node that is mostly busy, since its queue will also delay later requests.
         self._crowding = (cluster.routing.lambda_ * busy / (1 - busy)).take(candidates.node)
         self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
         self._risk_s: Floats | None = None
@@ -52,7 +52,7 @@ class Prices:
         return self._occupancy.cluster.routing.energy_weight * watts
 
     def choose(self, estimate: CostEstimate, behind: Floats | None) -> int | None:
-        """Prices the quote, and returns its cheapest allowed row. `behind` counts each node's later tickets."""
+        """Prices the estimate, and returns its cheapest allowed row. `behind` counts each node's later tickets."""
         eviction_s = estimate.load * self._occupancy.residency.eviction_s
         others_s = estimate.wait_s * self._crowding + eviction_s + self.surcharge_s
         if self._risk_s is not None:
@@ -68,7 +68,7 @@ class Prices:
             return None
         if behind is not None:
             delay_s = estimate.time_s * behind.take(self._candidates.node) * self._delay_price
-            # This is a reason to take a slot that is idle, never to queue for a slower node: others will fill that.
+            # The delay to others may send a ticket to an idle slot, but never into a slower node's queue.
             delay_s[estimate.blocked] = delay_s[row]
             others_s += delay_s
             estimate.rank += delay_s
@@ -83,13 +83,12 @@ class Prices:
         ticket, candidates = estimate.ticket, self._candidates
         for load in self._abandoned:
             if (load.owner, load.user, load.prefixes) == (ticket.owner, ticket.user, ticket.prefixes):
-                return np.where(
-                    estimate.load & ~candidates.measured[candidates.node], self._occupancy.now - load.at, 0.0
-                )
+                unknown = estimate.load & ~candidates.measured[candidates.node]
+                return np.where(unknown, self._occupancy.now - load.at, 0.0)
         return estimate.blocked * risk_s
 
     def _invest(self, estimate: CostEstimate, others_s: Floats, row: int) -> int | None:
-        """Judged by one request alone, a fast node that is cold would never be worth warming."""
+        """Credits a load on a faster node with what later requests will gain. For one request it would never pay."""
         run_s = estimate.assessment.run_s[estimate.i]
         if estimate.energy_s is not None:
             run_s = run_s * (1 + self._s_per_s)
@@ -109,9 +108,8 @@ class Prices:
         # A load may push out any model on its node, and that model's cache with it.
         at_risk_s = np.zeros(len(self._candidates.nodes))
         np.maximum.at(at_risk_s, node, wipe_s * (self._occupancy.residency.window > 0))
-        return np.where(
-            estimate.load, _HARM_S + _HARM_WEIGHT * (estimate.load_s + eviction_s) + at_risk_s[node], wipe_s
-        )
+        load_harm_s = _HARM_S + _HARM_WEIGHT * (estimate.load_s + eviction_s) + at_risk_s[node]
+        return np.where(estimate.load, load_harm_s, wipe_s)
 
     def _wipes(self) -> Floats:
         """The harm of taking a slot whose cache holds a live conversation."""

@@ -38,14 +38,14 @@ class Turns:
         )
         self._turns, self.usable = turns, self.usable[turns]
         self.passed = {tickets[i].id: count for i, count in passed.items()}
-        # To delay background work is no harm.
+        # Only chats are counted, since delaying background work does no harm.
         chats = np.array([ticket.priority == "interactive" for ticket in tickets])
         so_far = (np.concatenate(shares) * chats[:, None])[turns].cumsum(axis=0)
         self.behind = so_far.take(np.arange(len(turns)) + HORIZON, axis=0, mode="clip") - so_far
 
     @cached_property
     def usable(self) -> Flags:
-        """For each turn and node."""
+        """Whether the ticket of each turn may use each node."""
         return np.concatenate([_usable(batch) for batch in self._batches])
 
     def __getitem__(self, turn: int) -> tuple[Assessment, int]:

@@ -25,7 +25,7 @@ _TINY_BILLIONS = 0.95
 
 
 class Candidates:
-    """Built afresh when a node's tags change. `refresh` keeps up with everything else."""
+    """The arrays are built afresh when a node's tags change. `Cluster.apply` calls `refresh` for any other change."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self.nodes = nodes
@@ -39,9 +39,9 @@ class Candidates:
         self.slots = np.array([node.slots for node in nodes])
         self.slots_by_name = {node.name: node.slots for node in nodes}
         self.memory_bytes = np.array([(limit.memory_gb or np.inf) * 1e9 for limit in limits])
-        # What others' work leaves just now.
+        # These three are what other programs leave free just now.
         self.cores, self.bandwidth_bytes_s, self.available_bytes = np.zeros((3, len(nodes)))
-        # A node that names no power must not look free.
+        # A node with no `watts` gets the mean of the others, or it would seem to cost no energy.
         known_watts = [limit.watts for limit in limits if limit.watts]
         usual_watts = sum(known_watts) / max(len(known_watts), 1)
         self.watts = np.array([limit.watts or usual_watts for limit in limits])
@@ -75,10 +75,12 @@ class Candidates:
             runner_rows[node.name, tag.weights].append(row)
         # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
         self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
-        self.resident_runners: list[list[int]] = [[] for _ in nodes]  # by their leading rows
+        self.resident_runners: list[list[int]] = [
+            [] for _ in nodes
+        ]  # for each node, the first row of each loaded runner
         self.crowded: set[int] = set()  # the nodes on which some load might push a model out
-        self.tag_columns: dict[tuple[str, ...], Ints] = {}  # kept for `Demands`
-        self.version = 0  # of the values that `refresh` sets
+        self.tag_columns: dict[tuple[str, ...], Ints] = {}  # a cache that `Demands` fills
+        self.version = 0  # goes up at each `refresh`, so that a stale assessment can be told
         self._optimism = 1.0
         for node in nodes:
             self.refresh(node)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-# OLLAMA_MAX_LOADED_MODELS, with one GPU or none.
+# This is the default of OLLAMA_MAX_LOADED_MODELS, with one GPU or none.
 _DEFAULT_MODELS = 3
 # Estimates of a model's memory are off by about this much.
 _SLACK = 1.02
@@ -56,6 +56,6 @@ class Capacity:
             self.too_large_bytes = math.inf
 
     def note_restart(self) -> None:
-        """It may come back with other settings."""
+        """What the node's evictions showed is forgotten, since it may come back with other settings."""
         self._has_evicted = False
         self._loads.clear()

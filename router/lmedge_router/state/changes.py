@@ -104,8 +104,6 @@ class Running(NodeChange):
 
 
 class Unloaded(NodeChange):
-    """The node is not polled at once, since Ollama replies before it has unloaded the model."""
-
     tag: Tag
 
     def apply_to(self, node: Node, now: float) -> Effects:
@@ -113,7 +111,7 @@ class Unloaded(NodeChange):
             return Effects.NONE
         node.load_events += 1
         node.resident.pop(self.tag.weights, None)
-        return Effects.REPLAN | Effects.SHARE
+        return Effects.REPLAN | Effects.SHARE  # not POLL, since Ollama replies before it has unloaded the model
 
 
 class Succeeded(NodeChange):
@@ -125,9 +123,7 @@ class Succeeded(NodeChange):
 
 
 class Failed(NodeChange):
-    """Opens the circuit breaker for `key`, which is a tag's or WHOLE_NODE."""
-
-    key: str
+    key: str  # of the circuit breaker that opens: a tag's, or WHOLE_NODE
     problem: str
     began: float
     bad_answer_to: str = ""  # a request's id, if its prompt may be the cause. Then it takes several requests.
@@ -139,12 +135,10 @@ class Failed(NodeChange):
 
 
 class FailedElsewhere(NodeChange):
-    """Another replica opened its circuit breaker, `age_s` ago."""
-
     key: str
     problem: str
     length_s: float
-    age_s: float
+    age_s: float  # since another replica opened its circuit breaker
 
     def apply_to(self, node: Node, now: float) -> Effects:
         node.breaker.adopt(self.key, self.problem, now - self.age_s, self.length_s)
@@ -153,9 +147,7 @@ class FailedElsewhere(NodeChange):
 
 
 class TooLarge(NodeChange):
-    """The node ran out of memory while it loaded the tag."""
-
-    tag: Tag
+    tag: Tag  # the node ran out of memory while it loaded this
     window: int
     age_s: float = 0.0
 
@@ -181,9 +173,7 @@ class Paced(NodeChange):
 
 
 class Observed(NodeChange):
-    """Finished generations. Those of weights that the node has since replaced teach nothing."""
-
-    rows: Sequence[Observation]
+    rows: Sequence[Observation]  # finished generations; those of weights since replaced teach nothing
 
     def apply_to(self, node: Node, now: float) -> Effects:
         for row in self.rows:
@@ -194,12 +184,10 @@ class Observed(NodeChange):
 
 
 class Embedded(NodeChange):
-    """An embedding model has run. `time_s` is None if it refused the input, which shows only its window."""
-
     tag: Tag
     widened_window: int
     tokens: float = 0.0
-    time_s: float | None = None
+    time_s: float | None = None  # None if the model refused the input, which shows only its window
     load_s: float = 0.0
 
     def apply_to(self, node: Node, now: float) -> Effects:

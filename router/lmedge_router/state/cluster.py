@@ -21,7 +21,7 @@ class ClusterView(NamedTuple):
     history: History
 
     def snapshot(self) -> "ClusterView":
-        """For a plan that is made in another thread, by a policy that reads only the history's numbers."""
+        """A copy for a plan in another thread. The history's copy is shallow: such a plan reads only its numbers."""
         return ClusterView(self.candidates.snapshot(), tuple(self.running), self.routing, copy.copy(self.history))
 
 
@@ -40,7 +40,7 @@ class Cluster:
         leaving = {node.settings.url: node for node in self.nodes.values() if node.name not in names}
         nodes = {}
         for entry in settings.nodes:
-            # A copy, since its running streams are known by the old name.
+            # A renamed node is copied, since its running streams are known by the old name.
             node = self.nodes.get(entry.name) or copy.copy(leaving.get(entry.url)) or Node(entry)
             node.reconfigure(entry)
             nodes[entry.name] = node
@@ -79,7 +79,7 @@ class Cluster:
         return ClusterView(self._candidates, running, self.settings.routing, self.history)
 
     def _rebuild(self) -> None:
-        """Put off until needed, since at start-up every node reports its tags at about the same time."""
+        """The candidates are rebuilt only when needed, since at start-up all nodes list their tags at once."""
         if not self._stale:
             return
         self._stale = False

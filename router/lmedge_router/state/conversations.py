@@ -15,7 +15,7 @@ Where = tuple[str, str]  # a node's name and a tag's key
 @dataclass(slots=True)
 class Cached:
     hashes: frozenset[str]
-    prefill_s: float  # to build it again
+    prefill_s: float  # the time that it would take to read the prompt again
     used_at: float
     number: int  # in the order of its runner's requests
     interactive: bool
@@ -93,12 +93,12 @@ class Conversations:
         self._remember(f"call {call_id}", tag)
 
     def tag_that_called(self, call_ids: Iterable[str], prefixes: Sequence[Prefix]) -> str | None:
-        """Some clients rewrite a call's id, and others the messages before it, so either will do."""
+        """A call is found by its id or by the messages before it, since some clients rewrite one or the other."""
         keys = [*(f"call {call_id}" for call_id in call_ids), *(prefix.hash for prefix in prefixes[-2:-1])]
         return next((self._tags[key] for key in keys if key in self._tags), None)
 
     def note_context(self, tokens_hash: int, tag: str) -> None:
-        """Python hashes whole numbers alike in every process."""
+        """The hash can come from another replica, since Python hashes whole numbers alike in every process."""
         self._remember(f"context {tokens_hash}", tag)
 
     def tag_of_context(self, tokens: tuple[int, ...]) -> str | None:

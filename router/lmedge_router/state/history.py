@@ -16,7 +16,7 @@ from lmedge_router.ticket import Placement
 
 _BUSY_S = 120.0
 _USAGE_S = 60.0
-# As long as Ollama keeps an idle model.
+# Demand for a model is remembered for as long as Ollama keeps an idle one.
 _DEMAND_S = 300.0
 _FIRST_SPREAD, _LARGEST_MISS, _MISSES_KEPT = 0.5, 1.5, 24
 _PRUNED_ABOVE = 1_024
@@ -48,18 +48,16 @@ class Fading:
 class History:
     def __init__(self, nodes: Mapping[str, Node]) -> None:
         self.conversations = Conversations()
-        self.busy = np.zeros(len(nodes))  # each node's recent share of slots in use
+        self.busy = np.zeros(0)  # each node's recent share of slots in use
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
         self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all" and "passed"
-        self._nodes = nodes
-        self._index = {name: i for i, name in enumerate(nodes)}
-        self._slots = np.array([node.slots for node in nodes.values()])
-        self._streams = np.zeros(len(nodes))
+        self._index: dict[str, int] = {}
         self._squared_miss = _FIRST_SPREAD**2
         self._misses = 1
         self._running: dict[str, Placement] = {}
         self._at: float | None = None
         self._counted: OrderedDict[str, bool] = OrderedDict()  # by ticket: whether it was only reported afterwards
+        self.reconfigure(nodes)
 
     def reconfigure(self, nodes: Mapping[str, Node]) -> None:
         """The arrays are replaced, not changed, since a plan in another thread may be reading them."""
@@ -92,7 +90,7 @@ class History:
                 self._started(placement, now)
 
     def observe_ended(self, placement: Placement, now: float) -> None:
-        """One that another replica has finished. If it was seen running, it has been counted."""
+        """Counts a placement that another replica has finished, unless it was seen running and so counted already."""
         if placement.node in self._nodes and placement.ticket_id not in self._counted:
             self._started(placement, now)
             self._ended(placement, now)

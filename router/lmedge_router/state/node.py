@@ -62,7 +62,7 @@ class Node:
         self.tags: dict[str, Tag] = {}
         self.traits: Mapping[str, NodeTraits] = {}
         self.resident: dict[str, Resident] = {}  # by weights
-        self.load_events = 0  # a listing asked for before the latest of these is out of date
+        self.load_events = 0  # counts loads and unloads: a listing asked for before the latest is out of date
         self.speed = NodeSpeed()
         self.embedding = EmbeddingSpeed()
         self.footprint = NodeFootprint(self.slots, settings.cores)
@@ -75,12 +75,12 @@ class Node:
         self._server_window = DEFAULT_WINDOW
 
     def reconfigure(self, settings: NodeSettings) -> None:
-        """Speeds and tags are kept. So is health, or those who wait would be refused before the next listing."""
+        """Speeds, tags and health are kept. Without its health, waiting requests would be refused until a poll."""
         before, self.settings = self.settings, settings
         self.name = settings.name
         self._count_slots()
         if (before.slots, before.cores) != (settings.slots, settings.cores):
-            # What a runner takes depends on both, and the next listing measures it again.
+            # A runner's footprint depends on both settings, so it is measured again.
             self.footprint = NodeFootprint(settings.slots or 1, settings.cores)
         if route_to(before) != route_to(settings):
             self.breaker = CircuitBreaker()
@@ -99,7 +99,7 @@ class Node:
 
     @property
     def free_bandwidth_bytes_s(self) -> float:
-        """An estimate was made beside others' traffic, so only a configured link has that taken off."""
+        """Others' traffic is taken off a configured link only, since a measured one was measured beside it."""
         bytes_s = self.bandwidth_bytes_s or math.inf
         return self.resources.bandwidth_left(bytes_s) if self.settings.bandwidth_mbps else bytes_s
 

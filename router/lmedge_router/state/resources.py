@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-# Others' work on all of a processor leaves this share of its speed: a runner's threads wait for each other.
+# Other programs that fill a processor leave a model this share of its speed, since its threads wait for each other.
 _LEAST_SPEED = 0.2
 # However busy, a processor or a link still gives us this share.
 _LEAST_SHARE = 0.1
-# A shorter write may have gone no further than the socket's buffer.
+# A quicker upload may have gone no further than the socket's buffer, so it does not measure the link.
 _LEAST_TRANSFER_S = 0.1
 _TRANSFERS_KEPT, _TRANSFER_LIFE_S = 5, 600.0
 
@@ -55,7 +55,7 @@ class _Transfer(NamedTuple):
 
 
 class Link:
-    """Goes by the best of the latest uploads, since a busy proxy or node only ever makes one look slower."""
+    """A link's speed is that of its best recent upload, since a busy proxy or node can only make one look slower."""
 
     def __init__(self) -> None:
         self._transfers: deque[_Transfer] = deque(maxlen=_TRANSFERS_KEPT)
@@ -71,6 +71,6 @@ class Link:
             self._transfers.clear()
 
     def note_time(self, now: float) -> None:
-        """A link that looks slow gets no large requests, so nothing else would show that it has recovered."""
+        """Old uploads are forgotten. A link that looks slow gets no large ones, so nothing would show its recovery."""
         while self._transfers and now - self._transfers[0].at > _TRANSFER_LIFE_S:
             self._transfers.popleft()

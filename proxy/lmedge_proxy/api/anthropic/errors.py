@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import msgspec
-
 from lmedge_proxy.errors import RequestError
 
 _TYPES = {
@@ -17,14 +15,10 @@ _TYPES = {
 }
 
 
-def error_object(error: RequestError, request_id: str) -> dict[str, Any]:
+def error_body(error: RequestError, request_id: str) -> dict[str, Any]:
     kind = _TYPES.get(error.status, "api_error" if error.status >= 500 else "invalid_request_error")
     # Anthropic has no code for this, so its clients look for these words before they shorten a conversation.
     opening = "prompt is too long: " if error.code == "context_length_exceeded" else ""
     more = {} if error.expected_wait_s is None else {"expected_wait_s": error.expected_wait_s}
     details = {"type": kind, "message": opening + error.message, "code": error.code, **more}
     return {"type": "error", "error": details, "request_id": request_id}
-
-
-def error_body(error: RequestError, request_id: str) -> bytes:
-    return msgspec.json.encode(error_object(error, request_id))

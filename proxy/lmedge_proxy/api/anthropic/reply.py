@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from lmedge_proxy.api.anthropic.errors import error_object
+from lmedge_proxy.api.anthropic.errors import error_body
 from lmedge_proxy.api.translation.blocks import Block, BlockReply, Json
 from lmedge_proxy.api.translation.packed_reasoning import packed
 from lmedge_proxy.errors import RequestError
@@ -28,7 +28,7 @@ class MessageReply(BlockReply):
         return self._framed({"type": "ping"})
 
     def fail(self, error: RequestError) -> bytes:
-        return self._framed(error_object(error, self._request_id))
+        return self._framed(error_body(error, self._request_id))
 
     def _whole(self, finished: Finished) -> Json:
         usage = _usage(finished.timings.prompt_tokens, finished.timings.answer_tokens)

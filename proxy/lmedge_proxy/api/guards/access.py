@@ -45,7 +45,7 @@ def offers_key(headers: Mapping[str, str]) -> bool:
 
 def _offered(headers: Mapping[str, str]) -> list[bytes]:
     scheme, _, token = headers.get("authorization", "").partition(" ")
-    # Either may be the one: an SDK insists on a bearer token, and a gateway may put its own there.
+    # Both headers are tried: an SDK insists on a bearer token, and a gateway may put its own there.
     texts = (token if scheme.lower() == "bearer" else "", headers.get("x-api-key", ""))
     return [_digest(sent) for text in texts if (sent := _as_sent(text).strip())]
 

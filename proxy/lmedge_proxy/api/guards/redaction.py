@@ -9,7 +9,7 @@ from lmedge_proxy.dispatch.dry_run import Explanation
 from lmedge_proxy.errors import RequestError
 from lmedge_router.costing.scoring import BREAKER_OPEN
 
-# This names a file, in the words of a library.
+# These messages are replaced whole, since they name a file in a library's own words.
 _WITHHELD = {
     "registry_unavailable": "The registry cannot be used. `lmedge status` and the log have the cause.",
 }
@@ -50,9 +50,8 @@ def public_trace(trace: dict[str, Any]) -> dict[str, Any]:
 
 def _public_rejection(reason: str | None) -> str | None:
     # The error that opened a circuit breaker may have been the node's reply to another client.
-    return reason and (
-        f"{BREAKER_OPEN} after a failure" if reason.startswith(BREAKER_OPEN) else _without_places(reason)
-    )
+    is_open = reason and reason.startswith(BREAKER_OPEN)
+    return f"{BREAKER_OPEN} after a failure" if is_open else reason and _without_places(reason)
 
 
 def _without_places(text: str) -> str:

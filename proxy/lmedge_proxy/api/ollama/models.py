@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -11,26 +11,27 @@ from msgspec.structs import asdict
 from lmedge_config.model_names import tag_key
 from lmedge_predictors.tag import CLOUD, Tag
 from lmedge_proxy.backends.entries import ROUTED, Entry, timestamp
+from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
-# In Ollama's order.
+# Capabilities are listed in this order, as Ollama lists them.
 _CAPABILITIES = ("completion", "tools", "insert", "vision", "embedding", "thinking")
 _LENGTHS = ("context_length", "embedding_length")
 
 
-def tag_list(allowed: AllowedModels, installed: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
+def tag_list(allowed: AllowedModels, backends: Mapping[str, Backend]) -> dict[str, Any]:
     """`auto` and its relatives come first, since clients start with the first model. Then the newest, as in Ollama."""
-    entries = {(tag_key(entry.name), entry.digest or entry.name): entry for at in installed.values() for entry in at}
+    entries = {(tag_key(e.name), e.digest or e.name): e for at in backends.values() for e in at.installed}
     tags = sorted(allowed.tags().values(), key=lambda tag: (-tag.modified_at, tag.key))
     listed = [_installed(tag, entries.get((tag.key, tag.digest)) or Entry(tag.name)) for tag in tags]
     return {"models": [_routed(allowed, name) for name in allowed.virtual()] + listed}
 
 
-def loaded_list(allowed: AllowedModels, loaded: Mapping[str, Sequence[Entry]]) -> dict[str, Any]:
+def loaded_list(allowed: AllowedModels, backends: Mapping[str, Backend]) -> dict[str, Any]:
     """A tag that several nodes hold is listed once, with the memory that it takes on all of them."""
     copies: dict[str, dict[str, Entry]] = defaultdict(dict)
-    for node, entries in loaded.items():
-        for entry in entries:
+    for node, backend in backends.items():
+        for entry in backend.in_memory:
             copies[tag_key(entry.name)][node] = entry
     tags = allowed.tags()
     return {"models": [_loaded(tags[key], held) for key, held in sorted(copies.items()) if key in tags]}
@@ -56,7 +57,7 @@ def routed_description(allowed: AllowedModels, name: str) -> dict[str, Any]:
 
 
 def _routed(allowed: AllowedModels, name: str) -> dict[str, Any]:
-    """It can do what any of its tags can, since a request goes to one that suits it."""
+    """A name such as `auto` can do what any of its tags can, since a request goes to one that suits it."""
     pool = _pool(allowed, name)
     can = {each for tag in pool for each in tag.capabilities} or {"completion"}
     if any("insert" in tag.capabilities for tag in _pool(allowed, name, for_gap=True)):
@@ -91,7 +92,7 @@ def _pool(allowed: AllowedModels, name: str, for_gap: bool = False) -> list[Tag]
 def _installed(tag: Tag, entry: Entry) -> dict[str, Any]:
     lengths = {name: length for name in _LENGTHS if (length := getattr(entry.details, name))}
     remote = {"remote_model": entry.remote_model, "remote_host": entry.remote_host} if entry.remote_host else {}
-    # Those of /api/show, since a node's own listing can be wrong about them.
+    # The capabilities come from /api/show, since a node's own listing can be wrong about them.
     others = sorted(tag.capabilities - {CLOUD, *_CAPABILITIES})
     return {
         "name": tag.name,

@@ -9,7 +9,6 @@ import msgspec
 
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.api.dialect import Answer, Reply
-from lmedge_proxy.api.ollama.errors import error_body
 from lmedge_proxy.api.translation.wire import json_line
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Delta, Event, Finished, Logprob, Started
@@ -52,11 +51,8 @@ class LinesReply(Reply):
                     lines.append(self._line(Delta()) | self._ending(event))
         return b"".join(map(json_line, lines))
 
-    def end(self) -> bytes:
-        return b""
-
     def fail(self, error: RequestError) -> bytes:
-        return error_body(error) + b"\n"
+        return json_line(error_body(error))
 
     def unloaded(self, model: str, places: Sequence[tuple[str, str]]) -> bytes:
         """`places` has the node and the tag of each runner that was told to go."""
@@ -108,6 +104,10 @@ class OpenWebUIReply(ChatReply):
 class GenerateReply(LinesReply):
     def _output(self, delta: Delta, calls: Sequence[ToolCall]) -> dict[str, Any]:
         return {"response": delta.text, **_unless_empty(thinking=delta.reasoning)}
+
+
+def error_body(error: RequestError) -> dict[str, Any]:
+    return {"error": error.message}
 
 
 def _logprob(entry: Logprob) -> dict[str, Any]:

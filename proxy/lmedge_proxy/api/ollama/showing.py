@@ -28,6 +28,6 @@ async def show(allowed: AllowedModels, discovery: Discovery, name: str, verbose:
         except NoAnswer as fault:
             problems[node.name] = str(fault)
             discovery.poll_now(node)
-    # Not 404, at which `ollama run` tries to pull the model.
+    # The status is not 404, which would make `ollama run` try to pull the model.
     causes = " ".join([f"Node {node} {problem}." for node, problem in problems.items()][-_NODES_TRIED:])
     raise RequestError(503, "no_node", f"No node can show {shown(name)}. {causes}", retry_after_s=_RETRY_S)

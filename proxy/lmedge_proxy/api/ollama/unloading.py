@@ -8,7 +8,6 @@ from lmedge_proxy.api.ollama.requests import Unload
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.backends.faults import NoAnswer
 from lmedge_proxy.errors import RequestError, shown
-from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_router.state.changes import Unloaded
 from lmedge_router.state.node import Node
 
@@ -21,12 +20,12 @@ async def unload(exchange: Exchange, order: Unload) -> None:
     trace.source, trace.requested_model = "load", request.model[:200]
     caller.check(request.preferences)
     dispatcher.admission.check_node(pinned)
-    allowed = AllowedModels(cluster, caller.client.models)
+    allowed = proxy.models_for(caller)
     if (selection := allowed.select(request.model)) is None:
         raise allowed.refusal(request.model)
     keys = set(selection.tags)
     if len(keys) > 1:
-        # Any key can unload one tag anyway, by a chat with keep_alive 0. This would empty the cluster for everyone.
+        # Any key can unload one tag, as a chat with keep_alive 0 does. Unloading several could empty the cluster.
         caller.require_admin(f"unload all that {shown(request.model)} stands for, rather than one tag")
     else:
         trace.model = cluster.tags[selection.tags[0]].name

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import msgspec
-
 from lmedge_proxy.errors import RequestError
 
 _TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
@@ -15,5 +13,5 @@ def error_object(error: RequestError) -> dict[str, Any]:
     return {"message": error.message, "type": kind, "param": error.param, "code": error.code, **more}
 
 
-def error_body(error: RequestError) -> bytes:
-    return msgspec.json.encode({"error": error_object(error)})
+def error_body(error: RequestError) -> dict[str, Any]:
+    return {"error": error_object(error)}

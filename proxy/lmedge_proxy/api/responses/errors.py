@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import msgspec
-
 from lmedge_proxy.api.openai import errors as openai_errors
 from lmedge_proxy.errors import RequestError
 
@@ -15,8 +13,8 @@ def error_object(error: RequestError) -> dict[str, Any]:
     return openai_errors.error_object(error) | {"param": _PARAMS.get(error.param or "", error.param)}
 
 
-def error_body(error: RequestError) -> bytes:
-    return msgspec.json.encode({"error": error_object(error)})
+def error_body(error: RequestError) -> dict[str, Any]:
+    return {"error": error_object(error)}
 
 
 def response_error(error: RequestError) -> dict[str, str]:

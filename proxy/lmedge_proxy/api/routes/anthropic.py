@@ -10,8 +10,8 @@ from lmedge_proxy.api.answering import answer
 from lmedge_proxy.api.anthropic.errors import error_body
 from lmedge_proxy.api.anthropic.request import read_count, read_message
 from lmedge_proxy.api.dialect import Dialect
-from lmedge_proxy.api.routes.entry import AnyRequest, traced, untraced
-from lmedge_proxy.dispatch.dry_run import prompt_size
+from lmedge_proxy.api.routes.entry import AnyRequest, dry_job, traced, untraced
+from lmedge_proxy.dispatch import dry_run
 
 
 def is_anthropic(scope: Scope) -> bool:
@@ -20,18 +20,19 @@ def is_anthropic(scope: Scope) -> bool:
     return on_its_path or any(name == b"anthropic-version" for name, _ in scope["headers"])
 
 
+def dialect(scope: Scope) -> Dialect:
+    return Dialect("anthropic", partial(error_body, request_id=scope["state"]["request_id"]))
+
+
 @post("/v1/messages")
 async def messages(request: AnyRequest) -> ASGIApp:
-    dialect = Dialect("anthropic", partial(error_body, request_id=request.scope["state"]["request_id"]))
-    return traced(request, dialect, read_message, answer)
+    return traced(request, dialect(request.scope), read_message, answer)
 
 
 @post("/v1/messages/count_tokens", status_code=200)
 async def count_tokens(request: AnyRequest) -> dict[str, Any]:
     proxy, caller, asked = await untraced(request, partial(read_count, headers=request.headers))
-    caller.check(asked.preferences)
-    size = prompt_size(proxy.dispatcher, asked, caller.name or "", caller.client)
-    return {"input_tokens": size.tokens, "lmedge": {"model": size.model, "estimate": True}}
+    return dry_run.count_tokens(proxy.dispatcher, dry_job(proxy, caller, asked))
 
 
 ROUTES = (messages, count_tokens)

@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 from litestar import Request
 from litestar.types import ASGIApp, Receive, Scope, Send
 
+from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.api.connection import Connection
 from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.guards.access import Caller, identify
 from lmedge_proxy.api.proxy import Proxy
+from lmedge_proxy.lifecycle.job import Job
 
 AnyRequest = Request[Any, Any, Any]
 _Read = TypeVar("_Read")
@@ -51,3 +53,8 @@ async def untraced(request: AnyRequest, read: Callable[[bytes], _Read]) -> tuple
         proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given,
     ):
         return proxy, caller, given
+
+
+def dry_job(proxy: Proxy, caller: Caller, request: ChatRequest, name: str = "count") -> Job:
+    caller.check(request.preferences)
+    return Job(name, caller.name or "", proxy.dispatcher.scheduler.buffer.now(), request, caller.client)

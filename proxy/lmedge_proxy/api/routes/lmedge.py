@@ -14,10 +14,9 @@ from lmedge_proxy.api.guards.access import Caller, check_scraper
 from lmedge_proxy.api.guards.redaction import public_explanation, public_trace
 from lmedge_proxy.api.openai.chat_request import read_chat
 from lmedge_proxy.api.proxy import Proxy
-from lmedge_proxy.api.routes.entry import AnyRequest, admit, untraced
+from lmedge_proxy.api.routes.entry import AnyRequest, admit, dry_job, untraced
 from lmedge_proxy.dispatch.dry_run import Explanation, explain
 from lmedge_proxy.errors import RequestError, invalid, shown
-from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.model_ratings import ModelRatings, model_ratings
 from lmedge_proxy.queue import Queue, queue_of
 from lmedge_proxy.registry.runs import MOST_RUN_CHARS
@@ -52,10 +51,7 @@ _MAX_PAGE_TEXT_CHARS = 8 * 10**6
 @post("/lmedge/v1/explain", status_code=200)
 async def explain_request(request: AnyRequest) -> Explanation:
     proxy, caller, call = await untraced(request, partial(read_chat, headers=request.headers, default_model="auto"))
-    caller.check(call.requests[0].preferences)
-    scheduler = proxy.dispatcher.scheduler
-    job = Job("explain", caller.name or "", scheduler.buffer.now(), call.requests[0], caller.client)
-    explanation = explain(job, proxy.dispatcher.admission, scheduler)
+    explanation = explain(proxy.dispatcher, dry_job(proxy, caller, call.requests[0], "explain"))
     return explanation if caller.admin else public_explanation(explanation)
 
 
@@ -69,7 +65,7 @@ async def traces(request: AnyRequest) -> dict[str, Any]:
 
 
 def _page(query: _TraceQuery, store: TraceStore) -> dict[str, Any]:
-    """It has one trace at least, however large, so that a client can always go on to the next."""
+    """A page has at least one trace, however large, so that a client can always go on to the next."""
     limit, text_chars = min(query.limit, _MAX_PAGE), 0
     page: list[dict[str, Any]] = []
     newest = store.newest(limit + 1, after=query.after, model=query.model, node=query.node, outcome=query.outcome)

@@ -8,14 +8,13 @@ from litestar.types import ASGIApp
 from lmedge_proxy.api.answering import answer
 from lmedge_proxy.api.dialect import Call, Dialect
 from lmedge_proxy.api.exchange import Exchange
-from lmedge_proxy.api.ollama.errors import error_body
 from lmedge_proxy.api.ollama.models import loaded_list, tag_list
+from lmedge_proxy.api.ollama.replies import error_body
 from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, read_named
 from lmedge_proxy.api.ollama.showing import show
 from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
 from lmedge_proxy.errors import RequestError
-from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 # Its clients parse every line, even a blank one, so there can be no heartbeat.
 OLLAMA = Dialect("ollama", error_body, "application/x-ndjson", heartbeat=None)
@@ -54,25 +53,20 @@ async def _respond(exchange: Exchange, asked: Call | Unload) -> None:
 @route("/api/tags", http_method=["GET", "HEAD"])
 async def tags(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    dispatcher = proxy.dispatcher
-    installed = {name: each.installed for name, each in dispatcher.discovery.healthy_backends().items()}
-    return tag_list(AllowedModels(dispatcher.cluster, caller.client.models), installed)
+    return tag_list(proxy.models_for(caller), proxy.dispatcher.discovery.healthy_backends())
 
 
 @route("/api/ps", http_method=["GET", "HEAD"])
 async def ps(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    dispatcher = proxy.dispatcher
-    await dispatcher.discovery.refreshed(dispatcher.cluster.nodes.values())
-    loaded = {name: each.in_memory for name, each in dispatcher.discovery.healthy_backends().items()}
-    return loaded_list(AllowedModels(dispatcher.cluster, caller.client.models), loaded)
+    await proxy.dispatcher.discovery.refreshed(proxy.dispatcher.cluster.nodes.values())
+    return loaded_list(proxy.models_for(caller), proxy.dispatcher.discovery.healthy_backends())
 
 
 @post("/api/show", status_code=200)
 async def show_model(request: AnyRequest) -> Response[bytes]:
     proxy, caller, named = await untraced(request, read_named)
-    allowed = AllowedModels(proxy.dispatcher.cluster, caller.client.models)
-    description = await show(allowed, proxy.dispatcher.discovery, named.model, named.verbose)
+    description = await show(proxy.models_for(caller), proxy.dispatcher.discovery, named.model, named.verbose)
     return Response(description, media_type=MediaType.JSON)
 
 
@@ -80,7 +74,7 @@ async def show_model(request: AnyRequest) -> Response[bytes]:
 async def pull(request: AnyRequest) -> Response[bytes]:
     """Libraries pull a model before their first chat, so a name that already works is reported as pulled."""
     proxy, caller, named = await untraced(request, read_named)
-    if AllowedModels(proxy.dispatcher.cluster, caller.client.models).select(named.model) is None:
+    if proxy.models_for(caller).select(named.model) is None:
         raise _not_managed()
     return Response(b'{"status":"success"}\n', media_type=OLLAMA.stream_type if named.stream else MediaType.JSON)
 

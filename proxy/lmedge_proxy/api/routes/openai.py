@@ -14,7 +14,6 @@ from lmedge_proxy.api.openai.errors import error_body
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced
-from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 
 OPENAI = Dialect("openai", error_body)
 
@@ -32,7 +31,7 @@ async def completions(request: AnyRequest) -> ASGIApp:
 @get("/v1/models")
 async def models(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    allowed = AllowedModels(proxy.dispatcher.cluster, caller.client.models)
+    allowed = proxy.models_for(caller)
     if is_anthropic(request.scope):
         query = request.query_params
         return anthropic_models.model_page(allowed, query, query.getall("lifecycle[]", []))
@@ -42,7 +41,7 @@ async def models(request: AnyRequest) -> dict[str, Any]:
 @get("/v1/models/{name:path}")
 async def model(request: AnyRequest) -> dict[str, Any]:
     proxy, caller = admit(request)
-    allowed = AllowedModels(proxy.dispatcher.cluster, caller.client.models)
+    allowed = proxy.models_for(caller)
     name = request.path_params["name"].removeprefix("/")
     return anthropic_models.one_model(allowed, name) if is_anthropic(request.scope) else one_model(allowed, name)
 

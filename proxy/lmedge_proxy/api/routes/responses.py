@@ -11,8 +11,8 @@ from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.responses.errors import error_body
 from lmedge_proxy.api.responses.recent import OwnResponses
 from lmedge_proxy.api.responses.request import read_response
-from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
-from lmedge_proxy.dispatch.dry_run import prompt_size
+from lmedge_proxy.api.routes.entry import AnyRequest, admit, dry_job, traced, untraced
+from lmedge_proxy.dispatch.dry_run import count_tokens
 from lmedge_proxy.errors import RequestError, shown
 
 RESPONSES = Dialect("responses", error_body)
@@ -27,10 +27,8 @@ async def responses(request: AnyRequest) -> ASGIApp:
 async def input_tokens(request: AnyRequest) -> dict[str, Any]:
     read = partial(read_response, headers=request.headers, own=_own(request), default_model="auto")
     proxy, caller, call = await untraced(request, read)
-    caller.check(call.requests[0].preferences)
-    size = prompt_size(proxy.dispatcher, call.requests[0], caller.name or "", caller.client)
-    report = {"model": size.model, "estimate": True}
-    return {"object": "response.input_tokens", "input_tokens": size.tokens, "lmedge": report}
+    counted = count_tokens(proxy.dispatcher, dry_job(proxy, caller, call.requests[0]))
+    return {"object": "response.input_tokens", **counted}
 
 
 @route(

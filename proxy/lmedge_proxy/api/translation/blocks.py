@@ -68,9 +68,6 @@ class BlockReply(Reply):
     def write(self, events: Iterable[Event], choice: int) -> bytes:
         return b"".join([self._framed(data) for event in events for step in self._steps(event) for data in step])
 
-    def end(self) -> bytes:
-        return b""
-
     def _framed(self, data: Json) -> bytes:
         return sse(data, data["type"])
 

@@ -28,9 +28,7 @@ def written_out(schema: dict[str, Any], param: str) -> dict[str, Any]:
     return expanded
 
 
-def self_contained(
-    schema: dict[str, Any], copying: Callable[[dict[str, Any]], None] = lambda _: None
-) -> dict[str, Any]:
+def self_contained(schema: dict[str, Any], copying: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
     """The schema with local references written out.
 
     Ollama drops `$ref` from a tool's properties, so a nested Pydantic model would reach the model as

@@ -8,9 +8,9 @@ from lmedge_proxy.backends.ollama.tool_schemas import forced_call_schema
 
 _BY_NAME = frozenset({"properties", "$defs", "definitions"})
 _LITERAL = frozenset({"const", "enum", "default", "examples"})
-# Each with the bound that it may not be below.
+# The keywords that count, each with the keyword of its lower bound.
 _COUNTS = {"maxLength": "minLength", "maxItems": "minItems", "minLength": "", "minItems": ""}
-# Of all a schema's patterns, since other requests wait while they are read.
+# This limits all of a schema's patterns together, since other requests wait while they are read.
 _MAX_PATTERN_CHARS = 20_000
 
 

@@ -10,7 +10,6 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.ollama.answer_schemas import answer_format
 from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords, tool_parameters
 from lmedge_proxy.backends.ollama.versions import known_think
-from lmedge_proxy.backends.placeholders import readable_by
 
 
 def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str = "") -> bytes:
@@ -18,8 +17,8 @@ def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str =
     options = request.options | _given({"num_predict": request.max_tokens, "num_ctx": window})
     body = {
         "model": tag.name,
-        **(_prompt(request, request.completion) if request.completion else _conversation(request, tag)),
-        # Even for a client that does not stream: the first line shows that the model has loaded.
+        **(_prompt(request, request.completion) if request.completion else _conversation(request)),
+        # The node always streams, even if the client does not, since the first line shows that the model has loaded.
         "stream": True,
         "truncate": False,
         "format": answer_format(request).sent,
@@ -32,7 +31,7 @@ def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str =
     return msgspec.json.encode(_given(body))
 
 
-def _conversation(request: ChatRequest, tag: Tag) -> dict[str, Any]:
+def _conversation(request: ChatRequest) -> dict[str, Any]:
     tools = [
         {
             "type": "function",
@@ -42,9 +41,9 @@ def _conversation(request: ChatRequest, tag: Tag) -> dict[str, Any]:
                 "parameters": in_known_keywords(tool_parameters(tool)),
             },
         }
-        for tool in (request.tools if "tools" in tag.capabilities else ())
+        for tool in request.tools
     ]
-    messages = [] if request.load_only else [_message(message) for message in readable_by(request.messages, tag)]
+    messages = [] if request.load_only else [_message(message) for message in request.messages]
     return {"messages": messages, "tools": tools or None}
 
 

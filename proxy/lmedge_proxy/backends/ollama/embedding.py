@@ -47,15 +47,13 @@ def embed_body(request: EmbeddingRequest, tag: Tag, window: Window) -> bytes:
 
 async def embed(http: Transport, request: EmbeddingRequest, body: bytes, watchdog: Watchdog) -> Embedded:
     node, count, received, commas = http.node, len(request.texts), io.BytesIO(), 0
+    most_bytes = count * MOST_DIMENSIONS * _BYTES_PER_NUMBER + _OTHER_BYTES
     async with http.posting("/api/embed", body, watchdog, classify) as response:
         while data := await watchdog.guard(response.content.readany()):
             received.write(data)
-            # Decoded, a number takes many times the room of its text.
+            # Numbers are counted as well as bytes, since a decoded number takes many times the room of its text.
             commas += data.count(b",")
-            if (
-                max(received.tell(), commas * _BYTES_PER_NUMBER)
-                > count * MOST_DIMENSIONS * _BYTES_PER_NUMBER + _OTHER_BYTES
-            ):
+            if max(received.tell(), commas * _BYTES_PER_NUMBER) > most_bytes:
                 raise NodeFault(node.name, f"sent more than {count} embeddings could take")
     try:
         reply = _REPLY.decode(received.getvalue())

@@ -17,7 +17,7 @@ _BAD_REQUEST = re.compile(
     r"|invalid think value|invalid duration|error parsing grammar",
     re.IGNORECASE,
 )
-# Ollama gives 400 for some of these.
+# These mean that the runner has gone, although Ollama gives some of them the status 400.
 _RUNNER_GONE = re.compile(
     r"connection (refused|reset)|: EOF$|unexpected EOF|broken pipe|process (no longer running|has terminated)"
     r"|runner has unexpectedly stopped|while running the model|(CUDA|ROCm|Metal|Vulkan) error|GGML_ASSERT"
@@ -72,7 +72,7 @@ def _own_words(text: str, sent: bytes) -> str:
     # Whatever follows a complaint about the request or the answer is its detail, which may quote either.
     if ends := [found.end() for pattern in (_BAD_REQUEST, _BAD_ANSWER) if (found := pattern.search(own))]:
         own = own[: min(ends)]
-    # After the news of a runner's failure comes that runner's log.
+    # A runner's failure is followed by its own log, which cannot quote the request, so all of it counts.
     if any(pattern.search(own.partition(": ")[0]) for pattern in (_LOAD_FAILED, _CANNOT_LOAD, _RUNNER_GONE)):
         return own
     # In an error of unknown form, a phrase that is also in the request is no evidence, unless it opens the error.

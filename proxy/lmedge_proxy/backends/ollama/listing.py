@@ -59,7 +59,7 @@ def _as_cloud(stub: Tag) -> Tag:
         weights=stub.key,
         parameters=stub.parameters if stub.billions >= 1 else _TYPICAL_CLOUD_PARAMETERS,
         quantization=stub.quantization if bits_of(stub.quantization) else _TYPICAL_CLOUD_QUANTIZATION,
-        # Not zero, since windows are sized by dividing by it.
+        # This must not be zero, since memory is divided by it to size a window.
         kv_bytes_per_token=1.0,
         modelfile_window=stub.context_limit,
         capabilities=stub.capabilities | {CLOUD},
@@ -85,7 +85,7 @@ def _as_local(entry: Entry, shown: Shown) -> Tag:
     )
     heads = number("attention.head_count")
     head_size = number("attention.key_length") or (heads and number("embedding_length") / heads)
-    # A key and a value, of two bytes each. Sliding windows need less, which /api/ps then shows.
+    # Each head stores a key and a value of two bytes a number. Sliding windows need less, as /api/ps then shows.
     kv_bytes = 4 * number("block_count") * (number("attention.head_count_kv") or heads) * head_size
     experts = number("expert_count")
     context_limit = int(number("context_length")) or entry.details.context_length or UNKNOWN_CONTEXT_LIMIT

@@ -27,7 +27,7 @@ class _Unwritable(Exception):
 
 
 def in_known_syntax(pattern: str) -> str | None:
-    """All that the result matches, the pattern does too. None for one with lookarounds, backreferences and the like."""
+    """The result matches nothing that the pattern does not. None for lookarounds, backreferences and the like."""
     try:
         branches = [_branch(tokens) for tokens in _branches(pattern)]
     except _Unwritable:

@@ -17,13 +17,13 @@ from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.events import Delta, Done, Logprob, NodeEvent
 
 MAX_LINE_BYTES = 8 * 2**20
-# Several times the longest answer that any model gives. One that is not streamed is held in memory.
+# These limits are several times the longest real answer. An answer that is not streamed is held in memory.
 MAX_LINES, MAX_ANSWER_BYTES = 500_000, 128 * 2**20
-# Well short of the depth at which writing a value out again would exhaust the stack.
+# Deeper nesting is refused, since writing such a value out again could exhaust the stack.
 _MAX_DEPTH = 200
 _SHALLOW_BYTES = 2 * _MAX_DEPTH
 
-# The predictors learn from these, and the registry stores them.
+# Counts and times are bounded, since the predictors learn from them and the registry stores them.
 _Count = Annotated[int, Meta(ge=0, lt=2**31)]
 _Nanoseconds = Annotated[float, Meta(ge=0, le=1e18)]
 

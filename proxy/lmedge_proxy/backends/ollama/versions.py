@@ -12,7 +12,7 @@ _LISTS_ONCE_LOADED = (0, 32, 4)
 
 
 def shortcoming(version: str) -> str | None:
-    """Completes a sentence that starts with the node's name."""
+    """What this version gets wrong, in words that follow the node's name in a sentence."""
     if not _is_before(version, _REFUSES_OVERFLOW):
         return None
     needed = ".".join(map(str, _REFUSES_OVERFLOW))

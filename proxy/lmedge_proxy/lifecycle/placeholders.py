@@ -6,7 +6,7 @@ A node refuses an image for a model that cannot see, and a template without tool
 import msgspec
 from msgspec.structs import replace
 
-from lmedge_predictors.request import Message
+from lmedge_predictors.request import ChatRequest, Message
 from lmedge_predictors.tag import Tag
 
 _MOST_ARGUMENT_CHARS = 200
@@ -20,10 +20,11 @@ def loses_calls(messages: tuple[Message, ...], tag: Tag) -> bool:
     return "tools" not in tag.capabilities and any(message.tool_calls or message.role == "tool" for message in messages)
 
 
-def readable_by(messages: tuple[Message, ...], tag: Tag) -> tuple[Message, ...]:
-    if loses_images(messages, tag):
-        messages = tuple(map(_without_images, messages))
-    return tuple(map(_without_calls, messages)) if loses_calls(messages, tag) else messages
+def readable_by(request: ChatRequest, tag: Tag) -> ChatRequest:
+    messages = request.messages
+    messages = tuple(map(_without_images, messages)) if loses_images(messages, tag) else messages
+    messages = tuple(map(_without_calls, messages)) if loses_calls(messages, tag) else messages
+    return replace(request, messages=messages, tools=request.tools if "tools" in tag.capabilities else ())
 
 
 def _without_images(message: Message) -> Message:

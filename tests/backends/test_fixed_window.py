@@ -1,0 +1,64 @@
+"""A second kind of server needs its own code and one line in the registration, and nothing else."""
+
+import pytest
+from aiohttp.test_utils import TestServer
+
+from lmedge_proxy.backends.registration import BACKENDS
+from tests.backends.toy import Toy, toy_server
+from tests.rig import picture, user
+
+TAG, ANSWER = "llama3.2:3b", "tick " * 40
+
+
+@pytest.fixture
+async def toy(stack):
+    BACKENDS.insert(0, Toy)
+    stack.callback(BACKENDS.remove, Toy)
+    prompts = []
+    server = await stack.enter_async_context(TestServer(toy_server(TAG, 1_000, prompts)))
+    return f"http://127.0.0.1:{server.port}", prompts
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_each_dialect_is_answered(toy, proxy, stream):
+    rig = await proxy(toy[0])
+    for path, fields in (
+        ("/v1/chat/completions", {"model": "auto"}),
+        ("/v1/completions", {"prompt": "Hello"}),
+        ("/v1/responses", {"input": "Hello"}),
+        ("/v1/messages", {"max_tokens": 99}),
+        ("/api/chat", {"keep_alive": 0, "options": {"num_ctx": 8_192}}),
+    ):
+        reply = await rig.post(path, stream=stream, **fields)
+        assert (reply.status_code, reply.text.count("tick ") >= 40) == (200, True), reply.text
+    assert {(each["placement"]["cold"], each["placement"]["window"]) for each in await rig.traces()} == {(False, 1_000)}
+
+
+async def test_its_speed_is_learned_from_the_streams_own_clock(toy, proxy):
+    rig = await proxy(toy[0])
+    assert (await rig.chat()).choices[0].message.content == ANSWER
+    [tag] = (await rig.status())["nodes"][0]["tags"]
+    assert (tag["resident_window"], tag["decode_tokens_s"] > 0) == (1_000, True)
+
+
+async def test_the_window_is_a_hard_limit_and_a_longer_prompt_goes_to_ollama(toy, node, proxy):
+    url, prompts = toy
+    rig = await proxy(url, await node(TAG))
+    assert (await rig.chat("word " * 5_000)).lmedge["node"] == "b"
+    refused = await rig.post(messages=user("word " * 5_000), lmedge={"node": "a"})
+    assert (refused.json()["error"]["code"], prompts) == ("context_length_exceeded", [])
+    assert (await rig.chat()).lmedge["node"] == "a"
+
+
+async def test_its_faults_are_retried_elsewhere_and_open_its_breaker(toy, node, proxy):
+    rig = await proxy(toy[0], await node(TAG), discovery_s=600)
+    assert (await rig.chat("Please fail")).lmedge["node"] == "b"
+    assert (toy[1], await rig.taken_out()) == (["Please fail"], ["a"])
+
+
+async def test_what_it_cannot_do_is_left_out_or_refused_with_the_reason(toy, proxy):
+    rig = await proxy(toy[0])
+    await rig.chat([*picture(), {"role": "assistant", "content": "A dot."}, *user("Thanks")])
+    assert "[image omitted]" in toy[1][0]
+    assert TAG in [model["name"] for model in (await rig.get("/api/tags"))["models"]]
+    assert "cannot describe" in (await rig.post("/api/show")).json()["error"]
