@@ -34,11 +34,10 @@ async def test_each_dialect_is_answered(toy, proxy, stream):
     assert {(each["placement"]["cold"], each["placement"]["window"]) for each in await rig.traces()} == {(False, 1_000)}
 
 
-async def test_its_speed_is_learned_from_the_streams_own_clock(toy, proxy):
+async def test_its_model_counts_as_loaded_from_the_start(toy, proxy):
     rig = await proxy(toy[0])
+    assert [tag["resident_window"] for tag in (await rig.status())["nodes"][0]["tags"]] == [1_000]
     assert (await rig.chat()).choices[0].message.content == ANSWER
-    [tag] = (await rig.status())["nodes"][0]["tags"]
-    assert (tag["resident_window"], tag["decode_tokens_s"] > 0) == (1_000, True)
 
 
 async def test_the_window_is_a_hard_limit_and_a_longer_prompt_goes_to_ollama(toy, node, proxy):

@@ -163,3 +163,9 @@ def test_the_papers_heuristic_loses_to_the_exact_program_by_giving_the_fast_node
 def test_fixed_epochs_wait_for_the_boundary(scenario):
     [record] = engine(scenario(rest="routing: {policy: paper}"), 3).run().records
     assert (record.wait_s, record.end_s) == pytest.approx((7, 17), abs=0.001)
+
+
+def test_polls_go_on_while_a_failed_load_is_remembered_whatever_the_rounding(scenario):
+    for rest_s in (1261.1, 1200.1, 1234.4, 1299.8):
+        own = engine(scenario("memory_gb: 0.5", rest="memory: unknown\nrouting: {epoch_s: 0.3}"), *range(0, 2_000, 250))
+        assert [record.attempts for record in own.run(rest_s).records][::7] == [1, 1]

@@ -17,7 +17,7 @@ import numpy as np
 from msgspec.structs import replace
 from prometheus_client import CollectorRegistry
 
-from lmedge_config.schema import Settings
+from lmedge_config.schema import NodeSettings, Settings
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ChatRequest, Message
@@ -42,7 +42,7 @@ from lmedge_proxy.nodes.discovery import Discovery
 from lmedge_router.buffer.in_process import InProcessBuffer
 from lmedge_router.state.changes import LoadedListed, TagsListed
 from lmedge_router.state.cluster import Cluster
-from lmedge_router.state.node import Loaded
+from lmedge_router.state.node import Loaded, NodeTraits
 from tests.builders import make_tag
 
 CHAT = make_tag("m:latest", can=("tools",))
@@ -89,7 +89,8 @@ class _Puppet(Backend):
         if self._node.name in self.offline.frozen:
             await asyncio.sleep(5)
             raise NoAnswer("did not answer")
-        return TagsListed([CHAT, EMBEDDER])
+        tags = [tag for tag in (CHAT, EMBEDDER) if tag.key not in self.offline.removed]
+        return TagsListed(tags, {tag.key: self.offline.traits for tag in tags})
 
     async def list_loaded(self):
         return LoadedListed([Loaded(key, 4_096, 0, 0) for key in self.offline.loaded])
@@ -128,7 +129,7 @@ class Offline(contextlib.ExitStack):
     def __init__(self, nodes="ab", loaded=(CHAT.key, EMBEDDER.key), **settings):
         super().__init__()
         self.calls, self.sent = [], []  # those in hand, and all so far
-        self.loaded, self.frozen = list(loaded), set()
+        self.loaded, self.traits, self.frozen, self.removed = list(loaded), NodeTraits(), set(), set()
         self._clock = _JumpingClock()
         self.loop = asyncio.SelectorEventLoop(self._clock)
         self.callback(self.loop.close)
@@ -139,8 +140,8 @@ class Offline(contextlib.ExitStack):
         registration.BACKENDS.insert(0, _Puppet)
         self.callback(self._cancel_all)
 
-        listed = [{"url": f"http://{name}", "name": name} for name in nodes]
-        self.cluster = cluster = Cluster(msgspec.convert({"nodes": listed, **settings}, Settings))
+        listed = tuple(NodeSettings(f"http://{name}", name) for name in nodes)
+        self.cluster = cluster = Cluster(replace(msgspec.convert(settings, Settings), nodes=listed))
         folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         learner = Learner(cluster, None, folder)
         metrics = DecisionMetrics(CollectorRegistry())
@@ -166,6 +167,12 @@ class Offline(contextlib.ExitStack):
     def do(self, action, *arguments):
         """For an action that needs the event loop to be running."""
         self.loop.call_soon(action, *arguments)
+        self.wait()
+
+    def reload(self, *nodes):
+        self.cluster.reconfigure(replace(self.cluster.settings, nodes=nodes))
+        for part in (self.discovery, *self.lanes):
+            part.reconfigure()
         self.wait()
 
     def chat(self, text="Hello", streamed=True, **fields):

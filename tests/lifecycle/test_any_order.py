@@ -7,7 +7,9 @@ from functools import partial
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from msgspec.structs import replace
 
+from lmedge_config.schema import NodeSettings
 from lmedge_predictors.request import Preferences, Tool, ToolCall
 from lmedge_proxy.backends import faults
 from lmedge_proxy.errors import RequestError
@@ -34,6 +36,7 @@ FAULTS = [
     partial(faults.Overflow, text="too long"),
     partial(faults.LocalFailure, cause="ran short"),
 ]
+A, B = (NodeSettings(f"http://{name}", name) for name in "ab")
 ANY = st.integers(0, 7)
 
 
@@ -95,10 +98,9 @@ class AnyOrder(RuleBasedStateMachine):
     def a_node_stops_or_starts_answering_polls(self, name):
         self.cluster.frozen ^= {name}
 
-    @rule()
-    def the_settings_are_reloaded(self):
-        for lane in self.cluster.lanes:
-            self.cluster.do(lane.reconfigure)
+    @rule(nodes=st.sampled_from([(A, B), (A,), (replace(A, name="c"), B), (replace(A, headers={"X-Key": "2"}), B)]))
+    def the_settings_are_reloaded(self, nodes):
+        self.cluster.reload(*nodes)
 
     @rule(seconds=st.sampled_from([0.3, 11, 70]))
     def time_passes(self, seconds):

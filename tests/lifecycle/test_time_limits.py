@@ -3,6 +3,7 @@
 import pytest
 
 from lmedge_predictors.request import Preferences, Tool
+from lmedge_router.state.changes import Down
 from tests.lifecycle.offline import CHAT, DONE, TOKEN
 from tests.queueing import TITLE
 
@@ -57,13 +58,12 @@ def test_a_load_gets_extra_time_until_the_model_is_listed(offline, listed_after_
     assert seconds_until_hung_up(cluster) == pytest.approx(limit_s + 61, abs=1)
 
 
-@pytest.mark.parametrize(("nodes", "limit_s"), [("ab", 20), ("a", 61)])
+@pytest.mark.parametrize(("nodes", "limit_s"), [("ab", 5), ("a", 61)])
 def test_a_request_leaves_a_node_that_is_down_early_only_if_there_is_another(offline, nodes, limit_s):
-    """Two polls fail by 15 s, and the node then has 5 s more."""
-    cluster = measured(offline, nodes)
+    cluster = measured(offline, nodes, discovery_s=600)
     cluster.chat(preferences=Preferences(node="a"))
-    cluster.frozen.add("a")
-    assert seconds_until_hung_up(cluster) == pytest.approx(limit_s, abs=6)
+    cluster.do(cluster.discovery.apply, cluster.cluster.nodes["a"], Down("is off"))
+    assert seconds_until_hung_up(cluster) == pytest.approx(limit_s, abs=1)
 
 
 @pytest.mark.parametrize("kind", ["chat", "embed"])

@@ -46,6 +46,10 @@ async def test_the_keys(redis_server, node, proxy, stack):
     await answer
 
 
+async def found(rig, path):
+    return (await rig.http.get(path)).is_success
+
+
 @pytest.fixture
 def release(tmp_path):
     """The folder of the release's packages, installed from this repository's history."""
@@ -87,8 +91,9 @@ async def test_a_replica_of_the_release_and_one_of_this_code_share_the_slots(
     for i, (failing, listening, name) in enumerate(((new, old, "a"), (old, new, "b"))):
         nodes[i].script(*[Fault("status")] * 9)
         failed = await failing.post(lmedge={"node": name})
-        await listening.until_status(lambda status, i=i: status["nodes"][i]["benched"])
-        trace = await listening.get(f"/lmedge/v1/traces/{failed.headers['x-request-id']}")
-        assert trace["error"]["node"] == name
+        # The trace follows the messages about the breaker, so by then the other replica has read those too.
+        path = f"/lmedge/v1/traces/{failed.headers['x-request-id']}"
+        await until(lambda listening=listening, path=path: found(listening, path))
+        assert (await listening.get(path))["error"]["node"] == name
     logs = "".join(server.log.read_text() for server in servers)
-    assert ("Traceback" in logs, "cannot be read" in logs) == (False, False)
+    assert [sign for sign in ("Traceback", "cannot be read", "could not be used") if sign in logs] == []

@@ -66,7 +66,8 @@ class Host:
         """Only the polls that would find a change are simulated."""
         if not self._next_poll.action:
             interval_s = self._router.cluster.settings.discovery_s
-            polls = math.floor((self._clock.now - self.origin) / interval_s) + 1
+            # The small margin keeps rounding from giving the moment of the poll that has just run.
+            polls = math.floor((self._clock.now - self.origin) / interval_s + 1e-9) + 1
             self._next_poll = self._clock.at(self.origin + polls * interval_s, self.poll)
 
     def _switch_off(self, period: OffPeriod) -> None:

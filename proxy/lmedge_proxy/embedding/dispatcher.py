@@ -126,7 +126,7 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
         embedded = await (embed_cut(send, request.texts, life.room) if request.truncate else send(request.texts))
         life.succeeded(attempt, embedded.timings, sum(each.paused_s for each in watchdogs), self._now())
         if len(watchdogs) > 1 or not life.is_whole:
-            await self._check_weights(attempt, backend)
+            await self._check_weights(attempt)
         if job.width not in (None, width := embedded.vectors.shape[1]):
             raise BadAnswer(node, f"sent embeddings of {width} numbers, after others of {job.width}")
         job.width = width
@@ -136,13 +136,14 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
         request = load_only(replace(self.life.request(), keep_alive=self.life.job.request.keep_alive))
         await backend.embed(request, attempt.tag, self.life.window, self._watchdog(attempt))
 
-    async def _check_weights(self, attempt: Attempt, backend: Backend) -> None:
+    async def _check_weights(self, attempt: Attempt) -> None:
         """A node's reply does not name its weights, and a pull may have replaced them since the last poll."""
         node, tag = attempt.node, attempt.tag
         try:
-            self.discovery.apply(node, await backend.list_tags(self.life.cluster.settings.access.cloud_models))
+            listed = await self.discovery.backend(node).list_tags(self.life.cluster.settings.access.cloud_models)
         except NoAnswer as silence:
             raise OtherWeights(node.name, f"{silence}, so the weights of {tag.name} there are not known") from None
+        attempt.report(replace(listed, version=None), self._now())
         if not (tag.digest == self.life.job.source.digest and _holds(node, tag.key, tag.digest)):
             raise OtherWeights(node.name, f"has other weights for {tag.name} than this request began with")
 

@@ -159,7 +159,7 @@ class PieceLifecycle(Lifecycle):
 
     def _classify(self, attempt: Attempt, fault: NodeFault, now: float) -> Consequences:
         redact_texts(fault, self._piece.texts)
-        if isinstance(fault, Overflow):
+        if isinstance(fault, Overflow) and not attempt.is_outdated:
             attempt.report(Embedded(attempt.tag, self._widened), now)
             self._loaded(attempt, now)
         # A widened window counts as risky, so that one huge input cannot open a node's breaker for everyone.

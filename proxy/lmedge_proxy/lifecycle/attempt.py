@@ -34,7 +34,7 @@ class Attempt:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether a reload has since given the node another address. The attempt then says nothing about it."""
+        """Whether a reload has since changed how the node is reached. A failure then says nothing about it."""
         return self._route != route_to(self.node.settings)
 
     @property
@@ -51,8 +51,7 @@ class Attempt:
         return resident is not None and (resident.window == self.window or not cold)
 
     def report(self, change: NodeChange, now: float) -> None:
-        if not self.is_outdated:
-            self._apply(self.node, change, now)
+        self._apply(self.node, change, now)
 
     def sent(self, now: float) -> None:
         if self.placement.cold:

@@ -64,10 +64,10 @@ class Lifecycle(ABC):
     def failed(self, attempt: Attempt, fault: NodeFault, now: float) -> None:
         """Reports what the fault says about the node. It is called even if the client has left."""
         changes, avoid_node = self._classify(attempt, fault, now)
-        if avoid_node and not attempt.is_outdated:
-            self.failed_on.add(attempt.node.name)
-        for change in changes:
-            attempt.report(change, now)
+        if not attempt.is_outdated:
+            self.failed_on |= {attempt.node.name} if avoid_node else set()
+            for change in changes:
+                attempt.report(change, now)
 
     @abstractmethod
     def may_retry(self, error: NodeFault | Preempted, placement: Placement, progress: Progress, now: float) -> bool:

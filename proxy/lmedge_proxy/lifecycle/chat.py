@@ -65,7 +65,7 @@ class ChatLifecycle(Lifecycle):
         fault.crashed &= not (attempt.had_tokens and isinstance(fault, ConnectionLost))
         if self.crashes.note_failure(fault, self.suspect, attempt, job.reply_id, now):
             return EXCUSED
-        if isinstance(fault, Overflow):
+        if isinstance(fault, Overflow) and not attempt.is_outdated:
             window = fault.window or attempt.placement.window
             attempt.loaded(window, now, is_default=bool(fault.window and not attempt.pinned_window))
             self._admission.predictor.observe_prompt(job.features, attempt.tag, fault.prompt_tokens)

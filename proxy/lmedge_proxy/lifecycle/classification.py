@@ -39,7 +39,7 @@ def classify_failure(fault: faults.NodeFault, attempt: Attempt, request_id: str,
             return Consequences((Down(fault.problem),))
         case faults.TagMissing():
             kept = [each for each in node.tags.values() if each.key != tag.key]
-            return Consequences((TagsListed(kept, node.traits, node.version),))
+            return Consequences((TagsListed(kept, node.traits, version=None),))
         case faults.OutOfMemory() if attempt.placement.cold and not attempt.had_tokens:
             return Consequences((TooLarge(tag, attempt.placement.window), tag_failed))
         case faults.OutOfMemory() | faults.TagFault():

@@ -15,6 +15,7 @@ from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.backends.pauses import Countdown
 from lmedge_proxy.backends.registration import BACKENDS, recognise
 from lmedge_proxy.backends.transport import Transport, open_session
+from lmedge_router.state.breaker import WHOLE_NODE
 from lmedge_router.state.changes import Down, Effects, Failed, LoadedListed, NodeChange
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.node import Node, route_to
@@ -103,13 +104,12 @@ class Discovery:
         self._changed.set()
 
     def apply(self, node: Node, change: NodeChange, now: float | None = None, share: bool = True) -> Effects:
-        now = time.monotonic() if now is None else now
-        was_open = isinstance(change, Failed) and node.breaker.reason_for(change.key)
+        now, reason = time.monotonic() if now is None else now, node.breaker.reason
+        # A node's failure opens its own breaker and its tag's, and is logged once.
+        known = isinstance(change, Failed) and (reason(change.key) or reason(WHOLE_NODE) == change.problem)
         effects = self._cluster.apply(node, change, now)
-        if isinstance(change, Failed) and not was_open and node.breaker.reason(change.key):
-            logger.warning(
-                "Node %s is benched%s: it %s", node.name, change.key and f" for {change.key}", change.problem
-            )
+        if isinstance(change, Failed) and not known and reason(key := change.key):
+            logger.warning("Node %s is benched%s: it %s", node.name, key and f" for {key}", change.problem)
         if isinstance(change, Down) and Effects.REQUEUE in effects:
             logger.warning("Node %s is down: it %s", node.name, change.fault)
             # The other replicas have heard already if it was one of them that reported the node.

@@ -33,16 +33,17 @@ class NodeChange(Struct):
 
 
 class TagsListed(NodeChange):
-    """The node is up, and has these tags. A tag with no entry in `traits` has the default ones."""
-
     tags: Sequence[Tag]
-    traits: Mapping[str, NodeTraits] = {}
-    version: str = ""
+    traits: Mapping[str, NodeTraits] = {}  # by key; a tag with no entry has the default ones
+    version: str | None = ""  # None if this is no poll's, and so does not show that the node is up
 
     def apply_to(self, node: Node, now: float) -> Effects:
-        is_news = not node.healthy or node.traits != self.traits
-        node.fault, node.version, node.traits = None, self.version, self.traits
-        return Effects.REQUEUE | Effects.SHARE if node.note_tags(self.tags) or is_news else Effects.NONE
+        was_healthy, traits, node.traits = node.healthy, node.traits, self.traits
+        if self.version is not None:
+            node.fault, node.version = None, self.version
+        if node.note_tags(self.tags) or node.healthy != was_healthy:
+            return Effects.REQUEUE | Effects.SHARE
+        return Effects.NONE if traits == self.traits else Effects.UPDATED
 
 
 class LoadedListed(NodeChange):
