@@ -14,14 +14,14 @@ SERIAL_ARCHITECTURES = frozenset(
 class Tag(Struct, frozen=True, cache_hash=True):
     key: str  # as `tag_key` spells it
     name: str  # as the node spells it
-    digest: str  # empty for a tag that an imported trace only names
+    digest: str  # it changes when the weights do, and is empty only for a tag that an imported trace names
     weights: str  # equal for tags that share one loaded runner
-    parameters: float
+    parameters: float  # this and `file_bytes` must be above 0, so estimate them if the server does not say
     quantization: str
     file_bytes: int
     context_limit: int
-    kv_bytes_per_token: float
-    capabilities: frozenset[str]
+    kv_bytes_per_token: float  # `typical_kv_bytes` gives a guess
+    capabilities: frozenset[str]  # Ollama's words: completion (for chat), tools, vision, thinking, insert, embedding
     active_share: float = 1.0  # of the weights, read for each token: below 1 for a mixture of experts
     modelfile_window: int | None = None
     modified_at: int = 0

@@ -1,10 +1,15 @@
 """A second kind of server needs its own code and one line in the registration, and nothing else."""
 
+import json
+
 import pytest
 from aiohttp.test_utils import TestServer
+from msgspec.structs import replace
 
 from lmedge_proxy.backends.registration import BACKENDS
+from lmedge_router.state.changes import TagsListed
 from tests.backends.toy import Toy, toy_server
+from tests.builders import make_tag
 from tests.rig import picture, user
 
 TAG, ANSWER = "llama3.2:3b", "tick " * 40
@@ -61,3 +66,22 @@ async def test_what_it_cannot_do_is_left_out_or_refused_with_the_reason(toy, pro
     assert "[image omitted]" in toy[1][0]
     assert TAG in [model["name"] for model in (await rig.get("/api/tags"))["models"]]
     assert "cannot describe" in (await rig.post("/api/show")).json()["error"]
+
+
+async def test_an_answer_that_ends_early_is_an_error_even_if_the_reader_says_nothing(toy, proxy):
+    rig = await proxy(toy[0])
+    assert "before it was complete" in (await rig.post(messages=user("break"))).json()["error"]["message"]
+
+
+async def test_a_backends_mistakes_stay_with_its_own_node(toy, node, proxy, monkeypatch):
+    async def recognises(self):
+        return json.loads(await self._http.ask("/toy" if self._node.name == "a" else "/"))
+
+    async def list_tags(self, cloud_models):
+        return TagsListed([replace(make_tag("m:1b"), parameters=0)])
+
+    monkeypatch.setattr(Toy, "recognises", recognises)
+    monkeypatch.setattr(Toy, "list_tags", list_tags)
+    rig = await proxy(toy[0], await node(TAG))
+    assert [each["healthy"] for each in (await rig.status())["nodes"]] == [False, True]
+    assert (await rig.chat(model="auto")).lmedge["node"] == "b"

@@ -4,13 +4,15 @@ The server has one model, which is always loaded with a fixed window. It takes a
 lines, and gives no timings.
 """
 
+import asyncio
 import json
 
 from aiohttp import web
 
+from lmedge_config.model_names import tag_key
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.faults import BadAnswer, NodeFault, Overflow
+from lmedge_proxy.backends.faults import NodeFault, Overflow
 from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.events import Delta, Done
 from lmedge_router.state.changes import TagsListed
@@ -29,6 +31,8 @@ def toy_server(name, window, prompts):
         prompts.append(prompt := await request.text())
         if "fail" in prompt:
             return web.Response(status=500, text="out of order")
+        if "break" in prompt:
+            return web.Response(text="tick \n")
         if len(prompt.split()) > window:
             return web.Response(status=413, text=str(len(prompt.split())))
         return web.Response(text="tick \n" * 40 + "END\n")
@@ -45,7 +49,7 @@ class Toy(Backend):
     async def list_tags(self, cloud_models):
         model = json.loads(await self._http.ask("/toy"))
         tag = Tag(
-            key=model["name"],
+            key=tag_key(model["name"]),
             name=model["name"],
             digest="toy",
             weights="toy",
@@ -60,8 +64,11 @@ class Toy(Backend):
 
     async def generate(self, request, tag, window, watchdog, sink):
         assert window is None, "a fixed window cannot be named"
+        if request.load_only:
+            await (sink([Done("stop", Timings())]) or asyncio.sleep(0))
+            return
         prompt = "\n".join(message.text for message in request.messages)
-        await self._http.stream("/complete", prompt.encode(), watchdog, classify, Lines(self._node.name, prompt), sink)
+        await self._http.stream("/complete", prompt.encode(), watchdog, classify, Lines(prompt), sink)
 
 
 def classify(node, status, text, sent):
@@ -69,8 +76,8 @@ def classify(node, status, text, sent):
 
 
 class Lines:
-    def __init__(self, node, prompt):
-        self._node, self._prompt, self._partial, self._tokens, self.done = node, prompt, b"", 0, False
+    def __init__(self, prompt):
+        self._prompt, self._partial, self._tokens, self.done = prompt, b"", 0, False
 
     def feed(self, data):
         *lines, self._partial = (self._partial + data).split(b"\n")
@@ -80,4 +87,4 @@ class Lines:
             yield Done("stop", Timings(len(self._prompt.split()), self._tokens)) if self.done else Delta(line.decode())
 
     def close(self):
-        raise BadAnswer(self._node, "ended the answer before it was complete")
+        return ()

@@ -1,4 +1,4 @@
-"""Has a call's requests answered, and sends the answers whole or as a stream."""
+"""Gives a call's requests to the dispatcher, and sends the answers whole or as a stream."""
 
 import time
 from collections.abc import Awaitable, Callable

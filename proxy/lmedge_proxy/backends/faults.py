@@ -26,9 +26,10 @@ class NodeFault(RequestError):
     """An attempt failed. The node is at fault, unless a subclass says otherwise."""
 
     crashed = False  # the server, or its process for this model, died while it had the request
+    usual = 502, "node_error"  # the status and code for the client
 
-    def __init__(self, node: str, problem: str, status: int = 502, code: str = "node_error") -> None:
-        super().__init__(status, code, f"Node {node} {problem}")
+    def __init__(self, node: str, problem: str, status: int = 0, code: str = "") -> None:
+        super().__init__(status or self.usual[0], code or self.usual[1], f"Node {node} {problem}")
         self.problem = problem
 
     def reword(self, problem: str) -> None:
@@ -41,7 +42,7 @@ class Unreachable(NodeFault):
 
 
 class BadRequest(NodeFault):
-    """Any node would refuse this request."""
+    usual = 400, "refused_by_node"  # any node would refuse this request
 
 
 class BadAnswer(NodeFault):

@@ -42,7 +42,7 @@ class Backend(ABC):
         self._http, self._node = transport, transport.node
 
     async def recognises(self) -> bool:
-        """Whether the node runs this kind of server. NoAnswer counts as no."""
+        """Whether the node runs this kind of server. It is asked of every node, so an error counts as no."""
         return True
 
     @abstractmethod
@@ -57,14 +57,14 @@ class Backend(ABC):
     async def generate(
         self, request: ChatRequest, tag: Tag, window: int | None, watchdog: Watchdog, sink: Sink
     ) -> None:
-        """Gives `sink` the answer's events, ending with Done. A `window` of None leaves the node its default."""
+        """Gives `sink` the answer's events, ending with a Done that counts the tokens. See `request.load_only`."""
 
     def notes(self, request: ChatRequest) -> Iterable[str]:
         """Sentences for the client, on what `generate` leaves out of the request."""
         return ()
 
     async def embed(self, request: EmbeddingRequest, tag: Tag, window: Window, watchdog: Watchdog) -> Embedded:
-        raise BadRequest(self._node.name, "cannot embed", 400, "refused_by_node")
+        raise BadRequest(self._node.name, "cannot embed")
 
     async def describe(self, tag: Tag, verbose: bool) -> bytes:
         """The reply to a client's /api/show."""

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 
-from lmedge_proxy.backends.faults import NoAnswer
 from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.backends.ollama.backend import Ollama
 from lmedge_proxy.backends.transport import Transport
@@ -13,7 +12,7 @@ BACKENDS: list[type[Backend]] = [Ollama]
 
 async def recognise(transport: Transport) -> Backend:
     for kind in BACKENDS[:-1]:
-        with suppress(NoAnswer):
+        with suppress(Exception):
             if await (backend := kind(transport)).recognises():
                 return backend
     return BACKENDS[-1](transport)

@@ -37,7 +37,7 @@ Classify = Callable[[str, int, str, bytes], faults.NodeFault]
 
 
 class Reader(Protocol):
-    """Turns the bytes of a streamed answer into events. `close` is called if the bytes end before it is `done`."""
+    """Turns the bytes of a streamed answer into events. If they end first, `close` must finish it or raise."""
 
     done: bool
 
@@ -151,6 +151,8 @@ class Transport:
                 events: list[NodeEvent] = []
                 try:
                     events.extend(reader.feed(data) if data else reader.close())
+                    if not (data or reader.done):
+                        raise faults.NodeFault(self.node.name, "ended the answer before it was complete")
                 except faults.NodeFault as fault:
                     fault.reword(without_secrets(fault.problem, self.node.settings))
                     if events and (taking := sink(events)):

@@ -32,7 +32,7 @@ from lmedge_router.ticket import Placement, Ticket
 
 # A node counts a pause of LMEdge's as its own time, so an answer that had a longer one teaches nothing.
 _LONG_PAUSE_S = 2.0
-_TRIAL_LOOK_S = 0.01
+_CRASH_WAIT_POLL_S = 0.01
 
 
 @dataclass
@@ -67,7 +67,7 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
             while suspect and life.crashes.must_wait(suspect, placement.node, self._now()):
                 if self._now() >= began + most_s:
                     raise refusals.waited_too_long(most_s, for_deadline=False)
-                await asyncio.sleep(_TRIAL_LOOK_S)
+                await asyncio.sleep(_CRASH_WAIT_POLL_S)
             with life.crashes.running(suspect, placement.node) if suspect else nullcontext():
                 await super()._attempt(ticket, placement)
         if ticket.preemptible and not any(isinstance(event, Finished) for event in self.output.events[-1:]):

@@ -22,7 +22,7 @@ from lmedge_router.ticket import Placement, Ticket
 logger = logging.getLogger(__name__)
 
 # None asks for a new ticket, because the candidates have changed since this one was made.
-Turn = Placement | RequestError | None
+WaitResult = Placement | RequestError | None
 _DEGRADED_MULTIPLIER = 3.0
 # After an epoch that starts nothing from a backlog over _DEEP, the lane rests for _REST times the epoch's length. A
 # flood of arrivals is then planned in batches, and leaves the processor to the running streams.
@@ -33,7 +33,7 @@ _MOST_UNKNOWN_NODES = 64
 class Lane(ABC):
     def __init__(self, cluster: Cluster, buffer: EpochBuffer) -> None:
         self._cluster = cluster
-        self._turns: dict[str, asyncio.Future[Turn]] = {}
+        self._turns: dict[str, asyncio.Future[WaitResult]] = {}
         self._under_way: Counter[tuple[str, str]] = Counter()
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         # Another replica gave our tickets to these nodes, which are unknown here: DNS and reloads reach each in turn.
@@ -82,7 +82,7 @@ class Lane(ABC):
             raise refusals.buffer_full(most, self.backlog.running, self.buffer.now())
 
     @contextlib.contextmanager
-    def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[Turn]]:
+    def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[WaitResult]]:
         """The one owner of a ticket and of its slot. Leaving frees both, unless the slot is kept for a load."""
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := (ticket.owner, ticket.user)] += 1
@@ -119,7 +119,7 @@ class Lane(ABC):
         running = [placement for placement in self.backlog.running if placement.ticket_id != ticket_id]
         self.backlog = Backlog(self.backlog.waiting, running)
 
-    def placement_from(self, turn: Turn) -> Placement | None:
+    def placement_from(self, turn: WaitResult) -> Placement | None:
         """None if the request needs a new ticket."""
         if isinstance(turn, RequestError):
             raise turn

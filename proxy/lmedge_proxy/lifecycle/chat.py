@@ -31,7 +31,7 @@ class ChatLifecycle(Lifecycle):
         admitted = self._admission.admit(self.job, self.failed_on)
         if not admitted.assessment.allowed.any():
             raise refusals.refusal(self.job.request, CostEstimate.alone(admitted.assessment))
-        # LMEdge's own test question is cancelled only so that a chat can have the node, and nobody retries it.
+        # A profiling request is cancelled only to free the node for a chat, so its load stops too.
         self.keeps_load = not (self.job.request.preferences.profiling and admitted.ticket.priority == "background")
         return admitted
 
@@ -61,7 +61,7 @@ class ChatLifecycle(Lifecycle):
     def _classify(self, attempt: Attempt, fault: NodeFault, now: float) -> Consequences:
         job, request = self.job, self.job.request
         redact_prompt(fault, request)
-        # Whatever can crash the whole server is read before the first token. A runner's crash sends an error line.
+        # A request can crash the whole server only before its first token, so it is not blamed for a later loss.
         fault.crashed &= not (attempt.had_tokens and isinstance(fault, ConnectionLost))
         if self.crashes.note_failure(fault, self.suspect, attempt, job.reply_id, now):
             return EXCUSED

@@ -75,9 +75,7 @@ class Candidates:
             runner_rows[node.name, tag.weights].append(row)
         # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
         self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
-        self.resident_runners: list[list[int]] = [
-            [] for _ in nodes
-        ]  # for each node, the first row of each loaded runner
+        self.resident_runners: list[list[int]] = [[] for _ in nodes]  # by node: each loaded runner's first row
         self.crowded: set[int] = set()  # the nodes on which some load might push a model out
         self.tag_columns: dict[tuple[str, ...], Ints] = {}  # a cache that `Demands` fills
         self.version = 0  # goes up at each `refresh`, so that a stale assessment can be told

@@ -38,6 +38,8 @@ class TagsListed(NodeChange):
     version: str | None = ""  # None if this is no poll's, and so does not show that the node is up
 
     def apply_to(self, node: Node, now: float) -> Effects:
+        if unsized := next((tag for tag in self.tags if min(tag.parameters, tag.file_bytes) <= 0), None):
+            raise ValueError(f"{unsized.name} needs parameters and file_bytes above 0")
         was_healthy, traits, node.traits = node.healthy, node.traits, self.traits
         if self.version is not None:
             node.fault, node.version = None, self.version

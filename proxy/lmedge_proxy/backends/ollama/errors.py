@@ -100,5 +100,5 @@ def _sorted(node: str, status: int, text: str, own: str, is_ollamas: bool) -> fa
     # Ollama's own refusals are JSON. Any other is a gateway's, and only its limit on size is the caller's to meet.
     refused = status == 413 or (is_ollamas and (status in (400, 422) or _BAD_REQUEST.search(own)))
     if refused and not _RUNNER_GONE.search(own):
-        return faults.BadRequest(node, f"refused the request: {text}", 400, "refused_by_node")
+        return faults.BadRequest(node, f"refused the request: {text}")
     return faults.NodeFault(node, f"failed: {text}", 503 if status in (429, 503) else 502)

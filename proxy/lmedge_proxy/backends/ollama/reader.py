@@ -102,10 +102,9 @@ class ChatReader:
             if line.done:
                 self.done = True
                 yield _done(line)
-        if rest:
-            self._partial += rest
-            if len(self._partial) > MAX_LINE_BYTES:
-                raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
+        self._partial += rest
+        if len(self._partial) > MAX_LINE_BYTES:
+            raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
 
     def close(self) -> Iterator[NodeEvent]:
         """A reply that is not streamed has no newline at its end."""
