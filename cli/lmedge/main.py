@@ -35,7 +35,7 @@ from lmedge.server.runtime import economize
 from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
-    help="One OpenAI-compatible endpoint for Ollama on unequal machines.",
+    help="One OpenAI-compatible endpoint for Ollama and other model servers on unequal machines.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

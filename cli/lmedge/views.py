@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from lmedge.terminal import print_table, say, seconds
+from lmedge_config.servers import adding, title
 from lmedge_proxy.status import NodeStatus, ResourceStatus
 from lmedge_router.ticket import ScoredCandidate
 
@@ -13,7 +14,7 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
         if node.fault:
             say(f"  {where}: DOWN, it {node.fault}", "red")
             continue
-        facts = [f"Ollama {node.version}".strip(), f"{node.running} of {node.slots} slots busy"]
+        facts = [f"{title(node.kind or 'ollama')} {node.version}".strip(), f"{node.running} of {node.slots} slots busy"]
         if node.embedding:
             facts.append("embedding")
         if node.decode_gb_s:
@@ -24,19 +25,25 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
         if readings := _in_words(node.resources):
             say(f"      {', '.join(readings)}")
         if not node.tags:
-            say("      no models: add one there, as with `ollama pull llama3.2`", "yellow")
+            say(f"      No models. {adding(node.kind or 'ollama')}", "yellow")
         width = max((len(tag.name) for tag in node.tags), default=0)
         for tag in node.tags:
             facts = [name for name in tag.capabilities if name != "completion"]
             if "completion" in tag.capabilities and tag.slots < node.slots:
-                facts.append("one request at a time")
+                facts.append("one request at a time" if tag.slots == 1 else f"{tag.slots} requests at a time")
+            if tag.served_as not in (None, tag.name):
+                facts.append(f"served as {tag.served_as}")
+            if tag.served_as and "completion" in tag.capabilities and not tag.in_auto:
+                facts.append("not in auto")
             if tag.resident_window:
                 facts.append(f"loaded with a window of {tag.resident_window}")
             if tokens_s := tag.decode_tokens_s or tag.embedding_tokens_s:
                 facts.append(f"{tokens_s:g} tokens/s")
             if tag.benched and not node.benched:
                 facts.append(f"BENCHED, the node {tag.benched}")
-            size = f"{tag.quantization:<7} {tag.file_bytes / 1e9:5.1f} GB"
+            size = f"{tag.quantization or '?':<7} " + (
+                f"{tag.file_bytes / 1e9:5.1f} GB" if tag.is_sized else "    ? GB"
+            )
             say(f"      {tag.name:<{width}}  {size}  {', '.join(facts)}".rstrip())
 
 

@@ -36,7 +36,7 @@ def load_settings(
     *,
     serving: bool = True,
 ) -> Settings:
-    """The settings in force: at least one node, each with a full URL, a unique name and its slots."""
+    """The settings in force: at least one node, each with a full URL and a unique name."""
     path = settings_file(config, environ)
     settings = with_flags(read_settings(path, environ, serving) if path else Settings(), flags, environ)
     _check_keys(settings, path)
@@ -48,7 +48,7 @@ def load_settings(
             raise SettingsError(
                 f"{settings.workers} workers need Redis to share one queue. Add --redis URL, or leave out --workers"
             )
-    return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), settings.slots, path))
+    return replace(settings, nodes=_completed(_chosen_nodes(settings, nodes, environ), path))
 
 
 def with_flags(settings: Settings, flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
@@ -108,11 +108,8 @@ def _chosen_nodes(settings: Settings, flag: Sequence[str], environ: Mapping[str,
     return [replace(described.get(url, NodeSettings(url)), dns=url in from_dns) for url in urls]
 
 
-def _completed(nodes: list[NodeSettings], slots: int, path: Path | None) -> tuple[NodeSettings, ...]:
-    nodes = [
-        replace(node, name=node.name or redacted(node.url).partition("://")[2], slots=node.slots or slots)
-        for node in nodes
-    ]
+def _completed(nodes: list[NodeSettings], path: Path | None) -> tuple[NodeSettings, ...]:
+    nodes = [replace(node, name=node.name or redacted(node.url).partition("://")[2]) for node in nodes]
     where = f"{path}: " if path else ""
     nodes = [checked_node(node, path) for node in nodes]
     # One server under two names would get twice its slots.

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from lmedge_config.schema import BASE_MODELS, DEFAULT_ALIASES, DEFAULT_PROFILES, Settings
@@ -40,18 +40,32 @@ class Selection:
     theta: float | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class ServedNames:
+    """What follows from the models of servers other than Ollama. Each name is spelled as `tag_key` spells it."""
+
+    aliases: dict[str, str] = field(default_factory=dict)  # further names that lead to a tag
+    in_ollama: dict[str, str] = field(default_factory=dict)  # by tag: its model and size, as Ollama names them
+    unrated: frozenset[str] = frozenset()  # tags of which nothing is known, which `auto` leaves out
+
+
 class ModelNames:
     """Resolves names against one list of installed tags.
 
     `installed` holds the key of every tag. `chat` maps those that can chat to their parameter counts.
     """
 
-    def __init__(self, settings: Settings, installed: Iterable[str], chat: Mapping[str, float]) -> None:
+    def __init__(
+        self, settings: Settings, installed: Iterable[str], chat: Mapping[str, float], served: ServedNames | None = None
+    ) -> None:
+        self._served = served = served or ServedNames()
         self._installed = frozenset(installed)
         self._chat = {key: parameters for key, parameters in sorted(chat.items()) if not has_cloud_name(key)}
-        self.general = tuple(key for key in self._chat if not matches(key, settings.routing.exclude))
+        self.unrated = served.unrated & self._chat.keys()
+        rated = [key for key in self._chat if key not in self.unrated]
+        self.general = tuple(key for key in rated if not matches(key, settings.routing.exclude))
         unwanted = [pattern for pattern in settings.routing.exclude if pattern not in BASE_MODELS]
-        self._for_gap = tuple(key for key in self._chat if not matches(key, unwanted))
+        self._for_gap = tuple(key for key in rated if not matches(key, unwanted))
         profiles = DEFAULT_PROFILES | {name.lower(): p for name, p in settings.routing.profiles.items()}
         self._auto = {"auto:latest": Selection(self.general)}
         for name, profile in profiles.items():
@@ -92,12 +106,12 @@ class ModelNames:
         if any(matches(tag, [name]) for tag in self._installed):
             return False
         is_alias = key in map(tag_key, self._aliases) or (":" not in name and matches(key, DEFAULT_ALIASES))
-        return is_alias or key.startswith(("auto:", "auto/"))
+        return is_alias or key in self._served.aliases or key.startswith(("auto:", "auto/"))
 
     def virtual(self) -> list[str]:
         """The names worth listing beside the tags themselves."""
         profiles = [key.removesuffix(":latest") for key in self._auto]
-        models = Counter(key.rpartition(":")[0] for key in self.general)
+        models = Counter(self._in_ollama(key).rpartition(":")[0] for key in self.general)
         families = [f"auto/{model}" for model, count in models.items() if count > 1]
         aliases = [
             name
@@ -110,11 +124,15 @@ class ModelNames:
         for name, target in self._aliases.items():
             if tag_key(name) == key:
                 return target
-        return next((target for name, target in self._aliases.items() if matches(key, [name])), "")
+        by_pattern = (target for name, target in self._aliases.items() if matches(key, [name]))
+        return self._served.aliases.get(key) or next(by_pattern, "")
+
+    def _in_ollama(self, key: str) -> str:
+        return self._served.in_ollama.get(key, key)
 
     def _variants(self, key: str) -> Selection | None:
         model, _, size = key.rpartition(":")
-        tags = [tag for tag in self._chat if tag.rpartition(":")[0] == model]
+        tags = [tag for tag in self._chat if self._in_ollama(tag).rpartition(":")[0] == model]
         if size != "latest":
             tags = [tag for tag in tags if self._has_size(tag, size)]
         # Someone who names a guard model means it, so exclusions yield when they would leave nothing.
@@ -122,7 +140,7 @@ class ModelNames:
         return Selection(tuple(tags)) if tags else None
 
     def _has_size(self, key: str, size: str) -> bool:
-        suffix = key.rpartition(":")[2]
+        suffix = self._in_ollama(key).rpartition(":")[2]
         if suffix == size or suffix.startswith(f"{size}-"):
             return True
         # `llama3.2:latest` is a 3b although its name does not say so. Nominal sizes are rounded loosely.

@@ -28,6 +28,21 @@ class SettingsError(Exception):
     """A mistake in the settings. The message says where it is and how to mend it."""
 
 
+ServerKind = Literal["ollama", "llama-server", "llama-swap", "vllm", "lm-studio", "openai"]
+Capability = Literal["completion", "tools", "vision", "thinking", "embedding"]
+
+
+class ModelSettings(Struct, frozen=True):
+    """What a server other than Ollama does not tell about one of its models."""
+
+    same_as: Text | None = None
+    parameters_b: Annotated[float, Meta(ge=0.001, le=100_000)] | None = None
+    quantization: Annotated[str, Meta(min_length=1, max_length=32)] | None = None
+    window: Annotated[int, Meta(ge=1, le=100_000_000)] | None = None
+    slots: Count | None = None
+    capabilities: tuple[Capability, ...] = ()
+
+
 class NodeSettings(Struct, frozen=True):
     url: Text
     name: str = ""
@@ -41,6 +56,8 @@ class NodeSettings(Struct, frozen=True):
     instance: tuple[Text, ...] = ()
     exporter: Text | None = None
     dns: bool = False
+    kind: ServerKind | None = None
+    models: dict[str, ModelSettings] = field(default_factory=dict)
 
     def __hash__(self) -> int:
         return hash((self.url, self.name))
@@ -72,6 +89,7 @@ class Routing(Struct, frozen=True):
     energy_weight: Annotated[float, Meta(ge=0)] = 0.0
     task_tokens: Count = 512
     max_wait_s: Positive = 300.0
+    resume: bool = True
     max_context: Annotated[int, Meta(ge=256)] = 32_768
     # With None, each request gets what its own API would do.
     overflow: Literal["error", "drop_oldest"] | None = None

@@ -10,7 +10,7 @@ from lmedge_predictors.tag import Tag
 
 
 class Timings(Struct, frozen=True):
-    """Ollama's own account of a generation. It leaves out whatever is zero."""
+    """The account of a generation. Whatever is not known is zero."""
 
     prompt_tokens: int = 0
     answer_tokens: int = 0
@@ -31,7 +31,7 @@ class Observation(Struct, frozen=True):
     profiling: bool = False
     correct: bool | None = None
     cold: bool = False  # the model was expected to load
-    other_streams: int = 0
+    other_streams: float = 0  # on its node, as a mean over the answer
     slowdown: float = 1.0  # what others' work on the node was expected to cost it
     cut_short: bool = False  # by a token limit, so the answer's own length is unknown
     window: int | None = None

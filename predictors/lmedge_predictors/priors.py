@@ -6,6 +6,8 @@ from lmedge_predictors.tag import Tag
 DECODE_GB_S = 500.0
 PREFILL_RATE = 20_000.0  # tokens/s x billions of parameters
 LOAD_GB_S = 10.0
+# What each other stream adds to a stream's time, until the node has shown its own figure.
+STREAM_COST = 0.25
 
 CPU_CORES = 4.0
 GPU_FEEDER_CORES = 1.0
@@ -21,8 +23,3 @@ MESSAGE_TOKENS = 5
 def fixed_memory_bytes(tag: Tag) -> float:
     """The weights, and the buffers that come with them whatever the window."""
     return tag.file_bytes * 1.05 + 20e6
-
-
-def stream_slowdown(others: float) -> float:
-    """How many times slower a stream decodes beside `others`: batching shares each pass over the weights."""
-    return 1 + 0.25 * others

@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 Role = Literal["system", "user", "assistant", "tool"]
 Priority = Literal["interactive", "background"]
 Think = bool | Literal["low", "medium", "high", "max"]
+
+_KEPT_S = 60.0
+
+_Request = TypeVar("_Request", bound=Struct)
 
 
 class ToolCall(Struct, frozen=True):
@@ -32,6 +37,10 @@ class Tool(Struct, frozen=True):
     name: str
     description: str
     parameters: dict[str, Any]
+
+    @property
+    def schema(self) -> dict[str, Any]:
+        return self.parameters or {"type": "object", "properties": {}}
 
 
 class Preferences(Struct, frozen=True):
@@ -85,6 +94,11 @@ def expires_at_once(keep_alive: float | str | None) -> bool:
     if isinstance(keep_alive, str):
         return not re.search("[1-9]", keep_alive)
     return keep_alive is not None and 0 <= keep_alive < 1e-9
+
+
+def kept_loaded(request: _Request) -> _Request:
+    """Under a `keep_alive` of 0, the model would be gone again before the request that follows this one."""
+    return replace(request, keep_alive=_KEPT_S) if expires_at_once(getattr(request, "keep_alive", None)) else request
 
 
 def newest_turn(roles: Sequence[str]) -> set[int]:

@@ -20,8 +20,8 @@ _BITS = {
 }  # fmt: skip
 _QUANTIZATION = re.compile(r"(?<![a-z0-9])(i?q\d(_[a-z0-9]+)*|b?fp?16|f32|mxfp4)(?![a-z0-9])")
 _SIZE = re.compile(r"(?<![a-z0-9.])(?:(\d+)x)?(\d+(?:\.\d+)?[mb])(?![a-z])")
-_OLLAMAS_USUAL = "Q4_K_M"
-_USUAL_PARAMETERS = 7e9
+USUAL_QUANTIZATION = "Q4_K_M"
+USUAL_PARAMETERS = 7e9
 UNKNOWN_CONTEXT_LIMIT = 131_072
 _KV_BYTES_PER_TOKEN_AT_8B = 131_072
 
@@ -52,9 +52,9 @@ def typical_kv_bytes(parameters: float) -> float:
 def tag_from_name(name: str) -> Tag:
     """A guess at a tag that no node has described."""
     key = tag_key(name)
-    parameters, active_share = _size_from_name(key)
+    parameters, active_share = size_from_name(key) or (USUAL_PARAMETERS, 1.0)
     named = _QUANTIZATION.search(key)
-    quantization = named[1].upper() if named else _OLLAMAS_USUAL
+    quantization = named[1].upper() if named else USUAL_QUANTIZATION
     return Tag(
         key=key,
         name=name,
@@ -70,17 +70,17 @@ def tag_from_name(name: str) -> Tag:
     )
 
 
-def _size_from_name(key: str) -> tuple[float, float]:
+def size_from_name(key: str) -> tuple[float, float] | None:
     """The parameters, and the share of them that is active. The catalogue knows what `latest` or `e4b` stands for."""
     if (size := _SIZE.search(key)) and (parameters := parameters_in(size[2])):
         experts = max(int(size[1] or 1), 1)
         return parameters * experts, min(2 / experts, 1)
-    if found := _recogniser().named(key):
+    if found := shipped_recogniser().named(key):
         model = found.model or found.generations[0].models[0]
         return model.billions * 1e9, model.active_share
-    return _USUAL_PARAMETERS, 1.0
+    return None
 
 
 @functools.cache
-def _recogniser() -> Recogniser:
+def shipped_recogniser() -> Recogniser:
     return Recogniser(shipped_catalogue())

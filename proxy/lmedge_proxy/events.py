@@ -38,6 +38,10 @@ class Delta(Struct, frozen=True):
         return self.logprobs if self.logprobs and (self.text or not self.reasoning) else []
 
 
+class Pulse(Struct, frozen=True):
+    """The node has written a token that is not ready to be passed on, such as part of a tool call."""
+
+
 class Done(Struct, frozen=True):
     """The node's last word. Dispatch turns it into Finished."""
 
@@ -67,7 +71,7 @@ class Finished(Struct, frozen=True):
     context: tuple[int, ...] = ()  # for a completion: the tokens of its prompt and answer
 
 
-NodeEvent: TypeAlias = Delta | ToolCall | Done
+NodeEvent: TypeAlias = Delta | ToolCall | Pulse | Done
 Event: TypeAlias = Started | Delta | ToolCall | Finished
 # Is given the events of one read from the node, and holds the next read back for as long as it waits.
 Take: TypeAlias = Callable[[list[Event]], Awaitable[None]]

@@ -26,6 +26,8 @@ class TagStatus(Struct):
     benched: str | None = None  # why its circuit breaker is open
     embedding_tokens_s: float | None = None  # None until this tag has embedded on this node
     slots: int = 1  # the requests that it runs at once
+    is_sized: bool = True  # otherwise `parameters` and `file_bytes` are only those of a usual model
+    served_as: str | None = None  # its id on a server other than Ollama
 
 
 class ResourceStatus(Struct, frozen=True):
@@ -55,6 +57,8 @@ class NodeStatus(Struct):
     benched: str | None = None  # why its circuit breaker is open
     embedding: bool = False  # a piece is running, which takes none of the slots
     resources: ResourceStatus = ResourceStatus()
+    kind: str | None = None  # of server; None until it has been recognised
+    stream_cost: float | None = None  # what each other stream adds to a stream's time, if the node has several slots
 
 
 class Status(Struct):
@@ -108,12 +112,14 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
             quantization=tag.quantization,
             file_bytes=tag.file_bytes,
             capabilities=sorted(tag.capabilities),
-            context_limit=tag.context_limit,
+            context_limit=tag.context_limit if node.traits_of(tag).sets_window else node.default_window(tag),
             resident_window=resident.window if (resident := node.resident.get(tag.weights)) else None,
             decode_tokens_s=round(node.speed.rates(tag).decode_tokens_s, 1) if node.speed.decode.knows(tag) else None,
             benched=node.breaker.reason(tag.key),
             embedding_tokens_s=round(node.embedding.tokens_s(tag) or 0, 1) if node.embedding.knows(tag) else None,
-            slots=tag.slots(node.slots),
+            slots=node.slots_of(tag),
+            served_as=None if (served := node.traits_of(tag).served) is None else tag.weights,
+            is_sized=served is None or served.is_described or tag.key in general,
         )
         for _, tag in sorted(node.tags.items())
     ]
@@ -130,4 +136,6 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
         benched=node.breaker.reason(WHOLE_NODE),
         embedding=embedding,
         resources=resource_status(node),
+        kind=node.kind or node.settings.kind,
+        stream_cost=node.speed.batching.cost if node.slots > 1 else None,
     )

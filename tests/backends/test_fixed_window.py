@@ -65,7 +65,8 @@ async def test_what_it_cannot_do_is_left_out_or_refused_with_the_reason(toy, pro
     await rig.chat([*picture(), {"role": "assistant", "content": "A dot."}, *user("Thanks")])
     assert "[image omitted]" in toy[1][0]
     assert TAG in [model["name"] for model in (await rig.get("/api/tags"))["models"]]
-    assert "cannot describe" in (await rig.post("/api/show")).json()["error"]
+    assert (await rig.post("/api/show")).json()["model_info"]["unknown.context_length"] == 1_000
+    assert "cannot unload" in (await rig.http.post("/api/generate", json={"model": TAG, "keep_alive": 0})).text
 
 
 async def test_an_answer_that_ends_early_is_an_error_even_if_the_reader_says_nothing(toy, proxy):

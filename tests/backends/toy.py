@@ -43,6 +43,8 @@ def toy_server(name, window, prompts):
 
 
 class Toy(Backend):
+    kind = "toy"
+
     async def recognises(self):
         return b"window" in await self._http.ask("/toy")
 

@@ -6,6 +6,7 @@ import pytest
 from lmedge_config.loading import load_settings
 from lmedge_config.schema import Settings, SettingsError
 from lmedge_config.yaml_file import all_keys
+from lmedge_router.state.cluster import Cluster
 
 ROOT = Path(__file__).parents[2]
 FULL = """\
@@ -25,16 +26,25 @@ def load(content=None, nodes=(), environ=None, **flags):
     return load_settings(None, nodes, flags, {"WEBUI_KEY": "k"} | (environ or {}))
 
 
+def in_force(settings):
+    return Cluster(settings).nodes.values()
+
+
 def test_defaults():
     settings = load()
     assert (settings.host, settings.port, settings.redis) == ("127.0.0.1", 11500, None)
-    assert [(n.url, n.name, n.slots) for n in settings.nodes] == [("http://localhost:11434", "localhost:11434", 1)]
+    assert [(n.settings.url, n.name, n.slots) for n in in_force(settings)] == [
+        ("http://localhost:11434", "localhost:11434", 1)
+    ]
     assert load("# nothing yet\n") == load("nodes:\nrouting:\n") == settings
 
 
 def test_every_part_of_a_file_is_read():
     settings = load(FULL)
-    assert [(n.name, n.slots, n.memory_gb) for n in settings.nodes] == [("10.0.0.5:11434", 1, None), ("küche", 2, 8)]
+    assert [(n.name, n.slots, n.settings.memory_gb) for n in in_force(settings)] == [
+        ("10.0.0.5:11434", 1, None),
+        ("küche", 2, 8),
+    ]
     assert (settings.routing.theta, settings.routing.lambda_) == (0.2, 0.7)
     assert (settings.keys[0].key, settings.keys[0].admin) == ("k", False)
 
@@ -63,7 +73,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file():
 
 def test_a_node_named_by_flag_keeps_what_the_file_says_of_it():
     settings = load(FULL, ["pi", "other"], slots=4)
-    assert [(node.name, node.slots) for node in settings.nodes] == [("küche", 2), ("other:11434", 4)]
+    assert [(node.name, node.slots) for node in in_force(settings)] == [("küche", 2), ("other:11434", 4)]
 
 
 def test_the_schema_decides_what_a_value_is():

@@ -24,6 +24,7 @@ from lmedge_predictors.request import ChatRequest, Message
 from lmedge_proxy.backends import registration
 from lmedge_proxy.backends.faults import NoAnswer
 from lmedge_proxy.backends.interface import Backend, Embedded
+from lmedge_proxy.backends.resuming import Continuation
 from lmedge_proxy.dispatch.cache import AnswerCache
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import notify
@@ -83,7 +84,10 @@ class Asked:
 
 
 class _Puppet(Backend):
-    offline = None
+    kind, offline = "puppet", None
+
+    async def recognises(self):
+        return True
 
     async def list_tags(self, cloud_models):
         if self._node.name in self.offline.frozen:
@@ -94,6 +98,9 @@ class _Puppet(Backend):
 
     async def list_loaded(self):
         return LoadedListed([Loaded(key, 4_096, 0, 0) for key in self.offline.loaded])
+
+    async def continuation(self, request, begun, tag, window, watchdog):
+        return Continuation(begun.added_to(request), begun.tokens)
 
     async def generate(self, request, tag, window, watchdog, sink):
         with self._in_hand(request, watchdog) as next_reply:

@@ -34,6 +34,9 @@ FAULTS = [
         if kind not in (faults.Overflow, faults.LocalFailure)
     ),
     partial(faults.Overflow, text="too long"),
+    partial(faults.CannotResume, problem="cannot go on"),
+    partial(faults.Misdescribed, problem="has no tools"),
+    partial(faults.SharedWindowFull, problem="is full"),
     partial(faults.LocalFailure, cause="ran short"),
 ]
 A, B = (NodeSettings(f"http://{name}", name) for name in "ab")

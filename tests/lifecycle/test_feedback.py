@@ -5,8 +5,10 @@ import logging
 import pytest
 from msgspec.structs import replace
 
+from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import Preferences
 from lmedge_proxy.backends.faults import NodeFault, TagFault, TagMissing
+from lmedge_proxy.events import Done
 from lmedge_router.state.changes import Down
 from lmedge_router.state.node import NodeTraits
 from tests.lifecycle.offline import CHAT, DONE, TOKEN
@@ -55,7 +57,7 @@ def test_a_server_that_reports_no_timings_is_timed_by_its_stream(offline):
     cluster.traits = NodeTraits(reports_timings=False)
     cluster.wait(10)
     asked = cluster.chat()
-    for wait_s, event in ((2, TOKEN), (5, DONE)):
+    for wait_s, event in ((2, TOKEN), (2.5, TOKEN), (2.4, Done("stop", Timings(10, 50)))):
         cluster.wait(wait_s)
         cluster.reply(event)
     timings = asked.events[-1].timings

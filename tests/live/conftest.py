@@ -1,11 +1,12 @@
-"""Real Ollama servers, with the tags of `models.py`."""
+"""Real Ollama and llama.cpp servers, with the tags of `models.py`."""
 
 import contextlib
 from pathlib import Path
 
 import pytest
 
-from tests.live.models import built_models
+from tests.live.llama import FILE, LlamaServer, link_weights
+from tests.live.models import CHAT, built_models
 from tests.live.servers import OllamaServer
 
 
@@ -38,3 +39,16 @@ def private_ollama(ollama_models, tmp_path_factory):
             return running.enter_context(OllamaServer(tmp_path_factory.mktemp("ollama"), ollama_models, **environment))
 
         yield start
+
+
+@pytest.fixture
+def weights(ollama_models, tmp_path):
+    """Gives a tag's file the name that a user would have downloaded it under."""
+    return lambda name=FILE, tag=CHAT: link_weights(ollama_models, tag, tmp_path / "files" / name)
+
+
+@pytest.fixture
+def llama(tmp_path_factory):
+    """Starts a `LlamaServer` with these arguments."""
+    with contextlib.ExitStack() as running:
+        yield lambda *arguments: running.enter_context(LlamaServer(tmp_path_factory.mktemp("llama"), *arguments))

@@ -1,4 +1,4 @@
-"""What each fault of a node leads to, before and after the first token, through real sockets."""
+"""What each fault of a node leads to, before and after the first token, through real sockets, with resuming off."""
 
 import json
 
@@ -66,6 +66,6 @@ async def test_each_faults_retries_and_what_is_held_against_the_nodes(node, tmp_
             pending = each.pending_embeddings if kind == "embedding" else each.pending
             pending.clear()
             pending.extend([fault] * 10)
-        async with running_rig(folder, nodes, {"discovery_s": 600}) as rig:
+        async with running_rig(folder, nodes, {"discovery_s": 600, "routing": {"resume": False}}) as rig:
             found.append(f"{name}: {json.dumps(await outcome(rig, REQUESTS[kind]))}")
     assert found == pinned(f"failures/{kind.replace(' ', '_')}_{'after' if after_lines else 'before'}.txt", found)

@@ -11,7 +11,7 @@ import msgspec
 import pytest
 from redis.asyncio import Redis
 
-from lmedge_config.schema import NodeSettings, Settings
+from lmedge_config.schema import Settings
 from lmedge_lab import devices
 from lmedge_lab.benchmarks.deployment import faster, serving
 from lmedge_lab.standin import Fault
@@ -26,9 +26,17 @@ TAG, EMBEDDER = "llama3.2:3b", "nomic-embed-text:latest"
 TICKET, PLACEMENT, *MESSAGES = Path(__file__).with_name("redis_records.jsonl").read_bytes().splitlines()
 
 
+def without_additions(written, pinned):
+    """A record may gain fields, which the release passes over."""
+    if isinstance(written, dict) and isinstance(pinned, dict):
+        return {key: without_additions(value, pinned[key]) for key, value in written.items() if key in pinned}
+    return written
+
+
 def test_each_record_is_read_and_written_again_unchanged():
     for text, kind in ((TICKET, Ticket), (PLACEMENT, Placement), *((text, ReplicaMessage) for text in MESSAGES)):
-        assert msgspec.json.encode(msgspec.json.decode(text, type=kind)) == text
+        written = msgspec.json.decode(msgspec.json.encode(msgspec.json.decode(text, type=kind)))
+        assert msgspec.json.encode(without_additions(written, msgspec.json.decode(text))) == text
     assert {type(msgspec.json.decode(text, type=ReplicaMessage)) for text in MESSAGES} == set(get_args(ReplicaMessage))
 
 
@@ -67,7 +75,7 @@ async def test_a_replica_of_the_release_and_one_of_this_code_share_the_slots(
     redis_server, node, stack, release, tmp_path, monkeypatch
 ):
     nodes = [await node(TAG, EMBEDDER, device=faster(devices.RTX_3060, 50)) for _ in range(2)]
-    listed = tuple(NodeSettings(each.url, name) for each, name in zip(nodes, "ab", strict=True))
+    listed = tuple({"url": each.url, "name": name} for each, name in zip(nodes, "ab", strict=True))
     servers, rigs = [], []
     for name in ("new", "old"):
         (folder := tmp_path / name).mkdir()

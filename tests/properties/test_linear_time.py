@@ -8,8 +8,8 @@ from lmedge_lab.graders.json_values import JsonKey
 from lmedge_lab.graders.number import grade_number
 from lmedge_predictors.features.extraction import extract_features
 from lmedge_predictors.request import ChatRequest, Message
+from lmedge_proxy.backends.grammars.patterns import in_known_syntax
 from lmedge_proxy.backends.ollama.errors import classify
-from lmedge_proxy.backends.ollama.patterns import in_known_syntax
 
 LONG = 400_000
 

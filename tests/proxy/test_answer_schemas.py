@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.backends.ollama.answer_schemas import answer_format
-from lmedge_proxy.backends.ollama.patterns import in_known_syntax
+from lmedge_proxy.backends.grammars.answer_schemas import answer_format
+from lmedge_proxy.backends.grammars.patterns import in_known_syntax
 
 ANY = r"[^\x00-\x1F\x22\x5C]"
 

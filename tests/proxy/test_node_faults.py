@@ -11,7 +11,7 @@ from aiohttp import ClientSession, web
 
 from lmedge_config.schema import SettingsError
 from lmedge_lab.standin import Fault, Replay, listings
-from lmedge_proxy.backends.ollama import reader
+from lmedge_proxy.backends import lines
 from lmedge_proxy.backends.ollama.errors import classify
 from tests.queueing import held
 from tests.rig import until
@@ -99,7 +99,7 @@ async def test_a_stream_that_stalls_ends_with_the_name_of_the_limit(node, proxy)
 
 @pytest.mark.parametrize("line", [b"\n", b'{"message":{"content":"x"}}\n'])
 async def test_an_answer_that_does_not_end_is_bounded(rig, monkeypatch, line):
-    monkeypatch.setattr(reader, "MAX_LINES", 1_000)
+    monkeypatch.setattr(lines, "MAX_LINES", 1_000)
     always(rig.node, Replay(200, {}, [line * 500] * 10))
     assert "does not end" in (await rig.post(stream=True)).text
 

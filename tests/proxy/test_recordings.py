@@ -11,8 +11,9 @@ import pytest
 
 from lmedge_lab.standin import Replay
 from lmedge_proxy.backends.faults import NodeFault
+from lmedge_proxy.backends.lines import MAX_LINE_BYTES
 from lmedge_proxy.backends.ollama.listing import Listing, Shown, describe
-from lmedge_proxy.backends.ollama.reader import MAX_LINE_BYTES, ChatReader
+from lmedge_proxy.backends.ollama.reader import ChatReader
 
 pytestmark = pytest.mark.usefixtures("steady_clock")
 

@@ -16,6 +16,7 @@ from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
+from lmedge_config.servers import fits
 from lmedge_proxy.backends.transport import open_session
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.monitoring.monitor import Monitor
@@ -24,6 +25,7 @@ from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
 from lmedge_router.state.cluster import Cluster
+from lmedge_router.state.node import Node
 from lmedge_router.state.resources import Reading
 
 # An exporter is read twice, this far apart, for its rates.
@@ -68,11 +70,28 @@ async def _check_nodes(settings: Settings) -> list[str]:
         if cluster.tags and not (allowed.tags() or allowed.virtual() or any(map(allowed.select, key.models))):
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
     problems += unmatched_overrules(settings.routing, cluster.tags, cluster.names.general)
+    problems += (problem for node in cluster.nodes.values() if node.healthy for problem in _unused_models(node))
+    if unrated := sorted(cluster.tags[key].name for key in cluster.names.unrated):
+        say(
+            f"Nothing is known of {', '.join(unrated)}, so `auto` passes over it. Describe it in nodes.models.",
+            "yellow",
+        )
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
         return [*problems, f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
     if cluster.nodes and not cluster.available_tags():
         problems.append("No node has a model. Add one, as with `ollama pull llama3.2`.")
     return problems
+
+
+def _unused_models(node: Node) -> list[str]:
+    """An entry of `nodes.models` that fits no model would be ignored in silence."""
+    if node.kind == "ollama" and node.settings.models:
+        return [f"Node {node.name} runs Ollama, which describes its own models: take out its `models`."]
+    ids = [tag.weights for tag in node.listing.tags.values()]
+    unused = (pattern for pattern in node.settings.models if not any(fits(pattern, each) for each in ids))
+    return [
+        f"Node {node.name} has no model {name!r} (nodes.models). It has {', '.join(ids) or 'none'}." for name in unused
+    ]
 
 
 async def _check_monitoring(cluster: Cluster) -> list[str]:

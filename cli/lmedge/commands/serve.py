@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 NODE_ADVICE = (
     "Start Ollama there with `ollama serve`. On another machine it needs OLLAMA_HOST=0.0.0.0.\n"
+    "For another server, give its port: 8080 for llama-server or llama-swap, 8000 for vLLM, 1234 for LM Studio.\n"
     "Name nodes with --node URL, or try LMEdge with none: `lmedge demo`."
 )
 
@@ -128,9 +129,9 @@ def announce(server: Serving) -> None:
         say(f"The name {name} has no address yet. Its nodes are picked up as soon as it has.\n", "yellow")
     if not all(node.healthy for node in nodes):
         if not any(node.healthy for node in nodes):
-            say("No Ollama node is in reach yet.", "yellow")
+            say("No node is in reach yet.", "yellow")
         say(f"{NODE_ADVICE}\nA node is picked up as soon as it answers.\n", "yellow")
-    if not server.proxy.simulated:
+    if not server.proxy.simulated and any(node.kind in (None, "ollama") for node in nodes):
         say("Slots:    a node's slots (--slots) should match its OLLAMA_NUM_PARALLEL, which LMEdge cannot read")
     say(f"Buffer:   {f'Redis at {redacted(settings.redis)}' if settings.redis else 'in-process'}")
     if settings.workers > 1:

@@ -11,7 +11,9 @@ from lmedge_config.schema import Settings
 Nodes = Annotated[
     list[str] | None,
     typer.Option(
-        "--node", metavar="URL", help="An Ollama server. Repeat for more. Default: OLLAMA_HOST, else localhost."
+        "--node",
+        metavar="URL",
+        help="Ollama, or any OpenAI-compatible server. Repeat for more. Default: OLLAMA_HOST, else localhost.",
     ),
 ]
 Slots = Annotated[

@@ -81,7 +81,7 @@ class Router:
         row = Observation(
             job.features, tag, timings, placement.node,
             thinks=tag.thinks(job.request.think), profiling=job.request.preferences.profiling,
-            cold=placement.cold, other_streams=placement.other_streams, cut_short=cut_short, window=attempt.window,
+            cold=placement.cold, other_streams=attempt.other_streams(now), cut_short=cut_short, window=attempt.window,
             memory_bytes=resident.memory_bytes if resident else None,
             gpu_bytes=resident.gpu_bytes if resident else None,
         )  # fmt: skip

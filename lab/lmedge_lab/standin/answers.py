@@ -1,12 +1,13 @@
 """What an unscripted stand-in says."""
 
 import zlib
+from dataclasses import replace
 from itertools import cycle, islice
 from typing import Any
 
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
-from lmedge_lab.prompt_text import Prompt
+from lmedge_lab.prompt_text import ANSWER_OPENING, Prompt
 from lmedge_lab.standin.bodies import ChatBody
 from lmedge_lab.standin.schemas import make_instance
 from lmedge_lab.standin.script import Answer
@@ -36,10 +37,22 @@ def default_answer(body: ChatBody, prompt: Prompt, tag: SimulatedTag, device: De
         if _is_call(value, body):
             return Answer(thinking=thinking, tool_calls=[(value["name"], value["arguments"])])
         return Answer(to_json(value), thinking)
-    sentences = 1 + zlib.crc32(prompt.text.encode()) % _MOST_FILLER_SENTENCES
+    begun = _begun(prompt)
+    sentences = 1 + zlib.crc32(prompt.text.removesuffix(begun).encode()) % _MOST_FILLER_SENTENCES
     opening = f"This is a simulated answer from {tag.name} on {device.name}."
     text = " ".join([opening, *islice(cycle(_FILLER), sentences)])
-    return Answer(to_json({"answer": text}) if body.format else text, thinking)
+    return Answer(text[len(begun) :]) if begun else Answer(to_json({"answer": text}) if body.format else text, thinking)
+
+
+def rest_of(answer: Answer, prompt: Prompt) -> Answer:
+    """A model goes on from where its prompt stops, which may be in the middle of its answer."""
+    begun = _begun(prompt)
+    return replace(answer, text=answer.text.removeprefix(begun), thinking="") if begun else answer
+
+
+def _begun(prompt: Prompt) -> str:
+    _, opened, begun = prompt.text.rpartition(ANSWER_OPENING)
+    return begun if opened else ""
 
 
 def _fill(schema: dict[str, Any]) -> Any:

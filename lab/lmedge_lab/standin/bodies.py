@@ -42,6 +42,7 @@ class ChatBody(ModelBody):
     shift: bool = True
     logprobs: bool = False
     top_logprobs: Annotated[int, msgspec.Meta(ge=0, le=20)] = 0
+    render_only: bool = msgspec.field(default=False, name="_debug_render_only")
 
 
 class GenerateBody(ChatBody):

@@ -1,5 +1,7 @@
 """Handles the routes that generate text."""
 
+import sys
+
 from aiohttp import web
 
 from lmedge_lab.catalog import SimulatedTag
@@ -10,6 +12,7 @@ from lmedge_lab.standin.generation import generate
 from lmedge_lab.standin.library import full_name
 from lmedge_lab.standin.node import Node
 from lmedge_lab.standin.options import read_keep_alive_s
+from lmedge_lab.standin.prompts import fit_prompt
 from lmedge_lab.standin.script import Answer, Fault, Replay
 from lmedge_lab.standin.steps import Step
 from lmedge_lab.standin.wire import RefusalError, json_response
@@ -30,6 +33,8 @@ async def serve_generation(node: Node, dialect_type: type[Chat], request: web.Re
         return await _play(node, request, replay)
     if not dialect.body.messages:
         return await _load_or_unload(node, dialect)
+    if dialect.body.render_only:
+        return await _render(node, dialect)
 
     item = node.pending.popleft() if node.pending else None
     if item is None and node.respond:
@@ -40,7 +45,7 @@ async def serve_generation(node: Node, dialect_type: type[Chat], request: web.Re
         if isinstance(item, Fault) and item.kind == "status":
             raise RefusalError(item.status, item.message)
         tag = _able_tag(node, dialect)
-        answer, event = (item, None) if isinstance(item, Answer) else (None, item)
+        answer, event = (item, None) if isinstance(item, Answer) else (item.answer if item else None, item)
         await delivery.send(dialect, tag, generate(node, tag, dialect.body, answer), event)
     return delivery.response
 
@@ -65,6 +70,13 @@ async def _load_or_unload(node: Node, dialect: Chat) -> web.Response:
         return json_response(dialect.whole(Step(done_reason="unload")))
     async with node.runner_for(_able_tag(node, dialect), body, body.shift):
         return json_response(dialect.whole(Step(done_reason="load")))
+
+
+async def _render(node: Node, dialect: Chat) -> web.Response:
+    body = dialect.body
+    async with node.runner_for(_able_tag(node, dialect), body, body.shift):
+        prompt = fit_prompt(body, sys.maxsize, node.chars_per_token, node.leaves_turn_open)
+    return json_response(dialect.whole(Step()) | {"_debug_info": {"rendered_template": prompt.text}})
 
 
 def _able_tag(node: Node, dialect: Chat) -> SimulatedTag:

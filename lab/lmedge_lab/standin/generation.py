@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Iterator
 from contextlib import contextmanager
 
 from lmedge_lab.catalog import SimulatedTag
-from lmedge_lab.standin.answers import check_format, default_answer
+from lmedge_lab.standin.answers import check_format, default_answer, rest_of
 from lmedge_lab.standin.bodies import ChatBody
 from lmedge_lab.standin.node import Node
 from lmedge_lab.standin.options import read_options
@@ -55,8 +55,8 @@ async def generate(node: Node, tag: SimulatedTag, body: ChatBody, answer: Answer
             if "vision" not in tag.capabilities and any(message.images for message in body.messages):
                 raise runner_refusal("Multimodal data provided, but model does not support multimodal requests.")
             window = runner.setup.window
-            prompt = fit_prompt(body, window, node.chars_per_token)
-            answer = answer or default_answer(body, prompt, tag, node.device)
+            prompt = fit_prompt(body, window, node.chars_per_token, node.leaves_turn_open)
+            answer = rest_of(answer, prompt) if answer else default_answer(body, prompt, tag, node.device)
             steps = _steps(node, body, answer, window)
 
             with _streaming(node):

@@ -32,6 +32,7 @@ class Node:
         A router then takes neither a hold nor a pause of this process for a slow node.
         """
         self.chars_per_token = CHARS_PER_TOKEN
+        self.leaves_turn_open = False  # whether its templates continue a last message of the assistant's
 
         self.requests: deque[dict[str, Any]] = deque(maxlen=_REQUESTS_KEPT)
         """The latest bodies sent to /api/chat and /api/generate, oldest first."""

@@ -24,6 +24,7 @@ class Hold:
     """Pause the usual answer, keeping its slot, until `release`. A shorter answer pauses before `done`."""
 
     after_lines: int = 0
+    answer: Answer | None = None  # in place of the usual one
     reached: asyncio.Event = field(default_factory=asyncio.Event, init=False)
     _released: asyncio.Event = field(default_factory=asyncio.Event, init=False)
 
@@ -52,6 +53,7 @@ class Fault:
     after_lines: int = 0
     status: int = 500
     message: str = "an error was encountered while running the model: unexpected EOF"
+    answer: Answer | None = None  # in place of the usual one
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(FaultKind):

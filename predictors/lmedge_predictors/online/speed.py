@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lmedge_predictors import priors
 from lmedge_predictors.observation import Observation
+from lmedge_predictors.online.batching import Batching
 from lmedge_predictors.online.rate import Rate
 from lmedge_predictors.tag import Tag
 
@@ -32,6 +33,7 @@ class NodeSpeed:
 
     def __init__(self) -> None:
         self.decode = Rate(priors.DECODE_GB_S)
+        self.batching = Batching()
         self._prefill = Rate(priors.PREFILL_RATE)
         self._load = Rate(priors.LOAD_GB_S)
         self._openings: deque[tuple[str, str]] = deque(maxlen=64)
@@ -71,6 +73,7 @@ class NodeSpeed:
         if timings.answer_tokens > 1 and timings.decode_s > 0:
             weight = min(timings.answer_tokens / _FULL_DECODE_TOKENS, 1)
             tokens_s = timings.answer_tokens / timings.decode_s
+            self.batching.add(tag.key, tokens_s, observation.other_streams, weight)
             self.observe_pace(tag, tokens_s, observation.other_streams, weight, observation.slowdown)
         opening = (tag.key, observation.features.opening_hash)
         if timings.prompt_tokens > 0 and timings.prefill_s > 0:
@@ -80,9 +83,9 @@ class NodeSpeed:
                 self._prefill.add(tag, rate, min(timings.prompt_tokens / _FULL_PREFILL_TOKENS, 1))
         self._openings.append(opening)
 
-    def observe_pace(self, tag: Tag, tokens_s: float, other_streams: int, weight: float, slowdown: float = 1.0) -> None:
+    def observe_pace(self, tag: Tag, tokens_s: float, others: float, weight: float, slowdown: float = 1.0) -> None:
         if not tag.is_cloud:
-            gb_s = tokens_s * priors.stream_slowdown(other_streams) * tag.read_gb
+            gb_s = tokens_s * self.batching.slowdown(others) * tag.read_gb
             self.decode.add(tag, _undisturbed(self.decode, tag, gb_s, slowdown), weight)
 
     def _may_be_cached(self, tag: Tag, opening: tuple[str, str], rate: float) -> bool:

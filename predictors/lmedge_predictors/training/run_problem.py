@@ -47,7 +47,7 @@ def replay(rows: Sequence[Observation]) -> Iterator[Estimate]:
     for row in rows:
         speed, footprint, timings = speeds[row.node], footprints[row.node], row.timings
         rates, demand = speed.rates(row.tag), footprint.demand(row.tag)
-        running_s = timings.answer_tokens / rates.decode_tokens_s * priors.stream_slowdown(row.other_streams)
+        running_s = timings.answer_tokens / rates.decode_tokens_s * speed.batching.slowdown(row.other_streams)
         if timings.prefill_s:
             running_s += prompt_tokens(row) / rates.prefill_tokens_s
         if speed.decode.typical and timings.decode_s > 0 and timings.answer_tokens:

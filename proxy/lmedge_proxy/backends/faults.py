@@ -18,6 +18,14 @@ class Refused(NoAnswer):
     """No connection could be made."""
 
 
+class Unexpected(NoAnswer):
+    """The node answered, but not as this kind of server does when all is well."""
+
+    def __init__(self, problem: str, status: int = 200) -> None:
+        super().__init__(problem)
+        self.status = status
+
+
 class NotAsked(NoAnswer):
     """LMEdge itself ran short of something, which says nothing of the node."""
 
@@ -26,6 +34,7 @@ class NodeFault(RequestError):
     """An attempt failed. The node is at fault, unless a subclass says otherwise."""
 
     crashed = False  # the server, or its process for this model, died while it had the request
+    counted = 0, 0  # the tokens of the prompt, and of the answer that was passed on, if the node kept count
     usual = 502, "node_error"  # the status and code for the client
 
     def __init__(self, node: str, problem: str, status: int = 0, code: str = "") -> None:
@@ -73,6 +82,23 @@ class TagMissing(NodeFault):
     """The tag was removed after the node last listed it."""
 
 
+class Misdescribed(NodeFault):
+    """The model is not as it was listed: it may lack tools, say. The backend has corrected the listing."""
+
+
+class SharedWindowFull(NodeFault):
+    """The node's streams share one window, which they have filled between them."""
+
+    usual = 503, "node_busy"
+    streams = 0  # how many of ours it had
+
+
+class CannotResume(NodeFault):
+    """The node is well, but would not be sure to continue a broken answer from where it stopped."""
+
+    usual = 502, "cannot_resume"
+
+
 class OtherWeights(NodeFault):
     """The node's vectors may not be comparable with the rest of the reply's."""
 
@@ -93,7 +119,7 @@ def error_text(body: bytes | str) -> str:
     """The innermost message: when llama-server refuses, its JSON arrives as a string inside Ollama's."""
     value: object = body.decode(errors="replace") if isinstance(body, bytes) else body
     for _ in range(_MAX_NESTING):
-        if isinstance(value, dict) and (inner := value.get("error") or value.get("message")):
+        if isinstance(value, dict) and (inner := value.get("error") or value.get("message") or value.get("detail")):
             value = inner
         elif isinstance(value, str) and value.startswith("{"):
             try:

@@ -11,8 +11,9 @@ from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.entries import Entry
-from lmedge_proxy.backends.faults import BadRequest, NoAnswer
+from lmedge_proxy.backends.entries import Entry, description_of, entry_for
+from lmedge_proxy.backends.faults import BadRequest, CannotResume, NoAnswer
+from lmedge_proxy.backends.resuming import Begun, Continuation
 from lmedge_proxy.backends.transport import Sink, Transport
 from lmedge_proxy.backends.watchdog import Watchdog
 from lmedge_router.embedding.windows import Window
@@ -32,18 +33,16 @@ class Embedded(NamedTuple):
 
 
 class Backend(ABC):
-    """One for each node, made anew after it was down. `generate` and `embed` raise NodeFault, the rest NoAnswer."""
+    """One for each node, made anew after it was down. A method with a watchdog raises NodeFault, the rest NoAnswer."""
 
-    # The latest listings, for clients of /api/tags and /api/ps.
-    installed: Sequence[Entry] = ()
-    in_memory: Sequence[Entry] = ()
+    kind = ""  # as `nodes.kind` and the status name it
 
     def __init__(self, transport: Transport) -> None:
         self._http, self._node = transport, transport.node
 
+    @abstractmethod
     async def recognises(self) -> bool:
-        """Whether the node runs this kind of server. It is asked of every node, so an error counts as no."""
-        return True
+        """Whether the node runs this kind of server. It is asked of every node, so `Unexpected` counts as no."""
 
     @abstractmethod
     async def list_tags(self, cloud_models: bool) -> TagsListed:
@@ -59,16 +58,31 @@ class Backend(ABC):
     ) -> None:
         """Gives `sink` the answer's events, ending with a Done that counts the tokens. See `request.load_only`."""
 
-    def notes(self, request: ChatRequest) -> Iterable[str]:
+    def notes(self, request: ChatRequest, tag: Tag) -> Iterable[str]:
         """Sentences for the client, on what `generate` leaves out of the request."""
         return ()
+
+    async def continuation(
+        self, request: ChatRequest, begun: Begun, tag: Tag, window: int | None, watchdog: Watchdog
+    ) -> Continuation:
+        """What to give `generate` for the rest of a broken answer. The node must be seen to continue it."""
+        raise CannotResume(self._node.name, "is not known to continue an answer")
 
     async def embed(self, request: EmbeddingRequest, tag: Tag, window: Window, watchdog: Watchdog) -> Embedded:
         raise BadRequest(self._node.name, "cannot embed")
 
-    async def describe(self, tag: Tag, verbose: bool) -> bytes:
-        """The reply to a client's /api/show."""
-        raise NoAnswer("cannot describe its models")
-
     async def unload(self, tag: Tag) -> None:
         raise NoAnswer("cannot unload its models")
+
+    def installed(self) -> Sequence[Entry]:
+        """For clients of /api/tags. Unless the server has such a listing, this and the next two come from its tags."""
+        return [entry_for(tag, self._node.default_window(tag)) for tag in self._node.tags.values()]
+
+    def in_memory(self) -> Sequence[Entry]:
+        """For clients of /api/ps."""
+        tags = zip(self._node.tags.values(), self.installed(), strict=True)
+        return [entry for tag, entry in tags if tag.weights in self._node.resident]
+
+    async def describe(self, tag: Tag, verbose: bool) -> bytes:
+        """The reply to a client's /api/show."""
+        return description_of(tag, self._node.default_window(tag))

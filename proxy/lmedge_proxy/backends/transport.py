@@ -7,9 +7,10 @@ import functools
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from ssl import SSLContext, create_default_context
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import aiohttp
+import msgspec
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import HttpProcessingError
 
@@ -29,6 +30,10 @@ _TIMED_BYTES = 2**20
 # A machine that sleeps for longer than this may wake without its connections.
 _SLEEP_S = 2.0
 _SHORTEST_SECRET = 6
+# A connection that was being closed fails within a round trip.
+_CLOSING_S, _MOST_SENDS = 1.0, 3
+
+_Reply = TypeVar("_Reply")
 
 # Is given the events of one read. If it returns an awaitable, the next read waits for that.
 Sink = Callable[[list[NodeEvent]], Awaitable[None] | None]
@@ -75,7 +80,7 @@ def open_session(ssl: SSLContext | bool = True) -> aiohttp.ClientSession:
 class Transport:
     def __init__(self, node: Node, attempts: aiohttp.ClientSession, report: Callable[[NodeChange], object]) -> None:
         """All nodes share the session for `attempts`, so that an answer can outlast its node's removal."""
-        self.node, self._attempts, self._report = node, attempts, report
+        self.node, self._attempts, self.report = node, attempts, report
         self.polls: aiohttp.ClientSession | None = None  # open while the node is being polled
         self.one_of_many = False  # then it should get one call at a time, since connections to every node add up
         self.date = ""  # the node's own clock, from its latest reply to `ask`
@@ -96,11 +101,16 @@ class Transport:
             kind = faults.Refused if isinstance(error, aiohttp.ClientConnectorError) else faults.NoAnswer
             raise kind(f"cannot be reached ({without_secrets(_cause(error), settings)})") from None
         if status in (401, 403, 407):
-            raise faults.NoAnswer(f"answered {path} with HTTP {status}: see nodes.headers")
+            raise faults.Unexpected(f"answered {path} with HTTP {status}: see nodes.headers", status)
         if status != 200:
             text = faults.error_text(without_secrets(body.decode(errors="replace"), settings))[:80]
-            raise faults.NoAnswer(f"answered {path} with HTTP {status} {text}".strip())
+            raise faults.Unexpected(f"answered {path} with HTTP {status} {text}".strip(), status)
         return body
+
+    async def call(self, path: str, body: bytes, watchdog: Watchdog, classify: Classify) -> bytes:
+        """A step of an attempt, whose reply is read whole. It may load a model, so the attempt's limits hold."""
+        async with self.posting(path, body, watchdog, classify) as response:
+            return await watchdog.guard(read_up_to(response, _MAX_REPLY_BYTES))
 
     async def stream(
         self, path: str, body: bytes, watchdog: Watchdog, classify: Classify, reader: Reader, sink: Sink
@@ -114,12 +124,14 @@ class Transport:
     async def posting(
         self, path: str, body: bytes, watchdog: Watchdog, classify: Classify
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Yields a reply of 200. Any other, and any failure to read it inside the block, raises a NodeFault."""
+        """Yields a reply of 200. Any other, or a failure to read it, raises a NodeFault. With no body it is a GET."""
         node, timeout = self.node, aiohttp.ClientTimeout(connect=watchdog.connect_s)
-        with _as_node_faults(node.name, watchdog), contextlib.closing(watchdog):
-            data = _TimedBody(body, self._report, watchdog) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body)
-            asking = self._request(self._attempts, "POST", path, data=data, timeout=timeout)
-            async with await watchdog.guard(asking) as response:
+        with _as_node_faults(node.name, watchdog):
+            data = _TimedBody(body, self.report, watchdog) if len(body) >= _TIMED_BYTES else aiohttp.BytesPayload(body)
+            ask = functools.partial(
+                self._request, self._attempts, "POST" if body else "GET", path, data=data, timeout=timeout
+            )
+            async with await watchdog.guard(_past_closed(ask) if self.closes_idle else ask()) as response:
                 if response.status != 200:
                     text = (await watchdog.guard(read_up_to(response, _ERROR_BYTES))).decode(errors="replace")
                     raise classify(node.name, response.status, without_secrets(text, node.settings), body)
@@ -135,7 +147,7 @@ class Transport:
     async def _fetch(self, path: str, sent: object) -> tuple[int, bytes]:
         if self.polls is None or self.polls.closed:
             raise faults.NoAnswer("has left the cluster" if self.polls else "is not being watched")
-        async with await self._request(self.polls, "POST" if sent else "GET", path, json=sent) as response:
+        async with await self._request(self.polls, "GET" if sent is None else "POST", path, json=sent) as response:
             body = await read_up_to(response, _MAX_REPLY_BYTES + 1)
         if len(body) > _MAX_REPLY_BYTES:
             raise faults.NoAnswer(f"answered {path} with over {_MAX_REPLY_BYTES // 2**20} MiB")
@@ -180,6 +192,35 @@ class _TimedBody(aiohttp.BytesPayload):
         await writer.drain()
         if not self._watchdog.paused_s:
             self._report(Uploaded(self.size or 0, time.monotonic() - began))
+
+
+def decoded(data: bytes | msgspec.Raw, shape: type[_Reply], path: str, server: str) -> _Reply:
+    """The reply to `ask`. The body decides, since some servers answer any path with 200."""
+    try:
+        return msgspec.json.decode(data, type=shape)
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        raise faults.Unexpected(f"did not answer {path} as {server} does") from None
+
+
+async def _past_closed(ask: Callable[[], Awaitable[aiohttp.ClientResponse]]) -> aiohttp.ClientResponse:
+    """Sends again if the request met a connection that was just being closed, which is no fault of the node's.
+
+    llama-server closes one after every stream, and most other servers after five idle seconds.
+    """
+    lost: aiohttp.ClientError | None = None
+    for _ in range(_MOST_SENDS):
+        began = time.monotonic()
+        try:
+            return await ask()
+        except aiohttp.ClientConnectorError as error:
+            # If the server has gone since the first try, that is what happened to the request.
+            raise lost or error from None
+        except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError) as error:
+            lost = error.with_traceback(None)
+            if time.monotonic() > began + _CLOSING_S:
+                break
+    assert lost
+    raise lost
 
 
 async def _finish(response: aiohttp.ClientResponse) -> None:

@@ -15,7 +15,7 @@ _Result = TypeVar("_Result")
 
 
 class Watchdog:
-    """One for each call to a node. `overdue` is given the time, and when the node was last heard, if it has been."""
+    """One for each attempt. `overdue` is given the time, and when the node was last heard, if it has been."""
 
     def __init__(self, node: str, timeouts: Timeouts, overdue: Callable[[float, float | None], str | None]) -> None:
         self._node, self._overdue, self.connect_s = node, overdue, timeouts.connect_s

@@ -8,7 +8,8 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from lmedge_predictors.request import ToolCall
+from lmedge_predictors.observation import Timings
+from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_predictors.tag import Tag
 from lmedge_proxy import messages
 from lmedge_proxy.backends.interface import Backend
@@ -25,6 +26,7 @@ from lmedge_proxy.lifecycle.base import Preempted, Progress
 from lmedge_proxy.lifecycle.chat import ChatLifecycle
 from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.lifecycle.placeholders import readable_by
+from lmedge_proxy.lifecycle.resumption import Resumption
 from lmedge_proxy.monitoring.attribution import Attribution
 from lmedge_proxy.registry.trace import Trace
 from lmedge_router.state.changes import Unloaded
@@ -43,6 +45,20 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
     tell: messages.Tell
     tag: Tag = field(init=False)  # of the latest attempt
     _has_queued: bool = False
+
+    async def run(self) -> None:
+        self.life.sent = partial(getattr, self.output, "events")
+        try:
+            await super().run()
+        except RequestError as error:
+            if (
+                not (resumption := self.life.resumption)
+                or (error.status, error.code, error.message) == resumption.cause
+            ):
+                raise
+            # The client is told what broke its answer. Why no other node could finish it goes in the trace.
+            self.tracer.retried(error, is_resumed=True)
+            raise RequestError(*resumption.cause) from None
 
     async def _admit(self) -> Ticket:
         job, (ticket, assessment) = self.life.job, self.life.admit(self._now())
@@ -75,24 +91,50 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
         await self.output.flush()
 
     def _placed(self, attempt: Attempt, backend: Backend) -> None:
-        job, self.tag = self.life.job, attempt.tag
-        self.tracer.placed_chat(job, attempt, self.life.cluster.settings.routing.policy, backend.notes(job.request))
+        job, self.tag, resumption = self.life.job, attempt.tag, self.life.resumption
+        notes = [
+            *backend.notes(job.request, attempt.tag),
+            *([resumption.note(attempt.node.name)] if resumption else ()),
+        ]
+        self.tracer.placed_chat(job, attempt, self.life.cluster.settings.routing.policy, notes)
         self._attribution = Attribution(attempt.node, attempt.tag, self.tracer.trace.observations)
 
     async def _send(self, attempt: Attempt, backend: Backend) -> None:
-        request, self._watch = readable_by(self.life.job.request, attempt.tag), self._watchdog(attempt)
-        sink = partial(self._pass_on, attempt)
+        request, sink = readable_by(self.life.job.request, attempt.tag), partial(self._pass_on, attempt)
         try:
-            await backend.generate(request, attempt.tag, attempt.pinned_window, self._watch, sink)
+            with self._watchdog(attempt) as self._watch:
+                if self.life.resumption:
+                    await self._resume(attempt, backend, request, self.life.resumption)
+                else:
+                    await backend.generate(request, attempt.tag, attempt.pinned_window, self._watch, sink)
         except asyncio.CancelledError:
             if not attempt.had_tokens:
                 # The model may only have been thought loaded. A poll lets the client's retry keep its load.
                 self.discovery.poll_now(attempt.node)
             raise
 
+    async def _resume(self, attempt: Attempt, backend: Backend, request: ChatRequest, resumption: Resumption) -> None:
+        tag, window = attempt.tag, attempt.pinned_window
+        rest, resumption.written_tokens = await backend.continuation(
+            request, resumption.begun, tag, window, self._watch
+        )
+        left = request.max_tokens and request.max_tokens - resumption.written_tokens
+        if left is None or left > 0:
+            await backend.generate(
+                replace(rest, max_tokens=left), tag, window, self._watch, partial(self._pass_on, attempt)
+            )
+            return
+        # The node failed just as the answer reached its limit. Only the count of the prompt is still needed.
+        read: list[NodeEvent] = []
+        await backend.generate(replace(rest, max_tokens=1), tag, window, self._watch, read.extend)
+        prompt_tokens = sum(event.timings.prompt_tokens for event in read if isinstance(event, Done))
+        if taking := self._pass_on(attempt, [Done("length", Timings(prompt_tokens))]):
+            await taking
+
     async def _load(self, attempt: Attempt, backend: Backend) -> None:
         request = load_only(readable_by(self.life.job.request, attempt.tag))
-        await backend.generate(request, attempt.tag, attempt.pinned_window, self._watchdog(attempt), lambda _: None)
+        with self._watchdog(attempt) as watchdog:
+            await backend.generate(request, attempt.tag, attempt.pinned_window, watchdog, lambda _: None)
 
     def _pass_on(self, attempt: Attempt, read: list[NodeEvent]) -> Awaitable[None] | None:
         attempt.streamed(len(read), self._now(), self._watch.paused_s)
@@ -104,10 +146,20 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
 
     def _note(self, attempt: Attempt, event: ToolCall | Done) -> Event:
         if isinstance(event, Done):
-            return self._finished(attempt, replace(event, timings=attempt.timed(event.timings, self._now())))
+            return self._finished(attempt, replace(event, timings=self._whole_timings(attempt, event.timings)))
         self.life.cluster.history.conversations.note_call(event.id, attempt.tag.key)
         self.tell(messages.Called(event.id, attempt.tag.key))
         return event
+
+    def _whole_timings(self, attempt: Attempt, given: Timings) -> Timings:
+        trace, timings = self.tracer.trace, attempt.timed(given, self._now())
+        if timings.prompt_tokens != given.prompt_tokens and not self.life.job.request.load_only:
+            trace.notes.append("The node counts no tokens, so usage is an estimate.")
+        trace.observations.other_streams = attempt.other_streams(self._now())
+        if not self.life.resumption:
+            return timings
+        trace.observations.resumed_tokens = self.life.resumption.written_tokens
+        return self.life.resumption.whole(timings)
 
     def _finished(self, attempt: Attempt, done: Done) -> Finished:
         now, placement, context = self._now(), attempt.placement, hash(done.context) if done.context else None

@@ -57,7 +57,7 @@ class Dispatcher:
             Output(job.request, take, tracer, keeps=bool(key)), self._check_deadline, self.learner.observe, self.tell,
         )  # fmt: skip
         await run.run()
-        if key:
+        if key and not run.life.resumption:
             self.cache.put(key, run.output.events, run.tag)
 
     def dry_run(self, job: Job) -> CostEstimate:

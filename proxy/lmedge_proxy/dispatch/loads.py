@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 from msgspec.structs import replace
 
 from lmedge_predictors.embedding_request import EmbeddingRequest
-from lmedge_predictors.request import ChatRequest, expires_at_once
+from lmedge_predictors.request import ChatRequest, kept_loaded
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle.attempt import Attempt
@@ -23,8 +23,6 @@ from lmedge_proxy.nodes.discovery import Discovery
 
 logger = logging.getLogger(__name__)
 
-# This replaces a `keep_alive` of 0, under which the model would be gone again before the client's retry reached it.
-_KEPT_FOR_RETRY_S = 60.0
 _LOOK_S = 0.25
 
 _Result = TypeVar("_Result")
@@ -33,8 +31,7 @@ _Request = TypeVar("_Request", ChatRequest, EmbeddingRequest)
 
 def load_only(request: _Request) -> _Request:
     """The request keeps its own options, since any others would have the node load the model again."""
-    if expires_at_once(request.keep_alive):
-        request = replace(request, keep_alive=_KEPT_FOR_RETRY_S)
+    request = kept_loaded(request)
     return replace(request, load_only=True) if isinstance(request, ChatRequest) else replace(request, texts=())
 
 
@@ -81,7 +78,7 @@ class Load(NamedTuple):
 
     async def _until_loaded(self) -> None:
         node = self.attempt.node
-        if self.expires_at_once or node.traits_of(self.attempt.tag).lists_while_loading:
+        if self.expires_at_once or self.attempt.traits.lists_while_loading:
             with contextlib.suppress(RequestError):
                 await self.ask()
                 # The client's retry is placed as soon as the slot is free, and must find the model listed.

@@ -34,11 +34,14 @@ def placement_notes(job: Job, attempt: Attempt, backend_notes: Iterable[str]) ->
         yield "Accuracy was lowered beyond theta, within max_theta, to meet the deadline."
 
 
-def answer_notes(job: Job, window: int, done: Done) -> Iterator[str]:
-    timings = done.timings
+def answer_notes(job: Job, attempt: Attempt, done: Done) -> Iterator[str]:
+    timings, window = done.timings, attempt.window
     if job.capped and done.reason == "length":
         yield f"This background task was limited to {job.request.max_tokens} tokens (see routing.task_tokens)."
-    if timings.prompt_tokens + timings.answer_tokens > window:
+    if not attempt.traits.sets_window:
+        if done.reason == "length" and timings.prompt_tokens + timings.answer_tokens >= window - 1:
+            yield f"The answer was cut short, because it filled the node's fixed window of {window} tokens."
+    elif timings.prompt_tokens + timings.answer_tokens > window:
         yield (
             f"The answer outgrew the window of {window} tokens, so its end was written without the start of the "
             "conversation. Set num_ctx or max_tokens to make room."

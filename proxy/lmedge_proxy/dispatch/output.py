@@ -4,22 +4,27 @@ from collections.abc import Awaitable, Callable
 
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.dispatch.tracing import Tracer
-from lmedge_proxy.events import Delta, Done, Event, NodeEvent, Started, Take
+from lmedge_proxy.events import Delta, Done, Event, NodeEvent, Pulse, Started, Take
 from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.lifecycle.base import Progress
 from lmedge_proxy.lifecycle.tool_calls import ToolCallRules
 
+# A stream is kept so that it can be resumed. One that is longer than this would fit no window.
+_MOST_RESUMED_BYTES = 2**20
+
 
 class Output:
     def __init__(self, request: ChatRequest, take: Take, tracer: Tracer, keeps: bool = False) -> None:
-        """With `keeps`, `events` has the whole answer in the end, even if it was streamed."""
+        """With `keeps`, `events` has the whole answer in the end. Otherwise a stream is kept only while it is short."""
         self._request, self._take, self._tracer, self._keeps = request, take, tracer, keeps
+        self._observed = tracer.trace.observations
         self.progress = Progress.NOTHING
         self.restart(holds_back=False)
 
     def restart(self, holds_back: bool) -> None:
         """Discards what an earlier attempt wrote. With `holds_back`, the client gets nothing until `flush`."""
-        assert self.progress is not Progress.COMMITTED
+        if self.progress is Progress.COMMITTED:
+            return  # the answer is being resumed
         self.progress, self._holds_back, self._has_started = Progress.NOTHING, holds_back, False
         self.events: list[Event] = []
         self._rules = ToolCallRules(self._request)
@@ -29,6 +34,8 @@ class Output:
     ) -> Awaitable[None] | None:
         """Takes the events of one read. `note` sees each call, and makes the last event from the node's Done."""
         node, as_it_is = attempt.node.name, not self._request.must_call_tool
+        if type(read[0]) is Pulse and all(type(event) is Pulse for event in read):
+            return None
         batch: list[Event] = []
         if not self._has_started:
             batch.append(Started(node, attempt.tag.name, round(attempt.placement.prompt_tokens)))
@@ -41,8 +48,10 @@ class Output:
                         self.progress = Progress.HELD_BACK
                 batch.append(event if isinstance(event, Delta) else note(attempt, event))
         self._has_started = True
-        if self._holds_back or self._keeps:
+        if self._holds_back or self._keeps or self._observed.response_bytes <= _MOST_RESUMED_BYTES:
             self.events += batch
+        else:
+            self.events.clear()
         return None if self._holds_back or not batch else self._commit(batch)
 
     async def flush(self) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
@@ -46,7 +47,7 @@ class Run(ABC, Generic[_Life, _Lane, _Result]):
                 except (NodeFault, Preempted) as error:
                     if not life.may_retry(error, placement, self._progress(), self._now()):
                         raise
-                    self.tracer.retried(error)
+                    self.tracer.retried(error, is_resumed=self._progress() is Progress.COMMITTED)
             await asyncio.sleep(life.budget.pause_s)
 
     @abstractmethod
@@ -83,9 +84,9 @@ class Run(ABC, Generic[_Life, _Lane, _Result]):
             self.life.failed(attempt, fault, self._now())
             raise
 
-    def _watchdog(self, attempt: Attempt) -> Watchdog:
+    def _watchdog(self, attempt: Attempt) -> closing[Watchdog]:
         limit = self.life.silence_limit(attempt, self.life.budget.timeout_multiplier * self.lane.timeout_multiplier)
-        return Watchdog(attempt.node.name, self.life.cluster.settings.timeouts, limit.overdue)
+        return closing(Watchdog(attempt.node.name, self.life.cluster.settings.timeouts, limit.overdue))
 
     def _now(self) -> float:
         return self.lane.buffer.now()

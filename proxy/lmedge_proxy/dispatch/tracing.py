@@ -90,10 +90,11 @@ class Tracer:
             ruled_out=placement.ruled_out,
         )
 
-    def retried(self, error: RequestError) -> None:
+    def retried(self, error: RequestError, is_resumed: bool = False) -> None:
         trace = self.trace
         trace.retried.append(self._failure(error))
-        trace.observations.first_token_s, trace.observations.response_bytes, self._kept = None, 0, []
+        if not is_resumed:
+            trace.observations.first_token_s, trace.observations.response_bytes, self._kept = None, 0, []
         trace.tag = trace.model = trace.node = trace.predictions = trace.placement = self._placed_at = None
 
     def answered(self, event: Delta | ToolCall) -> None:
@@ -116,7 +117,7 @@ class Tracer:
         observed.node_total_s = timings.total_s
         if (resident := attempt.node.resident.get(attempt.tag.weights)) and resident.window == window:
             observed.memory_bytes, observed.gpu_bytes = resident.memory_bytes, resident.gpu_bytes
-        trace.notes += answer_notes(job, window, done)
+        trace.notes += answer_notes(job, attempt, done)
         report = Report(
             id=trace.id,
             node=placement.node,

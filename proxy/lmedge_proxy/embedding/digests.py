@@ -59,7 +59,7 @@ class Digests:
         """Returns the weights to use for a tag that some node lists, and a note if the nodes disagree."""
         before, source = self._chosen.get(key), self._first(key)
         nodes = self._cluster.nodes.values()
-        others = [node.name for node in nodes if key in node.tags and node.tags[key].digest != source.digest]
+        others = [node.name for node in nodes if key in node.tags and not node.holds(key, source.digest)]
         note = None
         if others:
             note = (
@@ -67,7 +67,9 @@ class Digests:
                 f"(digest {source.digest[:12]}), so not {', '.join(others)}."
             )
             if note != self._warned.get(key):
-                logger.warning("%s Pull it on every node to make them agree.", note)
+                is_served = any(node.listing.is_served for node in nodes if key in node.tags)
+                advice = "If they are the same, set nodes.models.same_as" if is_served else "Pull it on every node"
+                logger.warning("%s %s to make them agree.", note, advice)
         self._warned[key] = note
         if source != before:
             if before and before.digest != source.digest:
@@ -95,7 +97,8 @@ class Digests:
 
     def _first(self, key: str) -> Source:
         kept = self._chosen.get(key)
-        for node in self._cluster.nodes.values():
+        # A node that the settings join to the others follows them.
+        for node in sorted(self._cluster.nodes.values(), key=lambda node: node.is_vouched_for(key)):
             if tag := node.tags.get(key):
                 return Source(node.name, tag.digest)
             if kept and kept.node == node.name and not (node.healthy or node.tags):

@@ -45,7 +45,7 @@ class EmbeddingDispatcher:
         self.admission.check_node(request.preferences.node)
         tag = embedding_tag(AllowedModels(self.cluster, client.models), request.model)
         source, note = await self.digests.choose(tag.key)
-        holders = [node for node in self.cluster.nodes.values() if _holds(node, tag.key, source.digest)]
+        holders = [node for node in self.cluster.nodes.values() if node.holds(tag.key, source.digest)]
         widest = min(max((widest_window(n, n.tags[tag.key]) for n in holders), default=0), routing.max_context)
         client_window = min(request.options.get("num_ctx", 0), widest) or None
         batch_tokens = request.options.get("num_batch", 0)
@@ -85,8 +85,8 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
     async def _admit(self) -> Ticket:
         """Until a vector has been kept, a request whose weights are gone from every node may take the new ones."""
         job, key = self.life.job, self.life.job.tag.key
-        listed = {node.tags[key].digest for node in self.life.cluster.nodes.values() if key in node.tags}
-        if job.width is None and listed and job.source.digest not in listed:
+        held = [node.holds(key, job.source.digest) for node in self.life.cluster.nodes.values() if key in node.tags]
+        if job.width is None and held and not any(held):
             source, _ = await self.digests.choose(key)
             job.source = source if job.width is None else job.source
         return self.life.admit()
@@ -115,8 +115,9 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
         widths: set[int] = set()
 
         async def send(texts: Sequence[str]) -> Embedded:
-            watchdogs.append(watchdog := self._watchdog(attempt))
-            embedded = await backend.embed(replace(request, texts=tuple(texts)), attempt.tag, life.window, watchdog)
+            with self._watchdog(attempt) as watchdog:
+                watchdogs.append(watchdog)
+                embedded = await backend.embed(replace(request, texts=tuple(texts)), attempt.tag, life.window, watchdog)
             widths.add(embedded.vectors.shape[1])
             # The halves of a batch that had to be cut are joined, which takes vectors of one width.
             if len(widths) > 1:
@@ -134,7 +135,8 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
 
     async def _load(self, attempt: Attempt, backend: Backend) -> None:
         request = load_only(replace(self.life.request(), keep_alive=self.life.job.request.keep_alive))
-        await backend.embed(request, attempt.tag, self.life.window, self._watchdog(attempt))
+        with self._watchdog(attempt) as watchdog:
+            await backend.embed(request, attempt.tag, self.life.window, watchdog)
 
     async def _check_weights(self, attempt: Attempt) -> None:
         """A node's reply does not name its weights, and a pull may have replaced them since the last poll."""
@@ -144,9 +146,6 @@ class _PieceRun(Run[PieceLifecycle, EmbeddingScheduler, Embedded]):
         except NoAnswer as silence:
             raise OtherWeights(node.name, f"{silence}, so the weights of {tag.name} there are not known") from None
         attempt.report(replace(listed, version=None), self._now())
-        if not (tag.digest == self.life.job.source.digest and _holds(node, tag.key, tag.digest)):
+        is_source = tag.digest == self.life.job.source.digest or node.is_vouched_for(tag.key)
+        if not (is_source and node.holds(tag.key, tag.digest)):
             raise OtherWeights(node.name, f"has other weights for {tag.name} than this request began with")
-
-
-def _holds(node: Node, key: str, digest: str) -> bool:
-    return key in node.tags and node.tags[key].digest == digest

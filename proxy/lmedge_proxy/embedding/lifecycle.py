@@ -23,7 +23,7 @@ from lmedge_proxy.lifecycle.job import Client
 from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.lifecycle.silence import SilenceLimit, extra_for_embedding
 from lmedge_router.embedding.costs import piece_estimates
-from lmedge_router.embedding.windows import window_for
+from lmedge_router.embedding.windows import widest_window, window_for
 from lmedge_router.state.changes import Embedded, Unloaded
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.node import Node
@@ -162,6 +162,14 @@ class PieceLifecycle(Lifecycle):
         if isinstance(fault, Overflow) and not attempt.is_outdated:
             attempt.report(Embedded(attempt.tag, self._widened), now)
             self._loaded(attempt, now)
+            if self.window.is_fixed and 0 < fault.window < self.room:
+                # llama-server takes no input longer than its batch, whose size only such a refusal shows.
+                attempt.loaded(fault.window, now, is_default=True)
+                key, self.room = attempt.tag.key, fault.window
+                widest = max(
+                    (widest_window(node, node.tags[key]) for node in self.nodes if key in node.tags), default=0
+                )
+                self.job.longest_input = min(self.job.longest_input, max(widest, self.room))
         # A widened window counts as risky, so that one huge input cannot open a node's breaker for everyone.
         is_risky = self.window.widened or not LOAD_OPTIONS.isdisjoint(self.job.request.options)
         return classify_failure(fault, attempt, self.job.id, is_risky)
@@ -189,7 +197,7 @@ class PieceLifecycle(Lifecycle):
             raise RequestError(404, "model_not_found", f"The model {name!r} is not on {where}.", param="model")
         reasons = [f"On {each.node.name}: {each.rejected}." for each in found[:_NODES_NAMED]]
         message = " ".join([f"No node can run {name}.", *reasons, *self.job.notes])
-        holders = [each.node for each in found if each.tag.digest == ticket.digest]
+        holders = [each.node for each in found if each.node.holds(each.tag.key, ticket.digest)]
         if not all(node.healthy for node in holders) or not (holders or ticket.node):
             raise RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
         raise RequestError(400, "model_too_large" if holders else "other_weights", message, param="model")

@@ -60,6 +60,10 @@ def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | 
     total_s = _sane(seen.node_total_s or seen.time_s or seen.total_s)
     # An import may give only the whole time, most of which is decoding.
     decode_s = _sane(seen.decode_s if seen.decode_s is not None else total_s - load_s - prefill_s)
+    if seen.resumed_tokens:
+        # The times are those of several nodes together.
+        load_s = prefill_s = decode_s = total_s = 0.0
+    placed_beside = placed.other_streams if placed else 0
     counts = int(_sane(seen.prompt_tokens)), int(_sane(seen.response_tokens))
     return Observation(
         features=trace.features,
@@ -72,7 +76,7 @@ def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | 
         correct=trace.correct,
         label_run=trace.label_run or "",
         cold=placed.cold if placed else load_s > _IMPORTED_LOAD_S,
-        other_streams=placed.other_streams if placed else 0,
+        other_streams=placed_beside if seen.other_streams is None else _sane(seen.other_streams),
         slowdown=max(_sane(seen.slowdown), 1.0),
         cut_short=seen.finish_reason == "length",
         window=int(_sane(seen.window)) or None,

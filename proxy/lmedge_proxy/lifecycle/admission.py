@@ -47,12 +47,12 @@ class Admission:
 
     def admit(self, job: Job, avoid: Iterable[str] = ()) -> Admitted:
         """Raises if the request names nothing that exists. The assessment may still allow no candidate."""
-        selection = self._selection(job)
+        selection = Selection((job.tag,)) if job.tag and job.written_tokens else self._selection(job)
         trim_background_task(job, self._routing.task_tokens)
         for _ in range(_MAX_SHORTENINGS):
             ticket = self._ticket(job, selection, frozenset(avoid))
             assessment = assess(ticket, self.cluster.view())
-            if not self.drops_turns(job.request) or not _shorten(job, assessment):
+            if job.written_tokens or not self.drops_turns(job.request) or not _shorten(job, assessment):
                 break
         return Admitted(ticket, assessment)
 
@@ -91,10 +91,13 @@ class Admission:
             job.features = replace(job.features, kind="tools")
         predictions = self.predict(job, pool)
         least_tokens = _LEAST_SHARE_OF_ESTIMATE * min(job.features.prompt_tokens, *predictions.prompt_tokens)
-        if job.counted_tokens:
-            least_tokens = job.counted_tokens
-            counts = tuple(max(tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
-            predictions = replace(predictions, prompt_tokens=counts)
+        if job.counted_tokens or job.written_tokens:
+            least_tokens = job.counted_tokens or least_tokens + job.written_tokens
+            counts = (max(tokens + job.written_tokens, job.counted_tokens) for tokens in predictions.prompt_tokens)
+            predictions = replace(predictions, prompt_tokens=tuple(counts))
+        if (completion := request.completion) and (completion.template or completion.context):
+            # Only Ollama takes these.
+            avoid |= {name for name, node in self.cluster.nodes.items() if node.listing.is_served}
         is_named = self.cluster.names.target(request.model) in tags
         wanted = capabilities_for(request, self._routing.optional_tools, pool, is_named)
         prefixes = () if request.load_only else prefixes_of(request)

@@ -54,9 +54,11 @@ class Lifecycle(ABC):
     def place(self, ticket: Ticket, placement: Placement, now: float) -> Attempt:
         """Raises TagMissing if the placement is another replica's, and names a node or tag that is unknown here."""
         node = self.cluster.nodes.get(placement.node)
-        if node is None or (tag := node.tags.get(placement.tag)) is None or ticket.digest not in ("", tag.digest):
+        if not (
+            node and placement.tag in node.tags and (not ticket.digest or node.holds(placement.tag, ticket.digest))
+        ):
             raise TagMissing(placement.node, f"is not known here to have {placement.tag}")
-        return Attempt(ticket, placement, node, self.apply, now)
+        return Attempt(ticket, placement, node, self.cluster.history, self.apply, now)
 
     @abstractmethod
     def silence_limit(self, attempt: Attempt, multiplier: float) -> SilenceLimit: ...

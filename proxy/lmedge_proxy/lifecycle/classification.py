@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lmedge_proxy.backends import faults
 from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_router.state.breaker import WHOLE_NODE
-from lmedge_router.state.changes import Down, Failed, NodeChange, TagsListed, TooLarge, Unclear
+from lmedge_router.state.changes import Crowded, Down, Failed, NodeChange, TagGone, TooLarge, Unclear
 
 # A client's value for one of these options can make a load fail.
 LOAD_OPTIONS = frozenset({"num_gpu", "main_gpu", "num_batch", "num_thread", "use_mmap", "draft_num_predict"})
@@ -22,14 +22,14 @@ EXCUSED = Consequences((Unclear(),), avoid_node=True)
 
 def classify_failure(fault: faults.NodeFault, attempt: Attempt, request_id: str, is_risky: bool) -> Consequences:
     """`is_risky` says that the request has options that can fail a load, as `num_gpu: 999` can."""
-    node, tag, began = attempt.node, attempt.tag, attempt.began
+    tag, began = attempt.tag, attempt.began
     tag_failed = Failed(tag.key, fault.problem, began)
     if is_risky and not attempt.had_tokens and type(fault) in (faults.NodeFault, faults.OutOfMemory, faults.TagFault):
         return EXCUSED
     match fault:
         case faults.BadRequest():
             return Consequences((Unclear(),))
-        case faults.Overflow():
+        case faults.Overflow() | faults.Misdescribed() | faults.CannotResume():
             return Consequences(())
         case faults.LocalFailure() | faults.OtherWeights():
             return EXCUSED
@@ -38,8 +38,9 @@ def classify_failure(fault: faults.NodeFault, attempt: Attempt, request_id: str,
         case faults.Unreachable():
             return Consequences((Down(fault.problem),))
         case faults.TagMissing():
-            kept = [each for each in node.tags.values() if each.key != tag.key]
-            return Consequences((TagsListed(kept, node.traits, version=None),))
+            return Consequences((TagGone(tag),))
+        case faults.SharedWindowFull():
+            return Consequences((Crowded(fault.streams, began),))
         case faults.OutOfMemory() if attempt.placement.cold and not attempt.had_tokens:
             return Consequences((TooLarge(tag, attempt.placement.window), tag_failed))
         case faults.OutOfMemory() | faults.TagFault():

@@ -94,7 +94,7 @@ class Crashes:
         record = self._record(suspect, now)
         if record.in_a_row >= _MOST_CRASHES:
             wait = f"so none is sent for another {record.forgotten_at - now:.0f} s"
-            raise record.refusal(suspect, f"Such a request has crashed Ollama twice, {wait}.")
+            raise record.refusal(suspect, f"Such a request has crashed a server twice, {wait}.")
         return set(record.nodes)
 
     def must_wait(self, suspect: Suspect, node: str, now: float) -> bool:
@@ -163,7 +163,7 @@ class Crashes:
         """After a crash, raises if the request is now taken to be its cause. `is_final` rules out another attempt."""
         record = self._record(suspect)
         if max(record.in_a_row, record.replies[reply]) >= _MOST_CRASHES or (is_final and not record.has_worked):
-            raise record.refusal(suspect, "Ollama crashed while it ran this request.")
+            raise record.refusal(suspect, "The server crashed while it ran this request.")
 
     def _was_bystander(self, fault: NodeFault, suspect: Suspect | None, node: str, began: float) -> bool:
         if not (fault.crashed or type(fault) is NodeFault):

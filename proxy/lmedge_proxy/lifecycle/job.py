@@ -27,7 +27,8 @@ class Job:
     streamed: bool = False
     known_features: InitVar[Features | None] = None
     features: Features = field(init=False)
-    tag: str | None = None  # the tag that the other choices in its reply use
+    tag: str | None = None  # the tag that the other choices in its reply use, or that began its answer
+    written_tokens: int = 0  # of a broken answer that is to be resumed
     tickets: int = 0
     counted_tokens: float = 0  # the prompt's true length, once a node has refused it
     dropped_messages: int = 0
@@ -41,7 +42,7 @@ class Job:
     @property
     def deadline(self) -> float | None:
         deadline_s = self.request.preferences.deadline_s
-        return deadline_s and self.arrival + deadline_s
+        return self.arrival + deadline_s if deadline_s and not self.written_tokens else None
 
     @property
     def reply_id(self) -> str:

@@ -19,6 +19,7 @@ _RETRY_S = 3
 # The OpenAI SDK gives up at a Retry-After above 120.
 _LONGEST_RETRY_S = 30
 _NODES_NAMED = 5
+_TELL_CAPABILITIES = ("ollama", "llama-server")
 _ABILITIES = {
     Rejection.TOOLS: ("tools", "tools"),
     Rejection.VISION: ("images (vision)", "messages"),
@@ -30,14 +31,17 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
     nodes = list(cluster.nodes.values())
     down = " ".join([f"Node {node.name} {node.fault}." for node in nodes if node.fault][:_NODES_NAMED])
     if not any(node.healthy for node in nodes):
-        return RequestError(503, "no_node", f"No Ollama node is in reach. {down}", retry_after_s=_RETRY_S)
+        return RequestError(503, "no_node", f"No node is in reach. {down}", retry_after_s=_RETRY_S)
     if selection is not None:
+        has_served = any(node.listing.is_served for node in nodes)
         message = (
             f"No installed model can serve {shown(name)}. Add a chat model to a node, as with "
-            f"`ollama pull llama3.2`, or see routing.exclude. {down}"
+            f"`ollama pull llama3.2`, or see routing.exclude{' and nodes.models' * has_served}. {down}"
         )
         return RequestError(503, "no_model", message.strip(), param="model")
-    close = nearest(name, [*cluster.names.virtual(), *cluster.available_tags()])
+    # Another kind of server may have the model at a quantization that is different, or not known.
+    is_served = any(node.listing.is_served for node in nodes) and cluster.names.resolve(f"auto/{name}")
+    close = f"auto/{name}" if is_served else nearest(name, [*cluster.names.virtual(), *cluster.available_tags()])
     hint = f"Did you mean {close!r}?" if close else "GET /v1/models lists the models, and `auto` chooses among them."
     message = f"The model {shown(name)} was not found on any node. {hint} {down}"
     return RequestError(404, "model_not_found", message.strip(), param="model")
@@ -54,6 +58,8 @@ def refusal(request: ChatRequest, estimate: CostEstimate) -> RequestError:
     if reason in _ABILITIES:
         ability, param = _ABILITIES[reason]
         message = f"{name} does not support {ability}: no installed tag of that name can take this request."
+        if any(estimate.candidates.pairs[row][0].kind not in _TELL_CAPABILITIES for row in rows):
+            message += " If its server does not tell what it can do, say so in nodes.models.capabilities."
         return RequestError(400, "unsupported_by_model", message, param=param)
     if reason is Rejection.CONTEXT:
         return _too_long(request, estimate, int(rows[estimate.assessment.windows.largest[rows].argmax()]))
@@ -98,7 +104,10 @@ def waited_too_long(waited_s: float, for_deadline: bool) -> RequestError:
 def _too_long(request: ChatRequest, estimate: CostEstimate, row: int) -> RequestError:
     assessment = estimate.assessment
     largest = int(assessment.windows.largest[row])
-    if largest >= assessment.candidates.context_limit[row]:
+    node, tag = assessment.candidates.pairs[row]
+    if not node.traits_of(tag).sets_window:
+        limit = f"the fixed window on node {node.name}"
+    elif largest >= tag.context_limit:
         limit = "the model's own limit"
     elif largest >= assessment.cluster.routing.max_context:
         limit = "set by routing.max_context"

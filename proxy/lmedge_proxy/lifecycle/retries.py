@@ -1,4 +1,4 @@
-"""Which failures are worth another attempt, while the client has none of the answer."""
+"""Which failures are worth another attempt."""
 
 from collections import Counter
 
@@ -7,6 +7,8 @@ from lmedge_router.ticket import Placement
 
 _MOST_REPEATS, _MOST_NODES = 3, 8
 _PAUSE_S = 0.2
+# These say nothing against the node, so they use up repeats and not nodes.
+_COUNTED = faults.Misdescribed, faults.SharedWindowFull, faults.CannotResume
 
 
 class RetryBudget:
@@ -43,8 +45,10 @@ class RetryBudget:
             if (node, placement.tag) not in self._ruled_out:
                 self._ruled_out.add((node, placement.tag))
                 return True
-        # A node sends nothing while it writes a tool call, so a bad one counts as a failure in mid-answer.
-        elif not (has_content or (self._has_tools and isinstance(fault, faults.BadAnswer))):
+        # Nothing of a tool call is passed on until it is whole, so a bad one counts as a failure in mid-answer.
+        elif not (
+            has_content or isinstance(fault, _COUNTED) or (self._has_tools and isinstance(fault, faults.BadAnswer))
+        ):
             return self._take_node(node, isinstance(fault, faults.NodeTimeout))
         self._repeats += 1
         return self._repeats <= _MOST_REPEATS

@@ -1,4 +1,4 @@
-"""Holds a node's answer to what the request said about tools, which Ollama itself does not."""
+"""Holds a node's answer to what the request said about tools, which not every server does."""
 
 import secrets
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.backends.faults import BadAnswer
-from lmedge_proxy.events import Delta, Done, NodeEvent
+from lmedge_proxy.events import Delta, Done, NodeEvent, Pulse
 
 
 class _WrittenCall(msgspec.Struct):
@@ -26,7 +26,9 @@ class ToolCallRules:
         self._ids: set[str] = set()
         self._held_text: list[str] = []
 
-    def apply(self, event: NodeEvent, node: str) -> Iterator[NodeEvent]:
+    def apply(self, event: NodeEvent, node: str) -> Iterator[Delta | ToolCall | Done]:
+        if isinstance(event, Pulse):
+            return
         if isinstance(event, ToolCall):
             yield from self._call(event)
         elif isinstance(event, Done):

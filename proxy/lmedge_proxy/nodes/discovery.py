@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import aiohttp
+from msgspec.structs import replace
 
+from lmedge_config.servers import adding
 from lmedge_proxy.backends.faults import NoAnswer, NotAsked, Refused
 from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.backends.pauses import Countdown
-from lmedge_proxy.backends.registration import BACKENDS, recognise
+from lmedge_proxy.backends.registration import backend_of, recognise
 from lmedge_proxy.backends.transport import Transport, open_session
 from lmedge_router.state.breaker import WHOLE_NODE
 from lmedge_router.state.changes import Down, Effects, Failed, LoadedListed, NodeChange
@@ -89,15 +91,13 @@ class Discovery:
     def reconfigure(self) -> None:
         """Follows the cluster's nodes and settings, and polls every node again."""
         before, self._watches = self._watches, {}
-        # A renamed node keeps its tags, so it may be sent a request before it has been recognised again.
-        kinds = {watch.transport.node.settings.url: type(watch.backend) for watch in before.values()}
         for name, node in self._cluster.nodes.items():
             if name in before and (before[name].transport.node, before[name].route) == (node, route_to(node.settings)):
                 self._watches[name] = before.pop(name)
             else:
                 transport = Transport(node, self._session, partial(self.apply, node))
-                backend = kinds.get(node.settings.url, BACKENDS[-1])(transport)
-                self._watches[name] = _Watch(route_to(node.settings), transport, backend)
+                # A renamed node keeps its tags, so it may be sent a request before it has been recognised again.
+                self._watches[name] = _Watch(route_to(node.settings), transport, backend_of(node.kind, transport))
             self.poll_now(node)
         for watch in before.values():
             watch.end()
@@ -198,8 +198,10 @@ class Discovery:
         # A node that cannot say what it has loaded can still answer.
         with contextlib.suppress(NoAnswer):
             loaded = await watch.backend.list_loaded()
-        if self.apply(node, listed) and self._announcing:
-            names = ", ".join(sorted(tag.name for tag in listed.tags)) or "no models: add one with `ollama pull`"
+        before = node.healthy, {key: tag.digest for key, tag in node.tags.items()}
+        self.apply(node, replace(listed, kind=watch.backend.kind))
+        if before != (True, {key: tag.digest for key, tag in node.tags.items()}) and self._announcing:
+            names = ", ".join(sorted(tag.name for tag in node.tags.values())) or f"no models. {adding(node.kind)}"
             logger.info("Node %s is up, with %s", node.name, names)
         self.apply(node, loaded if load_events == node.load_events else LoadedListed(None))
 

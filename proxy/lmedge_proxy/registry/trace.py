@@ -51,6 +51,8 @@ class Observations(Struct):
     gpu_bytes: int | None = None
     resources: Reading | None = None  # of the whole node, at dispatch
     slowdown: float | None = None  # how many times slower others' work was expected to make it
+    other_streams: float | None = None  # on its node, as a mean over the answer
+    resumed_tokens: int | None = None  # written by earlier attempts, if the answer broke off and was resumed
     # The fields from here on are the node's own account.
     prompt_tokens: int | None = None
     response_tokens: int | None = None

@@ -5,6 +5,10 @@ import { count, gigabytes, percent } from "./format.js";
 
 const MOST_CARDS = 8;
 const MOST_PIPS = 4;
+const SERVERS = { ollama: "Ollama", vllm: "vLLM", "lm-studio": "LM Studio", openai: "OpenAI-compatible server" };
+
+const server = ({ kind }) => SERVERS[kind] ?? kind;
+const adding = (node) => ((node.kind ?? "ollama") === "ollama" ? "Run ollama pull llama3.2 on it." : "Add one to it.");
 
 export const isUsable = (node) => node.healthy && !node.benched;
 
@@ -13,7 +17,7 @@ function condition(node) {
   if (node.benched) return { rank: 1, tone: "warn", word: "benched", cause: `It ${node.benched}` };
   const tag = node.tags.find(({ benched }) => benched);
   if (tag) return { rank: 2, tone: "warn", word: "tag benched", cause: `${tag.name}: the node ${tag.benched}` };
-  if (!node.tags.length) return { rank: 2, tone: "warn", word: "no models", cause: "Run ollama pull llama3.2 on it." };
+  if (!node.tags.length) return { rank: 2, tone: "warn", word: "no models", cause: adding(node) };
   return { rank: 3, tone: "ok", word: "up" };
 }
 
@@ -28,7 +32,7 @@ export function showNodes(nodes) {
     compact &&
       html("p.soft.footnote", "A square is a slot, and is blue while busy. Open a node for its models and speed."),
     !nodes.some((node) => node.healthy) &&
-      empty("No node is in reach", "Start Ollama, or list your servers under ", html("code", "nodes"),
+      empty("No node is in reach", "Start Ollama or another model server, or list your servers under ", html("code", "nodes"),
         " in the settings. ",
         html("code", "lmedge demo"), " runs a simulated cluster."),
   );
@@ -64,6 +68,7 @@ function particulars(node) {
   const resident = node.tags.filter((tag) => tag.resident_window);
   const stored = node.tags.filter((tag) => !tag.resident_window);
   return [
+    node.kind && html("p.soft.server", `${server(node)} ${node.version}`.trim()),
     html("p.usage", slots(node), `${node.running} of ${count(node.slots, "slot")}`, node.embedding && " · embedding",
       html("span.soft", { title: "How fast it reads weights while it decodes" },
         node.decode_gb_s ? `${Number(node.decode_gb_s.toPrecision(3))} GB/s` : "not measured")),

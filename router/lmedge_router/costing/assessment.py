@@ -128,6 +128,10 @@ class Assessment:
         if candidates.has_memory_limits:
             self._keep(~(self.load & self._too_large), Rejection.MEMORY)
         self._keep(demands.least_tokens < windows.largest, Rejection.CONTEXT)
+        # A server that may cut a prompt in silence gets no benefit of the doubt about its length.
+        if candidates.has_truncating:
+            fits = demands.by_row(demands.prompt_tokens) < windows.largest
+            self._keep(fits | ~candidates.truncates, Rejection.CONTEXT)
         if np.count_nonzero(self.failed_to_load):
             self._keep(~(self.failed_to_load & candidates.surely_too_large[candidates.node]), Rejection.FAILED_TO_LOAD)
             self._prefer(~self.failed_to_load, Rejection.FAILED_TO_LOAD)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lmedge_predictors.priors import stream_slowdown
 from lmedge_router.costing.remaining import remaining_s
 from lmedge_router.costing.residency import Residency
 from lmedge_router.state.cluster import ClusterView
@@ -19,7 +18,7 @@ from lmedge_router.ticket import Placement
 class _Taken:
     ends_s: list[float] = field(default_factory=list)  # of each slot's last request, soonest first
     runners: set[int] = field(default_factory=set)
-    serial_ends_s: dict[int, float] = field(default_factory=dict)  # by runner: those that take one request at a time
+    runner_ends_s: dict[int, list[float]] = field(default_factory=dict)  # the same, for runners with fewer slots
     memory_bytes: float = 0.0
     cores: float = 0.0
     transfer_bytes: float = 0.0
@@ -84,22 +83,22 @@ class Occupancy:
         """A deferred ticket will start here after `wait_s`, and no later ticket may start before it."""
         node = self._candidates.node.item(row)
         taken, slots = self._taken[node], self._candidates.slots.item(node)
-        if self._is_serial(row):
-            taken.serial_ends_s[runner := self._candidates.sharing_runner[row][0]] = wait_s + time_s
+        if self._has_fewer_slots(row):
+            runner, own = self._candidates.sharing_runner[row][0], self._candidates.runner_slots.item(row)
+            taken.runner_ends_s[runner] = _queued(taken.runner_ends_s.get(runner, []), own, wait_s, time_s)
             if runner in taken.runners and len(taken.ends_s) < slots:
                 # The ticket waits for its runner, and leaves the node's free slots to other tags.
                 self.planned[row] += 1
-                self._block_serial_runners(taken)
+                self._block_full_runners(taken)
                 return
-        ends_s = [*[wait_s] * (slots - len(taken.ends_s)), *taken.ends_s]
-        taken.ends_s = sorted([wait_s + time_s, *(max(end_s, wait_s) for end_s in ends_s[1:])])
+        taken.ends_s = _queued(taken.ends_s, slots, wait_s, time_s)
         rows = self._candidates.rows_of[node]
         if node in self.open_nodes:
             self.full[rows] = True
             self.open_nodes.discard(node)
         self.planned[row] += 1
         self.wait_s[rows] = taken.ends_s[0]
-        self._block_serial_runners(taken)
+        self._block_full_runners(taken)
 
     def taken_from(self, node: int) -> tuple[int, float, float, float]:
         taken = self._taken[node]
@@ -113,8 +112,8 @@ class Occupancy:
             taken.memory_bytes += predicted.memory_bytes
             # The candidate's peak is charged, since the predicted mean includes a load, which takes few cores.
             taken.cores += predicted.compute_cores if row is None else candidates.compute_cores.item(row)
-        if row is not None and self._is_serial(row):
-            taken.serial_ends_s[candidates.sharing_runner[row][0]] = left_s
+        if row is not None and self._has_fewer_slots(row):
+            insort(taken.runner_ends_s.setdefault(candidates.sharing_runner[row][0], []), left_s)
         if row is None or self.in_use[row]:
             return
         rows, residency = candidates.sharing_runner[row], self.residency
@@ -126,15 +125,16 @@ class Occupancy:
         for each in rows:
             self.in_use[each], residency.pinned[each] = True, placement.pin_window
 
-    def _is_serial(self, row: int) -> bool:
-        """Whether its runner has one slot on a node that has more."""
+    def _has_fewer_slots(self, row: int) -> bool:
+        """Whether its runner has fewer slots than its node."""
         candidates = self._candidates
         return bool(candidates.runner_slots.item(row) < candidates.slots.item(candidates.node.item(row)))
 
-    def _block_serial_runners(self, taken: _Taken) -> None:
-        for runner, end_s in taken.serial_ends_s.items():
-            for row in self._candidates.sharing_runner[runner]:
-                self.full[row], self.wait_s[row] = True, max(self.wait_s.item(row), end_s)
+    def _block_full_runners(self, taken: _Taken) -> None:
+        for runner, ends_s in taken.runner_ends_s.items():
+            if (excess := len(ends_s) - self._candidates.runner_slots.item(runner)) >= 0:
+                for row in self._candidates.sharing_runner[runner]:
+                    self.full[row], self.wait_s[row] = True, max(self.wait_s.item(row), ends_s[excess])
 
     def _spread(self, node: int) -> None:
         candidates, routing, taken = self._candidates, self.cluster.routing, self._taken[node]
@@ -145,7 +145,7 @@ class Occupancy:
             self.open_nodes.discard(node)
         if slots == 1:
             return
-        self._block_serial_runners(taken)
+        self._block_full_runners(taken)
         if streams < slots:
             self.residency.note_busy(node, taken.runners)
         # A ticket that has to wait starts when a stream has ended.
@@ -154,7 +154,7 @@ class Occupancy:
         self.sharing = self.sharing or Sharing(len(candidates.pairs))
         self.sharing.set(
             rows,
-            stream_slowdown(others),
+            1 + candidates.stream_cost.item(node) * others,
             1 + routing.lambda_ * others / slots,
             taken.ends_s[0],
             taken.ends_s[-1],
@@ -163,3 +163,9 @@ class Occupancy:
             candidates.cores.item(node) - taken.cores,
             candidates.bandwidth_bytes_s.item(node) * routing.epoch_s - taken.transfer_bytes,
         )
+
+
+def _queued(ends_s: list[float], slots: int, wait_s: float, time_s: float) -> list[float]:
+    """When each slot comes free, once a ticket has taken the first of them after `wait_s`."""
+    ends_s = [*[wait_s] * (slots - len(ends_s)), *ends_s]
+    return sorted([wait_s + time_s, *(max(end_s, wait_s) for end_s in ends_s[1:])])

@@ -81,10 +81,12 @@ def piece_estimates(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, A
 
 
 def _unable(ticket: Ticket, node: Node, tag: Tag, window: Window) -> str | None:
-    if tag.digest != ticket.digest:
+    if not node.holds(tag.key, ticket.digest):
         return f"has other weights under this name (digest {tag.digest[:12]})"
     if not node.healthy:
         return f"the node is down: it {node.fault}"
+    if window.is_fixed and window.tokens < ticket.min_window:
+        return f"its window is fixed at {window.tokens} tokens"
     needed_gb = node.memory_bytes(tag, window.tokens) / 1e9
     if needed_gb > (node.settings.memory_gb or math.inf):
         return f"needs {needed_gb:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"

@@ -28,7 +28,7 @@ class Window(NamedTuple):
 def window_for(ticket: Ticket, node: Node, tag: Tag) -> Window:
     """A ticket's `max_tokens` is the client's own `num_ctx`, and `min_window` what an input has been found to need."""
     if not node.traits_of(tag).sets_window:
-        return Window(tag.context_limit, False, False, is_fixed=True)
+        return Window(node.default_window(tag), False, False, is_fixed=True)
     widened = node.widened_window(tag)
     if ticket.max_tokens:
         return Window(ticket.max_tokens, True, bool(ticket.min_window) or widened == ticket.max_tokens)
@@ -47,7 +47,8 @@ def is_loaded(window: Window, node: Node, tag: Tag) -> bool:
 
 def widest_window(node: Node, tag: Tag) -> int:
     """The window is a power of two where memory limits it, so that it does not move with every measurement."""
+    if not node.traits_of(tag).sets_window:
+        return node.default_window(tag)
     demand, limit_bytes = node.footprint.demand(tag), (node.settings.memory_gb or math.inf) * 1e9
     fits = (limit_bytes - demand.fixed_bytes) / demand.bytes_per_token
-    is_whole = fits >= tag.context_limit or not node.traits_of(tag).sets_window
-    return tag.context_limit if is_whole else 1 << int(math.log2(max(fits, 1)))
+    return tag.context_limit if fits >= tag.context_limit else 1 << int(math.log2(max(fits, 1)))

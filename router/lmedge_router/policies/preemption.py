@@ -48,8 +48,8 @@ class Preemption:
             made = replace(placement(estimate, row, passed=passed), other_streams=int(self._as_it_is.streams[row]))
             self._as_it_is.start(made)
             return made
-        # A runner that takes one request at a time is freed only by the request that has it.
-        if self._candidates.runner_slots[row] == 1:
+        # A runner with fewer slots than its node is freed only by a request that it has.
+        if self._candidates.runner_slots[row] < self._candidates.slots[node]:
             self._yielding[node].sort(key=lambda each: self._row(each) in self._candidates.sharing_runner[row])
         # If only a slot is lacking, one request is cancelled: the one that started last, which has least to lose.
         kept = -1 if blocks in ([], [Block.SLOTS]) else 0

@@ -47,7 +47,7 @@ class Candidates:
         self.watts = np.array([limit.watts or usual_watts for limit in limits])
         self.has_memory_limits = any(limit.memory_gb for limit in limits)
         self.measured, self.surely_too_large = np.zeros((2, len(nodes)), dtype=bool)
-        self.most_models, self.room_bytes, self.too_large_bytes = np.zeros((3, len(nodes)))
+        self.most_models, self.room_bytes, self.too_large_bytes, self.stream_cost = np.zeros((4, len(nodes)))
         ends = np.cumsum([0, *(sum("completion" in t.capabilities for t in n.tags.values()) for n in nodes)]).tolist()
         self.rows_of = [slice(ends[i], ends[i + 1]) for i in range(len(nodes))]
         self.with_rows = np.flatnonzero(np.diff(ends))
@@ -56,9 +56,10 @@ class Candidates:
         # One entry for each row.
         self.node = np.array([self.node_index[node.name] for node, _ in self.pairs], dtype=np.intp)
         self.tag = np.array([self.tag_index[tag.key] for _, tag in self.pairs], dtype=np.intp)
-        self.context_limit = np.array([tag.context_limit for _, tag in self.pairs], dtype=float)
-        self.runner_slots = np.array([tag.slots(node.slots) for node, tag in self.pairs], dtype=np.intp)
+        self.runner_slots = np.array([node.slots_of(tag) for node, tag in self.pairs], dtype=np.intp)
         self.tiny = np.array([tag.billions < _TINY_BILLIONS for _, tag in self.pairs], dtype=bool)
+        self.truncates = np.array([node.traits_of(tag).may_truncate for node, tag in self.pairs], dtype=bool)
+        self.has_truncating = bool(self.truncates.any())
         self.has_tiny = bool(self.tiny.any())
         self.can = {
             name: np.array([name in tag.capabilities for _, tag in self.pairs], dtype=bool) for name in CAPABILITIES
@@ -95,7 +96,7 @@ class Candidates:
                     self.refresh(other)
         faster = 1 if gb_s else self._optimism
         self.most_models[i], self.too_large_bytes[i] = node.capacity.most_models, node.capacity.too_large_bytes
-        self.surely_too_large[i] = node.capacity.surely_too_large
+        self.surely_too_large[i], self.stream_cost[i] = node.capacity.surely_too_large, node.speed.batching.cost
         self.cores[i] = min(node.settings.cores or np.inf, node.resources.cores_left)
         self.bandwidth_bytes_s[i], self.available_bytes[i] = node.free_bandwidth_bytes_s, node.resources.available_bytes
         self.room_bytes[i] = min(node.capacity.room_bytes, self.memory_bytes[i], self.available_bytes[i])
@@ -113,7 +114,9 @@ class Candidates:
             load_s, prefill_tokens_s, decode_tokens_s = node.speed.rates(tag)
             fixed, per_token, grown, cores = node.footprint.demand(tag)
             fitting: float = tag.context_limit
-            if memory_bytes and per_token:
+            if not node.traits_of(tag).sets_window:
+                fitting = default
+            elif memory_bytes and per_token:
                 fitting = min(fitting, math.floor((memory_bytes - fixed) / per_token / _WINDOW_STEP) * _WINDOW_STEP)
             speeds = load_s / faster, prefill_tokens_s * faster, decode_tokens_s * faster, cores
             sizes = fixed, per_token, fixed + per_token * default, fixed + per_token * window + grown

@@ -4,19 +4,24 @@ import math
 from collections.abc import Iterable, Mapping
 
 # This is the default of OLLAMA_MAX_LOADED_MODELS, with one GPU or none.
-_DEFAULT_MODELS = 3
+USUAL_MODELS = 3
 # Estimates of a model's memory are off by about this much.
 _SLACK = 1.02
 # Memory may be short only for a while, as when a game holds the GPU. Each further failure waits four times as long.
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 300.0, 86_400.0
 # After a second failure, even a request that has no other choice is refused for this long.
 _SURE_S = 60.0
+# The long requests that filled a window which streams share have most likely ended after this time.
+_CROWDED_S = 120.0
 
 
 class Capacity:
     def __init__(self) -> None:
         self.too_large_bytes = math.inf
         self.surely_too_large = False
+        self.usual_models = USUAL_MODELS  # how many its kind of server keeps loaded, or has said that it does
+        self.most_streams: int | None = None  # a limit for the time being, since more ran out of room
+        self._crowded_at = -math.inf
         self._backoff_s = 0.0
         self._failed_at = 0.0
         self._has_evicted = False
@@ -26,7 +31,7 @@ class Capacity:
     @property
     def most_models(self) -> int:
         """Once a node has evicted, it is trusted with no more than it has been seen to hold."""
-        return self._models_seen if self._has_evicted else max(self._models_seen, _DEFAULT_MODELS)
+        return self._models_seen if self._has_evicted else max(self._models_seen, self.usual_models)
 
     @property
     def room_bytes(self) -> float:
@@ -50,7 +55,14 @@ class Capacity:
         self._failed_at = now
         self._loads.clear()
 
+    def note_crowded(self, streams: int, began: float, now: float) -> None:
+        """Requests that began before the last report met the same shortage, and lower the limit no further."""
+        if began > self._crowded_at:
+            self.most_streams, self._crowded_at = max(streams // 2, 1), now
+
     def note_time(self, now: float) -> None:
+        if now >= self._crowded_at + _CROWDED_S:
+            self.most_streams = None
         self.surely_too_large &= now < self._failed_at + _SURE_S
         if now >= self._failed_at + self._backoff_s:
             self.too_large_bytes = math.inf

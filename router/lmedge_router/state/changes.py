@@ -7,8 +7,9 @@ from msgspec import Struct
 
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.tag import Tag
+from lmedge_router.state.capacity import USUAL_MODELS
 from lmedge_router.state.keep_alive import Range
-from lmedge_router.state.node import Loaded, Node, NodeTraits, Resident
+from lmedge_router.state.node import Listing, Loaded, Node, NodeTraits, Resident
 from lmedge_router.state.resources import Resources
 
 # One stream's pace is a rougher measure than a node's own timings, so it counts for less.
@@ -36,16 +37,32 @@ class TagsListed(NodeChange):
     tags: Sequence[Tag]
     traits: Mapping[str, NodeTraits] = {}  # by key; a tag with no entry has the default ones
     version: str | None = ""  # None if this is no poll's, and so does not show that the node is up
+    most_models: int = USUAL_MODELS  # that the server keeps loaded at once
+    kind: str = "ollama"
 
     def apply_to(self, node: Node, now: float) -> Effects:
         if unsized := next((tag for tag in self.tags if min(tag.parameters, tag.file_bytes) <= 0), None):
             raise ValueError(f"{unsized.name} needs parameters and file_bytes above 0")
-        was_healthy, traits, node.traits = node.healthy, node.traits, self.traits
+        was_healthy = node.healthy
         if self.version is not None:
-            node.fault, node.version = None, self.version
-        if node.note_tags(self.tags) or node.healthy != was_healthy:
-            return Effects.REQUEUE | Effects.SHARE
-        return Effects.NONE if traits == self.traits else Effects.UPDATED
+            node.fault, node.kind, node.version = None, self.kind, self.version
+            node.capacity.usual_models = self.most_models
+        if (listing := Listing({tag.key: tag for tag in self.tags}, dict(self.traits))) != node.listing:
+            node.listing = listing
+        return Effects.NONE if node.healthy == was_healthy else Effects.REQUEUE | Effects.SHARE
+
+
+class TagGone(NodeChange):
+    tag: Tag
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        tags, traits = node.listing
+        # A served model may be listed under another name than the cluster's.
+        own = (key for key, tag in tags.items() if tag.weights == self.tag.weights)
+        gone = next(own, None) if node.listing.is_served else self.tag.key
+        kept = {key: tag for key, tag in tags.items() if key != gone}
+        node.listing = Listing(kept, {key: each for key, each in traits.items() if key in kept})
+        return Effects.NONE
 
 
 class LoadedListed(NodeChange):
@@ -55,11 +72,13 @@ class LoadedListed(NodeChange):
     keep_alives: Mapping[str, Range] = {}
 
     def apply_to(self, node: Node, now: float) -> Effects:
-        before = node.resident
+        before = node.resident, node.slots
         if self.models is not None:
             node.note_listing(self.models, self.keep_alives)
         node.capacity.note_time(now)
-        return Effects.REPLAN if node.breaker.note_time(now) or node.resident != before else Effects.UPDATED
+        node.count_slots()
+        is_news = node.breaker.note_time(now) or (node.resident, node.slots) != before
+        return Effects.REPLAN if is_news else Effects.UPDATED
 
 
 class Down(NodeChange):
@@ -99,10 +118,13 @@ class Running(NodeChange):
     def apply_to(self, node: Node, now: float) -> Effects:
         if self.is_default:
             node.note_default_window(self.tag, self.window)
-        if (resident := node.resident.get(self.tag.weights)) and resident.window == self.window:
+        # A fixed window may have become known only now that the model has loaded.
+        is_fixed = not node.traits_of(self.tag).sets_window
+        window = node.default_window(node.tags[self.tag.key]) if is_fixed else self.window
+        if (resident := node.resident.get(self.tag.weights)) and resident.window == window:
             return Effects.UPDATED if self.is_default else Effects.NONE
         node.load_events += 1
-        node.resident[self.tag.weights] = Resident(self.tag.key, self.window, self.pinned, assumed=not self.pinned)
+        node.resident[self.tag.weights] = Resident(self.tag.key, window, self.pinned, not (self.pinned or is_fixed))
         return Effects.REPLAN | Effects.POLL | Effects.SHARE
 
 
@@ -160,12 +182,24 @@ class TooLarge(NodeChange):
         return Effects.SHARE
 
 
+class Crowded(NodeChange):
+    """The node's streams share one window, and this many of them did not fit it."""
+
+    streams: int
+    began: float
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        node.capacity.note_crowded(self.streams, self.began, now)
+        node.count_slots()
+        return Effects.UPDATED
+
+
 class Paced(NodeChange):
     """The pace of a stream so far. A slow client lowers it too, so it counts only for a tag that was never timed."""
 
     tag: Tag
     tokens_s: float
-    other_streams: int
+    other_streams: float
 
     def apply_to(self, node: Node, now: float) -> Effects:
         tag, speed = self.tag, node.speed

@@ -1,15 +1,20 @@
 """The nodes as a whole, and the view of them that a plan is made from."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lmedge_config.model_names import ModelNames
+from msgspec.structs import replace
+
+from lmedge_config.model_names import ModelNames, ServedNames
+from lmedge_config.overrules import matching
 from lmedge_config.schema import Routing, Settings
 from lmedge_predictors.tag import Tag
 from lmedge_router.state.candidates import Candidates
 from lmedge_router.state.changes import Effects, NodeChange
 from lmedge_router.state.history import History
+from lmedge_router.state.naming import Naming
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
@@ -30,8 +35,9 @@ class Cluster:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.nodes = {node.name: Node(node) for node in settings.nodes}
+        self.nodes = {node.name: Node(node, settings.slots) for node in settings.nodes}
         self.history = History(self.nodes)
+        self._served = ServedNames()
         self._stale = True
 
     def reconfigure(self, settings: Settings) -> None:
@@ -41,19 +47,23 @@ class Cluster:
         nodes = {}
         for entry in settings.nodes:
             # A renamed node is copied, since its running streams are known by the old name.
-            node = self.nodes.get(entry.name) or copy.copy(leaving.get(entry.url)) or Node(entry)
-            node.reconfigure(entry)
+            node = self.nodes.get(entry.name) or copy.copy(leaving.get(entry.url)) or Node(entry, settings.slots)
+            node.reconfigure(entry, settings.slots)
             nodes[entry.name] = node
         self.settings, self.nodes = settings, nodes
+        self._name_tags()
         self.history.reconfigure(nodes)
         self._stale = True
 
     def apply(self, node: Node, change: NodeChange, now: float) -> Effects:
-        tags, slots = node.tags, node.slots
+        listing, slots = node.listing, node.slots
         effects = change.apply_to(node, now)
-        if node.slots != slots:
+        is_renamed = node.listing is not listing and self._name_tags()
+        if is_renamed or node.slots != slots:
             self.history.reconfigure(self.nodes)
-        self._stale |= node.tags is not tags
+            self._stale = True
+        if is_renamed:
+            effects |= Effects.REQUEUE | Effects.SHARE
         # A node that a reload has removed may still be finishing its streams.
         if effects and not self._stale and self.nodes.get(node.name) is node:
             self._candidates.refresh(node)
@@ -71,12 +81,26 @@ class Cluster:
         return self._names
 
     def available_tags(self) -> dict[str, Tag]:
-        return {key: tag for node in self.nodes.values() if node.healthy for key, tag in node.tags.items()}
+        self._rebuild()
+        healthy = (node for node in self.nodes.values() if node.healthy)
+        return {key: self._joined.get(key, tag) for node in healthy for key, tag in node.tags.items()}
+
+    def largest_window(self, key: str) -> int:
+        """That the tag could have on any node, whatever its memory."""
+        held = [(node, node.tags[key]) for node in self.nodes.values() if key in node.tags]
+        return max(t.context_limit if node.traits_of(t).sets_window else node.default_window(t) for node, t in held)
 
     def view(self, running: Sequence[Placement] = ()) -> ClusterView:
         self._rebuild()
         running = [placement for placement in running if placement.node in self.nodes]
         return ClusterView(self._candidates, running, self.settings.routing, self.history)
+
+    def _name_tags(self) -> bool:
+        """Turns each node's listing into its tags, and returns whether any changed."""
+        naming = Naming(list(self.nodes.values()))
+        before, self._served = self._served, naming.names
+        changed = [node.note_tags(naming.listings.get(node, node.listing)) for node in self.nodes.values()]
+        return any(changed) or self._served != before
 
     def _rebuild(self) -> None:
         """The candidates are rebuilt only when needed, since at start-up all nodes list their tags at once."""
@@ -86,5 +110,12 @@ class Cluster:
         nodes = list(self.nodes.values())
         self._candidates = Candidates(nodes)
         self._tags = {key: tag for node in reversed(nodes) for key, tag in node.tags.items()}
+        # A tag that several kinds of server hold can do what it can do on any of them.
+        self._joined = {key: self._tags[key] for node in nodes if node.listing.is_served for key in node.tags}
+        for key, tag in (item for node in nodes for item in node.tags.items() if item[0] in self._joined):
+            known = self._joined[key]
+            self._joined[key] = replace(known, capabilities=known.capabilities | tag.capabilities)
+        self._tags |= self._joined
         chat = {tag.key: tag.parameters for _, tag in self._candidates.pairs}
-        self._names = ModelNames(self.settings, self._tags, chat)
+        unrated = self._served.unrated - matching(self._served.unrated, self.settings.routing.like)
+        self._names = ModelNames(self.settings, self._tags, chat, dataclasses.replace(self._served, unrated=unrated))

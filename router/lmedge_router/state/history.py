@@ -52,6 +52,7 @@ class History:
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
         self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all" and "passed"
         self._index: dict[str, int] = {}
+        self._stream_s: dict[str, tuple[float, float]] = {}  # by node: `stream_s`, and when it was last worked out
         self._squared_miss = _FIRST_SPREAD**2
         self._misses = 1
         self._running: dict[str, Placement] = {}
@@ -66,6 +67,7 @@ class History:
         self._index = {name: i for i, name in enumerate(nodes)}
         self._slots = np.array([node.slots for node in nodes.values()])
         self.conversations.keep_only(nodes)
+        self._stream_s = {name: total for name, total in self._stream_s.items() if name in nodes}
         self._running = {ticket_id: p for ticket_id, p in self._running.items() if p.node in nodes}
         streams = Counter(placement.node for placement in self._running.values())
         self._streams = np.array([streams[name] for name in nodes], dtype=float)
@@ -74,6 +76,11 @@ class History:
     def spread(self) -> float:
         """How far decoding times have been from their predictions: the deviation of the ratio's logarithm."""
         return math.sqrt(self._squared_miss)
+
+    def stream_s(self, node: str, now: float) -> float:
+        """The time that all streams together have run on the node. Its growth shows how many ran at once."""
+        total_s, at = self._stream_s.get(node, (0.0, now))
+        return total_s + self._streams.item(self._index[node]) * max(now - at, 0) if node in self._index else 0.0
 
     def observe(self, running: Sequence[Placement], now: float) -> None:
         """To be called whenever a placement starts or ends."""
@@ -101,10 +108,10 @@ class History:
         if len(self._counted) > _RECALLED:
             self._counted.popitem(last=False)
         node, predicted = self._nodes[placement.node], placement.chosen.predictions
-        self._streams[self._index[node.name]] += 1
+        self._count_stream(node.name, 1, now)
         tag = node.tags.get(placement.tag)
         tokens = placement.prompt_tokens + predicted.response_tokens
-        slots, prefill_s = (tag.slots(node.slots), tokens / node.speed.rates(tag)[1]) if tag else (node.slots, 0)
+        slots, prefill_s = (node.slots_of(tag), tokens / node.speed.rates(tag)[1]) if tag else (node.slots, 0)
         self.conversations.note_start(placement, slots, prefill_s)
         if placement.priority == "interactive":
             self._charge(placement, predicted.time_s, now)
@@ -114,7 +121,7 @@ class History:
             self.requests.add((node.name, placement.tag), 1, now)
 
     def _ended(self, placement: Placement, now: float) -> None:
-        self._streams[self._index[placement.node]] -= 1
+        self._count_stream(placement.node, -1, now)
         self.conversations.note_end(placement, now)
         if placement.priority != "interactive":
             return
@@ -125,6 +132,10 @@ class History:
             ratio = max(1 + overrun_s / cost.decode_s, math.exp(-_LARGEST_MISS))
             self._misses = min(self._misses + 1, _MISSES_KEPT)
             self._squared_miss += (min(math.log(ratio), _LARGEST_MISS) ** 2 - self._squared_miss) / self._misses
+
+    def _count_stream(self, node: str, change: int, now: float) -> None:
+        self._stream_s[node] = self.stream_s(node, now), max(now, self._stream_s.get(node, (0.0, now))[1])
+        self._streams[self._index[node]] += change
 
     def _charge(self, placement: Placement, seconds: float, now: float) -> None:
         self.usage_s.add(placement.owner, seconds, now)

@@ -16,16 +16,41 @@ from lmedge_router.state.keep_alive import DEFAULT_KEEP_ALIVE_S, Range, keep_ali
 from lmedge_router.state.resources import Link, Resources
 
 
+class Served(NamedTuple):
+    """What `naming.py` needs to name a model on a server other than Ollama. The tag's `weights` is its id there."""
+
+    in_ollama: str = ""  # its model and size as Ollama names them, if that can be told
+    same_as: str = ""  # the tag that the settings say that it is
+    is_described: bool = True  # its size or its family is known
+
+
 class NodeTraits(NamedTuple):
     """How a node's server treats one tag. The defaults are those of a recent Ollama."""
 
-    sets_window: bool = True  # a request can name its window. Otherwise the window is the tag's `context_limit`.
+    # A request can name its window. Otherwise that is fixed: the tag's `modelfile_window`, or else its `context_limit`.
+    sets_window: bool = True
     loads_on_demand: bool = True  # otherwise the tag is always loaded
     reports_timings: bool = True  # otherwise LMEdge times the stream itself
     lists_while_loading: bool = False  # the tag is listed as loaded as soon as its load begins
+    may_truncate: bool = False  # a prompt that is too long may be cut in silence, and not refused
+    resumes: bool = True  # it may be able to continue a broken answer
+    streams_tokens: bool = True  # each piece of a stream is one token, unless it had to be held back
+    slots: int | None = None  # None leaves that to the settings
+    served: Served | None = None  # None for a tag of Ollama's
 
 
 _USUAL_TRAITS = NodeTraits()
+
+
+class Listing(NamedTuple):
+    """A node's tags and their traits, by key."""
+
+    tags: dict[str, Tag]
+    traits: dict[str, NodeTraits]
+
+    @property
+    def is_served(self) -> bool:
+        return any(traits.served is not None for traits in self.traits.values())
 
 
 class Loaded(NamedTuple):
@@ -49,17 +74,19 @@ class Resident(NamedTuple):
 
 def route_to(node: NodeSettings) -> object:
     """All that decides whether a node can be reached."""
-    return node.url, node.headers, node.ca_file
+    return node.url, node.headers, node.ca_file, node.kind
 
 
 class Node:
-    def __init__(self, settings: NodeSettings) -> None:
+    def __init__(self, settings: NodeSettings, usual_slots: int = 1) -> None:
+        """`usual_slots` is for a node whose settings and server both leave them unsaid."""
         self.settings = settings
         self.name = settings.name
-        self.slots = settings.slots or 1  # fewer than are set, if its tags cannot fill that many
+        self.slots = self._set_slots = settings.slots or usual_slots  # fewer than are set, if its tags have fewer
         self.fault: str | None = "has not answered yet"
-        self.version = ""
-        self.tags: dict[str, Tag] = {}
+        self.kind, self.version = "", ""
+        self.listing = Listing({}, {})
+        self.tags: dict[str, Tag] = {}  # those of the listing, under the names that the cluster gives them
         self.traits: Mapping[str, NodeTraits] = {}
         self.resident: dict[str, Resident] = {}  # by weights
         self.load_events = 0  # counts loads and unloads: a listing asked for before the latest is out of date
@@ -74,14 +101,15 @@ class Node:
         self.widened: dict[str, int] = {}  # by weights: see `widened_window`
         self._server_window = DEFAULT_WINDOW
 
-    def reconfigure(self, settings: NodeSettings) -> None:
+    def reconfigure(self, settings: NodeSettings, usual_slots: int) -> None:
         """Speeds, tags and health are kept. Without its health, waiting requests would be refused until a poll."""
         before, self.settings = self.settings, settings
+        slots_before, self._set_slots = self._set_slots, settings.slots or usual_slots
         self.name = settings.name
-        self._count_slots()
-        if (before.slots, before.cores) != (settings.slots, settings.cores):
+        self.count_slots()
+        if (slots_before, before.cores) != (self._set_slots, settings.cores):
             # A runner's footprint depends on both settings, so it is measured again.
-            self.footprint = NodeFootprint(settings.slots or 1, settings.cores)
+            self.footprint = NodeFootprint(self._set_slots, settings.cores)
         if route_to(before) != route_to(settings):
             self.breaker = CircuitBreaker()
         if before.url != settings.url:
@@ -116,7 +144,9 @@ class Node:
     def default_window(self, tag: Tag) -> int:
         """The window that the tag loads with when a request names none."""
         if not self.traits_of(tag).sets_window:
-            return tag.context_limit
+            return min(
+                tag.modelfile_window or tag.context_limit, self._default_windows.get(tag.digest, tag.context_limit)
+            )
         assumed = min(tag.modelfile_window or self._server_window, tag.context_limit)
         return self._default_windows.get(tag.digest, assumed)
 
@@ -126,6 +156,18 @@ class Node:
 
     def traits_of(self, tag: Tag) -> NodeTraits:
         return self.traits.get(tag.key, _USUAL_TRAITS)
+
+    def slots_of(self, tag: Tag) -> int:
+        """How many requests the tag's runner takes at once."""
+        return min(self._own_slots(tag), self.slots)
+
+    def holds(self, key: str, digest: str) -> bool:
+        """Whether the node has these weights under this name, as its listing or the settings say."""
+        return key in self.tags and (self.tags[key].digest == digest or self.is_vouched_for(key))
+
+    def is_vouched_for(self, key: str) -> bool:
+        """Whether the settings say that the node's model is this tag."""
+        return bool((served := self.traits.get(key, _USUAL_TRAITS).served) and served.same_as)
 
     def memory_bytes(self, tag: Tag, window: int) -> float:
         demand = self.footprint.demand(tag)
@@ -141,21 +183,29 @@ class Node:
         resident = self.resident.get(tag.weights)
         return resident.keep_alive_s if resident else DEFAULT_KEEP_ALIVE_S, tag.weights
 
-    def note_tags(self, tags: Iterable[Tag]) -> bool:
-        """Returns whether they differ from those that it had."""
-        if (listed := {tag.key: tag for tag in tags}) == self.tags:
+    def note_tags(self, named: Listing) -> bool:
+        """Returns whether they, or their traits, differ from those that it had."""
+        if named == (self.tags, self.traits):
             return False
-        self.tags = listed
-        self._count_slots()
-        for tag in listed.values():
+        for key, tag in self.tags.items():
+            if not self.traits_of(tag).sets_window and named.tags.get(key) != tag:
+                # What its refusals showed of its window may not hold for it as it is now.
+                self._default_windows.pop(tag.digest, None)
+        self.tags, self.traits = named
+        self.count_slots()
+        for tag in self.tags.values():
             self.speed.forget_if_replaced(tag)
             self.footprint.forget_if_replaced(tag)
         return True
 
-    def _count_slots(self) -> None:
-        most = self.settings.slots or 1
-        runners = {tag.weights: tag.slots(most) for tag in self.tags.values() if "completion" in tag.capabilities}
-        self.slots = min(sum(runners.values()), most) or most
+    def count_slots(self) -> None:
+        runners = {tag.weights: self._own_slots(tag) for tag in self.tags.values() if "completion" in tag.capabilities}
+        most = self.settings.slots or max([self._set_slots, *runners.values()])
+        self.slots = min(sum(runners.values()) or most, most, self.capacity.most_streams or most)
+
+    def _own_slots(self, tag: Tag) -> int:
+        traits = self.traits_of(tag)
+        return traits.slots or (self._set_slots if traits.served else tag.slots(self._set_slots))
 
     def forget_server(self) -> None:
         """The server may come back with other settings, and will come back with nothing loaded."""
@@ -169,10 +219,11 @@ class Node:
         resident: dict[str, Resident] = {}
         always = [Loaded(key, 0, 0, 0) for key, traits in self.traits.items() if not traits.loads_on_demand]
         for loaded in (*always, *listing):
-            if (tag := self.tags.get(loaded.tag)) is None:
+            if (tag := self._tag_listed_as(loaded.tag)) is None:
                 continue
             before = self.resident.get(tag.weights)
-            window = loaded.window or (before.window if before else self.default_window(tag))
+            is_kept = before and self.traits_of(tag).sets_window
+            window = loaded.window or (before.window if before and is_kept else self.default_window(tag))
             if before and before.assumed and (loader := self.tags.get(before.tag)):
                 self.note_default_window(loader, window)
             pinned = self._default_windows.get(tag.digest) != window and self.traits_of(tag).sets_window
@@ -184,6 +235,13 @@ class Node:
             self.footprint.observe_memory(tag, window, loaded.memory_bytes, loaded.gpu_bytes, fresh=True)
         self.resident = resident
         self.capacity.note_listing({weights: entry.memory_bytes or 0 for weights, entry in resident.items()})
+
+    def _tag_listed_as(self, key: str) -> Tag | None:
+        """The cluster may have renamed it, which leaves its `weights` as they were."""
+        listed, named = self.listing.tags.get(key), self.tags.get(key)
+        if listed is None or (named and named.weights == listed.weights):
+            return named
+        return next((tag for tag in self.tags.values() if tag.weights == listed.weights), None)
 
     def note_default_window(self, tag: Tag, window: int) -> None:
         self._default_windows[tag.digest] = window

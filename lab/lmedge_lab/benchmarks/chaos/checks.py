@@ -58,6 +58,12 @@ def needless_failures(endings: Endings, excused: Collection[Visit]) -> Iterator[
             yield f"{visit.name} ({'' if visit.stream else 'not '}streamed): {ending.detail}"
 
 
+def unfinished(endings: Endings, requests: int) -> list[str]:
+    """A few may run out of retries. A short run is allowed as many as one of 3,000 requests."""
+    broken = [f"{visit.name}: {end.detail}" for visit, end in endings.items() if end.kind == "error" and end.had_tokens]
+    return broken if len(broken) >= max(requests, 3_000) / 1_000 else []
+
+
 def wrongly_blamed(traces: Iterable[Trace]) -> Iterator[str]:
     for trace in traces:
         for failure in (*trace.retried, trace.error):

@@ -5,6 +5,7 @@ import contextlib
 import random
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from lmedge_config.schema import NodeSettings
 from lmedge_lab.benchmarks.chaos.visits import COLD_TAG, TAGS, Visit, expected_text
@@ -98,7 +99,7 @@ class Host:
         self.on_arrival(number)
         if self._fault:
             self.cut_short[number] += self._fault.after_lines > 0
-            return self._fault
+            return replace(self._fault, answer=Answer(expected_text(number)))
         match self._visits[number].leaves if self._visits else None:
             case "not reading" | "never reading":
                 return _FLOOD

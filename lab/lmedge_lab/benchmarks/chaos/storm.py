@@ -56,14 +56,16 @@ async def run_storm(requests: int, seed: int, redis: str | None = None, stalls: 
         f"Not streamed, and out of retries: {len(excused)}",
         f"Left: {_tally(visit.leaves for visit in visits if visit.leaves)}",
         f"Cancelled, by the traces: {_tally(_phase(trace) for trace in traces if trace.outcome == 'cancelled')}",
-        f"Spells: {_tally(spell for host in hosts for spell in host.spells.elements())}",
+        f"Faults: {_tally(spell for host in hosts for spell in host.spells.elements())}",
         f"Attempts made again: {_tally(failure.code for trace in traces for failure in trace.retried)}",
+        f"Broken streams that were resumed: {sum(bool(trace.observations.resumed_tokens) for trace in traces)}",
         f"Answered by the steady node: {sum(t.node == STEADY and t.outcome == 'ok' for t in traces)}",
         f"RSS by quarter (median), MB: {', '.join(f'{mb:.1f}' for mb in rss_mb)}; peak {samples[-1].peak_mb:.1f}",
         f"Open files by quarter (median): {', '.join(f'{count:.0f}' for count in files)}",
     ]
     findings.check("one complete answer or one explicit error", checks.endings_of(endings, "malformed"))
     findings.check("no failure before the first token", checks.needless_failures(endings, excused))
+    findings.check("under one stream in a thousand requests ends in an error", checks.unfinished(endings, requests))
     findings.check("nothing fails on the steady node", checks.wrongly_blamed(traces))
     findings.check("one trace each", checks.trace_faults(visits, endings, traces))
     findings.check("no node exceeds its slots", checks.overfilled(hosts))

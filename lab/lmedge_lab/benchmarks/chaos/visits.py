@@ -48,7 +48,7 @@ class Visit(NamedTuple):
 
 
 def expected_text(number: int) -> str:
-    """It opens as a stand-in's broken answers do, so that whatever a client gets must be a prefix of it."""
+    """Whatever a client gets must be this or its opening, however many nodes have had a hand in it."""
     return f"This is a simulated answer about {number}:{' é潮' * (number % 9)} end."
 
 

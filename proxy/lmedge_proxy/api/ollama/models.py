@@ -21,7 +21,9 @@ _LENGTHS = ("context_length", "embedding_length")
 
 def tag_list(allowed: AllowedModels, backends: Mapping[str, Backend]) -> dict[str, Any]:
     """`auto` and its relatives come first, since clients start with the first model. Then the newest, as in Ollama."""
-    entries = {(tag_key(e.name), e.digest or e.name): e for at in backends.values() for e in at.installed}
+    # Ollama's own entries, which alone have a format, say most and so come last.
+    installed = sorted((e for at in backends.values() for e in at.installed()), key=lambda e: bool(e.details.format))
+    entries = {(tag_key(entry.name), entry.digest or entry.name): entry for entry in installed}
     tags = sorted(allowed.tags().values(), key=lambda tag: (-tag.modified_at, tag.key))
     listed = [_installed(tag, entries.get((tag.key, tag.digest)) or Entry(tag.name)) for tag in tags]
     return {"models": [_routed(allowed, name) for name in allowed.virtual()] + listed}
@@ -31,7 +33,7 @@ def loaded_list(allowed: AllowedModels, backends: Mapping[str, Backend]) -> dict
     """A tag that several nodes hold is listed once, with the memory that it takes on all of them."""
     copies: dict[str, dict[str, Entry]] = defaultdict(dict)
     for node, backend in backends.items():
-        for entry in backend.in_memory:
+        for entry in backend.in_memory():
             copies[tag_key(entry.name)][node] = entry
     tags = allowed.tags()
     return {"models": [_loaded(tags[key], held) for key, held in sorted(copies.items()) if key in tags]}
@@ -70,7 +72,7 @@ def _routed(allowed: AllowedModels, name: str) -> dict[str, Any]:
         "families": [ROUTED],
         "parameter_size": "",
         "quantization_level": "",
-        "context_length": min(max((tag.context_limit for tag in pool), default=most), most),
+        "context_length": min(max((allowed.cluster.largest_window(tag.key) for tag in pool), default=most), most),
     }
     return {
         "name": name,

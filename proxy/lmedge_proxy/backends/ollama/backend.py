@@ -14,15 +14,17 @@ from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.entries import ROUTED, Entry
 from lmedge_proxy.backends.faults import NoAnswer, NotAsked
+from lmedge_proxy.backends.grammars.answer_schemas import schema_notes
 from lmedge_proxy.backends.interface import Backend, Embedded
 from lmedge_proxy.backends.ollama import listing, versions
-from lmedge_proxy.backends.ollama.answer_schemas import answer_format
-from lmedge_proxy.backends.ollama.chat_body import chat_body
+from lmedge_proxy.backends.ollama.chat_body import chat_body, path_for
+from lmedge_proxy.backends.ollama.continuing import Continuing
 from lmedge_proxy.backends.ollama.embedding import embed, embed_body
 from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.backends.ollama.expiries import Expiries
 from lmedge_proxy.backends.ollama.reader import ChatReader
-from lmedge_proxy.backends.transport import Sink, Transport
+from lmedge_proxy.backends.resuming import Begun, Continuation
+from lmedge_proxy.backends.transport import Sink, Transport, decoded
 from lmedge_proxy.backends.watchdog import Watchdog
 from lmedge_router.embedding.windows import Window
 from lmedge_router.state.changes import LoadedListed, TagsListed
@@ -36,8 +38,11 @@ _Reply = TypeVar("_Reply")
 
 
 class Ollama(Backend):
+    kind = "ollama"
+
     def __init__(self, transport: Transport) -> None:
         super().__init__(transport)
+        transport.closes_idle = False
         self._version: str | None = None
         self._listed: tuple[bytes, list[Entry]] | None = None  # the latest reply to /api/tags, which seldom changes
         self._described: dict[Entry, Tag] = {}
@@ -45,6 +50,12 @@ class Ollama(Backend):
         # Clients' calls to /api/show have their own limit, so that they cannot hold up a poll.
         self._clients_shows = asyncio.Semaphore(_SHOWS_AT_ONCE)
         self._expiries = Expiries()
+        self._installed: list[Entry] = []
+        self._in_memory: list[Entry] = []
+
+    async def recognises(self) -> bool:
+        await self._entries()
+        return True
 
     async def list_tags(self, cloud_models: bool) -> TagsListed:
         entries = [entry for entry in await self._entries() if listing.is_local(entry) or cloud_models]
@@ -54,27 +65,38 @@ class Ollama(Backend):
                 raise failure
         if self._version is None:
             self._version = await self._ask_version()
-        self.installed = entries
+        self._installed = entries
         # A tag that could not be shown is used as its entry describes it, and is asked about again at the next poll.
         tags = [self._described.get(entry) or listing.describe(entry, listing.Shown()) for entry in entries]
         traits = NodeTraits(lists_while_loading=versions.lists_while_loading(self._version))
         return TagsListed(tags, {tag.key: traits for tag in tags}, self._version)
 
     async def list_loaded(self) -> LoadedListed:
-        self.in_memory = [*map(listing.for_clients, (await self._ask("/api/ps", listing.Listing)).models or ())]
-        models = [Loaded(tag_key(each.name), each.context_length, each.size, each.size_vram) for each in self.in_memory]
-        return LoadedListed(models, self._expiries.keep_alives(self.in_memory, self._http.date))
+        self._in_memory = [*map(listing.for_clients, (await self._ask("/api/ps", listing.Listing)).models or ())]
+        models = [
+            Loaded(tag_key(each.name), each.context_length, each.size, each.size_vram) for each in self._in_memory
+        ]
+        return LoadedListed(models, self._expiries.keep_alives(self._in_memory, self._http.date))
 
     async def generate(
         self, request: ChatRequest, tag: Tag, window: int | None, watchdog: Watchdog, sink: Sink
     ) -> None:
-        path = "/api/generate" if request.completion else "/api/chat"
         body = chat_body(request, tag, window, self._node.version)
-        await self._http.stream(path, body, watchdog, classify, ChatReader(self._node.name, body), sink)
+        await self._http.stream(path_for(request), body, watchdog, classify, ChatReader(self._node.name, body), sink)
 
-    def notes(self, request: ChatRequest) -> Iterator[str]:
-        if (request.format or request.must_call_tool) and (keywords := answer_format(request).unenforced):
-            yield f"Part of the schema is not enforced, because Ollama cannot take its {', '.join(sorted(keywords))}."
+    def notes(self, request: ChatRequest, tag: Tag) -> Iterator[str]:
+        return schema_notes(request, "Ollama")
+
+    async def continuation(
+        self, request: ChatRequest, begun: Begun, tag: Tag, window: int | None, watchdog: Watchdog
+    ) -> Continuation:
+        return await Continuing(self._http, tag, window, watchdog).continuation(request, begun)
+
+    def installed(self) -> list[Entry]:
+        return self._installed
+
+    def in_memory(self) -> list[Entry]:
+        return self._in_memory
 
     async def embed(self, request: EmbeddingRequest, tag: Tag, window: Window, watchdog: Watchdog) -> Embedded:
         return await embed(self._http, request, embed_body(request, tag, window), watchdog)
@@ -133,7 +155,4 @@ def _optional() -> Iterator[None]:
 
 
 def _decoded(path: str, data: bytes | msgspec.Raw, shape: type[_Reply]) -> _Reply:
-    try:
-        return msgspec.json.decode(data, type=shape)
-    except (ValueError, msgspec.DecodeError, RecursionError):
-        raise NoAnswer(f"did not answer {path} as Ollama does") from None
+    return decoded(data, shape, path, "Ollama")

@@ -3,17 +3,31 @@
 from typing import Any
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from lmedge_predictors.request import ChatRequest, Completion, Message
 from lmedge_predictors.tag import Tag
-from lmedge_proxy.backends.ollama.answer_schemas import answer_format
-from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords, tool_parameters
+from lmedge_proxy.backends.grammars.answer_schemas import answer_format
+from lmedge_proxy.backends.ollama.tool_schemas import in_known_keywords
 from lmedge_proxy.backends.ollama.versions import known_think
 
 
 def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str = "") -> bytes:
     """`window` is None to leave the node its default. `version` is the node's."""
+    return msgspec.json.encode(_fields(request, tag, window, version))
+
+
+def rendering_body(request: ChatRequest, tag: Tag, window: int | None, version: str) -> bytes:
+    """Asks for the prompt that the template makes. A version that lacks the field writes one token instead."""
+    fields = _fields(replace(request, max_tokens=1), tag, window, version)
+    return msgspec.json.encode(fields | {"stream": False, "_debug_render_only": True})
+
+
+def path_for(request: ChatRequest) -> str:
+    return "/api/generate" if request.completion else "/api/chat"
+
+
+def _fields(request: ChatRequest, tag: Tag, window: int | None, version: str) -> dict[str, Any]:
     options = request.options | _given({"num_predict": request.max_tokens, "num_ctx": window})
     body = {
         "model": tag.name,
@@ -28,7 +42,7 @@ def chat_body(request: ChatRequest, tag: Tag, window: int | None, version: str =
         "keep_alive": request.keep_alive,
         "options": options or None,
     }
-    return msgspec.json.encode(_given(body))
+    return _given(body)
 
 
 def _conversation(request: ChatRequest) -> dict[str, Any]:
@@ -38,7 +52,7 @@ def _conversation(request: ChatRequest) -> dict[str, Any]:
             "function": {
                 "name": tool.name,
                 "description": tool.description,
-                "parameters": in_known_keywords(tool_parameters(tool)),
+                "parameters": in_known_keywords(tool.schema),
             },
         }
         for tool in request.tools

@@ -5,27 +5,17 @@ error, so `close` is what tells the two apart. Events that came before a fault a
 """
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
-from msgspec import Meta, Struct, field
+from msgspec import Struct, field
 
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ToolCall
 from lmedge_proxy.backends.faults import BadAnswer, NodeFault
+from lmedge_proxy.backends.lines import SHALLOW_BYTES, Count, Duration, Lines, check_depth
 from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.events import Delta, Done, Logprob, NodeEvent
-
-MAX_LINE_BYTES = 8 * 2**20
-# These limits are several times the longest real answer. An answer that is not streamed is held in memory.
-MAX_LINES, MAX_ANSWER_BYTES = 500_000, 128 * 2**20
-# Deeper nesting is refused, since writing such a value out again could exhaust the stack.
-_MAX_DEPTH = 200
-_SHALLOW_BYTES = 2 * _MAX_DEPTH
-
-# Counts and times are bounded, since the predictors learn from them and the registry stores them.
-_Count = Annotated[int, Meta(ge=0, lt=2**31)]
-_Nanoseconds = Annotated[float, Meta(ge=0, le=1e18)]
 
 
 class _Function(Struct):
@@ -53,12 +43,12 @@ class _Line(Struct):
     error: Any = None
     done: bool = False
     done_reason: str = ""
-    prompt_eval_count: _Count = 0
-    eval_count: _Count = 0
-    load_duration: _Nanoseconds = 0
-    prompt_eval_duration: _Nanoseconds = 0
-    eval_duration: _Nanoseconds = 0
-    total_duration: _Nanoseconds = 0
+    prompt_eval_count: Count = 0
+    eval_count: Count = 0
+    load_duration: Duration = 0
+    prompt_eval_duration: Duration = 0
+    eval_duration: Duration = 0
+    total_duration: Duration = 0
 
 
 _DECODER = msgspec.json.Decoder(_Line)
@@ -68,27 +58,17 @@ class ChatReader:
     def __init__(self, node: str, sent: bytes = b"") -> None:
         """`sent` is the body of the request, which an error may quote."""
         self._node, self._sent = node, sent
-        self._partial = bytearray()
-        self._lines = self._bytes = 0
+        self._lines = Lines(node)
         self.done = False
 
     def feed(self, data: bytes) -> Iterator[NodeEvent]:
-        lines = data.split(b"\n")
-        rest = lines.pop()
-        self._lines += len(lines)
-        self._bytes += len(data)
-        if self._lines > MAX_LINES or self._bytes > MAX_ANSWER_BYTES:
-            raise NodeFault(self._node, "sent an answer that does not end")
-        if self._partial and lines:
-            lines[0] = bytes(self._partial) + lines[0]
-            self._partial.clear()
-        for raw in lines:
+        for raw in self._lines.split(data):
             if self.done or not raw or raw.isspace():
                 continue
             try:
                 line = _DECODER.decode(raw)
-                if len(raw) > _SHALLOW_BYTES and raw.count(b"[") + raw.count(b"{") > _MAX_DEPTH:
-                    _check_depth(msgspec.to_builtins(line))
+                if len(raw) > SHALLOW_BYTES:
+                    check_depth(raw, line)
             except (ValueError, msgspec.DecodeError, RecursionError):
                 raise NodeFault(self._node, "sent a line that is not part of an Ollama reply") from None
             if line.error is not None:
@@ -102,9 +82,7 @@ class ChatReader:
             if line.done:
                 self.done = True
                 yield _done(line)
-        self._partial += rest
-        if len(self._partial) > MAX_LINE_BYTES:
-            raise NodeFault(self._node, f"sent a line of over {MAX_LINE_BYTES // 2**20} MiB")
+        self._lines.check_rest()
 
     def close(self) -> Iterator[NodeEvent]:
         """A reply that is not streamed has no newline at its end."""
@@ -124,12 +102,3 @@ def _done(line: _Line) -> Done:
         total_s=line.total_duration / 1e9,
     )
     return Done("length" if line.done_reason == "length" else "stop", timings, line.context or ())
-
-
-def _check_depth(value: object) -> None:
-    level = [value]
-    for _ in range(_MAX_DEPTH):
-        holders = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
-        if not (level := [item for holder in holders for item in holder]):
-            return
-    raise ValueError("nested too deeply")

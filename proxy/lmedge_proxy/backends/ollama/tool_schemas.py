@@ -1,26 +1,6 @@
 """Tool schemas, in the forms that survive Ollama."""
 
-from collections.abc import Sequence
 from typing import Any
-
-from lmedge_predictors.request import Tool
-
-
-def forced_call_schema(tools: Sequence[Tool]) -> dict[str, Any]:
-    """Ollama has no `tool_choice`. Under this `format`, all that a model can write is a call."""
-    calls = [
-        {
-            "type": "object",
-            "properties": {"name": {"const": tool.name}, "arguments": tool_parameters(tool)},
-            "required": ["name", "arguments"],
-        }
-        for tool in tools
-    ]
-    return calls[0] if len(calls) == 1 else {"anyOf": calls}
-
-
-def tool_parameters(tool: Tool) -> dict[str, Any]:
-    return tool.parameters or {"type": "object", "properties": {}}
 
 
 def in_known_keywords(schema: dict[str, Any]) -> dict[str, Any]:

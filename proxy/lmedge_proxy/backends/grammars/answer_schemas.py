@@ -1,10 +1,10 @@
 """The `format` that a node is sent: the client's schema or a forced call's, less what would fail as a grammar."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from lmedge_predictors.request import ChatRequest
-from lmedge_proxy.backends.ollama.patterns import MOST_REPEATS, in_known_syntax
-from lmedge_proxy.backends.ollama.tool_schemas import forced_call_schema
+from lmedge_predictors.request import ChatRequest, Tool
+from lmedge_proxy.backends.grammars.patterns import MOST_REPEATS, in_known_syntax
 
 _BY_NAME = frozenset({"properties", "$defs", "definitions"})
 _LITERAL = frozenset({"const", "enum", "default", "examples"})
@@ -51,6 +51,24 @@ def answer_format(request: ChatRequest) -> Format:
 
     sent = restate(forced_call_schema(request.tools) if request.must_call_tool else request.format)
     return Format(sent, frozenset(unenforced))
+
+
+def schema_notes(request: ChatRequest, server: str) -> Iterator[str]:
+    if (request.format or request.must_call_tool) and (keywords := answer_format(request).unenforced):
+        yield f"Part of the schema is not enforced, because {server} cannot take its {', '.join(sorted(keywords))}."
+
+
+def forced_call_schema(tools: Sequence[Tool]) -> dict[str, Any]:
+    """Under this schema, all that a model can write is a call."""
+    calls = [
+        {
+            "type": "object",
+            "properties": {"name": {"const": tool.name}, "arguments": tool.schema},
+            "required": ["name", "arguments"],
+        }
+        for tool in tools
+    ]
+    return calls[0] if len(calls) == 1 else {"anyOf": calls}
 
 
 def _cannot_count(count: object, least: object) -> bool:

@@ -1,0 +1,1 @@
+"""llama-swap, which starts another server for each model and relays to it."""

@@ -1,0 +1,173 @@
+"""Kills a real node in the middle of an answer, and compares what the client gets with an unbroken answer.
+
+`python -m tests.live.kills` does so at many points, for each kind of server, and prints what it finds.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import re
+import statistics
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.live.llama import FILE, LlamaServer, link_weights
+from tests.live.models import CHAT, built_models
+from tests.live.servers import OllamaServer
+from tests.rig import running_rig
+
+_PIECE = re.compile(rb'"(content|thinking|reasoning_content|response|text)":"[^"].*\n')
+_PROMPTS = (
+    "Write a long story about a lighthouse keeper.",
+    "Write a Python function that sorts a list, and explain it.",
+    "Repeat this three times: café, naïve, 潮, 🌊.",
+)
+
+
+class Relay:
+    """Passes connections on to a server, so that a test decides when a node appears and how far its answer gets."""
+
+    def __init__(self, server):
+        self.server, self.is_open, self.pieces_left = server, True, None
+
+    @contextlib.asynccontextmanager
+    async def listening(self):
+        async with await asyncio.start_server(self._relay, "127.0.0.1", 0) as listener:
+            self.url = f"http://127.0.0.1:{listener.sockets[0].getsockname()[1]}"
+            yield self
+
+    async def _relay(self, reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            if self.is_open:
+                replies, requests = await asyncio.open_connection("127.0.0.1", self.server.port, limit=2**24)
+                asking = asyncio.create_task(self._copy(reader, requests, bytes))
+                await self._copy(replies, writer, self._allowed)
+                asking.cancel()
+
+    async def _copy(self, reader, writer, allowed):
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            while self.is_open and (data := await reader.read(2**16)):
+                writer.write(allowed(data))
+
+    def _allowed(self, data):
+        if self.pieces_left is None or not (ends := [found.end() for found in _PIECE.finditer(data)]):
+            # Polls go on being answered, but nothing more of the answer is passed on.
+            return b"" if self.pieces_left == 0 and b"HTTP/1" not in data and b"\r\n" in data else data
+        passed, self.pieces_left = ends[: self.pieces_left], max(self.pieces_left - len(ends), 0)
+        # A server ends each event with a line of its own, and the relay must not cut that off.
+        return data if self.pieces_left else data[: passed[-1]] if passed else b""
+
+
+class Heard(NamedTuple):
+    text: str
+    reasoning: str
+    usage: tuple[int, int]
+    reason: str
+    report: dict
+    pause_s: float  # between the piece before the kill and the one after it
+
+
+async def listen(rig, fields, after=None, kill=None):
+    pieces, times, reason, report = [], [], None, None
+    stream = await rig.chat(stream=True, temperature=0, stream_options={"include_usage": True}, **fields)
+    async for chunk in stream:
+        report = getattr(chunk, "lmedge", report)
+        for choice in chunk.choices:
+            piece, reason = (choice.delta.content or "", getattr(choice.delta, "reasoning", "")), choice.finish_reason
+            if any(piece):
+                pieces.append(piece)
+                if len(pieces) == after:
+                    await kill()
+                times.append(time.monotonic())
+    text, reasoning = map("".join, zip(*pieces, strict=True))
+    pause_s = times[after] - times[after - 1] if after and after < len(times) else 0.0
+    return Heard(text, reasoning, (chunk.usage.prompt_tokens, chunk.usage.completion_tokens), reason, report, pause_s)
+
+
+class Pair(NamedTuple):
+    rig: object
+    victim: Relay
+    spare: Relay
+
+    async def until_up(self, *wanted):
+        def holds(status):
+            return tuple(node["healthy"] and not node["benched"] for node in status["nodes"]) == wanted
+
+        await self.rig.until_status(holds, limit_s=400)
+
+    async def unbroken(self, **fields):
+        return await listen(
+            self.rig, fields | {"extra_body": {"lmedge": {"node": "a"}, **fields.get("extra_body", {})}}
+        )
+
+    async def broken(self, after, **fields):
+        """The spare node is out of sight until the answer has begun, so that it is the victim that begins it."""
+
+        async def kill():
+            self.spare.is_open = True
+            await self.until_up(True, True)
+            self.victim.server.stop()
+
+        self.spare.is_open = False
+        await self.until_up(True, False)
+        self.victim.pieces_left = after
+        try:
+            return await listen(self.rig, fields, after, kill)
+        finally:
+            self.victim.pieces_left = None
+
+    async def revive(self):
+        await asyncio.to_thread(self.victim.server.start)
+        await self.until_up(True, True)
+
+
+@contextlib.asynccontextmanager
+async def paired(folder, victim, spare):
+    async with Relay(victim).listening() as first, Relay(spare).listening() as second:
+        async with running_rig(
+            folder, [first.url, second.url], {"discovery_s": 0.2, "learning": {"probe_s": 0}}
+        ) as rig:
+            await (pair := Pair(rig, first, second)).until_up(True, True)
+            yield pair
+        first.is_open = second.is_open = False
+
+
+async def _report(folder, kind, servers):
+    pauses, different, miscounted, kills = [], [], 0, 0
+    async with paired(folder, *servers) as pair:
+        model = CHAT if kind == "Ollama" else FILE
+        await pair.rig.chat("Hello", model, max_tokens=1, extra_body={"lmedge": {"node": "b"}})
+        for prompt, after in itertools.product(_PROMPTS, (1, 2, 3, 5, 8, 11, 14, 17, 21, 26)):
+            fields = {"prompt": prompt, "model": model, "max_tokens": 48}
+            whole = await pair.unbroken(**fields)
+            if after >= whole.usage[1] // 1.5:
+                continue
+            got = await pair.broken(after, **fields)
+            assert got.report["node"] == "b"
+            kills, miscounted = kills + 1, miscounted + (got.text == whole.text and got.usage != whole.usage)
+            pauses.append(got.pause_s)
+            if got.text != whole.text:
+                different.append(f"  after {after} pieces:\n    {whole.text!r}\n    {got.text!r}")
+            await pair.revive()
+    print(f"{kind}: {kills - len(different)} of {kills} the same, of which {miscounted} with other usage")
+    print(f"  pause: median {statistics.median(pauses):.2f} s, longest {max(pauses):.2f} s", *different, sep="\n")
+
+
+def main():
+    models = built_models()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        file = link_weights(models, CHAT, folder / FILE)
+        starts = {
+            "llama-server": lambda name: LlamaServer(folder / name, "-m", file, "-c", 1_024, "-np", 1),
+            "Ollama": lambda name: OllamaServer(folder / name, models),
+        }
+        for kind, start in starts.items():
+            with start(f"{kind}-a") as victim, start(f"{kind}-b") as spare:
+                asyncio.run(_report(folder / f"{kind}-a", kind, (victim, spare)))
+
+
+if __name__ == "__main__":
+    main()
