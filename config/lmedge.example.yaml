@@ -10,6 +10,8 @@ nodes:
     name: pi
     memory_gb: 8                    # a tag that needs more is never sent here
     bandwidth_mbps: 20
+  # - url: gpu.local:8000           # llama-server, llama-swap, vLLM, LM Studio or any OpenAI-compatible server
+  #   models: {Qwen/Qwen3-8B: {same_as: "qwen3:8b"}}
 
 routing:
   theta: 0.1                        # give up at most 10% of the best predicted accuracy for speed

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import httpx
 import openai
+from aiohttp.test_utils import TestServer
 
 from lmedge.main import check, serve
 from lmedge_lab.standin import Hold
+from tests.backends.standins import Vllm
 from tests.rig import HARD, until, user
 
 
@@ -84,6 +86,15 @@ async def test_check(lmedge, node, redis_server):
         2,
         "Error: lmedge.yaml, line 1: unknown key routing.thetta. Did you mean theta?\n",
     )
+
+
+async def test_check_shows_each_kind_of_server_and_what_is_left_to_describe(lmedge, stack):
+    port = (await stack.enter_async_context(TestServer(Vllm("Qwen/Qwen3-8B", "house").application()))).port
+    code, output = await lmedge.run("check", "--node", f"127.0.0.1:{port}/v1")
+    assert (code, "up, vLLM 0.35.0, 0 of 64 slots" in output, "Nothing is known of house" in output) == (0, True, True)
+    Path("lmedge.yaml").write_text(f"nodes: [{{url: '127.0.0.1:{port}', models: {{huose: {{parameters_b: 7}}}}}}]")
+    code, output = await lmedge.run("check")
+    assert (code, "has no model 'huose'" in output) == (1, True)
 
 
 async def test_the_demo_is_marked_as_simulated_and_leaves_the_real_registry_alone(lmedge):

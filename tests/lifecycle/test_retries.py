@@ -34,7 +34,8 @@ def out_of_use(cluster):
 
 
 def in_the_proxy(offline, nodes, failure, after_token, routing):
-    cluster = offline(nodes, loaded=(), routing=routing, discovery_s=600)
+    # The simulator resumes no stream.
+    cluster = offline(nodes, loaded=(), routing=routing | {"resume": False}, discovery_s=600)
     # A poll would find the node well again, and the simulated router gets none either.
     cluster.discovery.poll_now = lambda _: None
     asked = cluster.chat()
@@ -116,7 +117,7 @@ def test_the_breaker_stays_open_twice_as_long_after_each_failure_until_a_success
 
 
 def test_a_node_is_passed_over_while_its_breaker_is_open_and_then_tried_again(offline):
-    cluster = offline(discovery_s=1)
+    cluster = offline(discovery_s=1, routing={"resume": False})
     for wait_s, reply in ((0, fault(faults.NodeFault)), (1, DONE), (2, None)):
         cluster.wait(wait_s)
         cluster.chat()

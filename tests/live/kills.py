@@ -16,7 +16,7 @@ from typing import NamedTuple
 from tests.live.llama import FILE, LlamaServer, link_weights
 from tests.live.models import CHAT, built_models
 from tests.live.servers import OllamaServer
-from tests.rig import running_rig
+from tests.rig import running_rig, until
 
 _PIECE = re.compile(rb'"(content|thinking|reasoning_content|response|text)":"[^"].*\n')
 _PROMPTS = (
@@ -42,22 +42,21 @@ class Relay:
         with contextlib.closing(writer), contextlib.suppress(OSError):
             if self.is_open:
                 replies, requests = await asyncio.open_connection("127.0.0.1", self.server.port, limit=2**24)
-                asking = asyncio.create_task(self._copy(reader, requests, bytes))
-                await self._copy(replies, writer, self._allowed)
+                asking = asyncio.create_task(self._copy(reader, requests))
+                await self._copy(replies, writer, is_reply=True)
                 asking.cancel()
 
-    async def _copy(self, reader, writer, allowed):
+    async def _copy(self, reader, writer, is_reply=False):
         with contextlib.closing(writer), contextlib.suppress(OSError):
-            while self.is_open and (data := await reader.read(2**16)):
-                writer.write(allowed(data))
-
-    def _allowed(self, data):
-        if self.pieces_left is None or not (ends := [found.end() for found in _PIECE.finditer(data)]):
-            # Polls go on being answered, but nothing more of the answer is passed on.
-            return b"" if self.pieces_left == 0 and b"HTTP/1" not in data and b"\r\n" in data else data
-        passed, self.pieces_left = ends[: self.pieces_left], max(self.pieces_left - len(ends), 0)
-        # A server ends each event with a line of its own, and the relay must not cut that off.
-        return data if self.pieces_left else data[: passed[-1]] if passed else b""
+            while (data := await reader.read(2**16)) and self.is_open:
+                ends = [found.end() for found in _PIECE.finditer(data)] if is_reply and self.pieces_left else []
+                if ends and len(ends) >= self.pieces_left:
+                    writer.write(data[: ends[self.pieces_left - 1]])
+                    self.pieces_left = None
+                    await until(lambda: not self.server.process)
+                    return
+                self.pieces_left = self.pieces_left and self.pieces_left - len(ends)
+                writer.write(data)
 
 
 class Heard(NamedTuple):
@@ -113,10 +112,7 @@ class Pair(NamedTuple):
         self.spare.is_open = False
         await self.until_up(True, False)
         self.victim.pieces_left = after
-        try:
-            return await listen(self.rig, fields, after, kill)
-        finally:
-            self.victim.pieces_left = None
+        return await listen(self.rig, fields, after, kill)
 
     async def revive(self):
         await asyncio.to_thread(self.victim.server.start)

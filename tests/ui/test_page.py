@@ -52,6 +52,7 @@ async def test_an_empty_page_says_what_to_do_and_markup_stays_text_in_every_pane
         await expect(page.locator("#queue .position")).to_have_text(["1", "2"])
         await expect(page.locator("#queue .running")).to_contain_text(f"{model} on {name}")
         await expect(page.locator("#nodes")).to_contain_text("1 of 1 slot")
+        await expect(page.locator("#nodes .server")).to_contain_text("Ollama 0.")
     await asyncio.gather(*waiting)
     for panel in ("nodes", "recent", "why", "heatmap", "scatter", "choice", "explained", "model", "answer-state"):
         await expect(page.locator(f"#{panel}")).to_contain_text(model)

@@ -124,7 +124,9 @@ def replicas(
 def overhead(
     only: Annotated[
         list[str] | None,
-        typer.Option(help="proxies (the default), nodes, streams, tickets, conversations or traces. May be repeated."),
+        typer.Option(
+            help="proxies (the default), backends, nodes, streams, tickets, conversations, traces. Repeatable."
+        ),
     ] = None,
     litellm: Annotated[Path | None, typer.Option(help="LiteLLM's executable. Default: on PATH.")] = None,
     vllm_router: Annotated[Path | None, typer.Option(help="vllm-router's executable. Default: on PATH.")] = None,

@@ -83,6 +83,7 @@ class Transport:
         self.node, self._attempts, self.report = node, attempts, report
         self.polls: aiohttp.ClientSession | None = None  # open while the node is being polled
         self.one_of_many = False  # then it should get one call at a time, since connections to every node add up
+        self.closes_idle = False  # the server may close a connection that it has offered to keep
         self.date = ""  # the node's own clock, from its latest reply to `ask`
 
     async def ask(self, path: str, sent: object = None) -> bytes:

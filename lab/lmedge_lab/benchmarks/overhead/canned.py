@@ -1,4 +1,4 @@
-"""What the fast nodes say, in Ollama's two dialects."""
+"""What the fast nodes say, in Ollama's two dialects and as llama-server says it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -85,6 +85,22 @@ def _whole_completion(model: str, prompt_tokens: int, pace: Pace) -> bytes:
     return _completion("chat.completion", model, choices=[choice], usage=_usage(prompt_tokens, pace.chunks))
 
 
+def _llama_event(model: str, delta: dict[str, str], tokens: int, finish_reason: str | None = None) -> bytes:
+    """Each chunk has the timings so far, as LMEdge asks of llama-server."""
+    choice = {"finish_reason": finish_reason, "index": 0, "delta": delta}
+    counts = {"cache_n": 0, "prompt_n": 30, "prompt_ms": 0.1, "predicted_n": tokens, "predicted_ms": 0.1 * tokens}
+    rates = {f"{part}_per_{unit}": 1 / 3 for part in ("prompt", "predicted") for unit in ("token_ms", "second")}
+    return b"data: %b\n\n" % _completion("chat.completion.chunk", model, choices=[choice], timings=counts | rates)
+
+
+LLAMA_MODELS = encode({"data": [{"id": "Llama-3.2-3B-Instruct-Q4_K_M.gguf", "owned_by": "llamacpp"}]})
+LLAMA_PROPS = encode({"default_generation_settings": {"n_ctx": 4_096}})
+LLAMA = Dialect(
+    b"text/event-stream",
+    lambda model, text: _llama_event(model, {"content": text}, 1),
+    lambda model, _, pace: _llama_event(model, {}, pace.chunks, "stop") + b"data: [DONE]\n\n",
+    _whole_completion,
+)
 OLLAMA = Dialect(
     b"application/x-ndjson",
     _line,

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.overhead.backends import compare_backends
 from lmedge_lab.benchmarks.overhead.comparison import Results, compare
 from lmedge_lab.benchmarks.overhead.crowds import many_nodes, many_streams, many_tickets
 from lmedge_lab.benchmarks.overhead.rivals import LITELLM, VLLM_ROUTER, installed
@@ -17,6 +18,7 @@ async def measure_overhead(
     programs = {LITELLM: installed("litellm", litellm), VLLM_ROUTER: installed("vllm-router", vllm_router)}
     parts: dict[str, Callable[[Sizes], Results]] = {
         "proxies": lambda sizes: compare(sizes, programs[LITELLM], programs[VLLM_ROUTER]),
+        "backends": compare_backends,
         "nodes": many_nodes,
         "streams": many_streams,
         "tickets": many_tickets,

@@ -1,6 +1,7 @@
 """Nodes that cost next to nothing, in a process of their own. Run with a file of listings; prints a port for each.
 
-`POST /pace` on any of them sets how all of them answer, and holds for the streams under way too.
+`POST /pace` on any of them sets how all of them answer, and holds for the streams under way too. Under `/llama`,
+each is a llama-server.
 """
 
 import asyncio
@@ -70,6 +71,12 @@ class _Connection(asyncio.Protocol):
                 self._chat(canned.OLLAMA, asked.model, asked.stream is not False, len(body))
             case b"/v1/chat/completions":
                 self._chat(canned.OPENAI, asked.model, bool(asked.stream), len(body))
+            case b"/llama/v1/chat/completions":
+                self._chat(canned.LLAMA, asked.model, bool(asked.stream), len(body))
+            case b"/llama/v1/models":
+                self._send(canned.LLAMA_MODELS)
+            case b"/llama/props":
+                self._send(canned.LLAMA_PROPS)
             case b"/api/generate" if asked.keep_alive == 0:
                 node.windows.pop(asked.model, None)
                 self._send(b'{"done":true,"done_reason":"unload"}')
