@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lmedge.terminal import print_table, say, seconds
-from lmedge_config.servers import adding, title
+from lmedge_config.servers import advice_to_add_model, title
 from lmedge_proxy.status import NodeStatus, ResourceStatus
 from lmedge_router.ticket import ScoredCandidate
 
@@ -25,7 +25,7 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
         if readings := _in_words(node.resources):
             say(f"      {', '.join(readings)}")
         if not node.tags:
-            say(f"      No models. {adding(node.kind or 'ollama')}", "yellow")
+            say(f"      No models. {advice_to_add_model(node.kind or 'ollama')}", "yellow")
         width = max((len(tag.name) for tag in node.tags), default=0)
         for tag in node.tags:
             facts = [name for name in tag.capabilities if name != "completion"]

@@ -13,7 +13,7 @@ def title(kind: str) -> str:
     return _TITLES.get(kind, kind)
 
 
-def adding(kind: str) -> str:
+def advice_to_add_model(kind: str) -> str:
     """Advice for a node that has no models."""
     return "Add one there, as with `ollama pull llama3.2`." if kind == "ollama" else f"Add one in {title(kind)}."
 

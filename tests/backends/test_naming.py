@@ -41,6 +41,7 @@ def names(cluster):
     [
         (GGUF, "qwen3:8b"),
         (Model("fast", file=f"/srv/{GGUF}"), "qwen3:8b"),
+        (Model("fast", file=f"/srv/models--unsloth--Qwen3-8B-GGUF/snapshots/0a1b/{GGUF}"), "qwen3:8b"),
         (f"C:\\models\\{GGUF}", "qwen3:8b-q4_K_M"),
         ("unsloth/Qwen3-8B-GGUF:Q4_K_M", "qwen3:8b"),
         ("Qwen_Qwen3-30B-A3B-Q8_0-00001-of-00002.gguf", "qwen3:30b-a3b-q8_0"),
@@ -81,6 +82,11 @@ def test_the_same_weights_take_ollamas_name_whichever_node_is_listed_first(model
         ("llama3.2-instruct-q4_k_m", "llama3.2:3b"),
         (GGUF, "my-qwen3-pirate:8b"),
         (GGUF, "someone/qwen3:8b"),
+        (GGUF, "qwen3-chat:8b"),
+        ("Qwen3-30B-A6B-Q4_K_M.gguf", "qwen3:30b"),
+        ("Qwen3-8B-Distill-Q4_K_M.gguf", "qwen3:8b"),
+        ("Qwen3-8B-中文-Q4_K_M.gguf", "qwen3:8b"),
+        ("gemma-7b-it-Q4_K_M.gguf", "gemma:7b"),
         ("nomic-embed-text-v1.5.f16.gguf", "nomic-embed-text:v1.5"),
     ],
 )
@@ -139,3 +145,32 @@ def test_it_answers_under_each_of_ollamas_names_with_one_runner_and_follows_thei
 def test_like_describes_an_unknown_model_too():
     assert cluster_of(served("house")).names.general == ()
     assert cluster_of(served("house"), like={"house": "qwen3:8b"}).names.general == ("house:latest",)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Model("qwen3:8b", file="model.gguf", parameters=135e6),
+        Model("qwen3:8b", file="meta-llama/Llama-3.1-8B-Instruct"),
+        Model("qwen3:8b", file="Qwen3-8B-abliterated-Q4_K_M.gguf"),
+        Model("qwen3:8b", file=f"Qwen3-8B-abliterated-GGUF/{GGUF}"),
+    ],
+)
+def test_an_alias_is_not_believed_against_the_file(model):
+    [[name], _] = names(cluster_of(served(model), ollama("qwen3:8b")))
+    assert name.startswith("qwen3:8b@")
+
+
+def test_two_servers_share_an_id_only_while_nothing_tells_their_models_apart():
+    qwen, llama = (Model("default", file=file) for file in (GGUF, "Llama-3.1-8B-Instruct-Q4_K_M.gguf"))
+    cluster = cluster_of(served("default"), served(qwen), served(llama))
+    assert names(cluster) == [["default"], ["default"], ["default@Q4_K_M"]]
+    assert cluster.names.resolve("llama3.1:8b").tags == ("default@q4_k_m:latest",)
+
+
+def test_a_chat_model_that_also_embeds_does_so_on_one_server_only():
+    cluster = cluster_of(*[served(Model(GGUF, embeds=True))] * 2)
+    assert [["embedding" in tag.capabilities for tag in node.tags.values()] for node in cluster.nodes.values()] == [
+        [True],
+        [False],
+    ]

@@ -18,7 +18,10 @@ STOP = chunk("stop")
 
 
 def read(*events, size=10**6):
-    data, reader = b"".join(each if isinstance(each, bytes) else event(each) for each in events), StreamReader("a")
+    data, reader = (
+        b"".join(each if isinstance(each, bytes) else event(each) for each in events),
+        StreamReader("a", skips_progress=True),
+    )
     found = [each for start in range(0, len(data), size) for each in reader.feed(data[start : start + size])]
     return [each for each in (*found, *(() if reader.done else reader.close())) if not isinstance(each, Pulse)]
 

@@ -177,3 +177,34 @@ async def test_a_context_goes_only_to_ollama(serve, node, proxy):
     assert (await rig.http.post("/api/generate", json=asked)).json()["lmedge"]["node"] == "b"
     refused = await rig.http.post("/api/generate", json=asked | {"lmedge": {"node": "a"}})
     assert (refused.status_code, standin.bodies) == (400, [])
+
+
+async def test_a_model_that_turns_out_to_be_other_weights_does_not_answer_for_the_tag(serve, node, proxy):
+    behind = await serve(Vllm("Llama-3.2-3B-Instruct-AWQ"))
+    rig = await proxy(await serve(Swap({"llama3.2:3b": behind.url})), await node("llama3.2:3b"))
+    assert (await rig.post(lmedge={"node": "a"})).status_code == 400
+    assert (behind.bodies, (await rig.status())["nodes"][0]["tags"][0]["name"]) == ([], "llama3.2:3b@AWQ")
+
+
+async def test_a_server_behind_llama_swap_that_tells_nothing_is_asked_once(serve, proxy):
+    behind = await serve(Generic())
+    behind.route = lambda request, _: asyncio.sleep(0, behind.unknown(request))
+    swap = await serve(Swap({"house": behind.url}))
+    swap.running = "house"
+    rig = await proxy(swap, discovery_s=0.01)
+    await until(lambda: swap.paths.count("/running") > 5)
+    assert behind.paths == ["/v1/models"]
+    assert await code_of(rig.post(model="house", tools=[TIDE])) == "unsupported_by_model"
+    assert (await rig.chat(model="house")).choices[0].message.content == ANSWER
+
+
+async def test_lm_studios_words_for_a_full_window_mean_a_long_prompt_if_it_was_alone(serve, proxy):
+    rig = await proxy(standin := await serve(LmStudio(lm_studio_model("m-7b", "7B", 4_096))))
+    standin.script.append(error(400, "Context size has been exceeded."))
+    assert (await code_of(rig.post(model="m-7b")), len(standin.bodies)) == ("context_length_exceeded", 1)
+
+
+async def test_reasoning_in_chunks_without_an_id_is_kept(serve, proxy):
+    rig = await proxy(standin := await serve(Generic("m")))
+    standin.script.append([{"choices": [{"delta": {"reasoning_content": "Hm"}, "finish_reason": "stop"}]}])
+    assert (await rig.chat(model="m")).choices[0].message.reasoning == "Hm"

@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.overhead.backends import compare_backends
 from lmedge_lab.benchmarks.overhead.canned import OPENAI, Pace, word
 from lmedge_lab.benchmarks.overhead.client import Reply
 from lmedge_lab.benchmarks.overhead.comparison import compare
@@ -19,6 +20,13 @@ async def test_lmedge_and_the_relay_are_measured_on_whole_answers():
         assert found[f"{proxy}, not streamed"]["requests/s"] > 0
         assert found[f"{proxy}, process"]["resident MB"] > 10
     assert set(found["CPU, LMEdge / bare relay"]) == {"not streamed", "paced stream"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="processor time is read from /proc")
+async def test_both_kinds_of_node_are_measured_on_whole_answers():
+    sizes = Sizes(requests=2, seconds=0.01, concurrency=2, training_traces=0, scale=0.1)
+    found = {name: set(measures) async for name, measures in compare_backends(sizes)}
+    assert found["CPU ms, paced stream"] == {"Ollama", "llama-server", "llama-server / Ollama"}
 
 
 @pytest.mark.parametrize("lost", range(3))

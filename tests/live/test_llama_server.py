@@ -146,6 +146,26 @@ async def test_a_router_is_polled_without_loading_and_loads_by_use(proxy, llama,
     await until(lambda: loaded() == [])
 
 
+@pytest.mark.parametrize("most", [1, 2])
+async def test_a_router_never_stops_a_busy_model_for_another(proxy, llama, weights, tmp_path, most):
+    files = {name: weights(f"{name}.gguf") for name in ("busy-135m", "idle-135m")}
+    presets = [f"[{name}]\nmodel = {file}\nctx-size = 1024\nparallel = 2\n" for name, file in files.items()]
+    presets.append(f"[minilm]\nmodel = {weights('minilm.gguf', EMBEDDING)}\nembeddings = true\n")
+    (tmp_path / "presets.ini").write_text("\n".join(presets))
+    rig = await ready(proxy, llama("--models-preset", tmp_path / "presets.ini", "--models-max", most).url)
+    story = await rig.chat(STORY, "busy-135m", stream=True, temperature=0, max_tokens=200)
+    if most == 2:
+        # The busy model is now the one that was asked least recently.
+        await rig.chat(QUESTION, "idle-135m", max_tokens=1)
+    # Embeddings take no slot, so the scheduler does not hold this back.
+    others = asyncio.gather(
+        rig.sdk.embeddings.create(model="minilm", input="a"), rig.chat(QUESTION, "busy-135m", **BRIEF)
+    )
+    assert [chunk async for chunk in story][-1].choices[0].finish_reason in ("length", "stop")
+    await others
+    assert [trace["retried"] for trace in await rig.traces()] == [[]] * (2 + most)
+
+
 async def test_embeddings_are_cut_to_size_and_joined_to_ollamas_only_by_the_settings(proxy, llama, weights, ollama_url):
     server = llama("-m", weights("minilm.gguf", EMBEDDING), "--embeddings", "-ub", 64, "-b", 64)
     alike = server.url.replace("127.0.0.1", "localhost"), {"models": {"minilm": {"same_as": EMBEDDING}}}

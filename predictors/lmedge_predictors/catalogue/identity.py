@@ -5,7 +5,7 @@ A wrong match would answer a named tag with other weights, so any word that is n
 
 import re
 
-from lmedge_predictors.catalogue.entries import Generation
+from lmedge_predictors.catalogue.entries import Generation, Model
 from lmedge_predictors.catalogue.words import Word, words_of
 from lmedge_predictors.tag import Tag
 from lmedge_predictors.traits import shipped_recogniser
@@ -16,11 +16,14 @@ _QUANTIZATION = re.compile(
 )
 _FILE_ENDING = re.compile(r"(-\d{5}-of-\d{5})?\.gguf$|:latest$")
 _CHAT_WORDS = frozenset(words_of("instruct it chat"))
-# Uploaders put the maker before the model's name, as in `google_gemma-3-4b-it`.
+# Uploaders put the maker, or themselves, before the model's name, as in `google_gemma-3-4b-it`.
 _HARMLESS_WORDS = _CHAT_WORDS | frozenset(
-    words_of("gguf mlx distill meta google qwen microsoft mistralai openai nvidia ibm allenai huggingfacetb ai")
+    words_of("gguf mlx meta google qwen microsoft mistralai openai nvidia ibm allenai huggingfacetb ai")
+    + words_of("unsloth bartowski ggml org")
 )
-_ACTIVE_SIZE = re.compile(r"a[\d.]+b")
+_ACTIVE_SIZE = re.compile(r"a([\d.]+)b")
+# The catalogue rates two versions of each of these as one.
+_SEVERAL_VERSIONS = ("gemma", "granite3-moe")
 # A generation that has both of these has two sets of weights in each size.
 _VARIANTS = (Word("thinking"), Word("instruct"))
 
@@ -32,7 +35,7 @@ def quantization_in(name: str) -> str:
 
 
 def usual_spelling(quantization: str) -> str:
-    return re.sub(r"^FP(?=16|32)|_MOE$", lambda found: "F" * (found[0] == "FP"), quantization.upper())
+    return quantization.upper().replace("FP16", "F16").replace("FP32", "F32").removesuffix("_MOE")
 
 
 def model_part(name: str) -> str:
@@ -49,7 +52,9 @@ def name_in_ollama(tag: Tag, name: str, is_chat: bool = False) -> str:
     generation, size, words = found.generations[0], found.model.size, set(words_of(model_part(name)))
     spelled = {word for spelling in generation.names for word in words_of(spelling)}
     others = words - spelled - _HARMLESS_WORDS - {Word(size)}
-    if words.isdisjoint(spelled) or not all(_ACTIVE_SIZE.fullmatch(word.text) for word in others):
+    if words.isdisjoint(spelled) or not name.isascii() or generation.name in _SEVERAL_VERSIONS:
+        return ""
+    if not all(_is_true_of(word, generation, found.model) for word in others):
         return ""
     if not (is_chat or words & _CHAT_WORDS or _is_chat_unless_named(generation)):
         return ""
@@ -58,6 +63,12 @@ def name_in_ollama(tag: Tag, name: str, is_chat: bool = False) -> str:
         words.update(*map(words_of, tag.origins))
         return next((f"{named}-{variant.text}" for variant in _VARIANTS if variant in words), "")
     return named
+
+
+def _is_true_of(word: Word, generation: Generation, model: Model) -> bool:
+    if active := _ACTIVE_SIZE.fullmatch(word.text):
+        return bool(model.active_billions and abs(float(active[1]) / model.active_billions - 1) < 0.3)
+    return word.text == "distill" and generation.family == "deepseek"
 
 
 def _is_chat_unless_named(generation: Generation) -> bool:

@@ -34,7 +34,8 @@ class NodeFault(RequestError):
     """An attempt failed. The node is at fault, unless a subclass says otherwise."""
 
     crashed = False  # the server, or its process for this model, died while it had the request
-    counted = 0, 0  # the tokens of the prompt, and of the answer that was passed on, if the node kept count
+    node_status = 0  # the HTTP status that the node gave, if it was not 200
+    token_counts = 0, 0  # the tokens of the prompt, and of the answer that was passed on, if the node kept count
     usual = 502, "node_error"  # the status and code for the client
 
     def __init__(self, node: str, problem: str, status: int = 0, code: str = "") -> None:
@@ -84,6 +85,8 @@ class TagMissing(NodeFault):
 
 class Misdescribed(NodeFault):
     """The model is not as it was listed: it may lack tools, say. The backend has corrected the listing."""
+
+    usual = 502, "model_misdescribed"
 
 
 class SharedWindowFull(NodeFault):

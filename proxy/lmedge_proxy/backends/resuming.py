@@ -16,7 +16,7 @@ class Begun(NamedTuple):
     text: str
     reasoning: str
     tokens: int
-    is_counted: bool  # otherwise `tokens` is only the least that it can be
+    is_exact: bool  # otherwise `tokens` is only the least that it can be
 
     def added_to(self, request: ChatRequest, mark: str = "") -> ChatRequest:
         """The request with the answer as its last message, or as the end of the client's own opening of one."""

@@ -132,10 +132,13 @@ class Transport:
             ask = functools.partial(
                 self._request, self._attempts, "POST" if body else "GET", path, data=data, timeout=timeout
             )
-            async with await watchdog.guard(_past_closed(ask) if self.closes_idle else ask()) as response:
+            async with await watchdog.guard(_resend_if_closed(ask) if self.closes_idle else ask()) as response:
                 if response.status != 200:
                     text = (await watchdog.guard(read_up_to(response, _ERROR_BYTES))).decode(errors="replace")
-                    raise classify(node.name, response.status, without_secrets(text, node.settings), body)
+                    raise _with_status(
+                        classify(node.name, response.status, without_secrets(text, node.settings), body),
+                        response.status,
+                    )
                 yield response
 
     def _request(
@@ -203,7 +206,7 @@ def decoded(data: bytes | msgspec.Raw, shape: type[_Reply], path: str, server: s
         raise faults.Unexpected(f"did not answer {path} as {server} does") from None
 
 
-async def _past_closed(ask: Callable[[], Awaitable[aiohttp.ClientResponse]]) -> aiohttp.ClientResponse:
+async def _resend_if_closed(ask: Callable[[], Awaitable[aiohttp.ClientResponse]]) -> aiohttp.ClientResponse:
     """Sends again if the request met a connection that was just being closed, which is no fault of the node's.
 
     llama-server closes one after every stream, and most other servers after five idle seconds.
@@ -222,6 +225,11 @@ async def _past_closed(ask: Callable[[], Awaitable[aiohttp.ClientResponse]]) -> 
                 break
     assert lost
     raise lost
+
+
+def _with_status(fault: faults.NodeFault, status: int) -> faults.NodeFault:
+    fault.node_status = status
+    return fault
 
 
 async def _finish(response: aiohttp.ClientResponse) -> None:

@@ -159,7 +159,7 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
         if not self.life.resumption:
             return timings
         trace.observations.resumed_tokens = self.life.resumption.written_tokens
-        return self.life.resumption.whole(timings)
+        return self.life.resumption.total_timings(timings)
 
     def _finished(self, attempt: Attempt, done: Done) -> Finished:
         now, placement, context = self._now(), attempt.placement, hash(done.context) if done.context else None

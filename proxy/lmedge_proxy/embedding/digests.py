@@ -67,8 +67,10 @@ class Digests:
                 f"(digest {source.digest[:12]}), so not {', '.join(others)}."
             )
             if note != self._warned.get(key):
-                is_served = any(node.listing.is_served for node in nodes if key in node.tags)
-                advice = "If they are the same, set nodes.models.same_as" if is_served else "Pull it on every node"
+                has_other_servers = any(node.listing.is_of_other_server for node in nodes if key in node.tags)
+                advice = (
+                    "If they are the same, set nodes.models.same_as" if has_other_servers else "Pull it on every node"
+                )
                 logger.warning("%s %s to make them agree.", note, advice)
         self._warned[key] = note
         if source != before:

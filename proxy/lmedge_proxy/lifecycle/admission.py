@@ -97,7 +97,7 @@ class Admission:
             predictions = replace(predictions, prompt_tokens=tuple(counts))
         if (completion := request.completion) and (completion.template or completion.context):
             # Only Ollama takes these.
-            avoid |= {name for name, node in self.cluster.nodes.items() if node.listing.is_served}
+            avoid |= {name for name, node in self.cluster.nodes.items() if node.listing.is_of_other_server}
         is_named = self.cluster.names.target(request.model) in tags
         wanted = capabilities_for(request, self._routing.optional_tools, pool, is_named)
         prefixes = () if request.load_only else prefixes_of(request)

@@ -11,6 +11,7 @@ from lmedge_router.ticket import Placement, Ticket
 
 # After this many tokens and seconds, a stream's own pace is a better guide than a guess.
 PACE_TOKENS, PACE_S = 16, 1.0
+# A mean over less time than this would mostly show how late the scheduler noted each start and end.
 _LEAST_MEAN_S = 0.02
 
 # Passes a change to `Cluster.apply`, and carries out its effects.

@@ -32,16 +32,16 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
     down = " ".join([f"Node {node.name} {node.fault}." for node in nodes if node.fault][:_NODES_NAMED])
     if not any(node.healthy for node in nodes):
         return RequestError(503, "no_node", f"No node is in reach. {down}", retry_after_s=_RETRY_S)
+    has_other_servers = any(node.listing.is_of_other_server for node in nodes)
     if selection is not None:
-        has_served = any(node.listing.is_served for node in nodes)
         message = (
             f"No installed model can serve {shown(name)}. Add a chat model to a node, as with "
-            f"`ollama pull llama3.2`, or see routing.exclude{' and nodes.models' * has_served}. {down}"
+            f"`ollama pull llama3.2`, or see routing.exclude{' and nodes.models' * has_other_servers}. {down}"
         )
         return RequestError(503, "no_model", message.strip(), param="model")
     # Another kind of server may have the model at a quantization that is different, or not known.
-    is_served = any(node.listing.is_served for node in nodes) and cluster.names.resolve(f"auto/{name}")
-    close = f"auto/{name}" if is_served else nearest(name, [*cluster.names.virtual(), *cluster.available_tags()])
+    has_variant = has_other_servers and cluster.names.resolve(f"auto/{name}")
+    close = f"auto/{name}" if has_variant else nearest(name, [*cluster.names.virtual(), *cluster.available_tags()])
     hint = f"Did you mean {close!r}?" if close else "GET /v1/models lists the models, and `auto` chooses among them."
     message = f"The model {shown(name)} was not found on any node. {hint} {down}"
     return RequestError(404, "model_not_found", message.strip(), param="model")

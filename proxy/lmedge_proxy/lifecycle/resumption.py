@@ -17,7 +17,7 @@ from lmedge_router.state.cluster import Cluster
 # Ollama ends an answer after about 30 equal pieces. On another node the model would only go on repeating itself.
 _REPEATS = 20
 # After these the node is as good as before, and may finish the answer itself.
-_NOT_THE_NODES = faults.SharedWindowFull, faults.LocalFailure, faults.Overflow, faults.Misdescribed
+_NOT_THE_NODES_FAULT = faults.SharedWindowFull, faults.LocalFailure, faults.Overflow, faults.Misdescribed
 
 
 def is_resumable(request: ChatRequest, sent: Sequence[Event], fault: faults.NodeFault) -> bool:
@@ -38,7 +38,7 @@ class Resumption:
     tag: Tag
     # The status, code and message of the latest break. The fault is not kept, since its traceback holds the prompt.
     cause: tuple[int, str, str] = (0, "", "")
-    begun: Begun = field(default_factory=lambda: Begun("", "", 0, is_counted=True))
+    begun: Begun = field(default_factory=lambda: Begun("", "", 0, is_exact=True))
     broke_on: list[str] = field(default_factory=list)
     ruled_out: set[str] = field(default_factory=set)
     prompt_tokens: int = 0  # if a node told them before it failed
@@ -51,18 +51,18 @@ class Resumption:
     ) -> None:
         deltas = [event for event in sent if isinstance(event, Delta)]
         text, reasoning = "".join(each.text for each in deltas), "".join(each.reasoning for each in deltas)
-        prompt_tokens, tokens = fault.counted
+        prompt_tokens, tokens = fault.token_counts
         if prompt_tokens and not self._pieces:
             self.prompt_tokens = prompt_tokens
-        is_counted = bool(tokens) or (attempt.traits.streams_tokens and not _may_join_tokens(request, text, reasoning))
+        is_exact = bool(tokens) or (attempt.traits.streams_tokens and not _may_join_tokens(request, text, reasoning))
         tokens = self.written_tokens + max(tokens, len(deltas) - self._pieces)
-        self.begun, self._pieces = Begun(text, reasoning, tokens, is_counted), len(deltas)
+        self.begun, self._pieces = Begun(text, reasoning, tokens, is_exact), len(deltas)
         self.cause = fault.status, fault.code, fault.message
         self.broke_on.append(attempt.node.name)
         self.written_s += now - (attempt.first_token_at or now)
 
     def note_failure(self, node: str, fault: faults.NodeFault) -> None:
-        if not isinstance(fault, _NOT_THE_NODES):
+        if not isinstance(fault, _NOT_THE_NODES_FAULT):
             self.ruled_out.add(node)
 
     def nodes(self, cluster: Cluster, pinned: str | None) -> set[str]:
@@ -75,7 +75,7 @@ class Resumption:
             if tag.digest == self.tag.digest or tag.weights == self.tag.weights
         }
 
-    def whole(self, rest: Timings) -> Timings:
+    def total_timings(self, rest: Timings) -> Timings:
         """The account of the whole answer. The node that finished it counted the first part as prompt."""
         return replace(
             rest,

@@ -7,8 +7,10 @@ from lmedge_router.ticket import Placement
 
 _MOST_REPEATS, _MOST_NODES = 3, 8
 _PAUSE_S = 0.2
+# After one of these the same candidate is not chosen for the same reason again, so the first on each is free.
+_RULING_OUT = faults.Unreachable, faults.TagMissing, faults.OutOfMemory, faults.TagFault, faults.Misdescribed
 # These say nothing against the node, so they use up repeats and not nodes.
-_COUNTED = faults.Misdescribed, faults.SharedWindowFull, faults.CannotResume
+_BLAMELESS = faults.SharedWindowFull, faults.CannotResume
 
 
 class RetryBudget:
@@ -41,13 +43,13 @@ class RetryBudget:
                 return False
             # Ollama before 0.30 gives no count, so the window may have to double more than once.
             self._overflowed = bool(fault.prompt_tokens)
-        elif isinstance(fault, faults.Unreachable | faults.TagMissing | faults.OutOfMemory | faults.TagFault):
+        elif isinstance(fault, _RULING_OUT):
             if (node, placement.tag) not in self._ruled_out:
                 self._ruled_out.add((node, placement.tag))
                 return True
         # Nothing of a tool call is passed on until it is whole, so a bad one counts as a failure in mid-answer.
         elif not (
-            has_content or isinstance(fault, _COUNTED) or (self._has_tools and isinstance(fault, faults.BadAnswer))
+            has_content or isinstance(fault, _BLAMELESS) or (self._has_tools and isinstance(fault, faults.BadAnswer))
         ):
             return self._take_node(node, isinstance(fault, faults.NodeTimeout))
         self._repeats += 1

@@ -11,7 +11,7 @@ from functools import partial
 import aiohttp
 from msgspec.structs import replace
 
-from lmedge_config.servers import adding
+from lmedge_config.servers import advice_to_add_model
 from lmedge_proxy.backends.faults import NoAnswer, NotAsked, Refused
 from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.backends.pauses import Countdown
@@ -201,7 +201,10 @@ class Discovery:
         before = node.healthy, {key: tag.digest for key, tag in node.tags.items()}
         self.apply(node, replace(listed, kind=watch.backend.kind))
         if before != (True, {key: tag.digest for key, tag in node.tags.items()}) and self._announcing:
-            names = ", ".join(sorted(tag.name for tag in node.tags.values())) or f"no models. {adding(node.kind)}"
+            names = (
+                ", ".join(sorted(tag.name for tag in node.tags.values()))
+                or f"no models. {advice_to_add_model(node.kind)}"
+            )
             logger.info("Node %s is up, with %s", node.name, names)
         self.apply(node, loaded if load_events == node.load_events else LoadedListed(None))
 

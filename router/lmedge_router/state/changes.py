@@ -59,7 +59,7 @@ class TagGone(NodeChange):
         tags, traits = node.listing
         # A served model may be listed under another name than the cluster's.
         own = (key for key, tag in tags.items() if tag.weights == self.tag.weights)
-        gone = next(own, None) if node.listing.is_served else self.tag.key
+        gone = next(own, None) if node.listing.is_of_other_server else self.tag.key
         kept = {key: tag for key, tag in tags.items() if key != gone}
         node.listing = Listing(kept, {key: each for key, each in traits.items() if key in kept})
         return Effects.NONE

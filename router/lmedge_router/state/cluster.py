@@ -37,7 +37,7 @@ class Cluster:
         self.settings = settings
         self.nodes = {node.name: Node(node, settings.slots) for node in settings.nodes}
         self.history = History(self.nodes)
-        self._served = ServedNames()
+        self._served, self._has_other_servers = ServedNames(), False
         self._stale = True
 
     def reconfigure(self, settings: Settings) -> None:
@@ -58,11 +58,11 @@ class Cluster:
     def apply(self, node: Node, change: NodeChange, now: float) -> Effects:
         listing, slots = node.listing, node.slots
         effects = change.apply_to(node, now)
-        is_renamed = node.listing is not listing and self._name_tags()
-        if is_renamed or node.slots != slots:
+        has_new_tags = node.listing is not listing and self._name_tags(node)
+        if node.slots != slots or (has_new_tags and self._has_other_servers):
             self.history.reconfigure(self.nodes)
-            self._stale = True
-        if is_renamed:
+        self._stale |= has_new_tags or node.slots != slots
+        if has_new_tags:
             effects |= Effects.REQUEUE | Effects.SHARE
         # A node that a reload has removed may still be finishing its streams.
         if effects and not self._stale and self.nodes.get(node.name) is node:
@@ -95,9 +95,12 @@ class Cluster:
         running = [placement for placement in running if placement.node in self.nodes]
         return ClusterView(self._candidates, running, self.settings.routing, self.history)
 
-    def _name_tags(self) -> bool:
-        """Turns each node's listing into its tags, and returns whether any changed."""
+    def _name_tags(self, only: Node | None = None) -> bool:
+        """Turns the nodes' listings into their tags, and returns whether any changed. `only` has a new listing."""
+        if only and not (self._has_other_servers or only.listing.is_of_other_server):
+            return only.note_tags(only.listing)
         naming = Naming(list(self.nodes.values()))
+        self._has_other_servers = bool(naming.listings)
         before, self._served = self._served, naming.names
         changed = [node.note_tags(naming.listings.get(node, node.listing)) for node in self.nodes.values()]
         return any(changed) or self._served != before
@@ -111,7 +114,7 @@ class Cluster:
         self._candidates = Candidates(nodes)
         self._tags = {key: tag for node in reversed(nodes) for key, tag in node.tags.items()}
         # A tag that several kinds of server hold can do what it can do on any of them.
-        self._joined = {key: self._tags[key] for node in nodes if node.listing.is_served for key in node.tags}
+        self._joined = {key: self._tags[key] for node in nodes if node.listing.is_of_other_server for key in node.tags}
         for key, tag in (item for node in nodes for item in node.tags.items() if item[0] in self._joined):
             known = self._joined[key]
             self._joined[key] = replace(known, capabilities=known.capabilities | tag.capabilities)

@@ -20,6 +20,7 @@ class Served(NamedTuple):
     """What `naming.py` needs to name a model on a server other than Ollama. The tag's `weights` is its id there."""
 
     in_ollama: str = ""  # its model and size as Ollama names them, if that can be told
+    file: str = ""  # the model in the name of the file or repository that it is loaded from, if the server tells
     same_as: str = ""  # the tag that the settings say that it is
     is_described: bool = True  # its size or its family is known
 
@@ -49,7 +50,7 @@ class Listing(NamedTuple):
     traits: dict[str, NodeTraits]
 
     @property
-    def is_served(self) -> bool:
+    def is_of_other_server(self) -> bool:
         return any(traits.served is not None for traits in self.traits.values())
 
 

@@ -22,7 +22,7 @@ async def show(allowed: AllowedModels, discovery: Discovery, name: str, verbose:
     holders = [node for node in cluster.nodes.values() if key in node.tags]
     problems = {node.name: node.fault for node in holders if node.fault}
     # Nodes may differ on what a name means, and /api/tags lists the last Ollama's.
-    holders.sort(key=lambda node: not node.listing.is_served)
+    holders.sort(key=lambda node: not node.listing.is_of_other_server)
     for node, tag in [(node, node.tags[key]) for node in reversed(holders) if node.healthy][:_NODES_TRIED]:
         try:
             return await discovery.backend(node).describe(tag, verbose)

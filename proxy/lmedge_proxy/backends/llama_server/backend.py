@@ -4,9 +4,8 @@ Polls ask only what wakes and loads nothing. /slots and /metrics would wake a sl
 whichever model it is asked about, unless it is told not to.
 """
 
-import asyncio
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from msgspec.structs import replace
@@ -15,14 +14,19 @@ from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.faults import NoAnswer, Unexpected
 from lmedge_proxy.backends.llama_server.engine import LLAMA
 from lmedge_proxy.backends.llama_server.listing import OWNER, from_arguments, sees, with_facts
+from lmedge_proxy.backends.llama_server.room import Room
 from lmedge_proxy.backends.openai.backend import OpenAiServer
 from lmedge_proxy.backends.openai.listing import Listed, field, is_owned_by, listed_models, text, texts
-from lmedge_proxy.backends.openai.models import Model, whole
+from lmedge_proxy.backends.openai.models import Model, positive_int
 from lmedge_proxy.backends.transport import Transport, decoded
 from lmedge_proxy.backends.watchdog import Watchdog
 
-_ROOM_POLL_S = 0.05
 _NO_LIMIT = 1_000
+
+
+class _Seen(NamedTuple):
+    listed: Model  # all that is listed of it while it is not loaded
+    loaded: Model  # what it showed when it was last loaded with those arguments
 
 
 class LlamaServer(OpenAiServer):
@@ -33,9 +37,8 @@ class LlamaServer(OpenAiServer):
         super().__init__(transport)
         self._is_router = False
         self._embeds: dict[str, bool] = {}  # by version: what a server of one model was found to do
-        self._seen: dict[str, tuple[Model, Model]] = {}  # by id: a router's model as listed, and as it was once loaded
-        self._making_room = asyncio.Lock()
-        self._admitted: set[str] = set()  # the models that requests have been let through to, and are still using
+        self._seen: dict[str, _Seen] = {}  # by id, for a router
+        self._room = Room(transport)
 
     async def recognises(self) -> bool:
         # A router with no models lists nothing that would show its kind.
@@ -57,7 +60,7 @@ class LlamaServer(OpenAiServer):
         self._version, self._is_router = text(props, "build_info")[:40], text(props, "role") == "router"
         if not self._is_router:
             return [await self._only_model(entry, props) for entry in entries[:1]]
-        self._most_models = whole(field(props, "max_instances")) or _NO_LIMIT
+        self._most_models = positive_int(field(props, "max_instances")) or _NO_LIMIT
         # A router that loads nothing by use can serve only what its owner has loaded.
         usable = (entry for entry in entries if field(props, "models_autoload") is not False or _is_running(entry))
         return [await self._routed_model(entry) for entry in usable]
@@ -81,49 +84,40 @@ class LlamaServer(OpenAiServer):
         return False
 
     async def _routed_model(self, entry: Listed) -> Model:
-        listed = replace(from_arguments(entry["id"], texts(entry, "status", "args")), vision=sees(entry))
-        is_loaded = text(entry, "status", "value") == "loaded"
-        if is_loaded and self._seen.get(listed.id, (None,))[0] != listed:
+        listed, is_loaded = _listed_model(entry), text(entry, "status", "value") == "loaded"
+        seen = self._seen.get(listed.id)
+        if is_loaded and not (seen and seen.listed == listed):
             # The model may have been unloaded since the listing.
             with contextlib.suppress(Unexpected):
                 props = await self._props(f"?model={quote(listed.id, safe='')}&autoload=false")
-                self._seen[listed.id] = listed, with_facts(listed, entry, props)
-        was_listed, known = self._seen.get(listed.id, (listed, listed))
-        return replace(known if was_listed == listed else listed, is_loaded=is_loaded)
+                seen = self._seen[listed.id] = _Seen(listed, with_facts(listed, entry, props))
+        return replace(seen.loaded if seen and seen.listed == listed else listed, is_loaded=is_loaded)
 
     async def _props(self, query: str) -> Any:
         return decoded(await self._http.ask(f"/props{query}"), dict[str, Any], "/props", "llama-server")
 
     async def _prepare(self, model: Model, watchdog: Watchdog) -> Model:
-        if not self._is_router:
-            return model
-        await watchdog.guard(self._make_room(model.id))
-        if model.is_loaded and model.parameters:
+        if not self._is_router or (model.is_loaded and model.parameters):
             return model
         # Asking about a model loads it, and the reply waits for that. A template without tools would drop them unseen.
         props = await self._call(model.id, watchdog, f"/props?model={quote(model.id, safe='')}")
         entries = field(await self._call(model.id, watchdog, "/v1/models"), "data")
-        entry: Listed = next((each for each in entries or () if text(each, "id") == model.id), {})
-        listed = replace(from_arguments(model.id, texts(entry, "status", "args")), vision=sees(entry))
-        self._seen[model.id] = listed, (known := with_facts(listed, entry, props))
-        return replace(known, is_loaded=True)
+        for entry in entries if isinstance(entries, list) else ():
+            if text(entry, "id") == model.id:
+                listed = _listed_model(entry)
+                self._seen[model.id] = _Seen(listed, model := with_facts(listed, entry, props))
+            elif (other := self._models.get(text(entry, "id"))) and not _is_running(entry):
+                self._models[other.id] = replace(other, is_loaded=False)
+        return replace(model, is_loaded=True)
 
-    async def _make_room(self, model_id: str) -> None:
-        """At its limit a router stops the least recently used model, even in mid-answer, so an idle one goes first."""
-        async with self._making_room:
-            while len(busy := self._busy() - {model_id}) >= self._most_models:
-                await asyncio.sleep(_ROOM_POLL_S)
-            self._admitted.add(model_id)
-            loaded = {each.id for each in self._models.values() if each.is_loaded} | busy
-            if busy and model_id not in loaded and len(loaded) >= self._most_models:
-                idle = min(loaded - busy)
-                self._models[idle] = replace(self._models[idle], is_loaded=False)
-                with contextlib.suppress(NoAnswer):
-                    await self._http.ask("/models/unload", {"model": idle})
+    def _turn_for(self, model: Model) -> contextlib.AbstractAsyncContextManager[None]:
+        if not self._is_router:
+            return contextlib.nullcontext()
+        return self._room.entered(model.id, bool(model.is_loaded), self._most_models)
 
-    def _busy(self) -> set[str]:
-        self._admitted = {model_id for model_id in self._admitted if self._streams[model_id]}
-        return self._admitted
+
+def _listed_model(entry: Listed) -> Model:
+    return replace(from_arguments(text(entry, "id"), texts(entry, "status", "args")), vision=sees(entry))
 
 
 def _is_running(entry: Listed) -> bool:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from lmedge_predictors.catalogue.identity import quantization_in
 from lmedge_predictors.traits import bits_of
 from lmedge_proxy.backends.openai.listing import Listed, field, text, texts
-from lmedge_proxy.backends.openai.models import Model, whole
+from lmedge_proxy.backends.openai.models import Model, positive_int
 
 OWNER = "llamacpp"
 
@@ -26,7 +26,7 @@ def from_arguments(model_id: str, arguments: Sequence[str]) -> Model:
         return next((after for flag, after in itertools.pairwise(arguments) if flag in flags), "")
 
     def number(*flags: str) -> int:
-        return whole(int(given)) if re.fullmatch(r"[0-9]{1,9}", given := value(*flags)) else 0
+        return positive_int(int(given)) if re.fullmatch(r"[0-9]{1,9}", given := value(*flags)) else 0
 
     file, slots = value("--model", "-m", "--hf-file", "-hff") or value("--hf-repo", "-hf"), number("--parallel", "-np")
     shares_window = not {"--kv-unified", "-kvu"}.isdisjoint(arguments)
@@ -45,19 +45,21 @@ def from_arguments(model_id: str, arguments: Sequence[str]) -> Model:
 
 def with_facts(model: Model, entry: Listed, props: Any) -> Model:
     """Adds what a server that has loaded the model tells of it."""
-    parameters, file_bytes = whole(field(entry, "meta", "n_params")), whole(field(entry, "meta", "size"))
+    parameters, file_bytes = positive_int(field(entry, "meta", "n_params")), positive_int(field(entry, "meta", "size"))
     file, template = text(props, "model_path") or model.file, text(props, "chat_template")
     caps = field(props, "chat_template_caps")
-    window = whole(field(props, "default_generation_settings", "n_ctx")) or whole(field(entry, "meta", "n_ctx"))
+    window = positive_int(field(props, "default_generation_settings", "n_ctx")) or positive_int(
+        field(entry, "meta", "n_ctx")
+    )
     return replace(
         model,
         file=file,
         parameters=parameters,
         file_bytes=file_bytes,
         quantization=_quantization(re.split(r"[/\\]", file)[-1], 8 * file_bytes / max(parameters, 1)),
-        trained_window=whole(field(entry, "meta", "n_ctx_train")),
+        trained_window=positive_int(field(entry, "meta", "n_ctx_train")),
         window=window,
-        slots=whole(field(props, "total_slots")),
+        slots=positive_int(field(props, "total_slots")),
         # Older builds do not say what the template can do.
         tools=field(caps, "supports_tools") is True if caps else "tools" in template,
         vision=field(props, "modalities", "vision") is True,

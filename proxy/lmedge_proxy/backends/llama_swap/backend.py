@@ -40,10 +40,12 @@ class _Behind(NamedTuple):
     engine: Engine
     model: Model | None  # None if it is of a kind that tells nothing
     command: str | None  # it may hold secrets, and is kept only to notice a change
+    is_sure: bool = True  # false if it could not be asked, so that the next request asks again
 
 
 class LlamaSwap(OpenAiServer):
     kind = "llama-swap"
+    _sends_progress = True
 
     def __init__(self, transport: Transport) -> None:
         super().__init__(transport)
@@ -75,6 +77,8 @@ class LlamaSwap(OpenAiServer):
                 continue
             self._behind.pop(model_id, None)
             if is_settled:
+                # A look that fails is not repeated, since each one would keep the model from its time limit.
+                self._behind[model_id] = _Behind(self.engine, None, ready[model_id], is_sure=False)
                 with contextlib.suppress(NoAnswer):
                     ask = partial(self._asked_behind, model_id)
                     self._behind[model_id] = await self._look_behind(model_id, ask, ready[model_id])
@@ -82,7 +86,7 @@ class LlamaSwap(OpenAiServer):
 
     def _model(self, model_id: str, is_loaded: bool) -> Model:
         declared = replace(model_from(self._entries[model_id]), is_loaded=is_loaded)
-        if (behind := self._behind.get(model_id)) is None:
+        if (behind := self._behind.get(model_id)) is None or not behind.is_sure:
             # Whether it offers tools, or can continue an answer, is checked once it is running.
             return replace(declared, tools=True, resumes=True, may_truncate=False)
         if behind.model is None:
@@ -90,21 +94,21 @@ class LlamaSwap(OpenAiServer):
         return replace(behind.model, slots=min(behind.model.slots, _MOST_SLOTS), version="", is_loaded=is_loaded)
 
     def _engine_for(self, tag: Tag) -> Engine:
-        return behind.engine if (behind := self._behind.get(tag.weights)) else LLAMA
+        return behind.engine if (behind := self._behind.get(tag.weights)) and behind.is_sure else LLAMA
 
     def _path(self, model_id: str, path: str) -> str:
         return f"/upstream/{quote(model_id)}{path}"
 
     async def _prepare(self, model: Model, watchdog: Watchdog) -> Model:
         # The owner may have changed the model's command while it was not running.
-        if model.is_loaded and model.id in self._behind:
+        if model.is_loaded and (known := self._behind.get(model.id)) and known.is_sure:
             return model
 
         async def ask(path: str) -> Any:
             try:
                 return await self._call(model.id, watchdog, path)
             except NodeFault as fault:
-                if "404" not in fault.problem and "not found" not in fault.problem.lower():
+                if fault.node_status not in (404, 405, 501):
                     raise
 
         self._behind[model.id] = await self._look_behind(model.id, ask, None)

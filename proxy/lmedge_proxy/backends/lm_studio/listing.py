@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from lmedge_config.model_names import parameters_in
 from lmedge_proxy.backends.openai.listing import Listed, field, text, texts
-from lmedge_proxy.backends.openai.models import Model, whole
+from lmedge_proxy.backends.openai.models import Model, positive_int
 
 
 def models_from(entry: Listed) -> Iterator[Model]:
@@ -16,15 +16,15 @@ def models_from(entry: Listed) -> Iterator[Model]:
         yield Model(
             id=text(instance, "id") or key,
             file=key,
-            version=f"{key} {whole(entry.get('size_bytes'))}",
+            version=f"{key} {positive_int(entry.get('size_bytes'))}",
             # The count is rounded, and for a mixture such as 8x7B it is no count at all.
             parameters=0 if re.search(r"\dx", size) else min(parameters_in(size) or 0, 1e14),
-            file_bytes=whole(entry.get("size_bytes")),
+            file_bytes=positive_int(entry.get("size_bytes")),
             quantization=text(entry, "quantization", "name")[:32],
             architecture=text(entry, "architecture"),
-            trained_window=whole(entry.get("max_context_length")),
-            window=whole(field(instance, "config", "context_length")),
-            slots=whole(field(instance, "config", "parallel")),
+            trained_window=positive_int(entry.get("max_context_length")),
+            window=positive_int(field(instance, "config", "context_length")),
+            slots=positive_int(field(instance, "config", "parallel")),
             embeds=entry.get("type") == "embedding",
             tools=field(entry, "capabilities", "trained_for_tool_use") is True,
             vision=field(entry, "capabilities", "vision") is True,
@@ -42,8 +42,8 @@ def model_from_older(entry: Listed) -> Model:
         id=text(entry, "id"),
         quantization=text(entry, "quantization")[:32],
         architecture=text(entry, "arch"),
-        trained_window=whole(entry.get("max_context_length")),
-        window=whole(entry.get("loaded_context_length")),
+        trained_window=positive_int(entry.get("max_context_length")),
+        window=positive_int(entry.get("loaded_context_length")),
         embeds=entry.get("type") == "embeddings",
         tools="tool_use" in texts(entry, "capabilities"),
         vision=entry.get("type") == "vlm",

@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -41,6 +41,7 @@ _NAMES_THE_LIMIT = re.compile(r"max_(completion_)?tokens|output tokens|in the co
 class OpenAiServer(Backend):
     kind = "openai"
     engine = Engine()
+    _sends_progress = False  # as reasoning, while a model loads
 
     def __init__(self, transport: Transport) -> None:
         super().__init__(transport)
@@ -107,7 +108,7 @@ class OpenAiServer(Backend):
                 continues = begun.is_continued_by(await engine.prompt_of(call, chat_body(marked, tag, engine)))
             if not continues:
                 raise faults.CannotResume(self._node.name, "cannot be seen to continue the answer where it stopped")
-            if begun.is_counted:
+            if begun.is_exact:
                 return Continuation(rest, begun.tokens)
             before, after = [await engine.count(call, chat_body(each, tag, engine)) for each in (request, rest)]
         return Continuation(rest, max(after - before, begun.tokens))
@@ -126,6 +127,10 @@ class OpenAiServer(Backend):
     def _engine_for(self, tag: Tag) -> Engine:
         return self.engine
 
+    def _turn_for(self, model: Model) -> AbstractAsyncContextManager[None]:
+        """Wraps each request, for a server that cannot be given any request at any time."""
+        return nullcontext()
+
     async def _prepare(self, model: Model, watchdog: Watchdog) -> Model:
         """Comes before each request, and may load the model. Returns what is then known of it."""
         return model
@@ -138,11 +143,11 @@ class OpenAiServer(Backend):
         path = "/v1/completions" if is_raw(request) else "/v1/chat/completions"
         body = msgspec.json.encode(chat_body(request, tag, self._engine_for(tag)))
         finds_thoughts = not (is_raw(request) or request.messages[-1].role == "assistant")
-        reader = StreamReader(self._node.name, body, request.top_logprobs or 0, finds_thoughts)
+        reader = StreamReader(self._node.name, body, request.top_logprobs or 0, finds_thoughts, self._sends_progress)
         try:
             await self._http.stream(path, body, watchdog, classify, reader, sink)
         except faults.NodeFault as fault:
-            fault.counted = reader.counted
+            fault.token_counts = reader.token_counts
             raise
 
     async def _load(self, tag: Tag, watchdog: Watchdog) -> None:
@@ -155,21 +160,26 @@ class OpenAiServer(Backend):
         model_id = tag.weights
         if model_id not in self._models:
             await self._list_now(model_id)
+        listed = self._models[model_id]
         self._streams[model_id] += 1
         try:
-            before, engine = self._models[model_id], self._engine_for(tag)
-            if (model := await self._prepare(before, watchdog)) != before:
-                self._models[model_id] = model
-                self._http.report(self._listed(None))
-            if request and (model != before or self._node.tags.get(tag.key) != tag):
-                self._check(request, tag, model, is_same_engine=self._engine_for(tag) is engine)
-            yield
+            async with self._turn_for(listed):
+                before, engine = self._models.get(model_id, listed), self._engine_for(tag)
+                if (model := await self._prepare(before, watchdog)) != before:
+                    self._models[model_id] = model
+                    self._http.report(self._listed(None))
+                if request and (model != before or self._node.tags.get(tag.key) != tag):
+                    self._check(request, tag, model, is_same_engine=self._engine_for(tag) is engine)
+                yield
         except Lacks as lack:
             self._lacking[model_id].add(lack.capability)
             self._http.report(self._listed(None))
             raise
         except faults.SharedWindowFull as full:
             full.streams = self._streams[model_id]
+            if full.streams == 1 and listed.may_truncate:
+                # LM Studio says the same of one prompt that is too long.
+                raise faults.Overflow(self._node.name, "it does not fit the window") from None
             raise
         finally:
             self._streams[model_id] -= 1
@@ -193,8 +203,11 @@ class OpenAiServer(Backend):
         }
         if lacking := next((name for name, is_used in used.items() if is_used and name not in known.capabilities), ""):
             raise faults.Misdescribed(self._node.name, f"turned out to offer no {lacking} for {tag.name}")
-        if not (is_same_engine and 1 / _WRONG_SIZE < known.parameters / tag.parameters < _WRONG_SIZE):
-            raise faults.Misdescribed(self._node.name, f"has told more of {tag.name}, now that it is loaded")
+        # If its name has changed, it has turned out to be other weights than the tag's, or the same as another's.
+        named = self._node.tags.get(tag.key)
+        is_same_tag = named and (named.digest, named.weights) == (tag.digest, tag.weights)
+        if not (is_same_tag and is_same_engine and 1 / _WRONG_SIZE < known.parameters / tag.parameters < _WRONG_SIZE):
+            raise faults.Misdescribed(self._node.name, f"described {tag.name} anew once it had loaded it")
 
     async def _call(self, model_id: str, watchdog: Watchdog, path: str, body: Body | None = None) -> Any:
         """A reply that is not JSON counts as one that tells nothing."""

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from lmedge_proxy.backends.entries import ROUTED
 from lmedge_proxy.backends.faults import NoAnswer
-from lmedge_proxy.backends.openai.models import Model, whole
+from lmedge_proxy.backends.openai.models import Model, positive_int
 from lmedge_proxy.backends.transport import Transport, decoded
 
 Listed = dict[str, Any]
@@ -47,7 +47,7 @@ def model_from(entry: Listed) -> Model:
     declared = texts(entry, "capabilities") + texts(entry, "supported_parameters")
     return Model(
         id=entry["id"],
-        window=next(filter(None, map(whole, windows)), 0),
+        window=next(filter(None, map(positive_int, windows)), 0),
         tools=field(entry, "capabilities", "function_calling") is True or "tools" in declared,
         vision=field(entry, "capabilities", "vision") is True
         or "image" in texts(entry, "architecture", "input_modalities"),

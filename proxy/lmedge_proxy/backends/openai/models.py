@@ -48,14 +48,14 @@ class Model(Struct, frozen=True, cache_hash=True):
     tools: bool = False
     vision: bool = False
     thinks: bool | None = None
-    is_chat: bool = False  # and no base model, whatever its name
+    is_chat: bool = False  # it is known to be tuned for chat, even if its name is that of the base model
     is_loaded: bool | None = None  # None if it is always loaded
     may_truncate: bool = False
     resumes: bool = False
     streams_tokens: bool = False
 
 
-def whole(value: Any) -> int:
+def positive_int(value: Any) -> int:
     """A count from a listing, or 0 for whatever else stands in its place."""
     return int(value) if type(value) in (int, float) and 1 <= value < 2**50 else 0
 
@@ -99,7 +99,10 @@ def describe(model: Model, given: ModelSettings, url: str, node_slots: int | Non
     # A family's name alone, such as `llama3.2`, gives a size that is good enough to rate it by, but not to name it.
     is_sized = told or _SIZE.search(model_part(source)) or (generation and len(generation.models) == 1)
     served = Served(
-        in_ollama=name_in_ollama(tag, source, model.is_chat) if is_sized else "",
+        in_ollama=name_in_ollama(tag, source, model.is_chat)
+        if is_sized and not _is_in_other_folder(tag, model.file)
+        else "",
+        file=model_part(model.file),
         same_as=given.same_as or "",
         is_described=bool(told or named_size),
     )
@@ -113,6 +116,12 @@ def describe(model: Model, given: ModelSettings, url: str, node_slots: int | Non
         slots=given.slots or node_slots or model.slots or None,
         served=served,
     )
+
+
+def _is_in_other_folder(tag: Tag, file: str) -> bool:
+    """Some uploaders name only the folder after their changes, as in `Qwen3-8B-abliterated/Qwen3-8B-Q4_K_M.gguf`."""
+    folders = (model_part(folder.rpartition("--")[2]) for folder in re.split(r"[/\\]", file)[:-1])
+    return any(_SIZE.search(folder) and "-" in folder and not name_in_ollama(tag, folder, True) for folder in folders)
 
 
 def _capabilities(model: Model, given: ModelSettings, names: str, generation: Generation | None) -> frozenset[str]:

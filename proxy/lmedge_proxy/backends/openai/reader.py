@@ -107,10 +107,18 @@ _NOTHING = _Delta()
 
 
 class StreamReader:
-    def __init__(self, node: str, sent: bytes = b"", top_logprobs: int = 0, finds_thoughts: bool = True) -> None:
+    def __init__(
+        self,
+        node: str,
+        sent: bytes = b"",
+        top_logprobs: int = 0,
+        finds_thoughts: bool = True,
+        skips_progress: bool = False,
+    ) -> None:
         """`sent` is the body of the request, which an error may quote."""
         self._node, self._sent, self._top_logprobs = node, sent, top_logprobs
         self._lines, self._thoughts = Lines(node), Thoughts() if finds_thoughts else None
+        self._skips_progress = skips_progress
         self._calls: dict[int, _Call] = {}
         self._usage, self._timings = _Usage(), _LlamaTimings()
         self._pieces, self._reason = 0, ""
@@ -118,7 +126,7 @@ class StreamReader:
         self.done = False
 
     @property
-    def counted(self) -> tuple[int, int]:
+    def token_counts(self) -> tuple[int, int]:
         """The tokens of the prompt and of the answer so far, from a server that counts them in every chunk."""
         return _counts(*self._passed_on)
 
@@ -166,7 +174,7 @@ class StreamReader:
 
     def _is_progress(self, chunk: _Chunk) -> bool:
         """While llama-swap loads a model, it can tell of that as reasoning, in chunks that lack an id."""
-        return chunk.id is None and chunk.object is None and not self._pieces
+        return self._skips_progress and chunk.id is None and chunk.object is None and not self._pieces
 
     def _other_line(self, line: bytes) -> Iterator[NodeEvent]:
         if line.removeprefix(b"data:").strip() == b"[DONE]":

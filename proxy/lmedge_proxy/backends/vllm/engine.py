@@ -7,7 +7,7 @@ from lmedge_predictors.request import Think
 from lmedge_proxy.backends.openai.engine import Body, Call, Engine, in_template
 from lmedge_proxy.backends.openai.listing import field, text
 
-_OF_THE_PROMPT = (
+_PROMPT_FIELDS = (
     *("model", "prompt", "messages", "tools", "chat_template_kwargs"),
     *("continue_final_message", "add_generation_prompt"),
 )
@@ -36,7 +36,7 @@ class VllmEngine(Engine):
 
 
 async def _tokens(call: Call, body: Body) -> list[Any]:
-    tokens = field(await call("/tokenize", {key: body[key] for key in _OF_THE_PROMPT if key in body}), "tokens")
+    tokens = field(await call("/tokenize", {key: body[key] for key in _PROMPT_FIELDS if key in body}), "tokens")
     return tokens if isinstance(tokens, list) else []
 
 

@@ -3,7 +3,7 @@
 import re
 
 from lmedge_proxy.backends.openai.listing import Listed, text
-from lmedge_proxy.backends.openai.models import Model, whole
+from lmedge_proxy.backends.openai.models import Model, positive_int
 
 OWNER = "vllm"
 # No route tells its `--max-num-seqs`, which is 128 or more by default. Any surplus would only wait there.
@@ -24,7 +24,7 @@ def model_from_vllm(entry: Listed) -> Model:
         file=file,
         version=file,
         usual_bits=16,
-        window=whole(entry.get("max_model_len")),
+        window=positive_int(entry.get("max_model_len")),
         slots=SLOTS,
         tools=True,
         vision=bool(_SEES.search(f"{file} {entry['id']}".lower())),
