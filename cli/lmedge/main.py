@@ -75,7 +75,7 @@ def serve(
     log_format: LogFormat = None,
     auto_profile: AutoProfile = None,
 ) -> None:
-    """Route requests across Ollama nodes."""
+    """Route requests across the nodes."""
     from lmedge.server.settings_source import SettingsSource
 
     loader = partial(

@@ -162,13 +162,18 @@ def lm_studio_model(key, size, window=None, **more):
 class Swap(Generic):
     """llama-swap, with one model running at a time. `behind` has the URL of each model's server."""
 
-    def __init__(self, behind):
+    def __init__(self, behind, **aliases):
         super().__init__(*behind)
-        self.behind, self.running = behind, None
+        self.behind, self.aliases, self.running = behind, aliases, None
 
     def listing(self):
         return [
-            {"id": name, "owned_by": "llama-swap", "meta": {"llamaswap": {"type": "model"}}} for name in self.models
+            {
+                "id": name,
+                "owned_by": "llama-swap",
+                "meta": {"llamaswap": {"type": "model", "aliases": self.aliases.get(name)}},
+            }
+            for name in self.models
         ]
 
     async def route(self, request, body):

@@ -88,13 +88,30 @@ async def test_check(lmedge, node, redis_server):
     )
 
 
-async def test_check_shows_each_kind_of_server_and_what_is_left_to_describe(lmedge, stack):
+async def test_check_shows_each_kind_of_server_and_what_is_left_to_describe(lmedge, node, stack):
     port = (await stack.enter_async_context(TestServer(Vllm("Qwen/Qwen3-8B", "house").application()))).port
     code, output = await lmedge.run("check", "--node", f"127.0.0.1:{port}/v1")
-    assert (code, "up, vLLM 0.35.0, 0 of 64 slots" in output, "Nothing is known of house" in output) == (0, True, True)
+    assert (code, "up, vLLM 0.35.0, 0 of 64 slots" in output, "passes over house" in output) == (0, True, True)
     Path("lmedge.yaml").write_text(f"nodes: [{{url: '127.0.0.1:{port}', models: {{huose: {{parameters_b: 7}}}}}}]")
     code, output = await lmedge.run("check")
     assert (code, "has no model 'huose'" in output) == (1, True)
+
+    doubtful = {"url": f"127.0.0.1:{port}", "kind": "llama-swap"}, {"url": f"127.0.0.1:{port}/prefix"}
+    Path("lmedge.yaml").write_text(json.dumps({"nodes": doubtful}))
+    code, output = await lmedge.run("check")
+    assert (code, "answers as vLLM does" in output, "a prefix" in output, "Start Ollama" in output) == (
+        1,
+        True,
+        True,
+        False,
+    )
+
+    ollama = await node("qwen3:4b")
+    for pattern, code, words in (("house", 0, "Did you mean 'qwen3:4b'"), ("*", 1, "only one can be")):
+        listed = [ollama.url, {"url": f"127.0.0.1:{port}", "models": {pattern: {"same_as": "qwen:4b"}}}]
+        Path("lmedge.yaml").write_text(json.dumps({"nodes": listed}))
+        found, output = await lmedge.run("check")
+        assert (found, words in output) == (code, True)
 
 
 async def test_the_demo_is_marked_as_simulated_and_leaves_the_real_registry_alone(lmedge):

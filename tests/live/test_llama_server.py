@@ -102,6 +102,16 @@ async def test_a_sleeping_model_is_not_woken_by_polls(proxy, llama, weights):
     assert "exiting sleeping" in server.log.read_text()
 
 
+async def test_after_a_restart_another_model_does_not_answer_under_the_old_name(proxy, llama, weights):
+    server = llama("-m", weights(), "-c", 256)
+    rig = await ready(proxy, server.url, discovery_s=600)
+    await rig.chat(QUESTION, FILE, max_tokens=1)
+    server.stop()
+    server.arguments = "-m", weights("other.gguf"), "-c", 256
+    server.start()
+    assert (await rig.post(model=FILE, max_tokens=1)).status_code == 404
+
+
 async def test_its_key_is_asked_for_by_name(proxy, llama, weights):
     server = llama("-m", weights(), "-c", 256, "--api-key", "sesame-1234")
     other = server.url.replace("127.0.0.1", "localhost"), {"headers": {"Authorization": "Bearer sesame-1234"}}

@@ -20,6 +20,7 @@ class RealSwap(Server):
         [behind] = self.arguments
         commands = {name: shlex.join(map(str, llama_command("PORT", *given))) for name, given in behind.items()}
         models = {name: {"cmd": command.replace("PORT", "${PORT}", 1)} for name, command in commands.items()}
+        models["plain"]["aliases"] = ["gpt-4o-mini"]
         settings = {"performance": {"disabled": True}, "sendLoadingState": True, "startPort": free_port()}
         (path := self.folder / "config.yaml").write_text(json.dumps(settings | {"models": models}))
         return USERS_PROGRAM, "-config", path, "-listen", f"127.0.0.1:{free_port()}"
@@ -40,7 +41,7 @@ async def url(stack, llama, weights, tmp_path):
     }
     if USERS_PROGRAM:
         return stack.enter_context(RealSwap(tmp_path / "swap", behind)).url
-    standin = Swap({name: llama(*arguments).url for name, arguments in behind.items()})
+    standin = Swap({name: llama(*arguments).url for name, arguments in behind.items()}, plain=["gpt-4o-mini"])
     return f"http://127.0.0.1:{(await stack.enter_async_context(TestServer(standin.application()))).port}"
 
 
@@ -54,8 +55,9 @@ async def test_a_model_is_described_by_the_server_behind_it_once_a_request_has_s
     assert (await rig.status())["nodes"][0]["kind"] == "llama-swap"
     assert (await rig.post(model="auto")).json()["error"]["code"] == "no_model"
 
-    message = (await rig.chat(QUESTION, "plain", **BRIEF)).choices[0].message
-    assert ("Paris" in message.content, getattr(message, "reasoning", None)) == (True, None)
+    deltas = [chunk.choices[0].delta for chunk in await rig.chunks(QUESTION, "gpt-4o-mini", **BRIEF)]
+    assert "Paris" in "".join(delta.content or "" for delta in deltas)
+    assert not any(hasattr(delta, "reasoning") for delta in deltas)
     tag = (await tags_of(rig))["plain"]
     assert (tag["quantization"], tag["context_limit"], tag["slots"], tag["in_auto"]) == ("Q8_0", 256, 2, True)
     assert (await rig.post(model="plain", tools=[TIDE])).json()["error"]["code"] == "unsupported_by_model"

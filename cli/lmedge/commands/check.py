@@ -4,11 +4,9 @@ import asyncio
 import os
 from pathlib import Path
 
-from msgspec.structs import replace
-
-from lmedge.commands.serve import NODE_ADVICE
+from lmedge.commands.check_nodes import asked_once, check_models
+from lmedge.commands.serve import advice_for
 from lmedge.failure import CommandError
-from lmedge.server.background import in_background
 from lmedge.server.redis_wiring import open_link
 from lmedge.terminal import say
 from lmedge.views import print_nodes
@@ -16,16 +14,12 @@ from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.loading import settings_file
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
-from lmedge_config.servers import fits
-from lmedge_proxy.backends.transport import open_session
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.monitoring.monitor import Monitor
-from lmedge_proxy.nodes.discovery import Discovery
 from lmedge_proxy.nodes.dns_nodes import DnsNodes
 from lmedge_proxy.registry.store import FILE_NAME, RegistryError, TraceStore
 from lmedge_proxy.status import node_statuses
 from lmedge_router.state.cluster import Cluster
-from lmedge_router.state.node import Node
 from lmedge_router.state.resources import Reading
 
 # An exporter is read twice, this far apart, for its rates.
@@ -54,10 +48,7 @@ def _describe_access(settings: Settings) -> None:
 
 async def _check_nodes(settings: Settings) -> list[str]:
     dns = DnsNodes()
-    # Each node is asked once: the next round would come after an hour.
-    cluster = Cluster(await dns.resolved(replace(settings, discovery_s=3_600)))
-    async with open_session() as session, in_background((discovery := Discovery(cluster, session)).run()):
-        await discovery.first_round(None)
+    cluster = await asked_once(await dns.resolved(settings))
     problems = [*dns.faults, *(f"The name {name} has no address." for name in dns.empty_names)]
     problems += await _check_monitoring(cluster)
     say("Nodes:")
@@ -70,28 +61,12 @@ async def _check_nodes(settings: Settings) -> list[str]:
         if cluster.tags and not (allowed.tags() or allowed.virtual() or any(map(allowed.select, key.models))):
             say(f"The key {key.name} may use no model that a node in reach has (keys.models).", "yellow")
     problems += unmatched_overrules(settings.routing, cluster.tags, cluster.names.general)
-    problems += (problem for node in cluster.nodes.values() if node.healthy for problem in _unused_models(node))
-    if unrated := sorted(cluster.tags[key].name for key in cluster.names.unrated):
-        say(
-            f"Nothing is known of {', '.join(unrated)}, so `auto` passes over it. Describe it in nodes.models.",
-            "yellow",
-        )
+    problems += await check_models(cluster)
     if down := [node.name for node in cluster.nodes.values() if not node.healthy]:
-        return [*problems, f"No answer from {', '.join(down)}.\n{NODE_ADVICE}"]
+        return [*problems, f"No answer from {', '.join(down)}.\n{advice_for(node_statuses(cluster))}"]
     if cluster.nodes and not cluster.available_tags():
         problems.append("No node has a model. Add one, as with `ollama pull llama3.2`.")
     return problems
-
-
-def _unused_models(node: Node) -> list[str]:
-    """An entry of `nodes.models` that fits no model would be ignored in silence."""
-    if node.kind == "ollama" and node.settings.models:
-        return [f"Node {node.name} runs Ollama, which describes its own models: take out its `models`."]
-    ids = [tag.weights for tag in node.listing.tags.values()]
-    unused = (pattern for pattern in node.settings.models if not any(fits(pattern, each) for each in ids))
-    return [
-        f"Node {node.name} has no model {name!r} (nodes.models). It has {', '.join(ids) or 'none'}." for name in unused
-    ]
 
 
 async def _check_monitoring(cluster: Cluster) -> list[str]:

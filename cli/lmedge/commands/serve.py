@@ -6,7 +6,7 @@ import gc
 import logging
 import signal
 import sys
-from collections.abc import Callable, Coroutine, Iterator, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -20,15 +20,22 @@ from lmedge.terminal import say
 from lmedge.views import print_nodes
 from lmedge_config.addresses import is_loopback, redacted
 from lmedge_config.schema import Settings
-from lmedge_proxy.status import node_statuses
+from lmedge_proxy.status import NodeStatus, node_statuses
 
 logger = logging.getLogger(__name__)
 
-NODE_ADVICE = (
+_STARTING = (
     "Start Ollama there with `ollama serve`. On another machine it needs OLLAMA_HOST=0.0.0.0.\n"
     "For another server, give its port: 8080 for llama-server or llama-swap, 8000 for vLLM, 1234 for LM Studio.\n"
     "Name nodes with --node URL, or try LMEdge with none: `lmedge demo`."
 )
+_ANSWERED = ("answered", "lists", "did not answer /", "is LMEdge")
+
+
+def advice_for(nodes: Sequence[NodeStatus]) -> str:
+    """A node that has answered is running, and its own line says what is wrong with it."""
+    is_silent = any(node.fault and not node.fault.startswith(_ANSWERED) for node in nodes)
+    return _STARTING if is_silent else "The server there is running. The list above says what is wrong."
 
 
 def run_server(source: SettingsSource) -> None:
@@ -130,7 +137,7 @@ def announce(server: Serving) -> None:
     if not all(node.healthy for node in nodes):
         if not any(node.healthy for node in nodes):
             say("No node is in reach yet.", "yellow")
-        say(f"{NODE_ADVICE}\nA node is picked up as soon as it answers.\n", "yellow")
+        say(f"{advice_for(nodes)}\nA node is picked up as soon as it answers.\n", "yellow")
     if not server.proxy.simulated and any(node.kind in (None, "ollama") for node in nodes):
         say("Slots:    a node's slots (--slots) should match its OLLAMA_NUM_PARALLEL, which LMEdge cannot read")
     say(f"Buffer:   {f'Redis at {redacted(settings.redis)}' if settings.redis else 'in-process'}")

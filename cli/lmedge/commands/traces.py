@@ -65,6 +65,8 @@ def _print_trace(trace: Trace) -> None:
     say(f"Arrived:   {_local_time(trace)}, asking for {trace.requested_model or '-'}")
     if trace.features:
         say(f"Prompt:    {trace.features.kind}, about {trace.features.prompt_tokens} tokens")
+    if tokens := trace.observations.resumed_tokens:
+        say(f"Resumed:   after {tokens} tokens, whose time is part of the decoding below", "yellow")
     for failure in trace.retried:
         say(f"Retried:   {failure.message}", "yellow")
     if trace.placement and trace.predictions:

@@ -13,6 +13,8 @@ ROUTED = "lmedge"
 _LAST_TIMESTAMP = 253_402_300_799
 # Ollama writes a distant date for a model that it will not unload.
 _NO_EXPIRY = "2300-01-01T00:00:00Z"
+# Other servers do not date their models, and clients would show 1970.
+_STARTED_AT = datetime.now(UTC).isoformat()
 
 
 class Details(Struct, frozen=True):
@@ -52,7 +54,15 @@ def entry_for(tag: Tag, window: int) -> Entry:
     size = f"{tag.billions:.1f}B" if tag.billions >= 1 else f"{tag.parameters / 1e6:.0f}M"
     family = tag.architecture or "unknown"
     details = Details("", "", family, (family,), size, tag.quantization or "unknown", window)
-    return Entry(tag.name, tag.digest, tag.file_bytes, context_length=window, expires_at=_NO_EXPIRY, details=details)
+    return Entry(
+        tag.name,
+        tag.digest,
+        tag.file_bytes,
+        context_length=window,
+        modified_at=_STARTED_AT,
+        expires_at=_NO_EXPIRY,
+        details=details,
+    )
 
 
 def description_of(tag: Tag, window: int) -> bytes:

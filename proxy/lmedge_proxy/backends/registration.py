@@ -42,4 +42,6 @@ async def recognise(transport: Transport) -> Backend:
             raise
         except Exception:
             logger.exception("Node %s could not be tried as %s", transport.node.name, kind.kind)
-    raise refusal or NoAnswer("lists no models, either as Ollama does at /api/tags or as OpenAI does at /v1/models")
+    raise refusal or NoAnswer(
+        "lists no models at /api/tags or /v1/models: if its routes have a prefix, put that in its URL"
+    )

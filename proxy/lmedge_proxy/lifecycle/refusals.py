@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmedge_config.model_names import Selection
+from lmedge_config.model_names import Selection, bare_name
 from lmedge_config.values import nearest
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import RequestError, shown
@@ -41,7 +41,11 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
         return RequestError(503, "no_model", message.strip(), param="model")
     # Another kind of server may have the model at a quantization that is different, or not known.
     has_variant = has_other_servers and cluster.names.resolve(f"auto/{name}")
-    close = f"auto/{name}" if has_variant else nearest(name, [*cluster.names.virtual(), *cluster.available_tags()])
+    close = (
+        f"auto/{bare_name(name)}"
+        if has_variant
+        else nearest(name, [*cluster.names.virtual(), *cluster.available_tags()])
+    )
     hint = f"Did you mean {close!r}?" if close else "GET /v1/models lists the models, and `auto` chooses among them."
     message = f"The model {shown(name)} was not found on any node. {hint} {down}"
     return RequestError(404, "model_not_found", message.strip(), param="model")

@@ -79,7 +79,7 @@ class Naming:
                 self._described.add(each.key)
         if identity:
             self._twins.setdefault(identity, named)
-        for alias in (tag.key, *(_spellings(identity) if identity else ())):
+        for alias in (tag.key, *served.aliases, *(_spellings(identity) if identity else ())):
             self._aliases.setdefault(alias, named[0].key)
 
     def _served_identity(self, tag: Tag, served: Served) -> _Identity | None:

@@ -21,6 +21,7 @@ class Served(NamedTuple):
 
     in_ollama: str = ""  # its model and size as Ollama names them, if that can be told
     file: str = ""  # the model in the name of the file or repository that it is loaded from, if the server tells
+    aliases: tuple[str, ...] = ()  # further names that the server takes for it
     same_as: str = ""  # the tag that the settings say that it is
     is_described: bool = True  # its size or its family is known
 

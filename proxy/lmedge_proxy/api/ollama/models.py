@@ -100,7 +100,7 @@ def _installed(tag: Tag, entry: Entry) -> dict[str, Any]:
         "name": tag.name,
         "model": tag.name,
         **remote,
-        "modified_at": datetime.fromtimestamp(tag.modified_at, UTC),
+        "modified_at": datetime.fromtimestamp(tag.modified_at or timestamp(entry.modified_at), UTC),
         "size": entry.size,
         "digest": tag.digest,
         "details": _details(entry) | lengths,

@@ -66,7 +66,10 @@ class LlamaServer(OpenAiServer):
         return [await self._routed_model(entry) for entry in usable]
 
     async def _only_model(self, entry: Listed, props: Any) -> Model:
-        model, is_asleep = with_facts(Model(entry["id"]), entry, props), field(props, "is_sleeping") is True
+        model, is_asleep = (
+            with_facts(Model(entry["id"], aliases=(*texts(entry, "aliases"),)), entry, props),
+            field(props, "is_sleeping") is True,
+        )
         version = f"{model.parameters} {model.file_bytes}"
         if version not in self._embeds and not is_asleep:
             self._embeds = {version: await self._does_embed()}
@@ -117,7 +120,11 @@ class LlamaServer(OpenAiServer):
 
 
 def _listed_model(entry: Listed) -> Model:
-    return replace(from_arguments(text(entry, "id"), texts(entry, "status", "args")), vision=sees(entry))
+    return replace(
+        from_arguments(text(entry, "id"), texts(entry, "status", "args")),
+        vision=sees(entry),
+        aliases=(*texts(entry, "aliases"),),
+    )
 
 
 def _is_running(entry: Listed) -> bool:

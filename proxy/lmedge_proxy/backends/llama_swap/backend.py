@@ -19,7 +19,7 @@ from lmedge_proxy.backends.llama_server import listing as llama
 from lmedge_proxy.backends.llama_server.engine import LLAMA
 from lmedge_proxy.backends.openai.backend import OpenAiServer
 from lmedge_proxy.backends.openai.engine import Engine
-from lmedge_proxy.backends.openai.listing import Listed, field, is_owned_by, listed_models, model_from, text
+from lmedge_proxy.backends.openai.listing import Listed, field, is_owned_by, listed_models, model_from, text, texts
 from lmedge_proxy.backends.openai.models import Model
 from lmedge_proxy.backends.transport import Transport, decoded
 from lmedge_proxy.backends.vllm import listing as vllm
@@ -59,7 +59,7 @@ class LlamaSwap(OpenAiServer):
         await self._http.ask(f"/api/models/unload/{quote(tag.weights)}", {})
 
     async def _list_models(self) -> list[Model]:
-        # The other entries are further names for these, or models on other machines.
+        # The other entries are aliases, which each model also lists, or models on other machines.
         entries = await listed_models(self._http)
         self._entries = {
             each["id"]: each for each in entries if text(each, "meta", "llamaswap", "type") in ("", "model")
@@ -85,13 +85,16 @@ class LlamaSwap(OpenAiServer):
         return [self._model(model_id, model_id in ready) for model_id in self._entries]
 
     def _model(self, model_id: str, is_loaded: bool) -> Model:
-        declared = replace(model_from(self._entries[model_id]), is_loaded=is_loaded)
+        aliases = tuple(texts(entry := self._entries[model_id], "meta", "llamaswap", "aliases"))
+        declared = replace(model_from(entry), aliases=aliases, is_loaded=is_loaded)
         if (behind := self._behind.get(model_id)) is None or not behind.is_sure:
             # Whether it offers tools, or can continue an answer, is checked once it is running.
             return replace(declared, tools=True, resumes=True, may_truncate=False)
         if behind.model is None:
             return declared
-        return replace(behind.model, slots=min(behind.model.slots, _MOST_SLOTS), version="", is_loaded=is_loaded)
+        return replace(
+            behind.model, slots=min(behind.model.slots, _MOST_SLOTS), aliases=aliases, version="", is_loaded=is_loaded
+        )
 
     def _engine_for(self, tag: Tag) -> Engine:
         return behind.engine if (behind := self._behind.get(tag.weights)) and behind.is_sure else LLAMA

@@ -50,6 +50,7 @@ class OpenAiServer(Backend):
         self._most_models = 1  # that it keeps loaded at once, of those that load on demand
         self._models: dict[str, Model] = {}  # by id, from the latest poll
         self._lacking: dict[str, set[str]] = defaultdict(set)  # by id: capabilities that the server has refused
+        self._named_in_replies: set[str] = set()  # the ids that replies have been seen to repeat
         self._streams: Counter[str] = Counter()  # by id: the requests that it has from this process
 
     async def recognises(self) -> bool:
@@ -144,11 +145,17 @@ class OpenAiServer(Backend):
         body = msgspec.json.encode(chat_body(request, tag, self._engine_for(tag)))
         finds_thoughts = not (is_raw(request) or request.messages[-1].role == "assistant")
         reader = StreamReader(self._node.name, body, request.top_logprobs or 0, finds_thoughts, self._sends_progress)
+        # llama-server answers under any name, so after a restart only its reply shows that the model is another.
+        reader.expected_model = tag.weights if tag.weights in self._named_in_replies else None
         try:
             await self._http.stream(path, body, watchdog, classify, reader, sink)
         except faults.NodeFault as fault:
             fault.token_counts = reader.token_counts
+            if isinstance(fault, faults.TagMissing):
+                self._named_in_replies.discard(tag.weights)
             raise
+        if reader.model == tag.weights:
+            self._named_in_replies.add(tag.weights)
 
     async def _load(self, tag: Tag, watchdog: Watchdog) -> None:
         if self._node.traits_of(tag).loads_on_demand:

@@ -63,7 +63,7 @@ def classify(node: str, status: int, body: bytes | str, sent: bytes = b"") -> fa
     if says(_OUT_OF_MEMORY):
         return faults.OutOfMemory(node, f"failed: {text}")
     if says(_CANNOT_LOAD):
-        return faults.TagFault(node, f"failed: {text}")
+        return faults.TagFault(node, f"could not start the model (its own log should say why): {text}")
     # The server's own refusals are JSON. Any other is a gateway's, and only its limit on size is the caller's to meet.
     if status == 413 or (status in (400, 422) and body.lstrip()[:1] in ("{", b"{") and not says(_CRASH)):
         return faults.BadRequest(node, f"refused the request: {text}")

@@ -35,6 +35,7 @@ class Model(Struct, frozen=True, cache_hash=True):
 
     id: str
     file: str = ""  # the file or repository that it was loaded from
+    aliases: tuple[str, ...] = ()  # further names that the server takes for it
     version: str = ""  # it changes if other weights are put under the same id
     parameters: float = 0
     file_bytes: int = 0
@@ -103,6 +104,7 @@ def describe(model: Model, given: ModelSettings, url: str, node_slots: int | Non
         if is_sized and not _is_in_other_folder(tag, model.file)
         else "",
         file=model_part(model.file),
+        aliases=tuple(map(tag_key, model.aliases)),
         same_as=given.same_as or "",
         is_described=bool(told or named_size),
     )

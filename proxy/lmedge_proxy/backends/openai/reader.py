@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ToolCall
-from lmedge_proxy.backends.faults import BadAnswer, NodeFault
+from lmedge_proxy.backends.faults import BadAnswer, NodeFault, TagMissing
 from lmedge_proxy.backends.lines import SHALLOW_BYTES, Count, Duration, Lines, check_depth
 from lmedge_proxy.backends.openai.errors import classify
 from lmedge_proxy.backends.openai.thoughts import Thoughts
@@ -86,6 +86,7 @@ class _VllmTimings(Struct):
 
 class _Chunk(Struct):
     id: Any = None
+    model: Any = None
     choices: list[_Choice] | None = None
     usage: _Usage | None = None
     timings: _LlamaTimings | None = None
@@ -119,6 +120,8 @@ class StreamReader:
         self._node, self._sent, self._top_logprobs = node, sent, top_logprobs
         self._lines, self._thoughts = Lines(node), Thoughts() if finds_thoughts else None
         self._skips_progress = skips_progress
+        self.expected_model: str | None = None  # the reply is refused if it names another
+        self.model: object = None  # the one that it names
         self._calls: dict[int, _Call] = {}
         self._usage, self._timings = _Usage(), _LlamaTimings()
         self._pieces, self._reason = 0, ""
@@ -154,6 +157,8 @@ class StreamReader:
                 continue
             if reasoning and self._is_progress(chunk):
                 continue
+            if not self._pieces:
+                self._note_model(chunk.model)
             self._pieces += 1
             if self._thoughts:
                 text, reasoning = self._without_tags(self._thoughts, text, reasoning)
@@ -171,6 +176,11 @@ class StreamReader:
         yield from self.feed(b"\n")
         if not self.done:
             yield from self._end()
+
+    def _note_model(self, model: object) -> None:
+        self.model = model
+        if self.expected_model not in (None, model):
+            raise TagMissing(self._node, "now serves another model")
 
     def _is_progress(self, chunk: _Chunk) -> bool:
         """While llama-swap loads a model, it can tell of that as reasoning, in chunks that lack an id."""
