@@ -100,7 +100,7 @@ class _Puppet(Backend):
         return LoadedListed([Loaded(key, 4_096, 0, 0) for key in self.offline.loaded])
 
     async def continuation(self, request, begun, tag, window, watchdog):
-        return Continuation(begun.added_to(request), begun.tokens)
+        return Continuation(begun.added_to(request), begun)
 
     async def generate(self, request, tag, window, watchdog, sink):
         with self._in_hand(request, watchdog) as next_reply:

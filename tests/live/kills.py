@@ -6,8 +6,11 @@
 import asyncio
 import contextlib
 import itertools
+import logging
+import math
 import re
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -66,10 +69,12 @@ class Heard(NamedTuple):
     reason: str
     report: dict
     pause_s: float  # between the piece before the kill and the one after it
+    pieces: list[str]
+    leads: list[float]  # with logprobs: by how much each piece's token beat the next best
 
 
 async def listen(rig, fields, after=None, kill=None):
-    pieces, times, reason, report = [], [], None, None
+    pieces, times, leads, reason, report = [], [], [], None, None
     stream = await rig.chat(stream=True, temperature=0, stream_options={"include_usage": True}, **fields)
     async for chunk in stream:
         report = getattr(chunk, "lmedge", report)
@@ -77,12 +82,15 @@ async def listen(rig, fields, after=None, kill=None):
             piece, reason = (choice.delta.content or "", getattr(choice.delta, "reasoning", "")), choice.finish_reason
             if any(piece):
                 pieces.append(piece)
+                if choice.logprobs and len(top := choice.logprobs.content[0].top_logprobs) > 1:
+                    leads.append(top[0].logprob - top[1].logprob)
                 if len(pieces) == after:
                     await kill()
                 times.append(time.monotonic())
     text, reasoning = map("".join, zip(*pieces, strict=True))
     pause_s = times[after] - times[after - 1] if after and after < len(times) else 0.0
-    return Heard(text, reasoning, (chunk.usage.prompt_tokens, chunk.usage.completion_tokens), reason, report, pause_s)
+    usage = chunk.usage.prompt_tokens, chunk.usage.completion_tokens
+    return Heard(text, reasoning, usage, reason, report, pause_s, [*map("".join, pieces)], leads)
 
 
 class Pair(NamedTuple):
@@ -114,8 +122,14 @@ class Pair(NamedTuple):
         self.victim.pieces_left = after
         return await listen(self.rig, fields, after, kill)
 
-    async def revive(self):
+    async def revive(self, model):
         await asyncio.to_thread(self.victim.server.start)
+
+        async def answers():
+            # An answer closes its circuit breaker, which would otherwise stay open twice as long after each kill.
+            return (await self.rig.post(model=model, max_tokens=1, lmedge={"node": "a"})).is_success
+
+        await until(answers, 400)
         await self.until_up(True, True)
 
 
@@ -131,39 +145,48 @@ async def paired(folder, victim, spare):
 
 
 async def _report(folder, kind, servers):
-    pauses, different, miscounted, kills = [], [], 0, 0
+    pauses, leads, miscounted, unsteady = [], [], 0, 0
     async with paired(folder, *servers) as pair:
         model = CHAT if kind == "Ollama" else FILE
-        await pair.rig.chat("Hello", model, max_tokens=1, extra_body={"lmedge": {"node": "b"}})
-        for prompt, after in itertools.product(_PROMPTS, (1, 2, 3, 5, 8, 11, 14, 17, 21, 26)):
+        for prompt in _PROMPTS:
             fields = {"prompt": prompt, "model": model, "max_tokens": 48}
-            whole = await pair.unbroken(**fields)
-            if after >= whole.usage[1] // 1.5:
-                continue
-            got = await pair.broken(after, **fields)
-            assert got.report["node"] == "b"
-            kills, miscounted = kills + 1, miscounted + (got.text == whole.text and got.usage != whole.usage)
-            pauses.append(got.pause_s)
-            if got.text != whole.text:
-                different.append(f"  after {after} pieces:\n    {whole.text!r}\n    {got.text!r}")
-            await pair.revive()
-    print(f"{kind}: {kills - len(different)} of {kills} the same, of which {miscounted} with other usage")
-    print(f"  pause: median {statistics.median(pauses):.2f} s, longest {max(pauses):.2f} s", *different, sep="\n")
+            whole = await pair.unbroken(logprobs=True, top_logprobs=2, **fields)
+            # A server can differ from itself, since a prompt in its cache is computed in another order.
+            again = [await listen(pair.rig, fields | {"extra_body": {"lmedge": {"node": "b"}}}) for _ in range(2)]
+            unsteady += any(each.text != whole.text for each in again)
+            for after in (each for each in (1, 2, 3, 5, 8, 11, 14, 17, 21, 26) if each < len(whole.pieces)):
+                got = await pair.broken(after, **fields)
+                assert got.report["node"] == "b", got
+                pauses.append(got.pause_s)
+                miscounted += got.text == whole.text and got.usage != whole.usage
+                if got.text != whole.text:
+                    pairs = itertools.zip_longest(whole.pieces, got.pieces)
+                    first = next(index for index, (one, other) in enumerate(pairs) if one != other)
+                    leads.append(whole.leads[first] if first < len(whole.leads) else math.nan)
+                    place = f"{whole.pieces[max(first - 3, 0) : first]}, where the lead was {leads[-1]:.2f}"
+                    print(f"  killed after {after} pieces, differs after {first}: {place}")
+                await pair.revive(model)
+    same = len(pauses) - len(leads)
+    print(f"{kind}: {same} of {len(pauses)} the same, of which {miscounted} with other usage")
+    print(f"  with no kill, {unsteady} of {len(_PROMPTS)} prompts got another answer on a second or third run")
+    print(f"  pause: median {statistics.median(pauses):.2f} s, longest {max(pauses):.2f} s", flush=True)
 
 
-def main():
+def main(arguments):
+    """Any arguments go to llama-server, and Ollama is then left out."""
+    logging.disable(logging.CRITICAL)
     models = built_models()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         file = link_weights(models, CHAT, folder / FILE)
         starts = {
-            "llama-server": lambda name: LlamaServer(folder / name, "-m", file, "-c", 1_024, "-np", 1),
-            "Ollama": lambda name: OllamaServer(folder / name, models),
+            "llama-server": lambda name: LlamaServer(folder / name, "-m", file, "-c", 1_024, "-np", 1, *arguments)
         }
+        starts |= {} if arguments else {"Ollama": lambda name: OllamaServer(folder / name, models)}
         for kind, start in starts.items():
             with start(f"{kind}-a") as victim, start(f"{kind}-b") as spare:
                 asyncio.run(_report(folder / f"{kind}-a", kind, (victim, spare)))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

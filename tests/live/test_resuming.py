@@ -30,7 +30,7 @@ async def test_the_answer_and_its_usage_are_those_of_an_unbroken_run(start, tmp_
             got = await pair.broken(after, model=model, **COUNTING, **more)
             assert got[:4] == whole[:4]
             assert got.report["notes"] == ["The answer broke off on node a, and was resumed on node b."]
-            await pair.revive()
+            await pair.revive(model)
 
 
 @pytest.mark.parametrize("kinds", [("ollama", "llama-server"), ("llama-server", "ollama")])

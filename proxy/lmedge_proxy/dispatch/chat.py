@@ -115,20 +115,15 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
 
     async def _resume(self, attempt: Attempt, backend: Backend, request: ChatRequest, resumption: Resumption) -> None:
         tag, window = attempt.tag, attempt.pinned_window
-        rest, resumption.written_tokens = await backend.continuation(
-            request, resumption.begun, tag, window, self._watch
-        )
-        left = request.max_tokens and request.max_tokens - resumption.written_tokens
+        rest, resumption.begun = await backend.continuation(request, resumption.begun, tag, window, self._watch)
+        left = request.max_tokens and request.max_tokens - resumption.begun.tokens
         if left is None or left > 0:
             await backend.generate(
                 replace(rest, max_tokens=left), tag, window, self._watch, partial(self._pass_on, attempt)
             )
             return
-        # The node failed just as the answer reached its limit. Only the count of the prompt is still needed.
-        read: list[NodeEvent] = []
-        await backend.generate(replace(rest, max_tokens=1), tag, window, self._watch, read.extend)
-        prompt_tokens = sum(event.timings.prompt_tokens for event in read if isinstance(event, Done))
-        if taking := self._pass_on(attempt, [Done("length", Timings(prompt_tokens))]):
+        # The node failed just as the answer reached its limit.
+        if taking := self._pass_on(attempt, [Done("length", Timings())]):
             await taking
 
     async def _load(self, attempt: Attempt, backend: Backend) -> None:
@@ -153,12 +148,14 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
 
     def _whole_timings(self, attempt: Attempt, given: Timings) -> Timings:
         trace, timings = self.tracer.trace, attempt.timed(given, self._now())
-        if timings.prompt_tokens != given.prompt_tokens and not self.life.job.request.load_only:
+        if timings.prompt_tokens != given.prompt_tokens and not (
+            self.life.job.request.load_only or self.life.resumption
+        ):
             trace.notes.append("The node counts no tokens, so usage is an estimate.")
         trace.observations.other_streams = attempt.other_streams(self._now())
         if not self.life.resumption:
             return timings
-        trace.observations.resumed_tokens = self.life.resumption.written_tokens
+        trace.observations.resumed_tokens = self.life.resumption.begun.tokens
         return self.life.resumption.total_timings(timings)
 
     def _finished(self, attempt: Attempt, done: Done) -> Finished:

@@ -41,8 +41,6 @@ class Resumption:
     begun: Begun = field(default_factory=lambda: Begun("", "", 0, is_exact=True))
     broke_on: list[str] = field(default_factory=list)
     ruled_out: set[str] = field(default_factory=set)
-    prompt_tokens: int = 0  # if a node told them before it failed
-    written_tokens: int = 0  # before the latest attempt, as the node of that attempt was told or has counted
     written_s: float = 0.0
     _pieces: int = 0
 
@@ -52,11 +50,11 @@ class Resumption:
         deltas = [event for event in sent if isinstance(event, Delta)]
         text, reasoning = "".join(each.text for each in deltas), "".join(each.reasoning for each in deltas)
         prompt_tokens, tokens = fault.token_counts
-        if prompt_tokens and not self._pieces:
-            self.prompt_tokens = prompt_tokens
+        # A node that was already resuming has counted the earlier part of the answer as prompt.
+        prompt_tokens = self.begun.prompt_tokens if self._pieces else prompt_tokens
         is_exact = bool(tokens) or (attempt.traits.streams_tokens and not _may_join_tokens(request, text, reasoning))
-        tokens = self.written_tokens + max(tokens, len(deltas) - self._pieces)
-        self.begun, self._pieces = Begun(text, reasoning, tokens, is_exact), len(deltas)
+        tokens = self.begun.tokens + max(tokens, len(deltas) - self._pieces)
+        self.begun, self._pieces = Begun(text, reasoning, tokens, is_exact, prompt_tokens), len(deltas)
         self.cause = fault.status, fault.code, fault.message
         self.broke_on.append(attempt.node.name)
         self.written_s += now - (attempt.first_token_at or now)
@@ -79,8 +77,8 @@ class Resumption:
         """The account of the whole answer. The node that finished it counted the first part as prompt."""
         return replace(
             rest,
-            prompt_tokens=self.prompt_tokens or max(rest.prompt_tokens - self.written_tokens, 0),
-            answer_tokens=rest.answer_tokens + self.written_tokens,
+            prompt_tokens=self.begun.prompt_tokens or max(rest.prompt_tokens - self.begun.tokens, 0),
+            answer_tokens=rest.answer_tokens + self.begun.tokens,
             decode_s=rest.decode_s + self.written_s,
             total_s=rest.total_s + self.written_s,
         )

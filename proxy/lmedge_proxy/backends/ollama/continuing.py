@@ -48,10 +48,7 @@ class Continuing(NamedTuple):
         else:
             prompt = await self._opening(request, begun) + begun.text
             rest = replace(request, messages=(Message("user", prompt),), completion=Completion(raw=True), think=False)
-        if begun.is_exact:
-            return Continuation(rest, begun.tokens)
-        before = await self._prompt_tokens(request)
-        return Continuation(rest, max(await self._prompt_tokens(rest) - before, begun.tokens))
+        return Continuation(rest, await begun.counted(request, rest, self._prompt_tokens))
 
     async def _opening(self, request: ChatRequest, begun: Begun) -> str:
         """All that comes before the answer's text."""

@@ -109,10 +109,8 @@ class OpenAiServer(Backend):
                 continues = begun.is_continued_by(await engine.prompt_of(call, chat_body(marked, tag, engine)))
             if not continues:
                 raise faults.CannotResume(self._node.name, "cannot be seen to continue the answer where it stopped")
-            if begun.is_exact:
-                return Continuation(rest, begun.tokens)
-            before, after = [await engine.count(call, chat_body(each, tag, engine)) for each in (request, rest)]
-        return Continuation(rest, max(after - before, begun.tokens))
+            counted = await begun.counted(request, rest, lambda each: engine.count(call, chat_body(each, tag, engine)))
+        return Continuation(rest, counted)
 
     async def embed(self, request: EmbeddingRequest, tag: Tag, window: Window, watchdog: Watchdog) -> Embedded:
         async with self._using(tag, watchdog):
