@@ -23,16 +23,15 @@ CHAT, TOOLS, THINKING, EMBEDDING = "smollm2:135m", "smollm2-tools:135m", "smollm
 
 _CHAT_SOURCE = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _EMBEDDING_SOURCE = "sentence-transformers/all-MiniLM-L6-v2"
-_FILES = [
+_COMMON_FILES = [
     "model.safetensors",
     "config.json",
-    "generation_config.json",
     "tokenizer.json",
     "tokenizer_config.json",
     "special_tokens_map.json",
-    "modules.json",
-    "1_Pooling/config.json",
 ]
+_CHAT_FILES = [*_COMMON_FILES, "generation_config.json"]
+_EMBEDDING_FILES = [*_COMMON_FILES, "modules.json", "1_Pooling/config.json"]
 # With more than one thread each, the runners of tests that run side by side fight over the cores.
 _ONE_THREAD = {"num_thread": 1}
 _TEMPLATES = {
@@ -76,15 +75,16 @@ def built_models():
 
 def _build(scratch):
     quantize = program("llama-quantize")
-    chat, embedding = _download(_CHAT_SOURCE, scratch / "chat"), _download(_EMBEDDING_SOURCE, scratch / "embedding")
+    chat = _download(_CHAT_SOURCE, _CHAT_FILES, scratch / "chat")
+    embedding = _download(_EMBEDDING_SOURCE, _EMBEDDING_FILES, scratch / "embedding")
     # `ollama create` drops the folder from a file's name, and then misses 1_Pooling/config.json. The API keeps it.
     with OllamaServer(scratch / "server") as server, ollama.Client(server.url, trust_env=False) as client:
 
         def upload(folder, names):
-            return {name: client.create_blob(folder / name) for name in names if (folder / name).exists()}
+            return {name: client.create_blob(folder / name) for name in names}
 
-        client.create(EMBEDDING, files=upload(embedding, _FILES), parameters=_ONE_THREAD)
-        client.create("unquantized", files=(sources := upload(chat, _FILES)))
+        client.create(EMBEDDING, files=upload(embedding, _EMBEDDING_FILES), parameters=_ONE_THREAD)
+        client.create("unquantized", files=(sources := upload(chat, _CHAT_FILES)))
         unquantized = re.search(r"^FROM (.+)$", client.show("unquantized").modelfile, re.MULTILINE)[1]
         subprocess.run([quantize, unquantized, scratch / "chat.gguf", "Q8_0"], check=True, capture_output=True)
         weights = upload(scratch, ["chat.gguf"])
@@ -96,13 +96,16 @@ def _build(scratch):
     return server.models
 
 
-def _download(name, folder):
-    from huggingface_hub import snapshot_download
+def _download(name, files, folder):
+    """Each file is asked for by name, since a mirror may serve a model's files and not the list of them."""
+    from huggingface_hub import hf_hub_download
 
     try:
-        return Path(snapshot_download(name, local_dir=folder, allow_patterns=_FILES))
+        for file in files:
+            hf_hub_download(name, file, local_dir=folder)
     except Exception as error:  # The library's errors have no common base, and those of its HTTP client come through.
         lacking(f"the model {name} ({type(error).__name__})")
+    return folder
 
 
 if __name__ == "__main__":
