@@ -112,7 +112,7 @@ def test_a_label_from_a_replica_that_knows_no_runs_is_read():
 @pytest.mark.parametrize("saved", ["{", '{"format": 2}'])
 def test_a_record_of_forgetting_that_cannot_be_read_is_logged_and_written_anew(tmp_path, caplog, saved):
     (tmp_path / FILE_NAME).write_text(saved)
-    with ForgottenLabels(tmp_path).advice_to_add_model(["req_1"], 5):
+    with ForgottenLabels(tmp_path).adding(["req_1"], 5):
         assert "is not used" in caplog.text
     assert ForgottenLabels(tmp_path).when("req_1") == 5
 
@@ -123,7 +123,7 @@ async def test_a_server_follows_though_the_traces_are_gone_before_it_looks(node,
     before = await accuracies(rig.http)
     await give(rig, labels)
     assert small_leads(await accuracies(rig.http))
-    with ForgottenLabels(store.path.parent).advice_to_add_model([], 0):
+    with ForgottenLabels(store.path.parent).adding([], 0):
         store.prune(RegistrySettings(max_age_days=1), 1e10)
     await until_accuracies(rig.http, lambda now: now == before)
 

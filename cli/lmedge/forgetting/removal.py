@@ -54,6 +54,6 @@ def _clear_labels(held: Holdings, choice: Choice) -> int:
     maybe_shared = [label.id for label in choice.labels if label.maybe_shared]
     with (
         contextlib.closing(TraceStore(held.data_dir)) as store,
-        ForgottenLabels(held.data_dir).advice_to_add_model(maybe_shared, time.time()),
+        ForgottenLabels(held.data_dir).adding(maybe_shared, time.time()),
     ):
         return store.clear_labels([label.id for label in choice.labels], held.last_seq)

@@ -44,7 +44,7 @@ class ForgottenLabels:
         return self._current().get(trace_id)
 
     @contextlib.contextmanager
-    def advice_to_add_model(self, trace_ids: Sequence[str], now: float) -> Iterator[None]:
+    def adding(self, trace_ids: Sequence[str], now: float) -> Iterator[None]:
         """For the block that clears the labels. One process at a time may use it.
 
         The file is written before the block, so that a full disk stops the forgetting, and takes its place after it.

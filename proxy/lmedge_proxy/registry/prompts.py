@@ -19,7 +19,7 @@ LONG_PROMPT = "(SELECT json FROM long_prompt_uses JOIN long_prompts USING (diges
 class LongPrompt:
     def __init__(self, messages: tuple[Message, ...], json: bytes) -> None:
         self.messages, self.json = messages, json
-        self.is_exact = False  # among the bytes that wait to be written
+        self.is_counted = False  # among the bytes that wait to be written
 
     @cached_property
     def digest(self) -> bytes:

@@ -78,8 +78,8 @@ class Recorder:
             self.dropped += 1
             return
         size_bytes = len(row.body)
-        if (prompt := row.long_prompt) and not prompt.is_exact:
-            size_bytes, prompt.is_exact = size_bytes + len(prompt.json), True
+        if (prompt := row.long_prompt) and not prompt.is_counted:
+            size_bytes, prompt.is_counted = size_bytes + len(prompt.json), True
         self._queued_bytes += size_bytes
         self._pending.append(_Pending(row, size_bytes))
 
