@@ -104,6 +104,7 @@ class Routing(Struct, frozen=True):
 
 class RegistrySettings(Struct, frozen=True):
     store_text: bool = False
+    store_users: bool = False
     max_traces: Count = 200_000
     max_age_days: Positive | None = None
 

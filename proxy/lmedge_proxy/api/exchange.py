@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from lmedge_predictors.request import Preferences
 from lmedge_proxy.api.connection import ClientLeft, Connection
 from lmedge_proxy.api.dialect import Dialect, Reply, error_headers
 from lmedge_proxy.api.guards.access import Caller
@@ -64,6 +65,12 @@ class Exchange:
         finally:
             self._record(self.tracer)
 
+    def accept(self, preferences: Preferences) -> None:
+        """Notes whose request this is, and refuses the preferences that its key may not have."""
+        if self.proxy.settings.registry.store_users:
+            self.tracer.asked_by(preferences.user)
+        self.caller.check(preferences)
+
     @contextmanager
     def part(self, number: int) -> Iterator[Tracer]:
         """Each further piece of work has a trace of its own, since it has its own node. Part 0 is the request's."""
@@ -72,6 +79,7 @@ class Exchange:
             return
         tracer = self._tracer(f"{self.tracer.trace.id}-{number}")
         tracer.prompt_features = self.tracer.prompt_features
+        tracer.asked_by(self.tracer.trace.user)
         try:
             yield tracer
         except RequestError as error:

@@ -46,6 +46,9 @@ class Tracer:
         self._placed_at: float | None = None
         self._kept: list[Delta | ToolCall] = []
 
+    def asked_by(self, user: str | None) -> None:
+        self.trace.user = user and user[:_MAX_NAME_CHARS]
+
     def admitted(self, job: Job) -> None:
         self.trace.requested_model = job.request.model[:_MAX_NAME_CHARS]
         self.trace.features, self.trace.stream = job.features, job.streamed
@@ -88,6 +91,7 @@ class Tracer:
             candidates=placement.candidates,
             best=placement.best,
             ruled_out=placement.ruled_out,
+            pinned=ticket.node is not None,
         )
 
     def retried(self, error: RequestError, is_resumed: bool = False) -> None:

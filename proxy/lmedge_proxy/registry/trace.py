@@ -34,6 +34,7 @@ class Decision(Struct, frozen=True):
     candidates: tuple[ScoredCandidate, ...]
     best: Best | None = None
     ruled_out: dict[str, int] = {}
+    pinned: bool = False  # the request named its node
 
 
 class Observations(Struct):
@@ -96,6 +97,7 @@ class Trace(Struct):
     placement: Decision | None = None
     observations: Observations = field(default_factory=Observations)
     batch: Batch | None = None
+    user: str | None = None  # the client's id for its user, only with registry.store_users
     # Only with registry.store_text.
     prompt: tuple[Message, ...] | None = None
     answer: Message | None = None
