@@ -57,6 +57,7 @@ def _no_settings_of_the_users(monkeypatch, tmp_path):
     for name in list(os.environ):
         if name == "OLLAMA_HOST" or (name.startswith("LMEDGE_") and name != "LMEDGE_TEST_OLLAMA"):
             monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
     monkeypatch.chdir(tmp_path)
 
 

@@ -28,6 +28,8 @@ from lmedge.options.common import (
     load,
 )
 from lmedge.options.forget import forget
+from lmedge.options.keys import keys_app
+from lmedge.options.maintenance import drain, pull, resume, usage
 from lmedge.options.profile import profile
 from lmedge.options.simulate import simulate
 from lmedge.options.traces import traces_app
@@ -213,6 +215,9 @@ def train(
     run_train(Path(settings.data_dir), report, as_json, settings.routing)
 
 
+for command in (drain, resume, pull, usage):
+    app.command()(command)
+app.add_typer(keys_app, name="keys")
 app.command()(forget)
 app.command()(profile)
 app.command()(simulate)

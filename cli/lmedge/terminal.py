@@ -16,7 +16,12 @@ _NO_LIMIT = 10_000
 
 
 def say(text: str = "", style: str = "") -> None:
-    Console().print(_plain(text, style), soft_wrap=True)
+    Console().print(plain(text, style), soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    """On standard error, so that it stays out of JSON and CSV."""
+    Console(stderr=True).print(plain(text, "yellow"), soft_wrap=True)
 
 
 def print_json(value: object) -> None:
@@ -38,7 +43,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for header in headers:
         table.add_column(header.lstrip(">"), justify="right" if header.startswith(">") else "left", no_wrap=True)
     for row in rows:
-        table.add_row(*map(_plain, row))
+        table.add_row(*map(plain, row))
     console = Console(width=_NO_LIMIT)
     for line in console.render_lines(table, pad=False):
         text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
@@ -50,7 +55,7 @@ def seconds(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
 
 
-def _plain(text: str, style: str = "") -> Text:
+def plain(text: str, style: str = "") -> Text:
     encoding = sys.stdout.encoding or "utf-8"
     printable = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text).encode(encoding, "replace").decode(encoding)
     return Text(printable, style)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from lmedge.terminal import print_table, say, seconds
+from lmedge_config.model_names import tag_key
 from lmedge_config.servers import advice_to_add_model, title
 from lmedge_proxy.status import NodeStatus, ResourceStatus
 from lmedge_router.ticket import ScoredCandidate
@@ -12,7 +13,7 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
     for node in nodes:
         where = node.url if node.url.endswith(f"//{node.name}") else f"{node.name} ({node.url})"
         if node.fault:
-            say(f"  {where}: DOWN, it {node.fault}", "red")
+            say(f"  {where}: {'DRAINED and ' * node.drained}DOWN, it {node.fault}", "yellow" if node.drained else "red")
             continue
         facts = [f"{title(node.kind or 'ollama')} {node.version}".strip(), f"{node.running} of {node.slots} slots busy"]
         if node.embedding:
@@ -21,7 +22,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
             facts.append(f"decodes {node.decode_gb_s:g} GB/s")
         if node.benched:
             facts.append(f"BENCHED, it {node.benched}")
-        say(f"  {where}: up, {', '.join(facts)}", "yellow" if node.benched else "green")
+        state = "DRAINED" if node.drained else "up"
+        say(f"  {where}: {state}, {', '.join(facts)}", "yellow" if node.benched or node.drained else "green")
         if readings := _in_words(node.resources):
             say(f"      {', '.join(readings)}")
         if not node.tags:
@@ -37,6 +39,8 @@ def print_nodes(nodes: Sequence[NodeStatus]) -> None:
                 facts.append("not in auto")
             if tag.resident_window:
                 facts.append(f"loaded with a window of {tag.resident_window}")
+            if tag_key(tag.name) in node.keep_loaded:
+                facts.append("in keep_loaded")
             if tokens_s := tag.decode_tokens_s or tag.embedding_tokens_s:
                 facts.append(f"{tokens_s:g} tokens/s")
             if tag.benched and not node.benched:

@@ -5,6 +5,7 @@ import re
 from msgspec.structs import replace
 
 from lmedge_config.addresses import is_loopback
+from lmedge_config.issued_keys import with_stored_keys
 from lmedge_config.schema import Access, Settings, SettingsError
 
 _ORIGIN = re.compile(r"\*|null|[a-z*][a-z0-9+.*-]*://[^/\s@?#]+")
@@ -13,11 +14,11 @@ _HOST = re.compile(r"(?:https?://)?([\w.*-]+?)\.?(?::(?:\d+|\*))?/?")
 
 
 def check_exposure(settings: Settings) -> None:
-    if not (settings.keys or settings.access.allow_no_keys or is_loopback(settings.host)):
+    if not (with_stored_keys(settings).keys or settings.access.allow_no_keys or is_loopback(settings.host)):
         raise SettingsError(
             f"listening on {settings.host} with no keys would let anyone who can reach the port use the nodes and "
-            "read the traces. Set `keys` in the settings file, or accept that with --allow-no-keys "
-            "(LMEDGE_ALLOW_NO_KEYS, access.allow_no_keys)."
+            "read the traces. Run `lmedge keys add NAME`, or set `keys` in the settings file, or accept that with "
+            "--allow-no-keys (LMEDGE_ALLOW_NO_KEYS, access.allow_no_keys)."
         )
 
 

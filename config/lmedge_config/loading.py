@@ -108,8 +108,12 @@ def _chosen_nodes(settings: Settings, flag: Sequence[str], environ: Mapping[str,
     return [replace(described.get(url, NodeSettings(url)), dns=url in from_dns) for url in urls]
 
 
+def default_name(url: str) -> str:
+    return redacted(url).partition("://")[2]
+
+
 def _completed(nodes: list[NodeSettings], path: Path | None) -> tuple[NodeSettings, ...]:
-    nodes = [replace(node, name=node.name or redacted(node.url).partition("://")[2]) for node in nodes]
+    nodes = [replace(node, name=node.name or default_name(node.url)) for node in nodes]
     where = f"{path}: " if path else ""
     nodes = [checked_node(node, path) for node in nodes]
     # One server under two names would get twice its slots.

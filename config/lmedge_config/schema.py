@@ -58,6 +58,7 @@ class NodeSettings(Struct, frozen=True):
     dns: bool = False
     kind: ServerKind | None = None
     models: dict[str, ModelSettings] = field(default_factory=dict)
+    keep_loaded: tuple[Text, ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.url, self.name))

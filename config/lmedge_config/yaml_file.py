@@ -26,6 +26,7 @@ _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 # YAML's escapes can spell these, which no path, header or JSON can hold.
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _HOLDS_SECRETS = re.compile(r"keys|access")
+_FIELD = re.compile(r"[A-Za-z]{1,14}(?:[_ -][A-Za-z]{1,12}){0,3}")
 _SECRET = re.compile(r"keys|redis|access\.metrics_key|nodes\[\d+\]\.headers|monitoring\.headers")
 _QUOTED_WORD = re.compile(r"(?:(?<=alias)|(?<=anchor)|(?<=handle)) '[^']*'")
 _SYNTAX_HINTS = {
@@ -34,6 +35,14 @@ _SYNTAX_HINTS = {
     "escape": "put a Windows path in single quotes",
     "alias": "put a pattern that starts with * in quotes",
 }
+
+
+class UnsetVariable(SettingsError):
+    pass
+
+
+class _Unset(ValueError):
+    pass
 
 
 def read_settings(path: Path, environ: Mapping[str, str], serving: bool) -> Settings:
@@ -128,6 +137,8 @@ class _Walk:
             raise self._mistake(node, f"{key} holds a character that is not text: put backslashes in single quotes")
         try:
             return values.parse("" if _is_null(node) else self._expand(node.value, key), annotation)
+        except _Unset as error:
+            raise UnsetVariable(*self._mistake(node, f"{key} {error}").args) from None
         except ValueError as error:
             raise self._mistake(node, f"{key} {error}") from None
 
@@ -147,10 +158,7 @@ class _Walk:
         given = {}
         for name, (name_node, item) in self._entries(node, key).items():
             if name not in fields:
-                # A missing space, as in `key:abc`, makes a secret part of a name.
-                is_typo = re.fullmatch(r"[a-z_]+", name) and difflib.get_close_matches(name, fields, cutoff=0.75)
-                shown = name if is_typo or not _HOLDS_SECRETS.match(key) else "***"
-                raise self._mistake(name_node, f"unknown key {prefix}{shown}. {_suggestion(name, fields, self._root)}")
+                raise self._mistake(name_node, self._unknown(name_node, item, key, fields))
             if not _is_null(item):
                 field = fields[name]
                 given[field.name] = self.read(item, field.type, prefix + name, getattr(base, field.name, None))
@@ -160,6 +168,21 @@ class _Walk:
             if field.required and field.name not in given:
                 raise self._mistake(node, f"{prefix}{name} is missing")
         return struct(**given)
+
+    def _unknown(self, name_node: yaml.Node, item: yaml.Node, key: str, valid: Mapping[str, object]) -> str:
+        """Beside secrets, a name is quoted only if it looks like a field's, since a slip can put a secret there."""
+        name, path = name_node.value, f"{key}.{name_node.value}".lstrip(".")
+        is_like_a_field = _FIELD.fullmatch(name) and (
+            not _is_null(item) or difflib.get_close_matches(name, valid, cutoff=0.75)
+        )
+        if is_like_a_field or not _HOLDS_SECRETS.match(key):
+            return f"unknown key {path}. {_suggestion(name, valid, self._root)}"
+        if (field := re.split(r"[ :=]", name)[0]) in valid:
+            return f"{key}.{field} needs a colon and a space before its value"
+        return (
+            f"{key} has an unknown key at column {name_node.start_mark.column + 1}, which is not shown since it may "
+            f"be a secret. The valid keys here are {', '.join(valid)}."
+        )
 
     def _entries(self, node: yaml.Node, key: str) -> _Entries:
         if node in self._merged:
@@ -188,7 +211,7 @@ class _Walk:
             if escaped or (name not in self._environ and not self._serving and _SECRET.match(key)):
                 return f"${{{name}}}"
             if name not in self._environ:
-                raise ValueError(f"uses ${{{name}}}, which is not set in the environment")
+                raise _Unset(f"uses ${{{name}}}, which is not set in the environment")
             return self._environ[name]
 
         return _VARIABLE.sub(substitute, text)

@@ -19,7 +19,9 @@ groups:
           description: Run lmedge check.
 
       - alert: LMEdgeNodeDown
-        expr: max by (job, node) (lmedge_node_up) == 0 and on (job) max by (job) (lmedge_node_up) == 1
+        expr: >-
+          max by (job, node) (lmedge_node_up) == 0 and on (job) max by (job) (lmedge_node_up) == 1
+          unless on (job, node) lmedge_node_drained == 1
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
+from lmedge_config.issued_keys import KeyRecord
+from lmedge_config.record_files import Record
 from lmedge_proxy.registry.trace import Trace
 from lmedge_router.ticket import Placement
 
@@ -42,6 +44,29 @@ class Answered(Struct, tag="answered"):
 
 class Called(Struct, tag="called"):
     call_id: str
+    tag: str
+
+
+class DrainRecord(Record, frozen=True, kw_only=True):
+    drained: bool
+    url: str  # without a password
+    tags: tuple[str, ...] = ()
+
+
+class DrainChanged(Struct, tag="drain"):
+    node: str
+    record: DrainRecord
+
+
+class KeyChanged(Struct, tag="key"):
+    name: str
+    record: KeyRecord
+
+
+class CrowdedOut(Struct, tag="crowdedout"):
+    """The tag does not fit beside those before it in the node's `keep_loaded`."""
+
+    node: str
     tag: str
 
 
@@ -89,5 +114,7 @@ class Embedded(_OfTag, tag="embedded"):
 
 
 OfNode = Down | Changed | BreakerOpened | Recovered | TooLarge | Loaded | Unloaded | Embedded
-ReplicaMessage = Traced | Labelled | Joined | Chose | Answered | Called | OfNode
+ReplicaMessage = (
+    Traced | Labelled | Joined | Chose | Answered | Called | DrainChanged | KeyChanged | CrowdedOut | OfNode
+)
 Tell = Callable[[ReplicaMessage], None]  # sends a message to the other replicas, if there are any

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from lmedge_config.addresses import redacted
+from lmedge_config.model_names import tag_key
 from lmedge_router.state.breaker import WHOLE_NODE
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.node import Node
@@ -59,6 +60,12 @@ class NodeStatus(Struct):
     resources: ResourceStatus = ResourceStatus()
     kind: str | None = None  # of server; None until it has been recognised
     stream_cost: float | None = None  # what each other stream adds to a stream's time, if the node has several slots
+    drained: bool = False
+    keep_loaded: tuple[str, ...] = ()
+
+    @property
+    def usable(self) -> bool:
+        return self.healthy and not self.drained
 
 
 class Status(Struct):
@@ -137,5 +144,7 @@ def _node_status(node: Node, running: int, embedding: bool, general: Sequence[st
         embedding=embedding,
         resources=resource_status(node),
         kind=node.kind or node.settings.kind,
+        drained=node.drained,
+        keep_loaded=tuple(map(tag_key, node.settings.keep_loaded)),
         stream_cost=node.speed.batching.cost if node.slots > 1 else None,
     )

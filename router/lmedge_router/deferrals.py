@@ -18,7 +18,7 @@ REASONS = (*(block.name.lower() for block in Block), BETTER_CANDIDATE, EPOCH)
 def deferral_reasons(tickets: Sequence[Ticket], cluster: ClusterView, now: float, at_once: bool) -> Iterator[str]:
     """`at_once` says that the tickets have been planned. A limit is named only where a slot was free."""
     occupancy = Occupancy(cluster, now, cluster.running)
-    if not (cluster.candidates.healthy & ~occupancy.full).any():
+    if not (cluster.candidates.usable & ~occupancy.full).any():
         yield from [Block.SLOTS.name.lower()] * len(tickets)
         return
     for batch in in_batches(tickets, cluster, occupancy.residency.window):

@@ -105,7 +105,7 @@ def _openings(cluster: ClusterView) -> dict[int, int]:
     resident = _bits(candidates.resident_window > 0)
     loaded, whole = {}, {}
     for node, rows in zip(candidates.nodes, candidates.rows_of, strict=True):
-        if node.healthy and (free := node.slots - streams[node.name]) > 0:
+        if node.usable and (free := node.slots - streams[node.name]) > 0:
             bits = (1 << rows.stop) - (1 << rows.start)
             loaded[bits & resident] = whole[bits] = free + 1
     return {bits: count for bits, count in itertools.chain(loaded.items(), whole.items()) if bits}

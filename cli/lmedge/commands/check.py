@@ -11,6 +11,7 @@ from lmedge.server.redis_wiring import open_link
 from lmedge.terminal import say
 from lmedge.views import print_nodes
 from lmedge_config.addresses import is_loopback, redacted
+from lmedge_config.issued_keys import with_stored_keys
 from lmedge_config.loading import settings_file
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
@@ -27,7 +28,7 @@ _RATE_S = 0.5
 
 
 def run_check(settings: Settings, config: Path | None) -> None:
-    path = settings_file(config)
+    path, settings = settings_file(config), with_stored_keys(settings)
     say(f"Settings: {path} is valid" if path else "Settings: no file, so flags, variables and defaults hold")
     _describe_access(settings)
     problems = asyncio.run(_check_nodes(settings))

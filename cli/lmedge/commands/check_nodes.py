@@ -1,4 +1,4 @@
-"""The part of `lmedge check` that holds `nodes.kind` and `nodes.models` against what the nodes say."""
+"""The part of `lmedge check` that holds each node's `kind`, `models` and `keep_loaded` against what the nodes say."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from lmedge_proxy.backends.transport import open_session
 from lmedge_proxy.nodes.discovery import Discovery
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.node import Node
+from lmedge_router.state.warm_set import WarmSet
 
 
 async def asked_once(settings: Settings) -> Cluster:
@@ -37,6 +38,7 @@ async def check_models(cluster: Cluster) -> list[str]:
 
 
 def _problems(node: Node, cluster: Cluster) -> Iterator[str]:
+    yield from WarmSet(node, 0).plan()[1]
     if node.kind == "ollama":
         if node.settings.models:
             yield f"Node {node.name} runs Ollama, which describes its own models: take out its `models`."

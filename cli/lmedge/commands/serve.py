@@ -144,11 +144,13 @@ def announce(server: Serving) -> None:
     if settings.workers > 1:
         say(f"Workers:  {settings.workers}")
     say(f"Traces:   {settings.data_dir}{', with prompts and answers' if settings.registry.store_text else ''}")
-    say(f"API key:  {'one of the keys in the settings' if settings.keys else 'none needed (any text will do)'}")
+    say(
+        f"API key:  {'needed (see `lmedge keys`)' if settings.keys else 'none needed (any text will do)'}"
+    )
     say(f"Page:     {server.url}/ui/")
     say("Model:    auto")
     say(f"Base URL: {server.url}/v1", "bold")
     if not is_loopback(settings.host):
         say(f"Listening on {settings.host}: other machines use this one's name or address in that URL.")
         if not settings.keys:
-            say("Anyone who can reach this port can use the nodes and read the traces. Set `keys`.", "yellow")
+            say("Anyone who can reach this port can use the nodes and read the traces. Add a key.", "yellow")

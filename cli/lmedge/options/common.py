@@ -2,11 +2,14 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from lmedge_config.schema import Settings
+
+if TYPE_CHECKING:
+    from lmedge.running_server import RunningServer
 
 Nodes = Annotated[
     list[str] | None,
@@ -47,7 +50,12 @@ AutoProfile = Annotated[
 Url = Annotated[
     str | None, typer.Option(envvar="LMEDGE_URL", help="The running LMEdge. Default: where the settings serve.")
 ]
-ApiKey = Annotated[str | None, typer.Option(envvar="LMEDGE_KEY", help="Its API key. Default: the settings' admin key.")]
+ApiKey = Annotated[
+    str | None,
+    typer.Option(
+        envvar="LMEDGE_KEY", help="Its API key. Default: the settings' admin key, or the one that `keys add` saved."
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
@@ -67,3 +75,15 @@ def folder_flags(data_dir: Path | None, config: Path | None) -> str:
     """What to put at the end of a suggested command, so that it works on the same data folder as this one."""
     given = {"--data-dir": data_dir, "--config": config}
     return "".join(f" {flag} {shlex.quote(str(path))}" for flag, path in given.items() if path)
+
+
+def server_or_folder(
+    settings: Settings, url: str | None, port: int | None, key: str | None, data_dir: Path | None
+) -> "RunningServer | None":
+    """For a command that works on either. None is the data folder: if that was named, or no server is running."""
+    from lmedge.running_server import RunningServer
+
+    if data_dir:
+        return None
+    server = RunningServer(settings, url, key)
+    return server if url or port or server.is_listening() else None

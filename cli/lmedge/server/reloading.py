@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from lmedge.server.settings_source import SettingsSource, Version
 from lmedge_config.addresses import is_loopback
+from lmedge_config.issued_keys import listed_keys
 from lmedge_config.schema import Settings, SettingsError
 from lmedge_proxy.api.proxy import Proxy
 
@@ -61,7 +62,7 @@ async def follow_names(proxy: Proxy) -> None:
 async def _reload(source: SettingsSource, version: Version, proxy: Proxy, signalled: bool) -> Settings | None:
     fault: str | None = None
     try:
-        loaded = await asyncio.to_thread(source.reload, version, bool(proxy.settings.keys) and not signalled)
+        loaded = await asyncio.to_thread(source.reload, version, bool(listed_keys(proxy.settings)) and not signalled)
         if loaded is None:
             return None
         await apply_settings(proxy, loaded)
@@ -85,7 +86,7 @@ def keeping_fixed(old: Settings, loaded: Settings) -> Settings:
 async def apply_settings(proxy: Proxy, loaded: Settings) -> None:
     """Raises SettingsError, having changed nothing, if they would open the server to the network."""
     old = proxy.settings
-    new = keeping_fixed(old, loaded)
+    new = proxy.maintenance.keyring.added_to(keeping_fixed(old, loaded))
     if not (new.keys or new.access.allow_no_keys or is_loopback(new.host)):
         raise SettingsError(f"the server is listening on {new.host}, which needs keys or access.allow_no_keys")
     if waiting := _differing(old, loaded, _NEED_RESTART):
@@ -108,12 +109,14 @@ async def _hand_over(proxy: Proxy, new: Settings) -> None:
 def _put_in_force(proxy: Proxy, settings: Settings) -> None:
     """With no await, so that no request or epoch sees half of the change."""
     dispatcher, old = proxy.dispatcher, proxy.settings
+    settings = proxy.maintenance.keyring.added_to(settings)
     # The order of aliases counts, which the equality of dictionaries ignores.
     reordered = list(old.aliases) != list(settings.aliases)
     if settings == old and not reordered:
         return
     dispatcher.cluster.reconfigure(settings)
     dispatcher.discovery.reconfigure()
+    proxy.maintenance.drains.enforce()
     for lane in proxy.lanes:
         lane.reconfigure()
     proxy.recorder.reconfigure(settings.registry)

@@ -10,6 +10,7 @@ import yaml
 from lmedge_config.loading import DEFAULT_FILE, settings_file
 from lmedge_config.schema import Settings, SettingsError
 from lmedge_config.textfile import read_text
+from lmedge_config.yaml_file import UnsetVariable
 
 
 class Version(NamedTuple):
@@ -53,7 +54,13 @@ class SettingsSource:
         root = _root(version.text)
         if root is None and self._had_settings:
             raise SettingsError(f"{self.path} is missing or empty. For the default settings, write {{}} in it")
-        settings = self._load()
+        try:
+            settings = self._load()
+        except UnsetVariable as error:
+            raise SettingsError(
+                f"{error}. A running server cannot see a variable that was set after it started: restart it, "
+                "or put the value in the file. A key can also be made with `lmedge keys add`"
+            ) from None
         if self.version() != version:
             return None
         # A file that was cut short is often valid, and would let everyone in.

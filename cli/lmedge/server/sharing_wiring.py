@@ -17,7 +17,7 @@ async def shared(proxy: Proxy, link: "RedisLink | None", stack: AsyncExitStack) 
     from lmedge_proxy.sharing.limits import SharedQuotas
     from lmedge_proxy.sharing.replicas import Replicas
 
-    replicas = Replicas(link, proxy.dispatcher, proxy.recorder, proxy.embeddings.digests)
+    replicas = Replicas(link, proxy.dispatcher, proxy.recorder, proxy.embeddings.digests, proxy.maintenance)
     quotas = SharedQuotas(link, lambda: proxy.settings)
     # For the requests that end while the server drains.
     stack.push_async_callback(replicas.stream.flush)

@@ -28,12 +28,12 @@ class HttpServer(uvicorn.Server):
 async def drain(proxy: Proxy, http: HttpServer, serve: asyncio.Task[None]) -> None:
     loop, state = asyncio.get_running_loop(), http.server_state
     ends_at = loop.time() + proxy.settings.timeouts.drain_s
-    proxy.drain.begun = http.should_exit = True
+    proxy.shutdown.begun = http.should_exit = True
     while not (serve.done() or http.hurried) and loop.time() < ends_at:
         await asyncio.wait([serve], timeout=_STEP_S)
     if state.tasks:
         logger.warning("Ending the requests that outlasted the drain: %d", len(state.tasks))
-    proxy.drain.cut_off()
+    proxy.shutdown.cut_off()
     for _ in range(_LAST_WORDS_STEPS):
         await asyncio.wait([serve], timeout=_STEP_S)
     # What is left is a client that neither reads nor finishes sending.

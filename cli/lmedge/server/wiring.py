@@ -39,6 +39,10 @@ from lmedge_proxy.embedding.scheduler import EmbeddingScheduler
 from lmedge_proxy.learning.learner import Learner
 from lmedge_proxy.learning.retraining import retrain
 from lmedge_proxy.lifecycle.admission import Admission
+from lmedge_proxy.maintenance.drains import Drains
+from lmedge_proxy.maintenance.keyring import Keyring
+from lmedge_proxy.maintenance.parts import Maintenance
+from lmedge_proxy.maintenance.warming import Warmer
 from lmedge_proxy.metrics.live_state import LiveState
 from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.gauges import ResourceGauges
@@ -70,7 +74,7 @@ async def serving(
 ) -> AsyncIterator[Serving]:
     """Accepts requests inside the block. Leaving it drains them, and writes their traces.
 
-    A worker brings its own `listener` and `metrics`. Only the one that `leads` probes, quizzes and trains.
+    A worker brings its own `listener` and `metrics`. Only the one that `leads` probes, quizzes, warms and trains.
     """
     async with AsyncExitStack() as stack:
         listener = stack.enter_context(listener or listen(settings.host, settings.port))
@@ -96,8 +100,9 @@ async def serving(
         http = HttpServer(config)
         url = f"http://{reachable_host(settings.host)}:{listener.getsockname()[1]}"
         stack.push_async_callback(drain, proxy, http, asyncio.create_task(http.serve([listener])))
+        # These are entered last, so that their requests are cancelled before the drain begins.
+        await stack.enter_async_context(in_background(proxy.maintenance.warmer.run(leads)))
         if leads:
-            # Entered last, so that its question is cancelled before the drain begins.
             await stack.enter_async_context(in_background(profile_if_wanted(proxy)))
         yield Serving(url, proxy, http)
 
@@ -121,12 +126,16 @@ async def _start_proxy(
     metrics.registry.register(LiveState(cluster, scheduler, embedding_scheduler, recorder, dropped_lines))
     monitor = Monitor(cluster, (scheduler, embedding_scheduler))
     metrics.registry.register(ResourceGauges(cluster, monitor))
-    for part in (recorder, scheduler, embedding_scheduler, discovery, monitor):
+    drains, keyring = Drains(cluster, discovery, data_dir), Keyring(cluster, data_dir)
+    maintenance = Maintenance(drains, keyring, Warmer(dispatcher, embeddings, recorder))
+    await drains.shared.sync()
+    for part in (recorder, scheduler, embedding_scheduler, discovery, monitor, drains.shared, keyring.shared):
         await enter(in_background(part.run()))
     await asyncio.gather(asyncio.to_thread(encoding), discovery.first_round(_FIRST_ROUND_S))
 
     # After discovery, since imported traces name tags that only the nodes can describe.
     await enter(in_background(learner.run()))
+    await enter(in_background(learner.renames.run()))
     await learner.restored(_RESTORE_S)
     if leads:
         await enter(in_background(Prober(dispatcher, recorder).run()))
@@ -134,7 +143,8 @@ async def _start_proxy(
         await enter(
             in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder))
         )
-    return await shared(Proxy(dispatcher, embeddings, recorder, metrics, monitor, simulated, dns=dns), link, stack)
+    proxy = Proxy(dispatcher, embeddings, recorder, metrics, monitor, maintenance, simulated, dns=dns)
+    return await shared(proxy, link, stack)
 
 
 def _training_command(data_dir: Path, cluster: Cluster) -> tuple[str, ...]:

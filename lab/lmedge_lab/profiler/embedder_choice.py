@@ -27,7 +27,7 @@ async def choose_embedder(
     failure = EmbedderError(
         f"no node has an embedding model{named}. Add one, as with `ollama pull all-minilm`, or give --embedder local"
     )
-    holders = [(node, tag) for node in status.nodes if node.healthy for tag in node.tags]
+    holders = [(node, tag) for node in status.nodes if node.usable for tag in node.tags]
     for node, tag in sorted(holders, key=lambda pair: (pair[1].file_bytes, -(pair[0].decode_gb_s or 0))):
         if "embedding" in tag.capabilities and (wanted == "auto" or tag_key(wanted) == tag_key(tag.name)):
             embed = node_embedder(http, urls.get(node.url, node.url), tag.name)

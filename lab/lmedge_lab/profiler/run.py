@@ -76,7 +76,7 @@ class Run:
 
     async def _nodes_up(self) -> list[NodeStatus]:
         try:
-            return [node for node in (await self._examiner.client.status()).nodes if node.healthy]
+            return [node for node in (await self._examiner.client.status()).nodes if node.usable]
         except ProxyError as error:
             if error.status in (401, 403):
                 raise

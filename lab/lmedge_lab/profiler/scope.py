@@ -38,8 +38,8 @@ def choose_scope(status: Status, models: Sequence[str] = (), nodes: Sequence[str
         if not any(_fits_node(node.name, pattern) for node in status.nodes):
             raise ScopeError(f"--node {pattern}: the nodes are {', '.join(node.name for node in status.nodes)}.")
     named = [node for node in status.nodes if not nodes or any(_fits_node(node.name, text) for text in nodes)]
-    notes = [f"Node {node.name} is left out: it {node.fault or 'is down'}." for node in named if not node.healthy]
-    chat = [(node.name, tag) for node in named if node.healthy for tag in node.tags if "completion" in tag.capabilities]
+    notes = [f"Node {node.name} is left out: it {node.fault or 'is drained'}." for node in named if not node.usable]
+    chat = [(node.name, tag) for node in named if node.usable for tag in node.tags if "completion" in tag.capabilities]
     if not chat:
         raise ScopeError(" ".join(["No node in reach has a chat model to profile.", *notes]))
     names = sorted({tag.name for _, tag in chat})

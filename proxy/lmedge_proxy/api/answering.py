@@ -88,7 +88,7 @@ async def _choices_at_once(exchange: Exchange, request: ChatRequest, count: int,
     if tag is None:
         return 1
     nodes, pinned = exchange.proxy.dispatcher.cluster.nodes.values(), request.preferences.node
-    able = (node for node in nodes if node.healthy and tag in node.tags and pinned in (None, node.name))
+    able = (node for node in nodes if node.usable and tag in node.tags and pinned in (None, node.name))
     slots = sum(node.slots_of(node.tags[tag]) for node in able)
     return await exchange.parts_at_once(min(max(slots, 1), count, _CHOICES_AT_ONCE))
 

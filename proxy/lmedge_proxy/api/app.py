@@ -19,7 +19,7 @@ from lmedge_proxy.api.guards.redaction import public_error
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest
-from lmedge_proxy.api.routes.table import ROUTES, error_body
+from lmedge_proxy.api.routes.table import ROUTES, error_body, no_such_route
 from lmedge_proxy.dispatch.tracing import new_request_id
 from lmedge_proxy.errors import RequestError, internal, shown
 from lmedge_proxy.registry.store import RegistryError
@@ -102,11 +102,7 @@ def _error_response(request: AnyRequest, raised: Exception) -> Response[bytes]:
             405, "unknown_route", f"{shown(request.scope['path'])} takes {allowed}, not {request.method}."
         )
     elif isinstance(raised, HTTPException) and raised.status_code == 404:
-        message = (
-            f"There is no route {request.method} {shown(request.scope['path'])}. "
-            "An OpenAI client's base URL ends in /v1, as in /v1/chat/completions. Anthropic's and Ollama's do not."
-        )
-        error = RequestError(raised.status_code, "unknown_route", message)
+        error = no_such_route(request.method, request.scope["path"])
     elif isinstance(raised, HTTPException) and raised.status_code < 500:
         error = RequestError(raised.status_code, "invalid_request", raised.detail)
     else:

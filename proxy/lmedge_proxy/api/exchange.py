@@ -49,7 +49,7 @@ class Exchange:
             async with (
                 proxy.quotas.admitted(self.caller.name, proxy.settings),
                 self._quota,
-                proxy.drain.guarded(),
+                proxy.shutdown.guarded(),
                 proxy.intake.taken(
                     self.connection.receive, headers, proxy.settings, lambda raw: read(raw, headers)
                 ) as call,

@@ -6,13 +6,14 @@ from importlib.metadata import version
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
 from lmedge_proxy.api.bodies.intake import Intake
-from lmedge_proxy.api.drain import Drain
 from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.api.responses.recent import RecentResponses
+from lmedge_proxy.api.shutdown import Shutdown
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
+from lmedge_proxy.maintenance.parts import Maintenance
 from lmedge_proxy.metrics.requests import Metrics
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_proxy.nodes.dns_nodes import DnsNodes
@@ -32,11 +33,12 @@ class Proxy:
     recorder: Recorder
     metrics: Metrics
     monitor: Monitor
+    maintenance: Maintenance
     simulated: bool = False
     quotas: Quotas = field(default_factory=Quotas)
     peers: Peers = field(default_factory=Peers)
     intake: Intake = field(default_factory=Intake)
-    drain: Drain = field(default_factory=Drain)
+    shutdown: Shutdown = field(default_factory=Shutdown)
     recent_responses: RecentResponses = field(default_factory=RecentResponses)
     dns: DnsNodes = field(default_factory=DnsNodes)
     settings_faults: list[str] = field(default_factory=list)  # why the last reload was refused
@@ -52,7 +54,8 @@ class Proxy:
         faults = (*self.settings_faults, buffer_fault, self.recorder.fault, *self.dispatcher.learner.faults.values())
         cluster = self.dispatcher.cluster
         unmatched = unmatched_overrules(self.settings.routing, cluster.tags, cluster.names.general)
-        return [fault for fault in (*faults, *unmatched, *self.monitor.faults, *self.dns.faults) if fault]
+        others = (*self.monitor.faults, *self.dns.faults, *self.maintenance.faults)
+        return [fault for fault in (*faults, *unmatched, *others) if fault]
 
     @property
     def settings(self) -> Settings:

@@ -1,12 +1,14 @@
 """What LMEdge needs from a kind of model server. docs/architecture.md says how to add one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
+from lmedge_config.schema import Timeouts
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ChatRequest
@@ -32,10 +34,20 @@ class Embedded(NamedTuple):
     timings: Timings
 
 
+class PullStep(Struct, frozen=True, omit_defaults=True):
+    """A line of progress, in the form that Ollama's clients know."""
+
+    status: str
+    digest: str = ""  # of the layer that is being downloaded
+    total: Annotated[int, Meta(ge=0, le=2**50)] = 0  # bytes
+    completed: Annotated[int, Meta(ge=0, le=2**50)] = 0
+
+
 class Backend(ABC):
     """One for each node, made anew after it was down. A method with a watchdog raises NodeFault, the rest NoAnswer."""
 
     kind = ""  # as `nodes.kind` and the status name it
+    can_pull = False
 
     def __init__(self, transport: Transport) -> None:
         self._http, self._node = transport, transport.node
@@ -73,6 +85,10 @@ class Backend(ABC):
 
     async def unload(self, tag: Tag) -> None:
         raise NoAnswer("cannot unload its models")
+
+    async def pull(self, name: str, insecure: bool, timeouts: Timeouts, note: Callable[[PullStep], None]) -> None:
+        """Has the node download a model, and returns once it has. Raises NodeFault."""
+        raise BadRequest(self._node.name, "cannot pull")
 
     def installed(self) -> Sequence[Entry]:
         """For clients of /api/tags. Unless the server has such a listing, this and the next two come from its tags."""

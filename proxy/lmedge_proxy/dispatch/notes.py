@@ -29,7 +29,7 @@ def placement_notes(job: Job, attempt: Attempt, backend_notes: Iterable[str]) ->
         earlier = "The other choices are" if job.tag else "The tool call came"
         yield f"{earlier} from {ticket.tag}, which no node can run for this request now."
     if placement.out_of_reach and tag_key(placement.out_of_reach) != ticket.tag:
-        yield f"{placement.out_of_reach} is the better choice, but its nodes are down or failing."
+        yield f"{placement.out_of_reach} is the better choice, but its nodes are down, drained or failing."
     if placement.below_theta:
         yield "Accuracy was lowered beyond theta, within max_theta, to meet the deadline."
 

@@ -61,7 +61,7 @@ class Prober:
         if decode.samples != watch.samples:
             watch.quiet_since, watch.samples, watch.doublings = now, decode.samples, 0
         waiting, running = self._dispatcher.scheduler.backlog
-        if waiting or not node.healthy or not decode.typical or any(p.node == node.name for p in running):
+        if waiting or not node.usable or not decode.typical or any(p.node == node.name for p in running):
             return None
         slowed = decode.share_of_best < _SLOWED
         wait_s = self._first_wait_s * 2**watch.doublings * (1 if slowed else _SLOW_MULTIPLIER)

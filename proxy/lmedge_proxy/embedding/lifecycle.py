@@ -198,6 +198,6 @@ class PieceLifecycle(Lifecycle):
         reasons = [f"On {each.node.name}: {each.rejected}." for each in found[:_NODES_NAMED]]
         message = " ".join([f"No node can run {name}.", *reasons, *self.job.notes])
         holders = [each.node for each in found if each.node.holds(each.tag.key, ticket.digest)]
-        if not all(node.healthy for node in holders) or not (holders or ticket.node):
+        if not all(node.usable for node in holders) or not (holders or ticket.node):
             raise RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
         raise RequestError(400, "model_too_large" if holders else "other_weights", message, param="model")

@@ -20,6 +20,7 @@ from lmedge_predictors.outcomes import TARGETS, Target
 from lmedge_predictors.predictor import Layers, Predictor
 from lmedge_predictors.trained.store import ModelError, ModelStore, Trained
 from lmedge_proxy.learning.observations import TEACHING, decode, observation_of
+from lmedge_proxy.learning.renames import Renames
 from lmedge_proxy.registry.forgotten import ForgottenLabels
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError, Stored, TraceStore
@@ -52,6 +53,7 @@ class Learner:
         self.faults: dict[Target, str] = {}
         self.forgotten = ForgottenLabels(data_dir)
         self._forgotten_stamp = self.forgotten.stamp()
+        self.renames = Renames(cluster, recorder)
         self._cluster = cluster
         self._recorder = recorder
         self._models = ModelStore(data_dir)
@@ -99,6 +101,7 @@ class Learner:
         while True:
             try:
                 await self._swap_models()
+                await self.renames.look()
                 await self._catch_up()
             except RegistryError as error:
                 logger.debug("%s", error)
@@ -174,9 +177,12 @@ class Learner:
         return await asyncio.to_thread(list, decode(stored, self._cluster.tags)) if stored else []
 
     def _teach_nodes(self, rows: Sequence[Observation]) -> None:
-        for name in {row.node for row in rows}:
-            if node := self._cluster.nodes.get(name or ""):
-                self._cluster.apply(node, Observed([row for row in rows if row.node == name]), time.monotonic())
+        by_node: dict[str, list[Observation]] = {}
+        for row in rows:
+            by_node.setdefault(self.renames.current(row.node or ""), []).append(row)
+        for name, own in by_node.items():
+            if node := self._cluster.nodes.get(name):
+                self._cluster.apply(node, Observed(own), time.monotonic())
 
     async def _swap_models(self) -> None:
         for target, stamp in self._models.stamps().items():

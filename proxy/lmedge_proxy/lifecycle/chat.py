@@ -55,7 +55,7 @@ class ChatLifecycle(Lifecycle):
 
     def silence_limit(self, attempt: Attempt, multiplier: float) -> SilenceLimit:
         timeouts = self.cluster.settings.timeouts
-        others = (node for node in self.cluster.nodes.values() if node is not attempt.node and node.healthy)
+        others = (node for node in self.cluster.nodes.values() if node is not attempt.node and node.usable)
         alone = all(node.tags.keys().isdisjoint(attempt.ticket.predictions.tags) for node in others)
         return SilenceLimit(timeouts, attempt, extra_for_chat(self.job.request, attempt, timeouts), multiplier, alone)
 

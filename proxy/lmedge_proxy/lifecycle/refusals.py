@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmedge_config.model_names import Selection, bare_name
+from lmedge_config.model_names import Selection, bare_name, tag_key
 from lmedge_config.values import nearest
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import RequestError, shown
@@ -30,6 +30,9 @@ _ABILITIES = {
 def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> RequestError:
     nodes = list(cluster.nodes.values())
     down = " ".join([f"Node {node.name} {node.fault}." for node in nodes if node.fault][:_NODES_NAMED])
+    if drained := [node.name for node in nodes if tag_key(name) in node.drained_with]:
+        message = f"No node can run {shown(name)}. It is on {drained[0]}, which is drained for maintenance."
+        return RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
     if not any(node.healthy for node in nodes):
         return RequestError(503, "no_node", f"No node is in reach. {down}", retry_after_s=_RETRY_S)
     has_other_servers = any(node.listing.is_of_other_server for node in nodes)
@@ -69,7 +72,7 @@ def refusal(request: ChatRequest, estimate: CostEstimate) -> RequestError:
         return _too_long(request, estimate, int(rows[estimate.assessment.windows.largest[rows].argmax()]))
     if reason is Rejection.DEADLINE:
         return too_late(estimate)
-    down = np.flatnonzero(reasons == Rejection.NODE_DOWN)
+    down = np.flatnonzero(np.isin(reasons, (Rejection.DRAINED, Rejection.NODE_DOWN)))
     example = scored(estimate, int(down[0] if down.size else rows[0]))
     message = f"No node can run {name}. {example.model} on {example.node}: {example.rejected}."
     if down.size:

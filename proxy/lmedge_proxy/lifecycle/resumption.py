@@ -68,7 +68,7 @@ class Resumption:
         return {
             name
             for name, node in cluster.nodes.items()
-            if node.healthy and name not in self.ruled_out and pinned in (None, name)
+            if node.usable and name not in self.ruled_out and pinned in (None, name)
             if (tag := node.tags.get(self.tag.key)) and node.traits_of(tag).resumes and not tag.is_cloud
             if tag.digest == self.tag.digest or tag.weights == self.tag.weights
         }

@@ -27,6 +27,7 @@ class LiveState(Collector):
         tripped = {name: bool(node.breaker.reason(WHOLE_NODE)) for name, node in nodes}
         for suffix, meaning, by_node in (
             ("up", "Whether the node answers.", {name: node.healthy for name, node in nodes}),
+            ("drained", "Whether an admin has drained the node.", {name: node.drained for name, node in nodes}),
             ("slots", "Generations that the node may run at once.", {name: node.slots for name, node in nodes}),
             ("slots_busy", "Generations running on the node.", Tally(placement.node for placement in running)),
             ("benched", "Whether the node is out of use after a failure.", tripped),

@@ -9,51 +9,10 @@ import sqlite3
 from pathlib import Path
 
 from lmedge_proxy.registry.faults import Unusable, damaged
+from lmedge_proxy.registry.migrations import VERSION, migration_from
 
 _APPLICATION_ID = int.from_bytes(b"LMEd")
 _SMALLEST_BYTES = 512
-
-# Entry n takes a registry from version n to n + 1. A released entry is never edited.
-_MIGRATIONS = (
-    (
-        """CREATE TABLE traces (
-            seq INTEGER PRIMARY KEY AUTOINCREMENT,
-            id TEXT NOT NULL UNIQUE,
-            created REAL NOT NULL,
-            model TEXT,
-            node TEXT,
-            outcome TEXT NOT NULL,
-            source TEXT NOT NULL,
-            correct INTEGER,
-            writer INTEGER NOT NULL,
-            label_seq INTEGER,
-            label_writer INTEGER,
-            body TEXT NOT NULL
-        )""",
-        "CREATE INDEX traces_by_created ON traces (created)",
-        "CREATE INDEX answers_by_candidate ON traces (node, model) WHERE outcome = 'ok'",
-        "CREATE INDEX labelled ON traces (seq) WHERE correct IS NOT NULL",
-        "CREATE INDEX late_labels ON traces (label_seq) WHERE label_seq IS NOT NULL",
-        "CREATE INDEX unlabelled ON traces (seq) WHERE correct IS NULL",
-        "CREATE INDEX served ON traces (seq) WHERE source != 'import'",
-        "CREATE INDEX traces_by_model ON traces (model COLLATE NOCASE)",
-        "CREATE INDEX traces_by_node ON traces (node)",
-        "CREATE INDEX unanswered ON traces (outcome) WHERE outcome != 'ok'",
-    ),
-    (
-        "CREATE TABLE long_prompts (digest BLOB PRIMARY KEY, json TEXT NOT NULL)",
-        "CREATE TABLE long_prompt_uses (trace_id TEXT PRIMARY KEY, digest BLOB NOT NULL) WITHOUT ROWID",
-        "CREATE INDEX uses_by_prompt ON long_prompt_uses (digest)",
-        """CREATE TRIGGER end_use AFTER DELETE ON traces BEGIN
-            DELETE FROM long_prompt_uses WHERE trace_id = old.id;
-        END""",
-        """CREATE TRIGGER delete_unused_prompt AFTER DELETE ON long_prompt_uses
-        WHEN NOT EXISTS (SELECT 1 FROM long_prompt_uses WHERE digest = old.digest) BEGIN
-            DELETE FROM long_prompts WHERE digest = old.digest;
-        END""",
-    ),
-)
-VERSION = len(_MIGRATIONS)
 
 
 class Database:
@@ -112,10 +71,6 @@ def examine(reader: sqlite3.Connection, path: Path, check_pages: bool) -> int:
     if check_pages and reader.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
         raise damaged(path, "it fails SQLite's quick_check")
     return version
-
-
-def migration_from(version: int) -> list[str]:
-    return [statement for migration in _MIGRATIONS[version:] for statement in migration]
 
 
 def _version(db: sqlite3.Connection, path: Path) -> int:

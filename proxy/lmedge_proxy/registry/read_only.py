@@ -9,8 +9,9 @@ import sqlite3
 import sys
 from pathlib import Path
 
-from lmedge_proxy.registry.database import connect, examine, migration_from
+from lmedge_proxy.registry.database import connect, examine
 from lmedge_proxy.registry.faults import RegistryError, primary_code
+from lmedge_proxy.registry.migrations import migration_from
 
 _CANNOT_WRITE = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
 _WITHOUT_LOCKS = "vfs=win32-none" if sys.platform == "win32" else "vfs=unix-none"

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import secrets
+import sqlite3
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,11 +12,13 @@ import msgspec
 from msgspec.structs import replace
 
 from lmedge_config.schema import RegistrySettings
-from lmedge_proxy.registry.database import VERSION, Database
+from lmedge_proxy.registry.database import Database
 from lmedge_proxy.registry.faults import RegistryError, damaged, reporting_faults
+from lmedge_proxy.registry.migrations import VERSION
 from lmedge_proxy.registry.prompts import LONG_PROMPT, LongPrompt, PromptEncoder, store_prompts
 from lmedge_proxy.registry.read_only import ReadOnlyDatabase
 from lmedge_proxy.registry.trace import Trace, trace_id
+from lmedge_proxy.registry.usage import UsageQuery, UsageRow, fold_old_usage, sum_usage
 
 __all__ = ["FILE_NAME", "RUN", "VERSION", "RegistryError", "Row", "Stored", "TraceStore", "new_writer"]
 
@@ -104,7 +107,7 @@ class TraceStore:
         return self.add_rows([Row.of(trace, prompts) for trace in traces])
 
     def add_rows(self, rows: Sequence[Row]) -> int:
-        with self._transaction():
+        with self.transaction():
             if self.writer < 0:
                 self._restore_text(rows)
             store_prompts(self._db, self._prompts_to_store(rows))
@@ -123,7 +126,7 @@ class TraceStore:
 
         The same label again is no news, and only passes to the run that gave it last.
         """
-        with self._transaction():
+        with self.transaction():
             for any_id, correct, run in labels:
                 values = [trace_id(any_id), correct, run, self.writer]
                 is_news = self._db.execute(
@@ -140,7 +143,7 @@ class TraceStore:
 
     def clear_labels(self, ids: Sequence[str], last_seq: int) -> int:
         """Returns how many were cleared. A label that came after `last_seq` stays."""
-        with self._transaction():
+        with self.transaction():
             number = self.last_seq() + 1
             cleared = self._db.executemany(
                 "UPDATE traces SET correct = NULL, body = json_set(body, '$.correct', NULL, '$.label_run', NULL),"
@@ -152,9 +155,10 @@ class TraceStore:
             return cleared
 
     def prune(self, limits: RegistrySettings, now: float) -> None:
-        with self._transaction():
+        with self.transaction():
             for condition, value in self.past_retention(limits, now).items():
                 self._db.execute(f"DELETE FROM traces WHERE {condition}", [value])
+            fold_old_usage(self._db)
 
     def past_retention(self, limits: RegistrySettings, now: float) -> dict[str, float]:
         """SQL conditions, each with its value. A trace that meets any of them goes.
@@ -204,11 +208,21 @@ class TraceStore:
             return self._db.execute(f"SELECT {expressions} FROM traces WHERE {condition}").fetchall()
 
     @contextlib.contextmanager
-    def snapshot(self) -> Iterator[None]:
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        with reporting_faults(self.path), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield self._db
+
+    @contextlib.contextmanager
+    def snapshot(self) -> Iterator[sqlite3.Connection]:
         """Reads inside the block all see the same registry, whatever other processes write meanwhile."""
         with reporting_faults(self.path), self._db:
             self._db.execute("BEGIN")
-            yield
+            yield self._db
+
+    def usage(self, query: UsageQuery) -> list[UsageRow]:
+        with self.snapshot() as db:
+            return sum_usage(db, query)
 
     def get(self, any_id: str) -> dict[str, Any] | None:
         found = [self._decoded(body) for _, body in self._whole("WHERE id = ?", [trace_id(any_id)])]
@@ -266,9 +280,3 @@ class TraceStore:
             return msgspec.json.decode(body, type=dict)
         except msgspec.DecodeError:
             raise damaged(self.path, "a trace in it is not JSON") from None
-
-    @contextlib.contextmanager
-    def _transaction(self) -> Iterator[None]:
-        with reporting_faults(self.path), self._db:
-            self._db.execute("BEGIN IMMEDIATE")
-            yield

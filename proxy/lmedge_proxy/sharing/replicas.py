@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from lmedge_proxy import messages
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.embedding.digests import Digests, Source
+from lmedge_proxy.maintenance.parts import Maintenance
 from lmedge_proxy.registry.recorder import Recorder
 from lmedge_proxy.registry.store import RegistryError
 from lmedge_proxy.registry.trace import Trace
@@ -25,12 +26,21 @@ _PAUSES_S = (0.025, 0.05, 0.125, 0.3)
 
 
 class Replicas(Peers):
-    def __init__(self, link: RedisLink, dispatcher: Dispatcher, recorder: Recorder, digests: Digests) -> None:
+    def __init__(
+        self, link: RedisLink, dispatcher: Dispatcher, recorder: Recorder, digests: Digests, maintenance: Maintenance
+    ) -> None:
         self._link, self._recorder, self._digests = link, recorder, digests
+        self._drains, self._keys, self._warmer = (
+            maintenance.drains.shared,
+            maintenance.keyring.shared,
+            maintenance.warmer,
+        )
         self._cluster, self._discovery, self._learner = dispatcher.cluster, dispatcher.discovery, dispatcher.learner
         self.stream = Stream(link, self._take)
         dispatcher.tell = digests.tell = self.stream.send
         self._discovery.share = lambda node, change, now: self.stream.send(node_state.message_for(node, change, now))
+        self._drains.tell = lambda node, record: self.stream.send(messages.DrainChanged(node, record))
+        self._keys.tell = lambda name, record: self.stream.send(messages.KeyChanged(name, record))
         recorder.on_record = self._traced
         link.watch(self._greet)
         self._greet()
@@ -56,13 +66,21 @@ class Replicas(Peers):
         self.stream.send(messages.Labelled(_without_text(before), correct, run))
         await self.stream.flush()
 
+    async def flush(self) -> None:
+        await self.stream.flush()
+
     def _traced(self, trace: Trace) -> None:
         self.stream.send(messages.Traced(_without_text(trace)), urgent=False)
 
     def _greet(self) -> None:
         if not self._link.fault:
             self.stream.send(messages.Joined())
-            self._digests.announce()
+            self._announce()
+
+    def _announce(self) -> None:
+        """Redis keeps nothing for long, so a replica that joins is told all that should last."""
+        for lasting in (self._digests, self._drains, self._keys):
+            lasting.announce()
 
     async def _take(self, batch: Sequence[Heard]) -> None:
         for heard in batch:
@@ -84,7 +102,14 @@ class Replicas(Peers):
                 await self._take_label(message, heard.sent)
             case messages.Joined():
                 if heard.age_s < node_state.FRESH_S:
-                    self._digests.announce()
+                    self._announce()
+            case messages.DrainChanged():
+                self._drains.adopt(message.node, message.record)
+            case messages.KeyChanged():
+                self._keys.adopt(message.name, message.record)
+            case messages.CrowdedOut():
+                if heard.age_s < node_state.FRESH_S:
+                    self._warmer.adopt(message)
             case messages.Chose():
                 await self._digests.adopt(message.tag, Source(message.node, message.digest))
             case messages.Called():

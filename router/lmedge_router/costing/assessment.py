@@ -31,6 +31,7 @@ class Rejection(IntEnum):
     VISION = auto()
     THINKING = auto()
     INSERT = auto()
+    DRAINED = auto()
     NODE_DOWN = auto()
     MEMORY = auto()
     CONTEXT = auto()
@@ -124,7 +125,9 @@ class Assessment:
                 self.allowed[i] &= candidates.node == candidates.node_index.get(ticket.node, -1)
         for name, needed in demands.needs.items():
             self._keep(~needed | candidates.can[name], Rejection[name.upper()])
-        self._keep(candidates.healthy, Rejection.NODE_DOWN)
+        if np.count_nonzero(candidates.usable) < candidates.usable.size:
+            self._keep(~candidates.drained, Rejection.DRAINED)
+            self._keep(candidates.usable, Rejection.NODE_DOWN)
         if candidates.has_memory_limits:
             self._keep(~(self.load & self._too_large), Rejection.MEMORY)
         self._keep(demands.least_tokens < windows.largest, Rejection.CONTEXT)

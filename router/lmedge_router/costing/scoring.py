@@ -19,7 +19,7 @@ FAILED_HERE = "the node has failed this request"
 # Redaction finds the reason by this word, since it can quote a node's reply to another client.
 BREAKER_OPEN = "benched"
 _RIVALS_KEPT = 7
-_OUT_OF_REACH = (Rejection.NODE_DOWN, Rejection.FAILED_HERE, Rejection.BENCHED)
+_OUT_OF_REACH = (Rejection.DRAINED, Rejection.NODE_DOWN, Rejection.FAILED_HERE, Rejection.BENCHED)
 _BLOCKS = {
     Block.SLOTS: "no slot is free",
     Block.WINDOW: "the model is in use with a smaller window",
@@ -194,8 +194,8 @@ def _in_words(estimate: CostEstimate, row: int, reason: int, memory_bytes: float
             return f"accuracy {accuracy:.3f} is below the floor, which is assumed"
         case Rejection.ACCURACY:
             return f"accuracy {accuracy:.3f} is below the floor of {estimate.floor:.3f}"
-        case Rejection.NODE_DOWN:
-            return f"the node is down: it {node.fault}"
+        case Rejection.DRAINED | Rejection.NODE_DOWN:
+            return node.why_unusable
         case Rejection.MEMORY:
             return f"needs {memory_bytes / 1e9:.1f} GB of memory, and the node has {node.settings.memory_gb:g}"
         case Rejection.CONTEXT:

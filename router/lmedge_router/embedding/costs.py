@@ -83,8 +83,8 @@ def piece_estimates(ticket: Ticket, nodes: Iterable[Node], ahead: Mapping[str, A
 def _unable(ticket: Ticket, node: Node, tag: Tag, window: Window) -> str | None:
     if not node.holds(tag.key, ticket.digest):
         return f"has other weights under this name (digest {tag.digest[:12]})"
-    if not node.healthy:
-        return f"the node is down: it {node.fault}"
+    if not node.usable:
+        return node.why_unusable
     if window.is_fixed and window.tokens < ticket.min_window:
         return f"its window is fixed at {window.tokens} tokens"
     needed_gb = node.memory_bytes(tag, window.tokens) / 1e9

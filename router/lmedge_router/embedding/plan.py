@@ -29,7 +29,7 @@ def plan_embeddings(
 ) -> list[Placement]:
     """The placements to start now: at most one for each node, and none where a piece is running."""
     ahead = {p.node: _ahead(p, nodes[p.node], now) for p in running if p.node in nodes}
-    free = {name for name, node in nodes.items() if node.healthy and name not in ahead}
+    free = {name for name, node in nodes.items() if node.usable and name not in ahead}
     if not (free and waiting):
         return []
     best_tokens_s = functools.cache(lambda key: fastest_tokens_s(nodes.values(), key))

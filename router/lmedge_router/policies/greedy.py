@@ -33,7 +33,7 @@ class Greedy(Policy):
     ) -> list[Placement]:
         occupancy = Occupancy(cluster, now, cluster.running, self.per_request)
         placements: list[Placement] = []
-        if not (has_slot := ~occupancy.full & cluster.candidates.healthy).any():
+        if not (has_slot := ~occupancy.full & cluster.candidates.usable).any():
             return placements
         by_arrival = sorted(tickets, key=lambda ticket: ticket.arrival)
         for batch, i in self.order(in_batches(by_arrival, cluster, occupancy.residency.window, known)):

@@ -27,7 +27,7 @@ class Lookahead(Policy):
         self, tickets: Sequence[Ticket], cluster: ClusterView, now: float, known: Assessment | None = None
     ) -> list[Placement]:
         epoch = _Epoch(cluster, now)
-        if tickets and np.count_nonzero(cluster.candidates.healthy & ~epoch.occupancy.full):
+        if tickets and np.count_nonzero(cluster.candidates.usable & ~epoch.occupancy.full):
             for _ in epoch.run(tickets, to_the_end=False, known=known):
                 pass
         return epoch.placements

@@ -64,8 +64,8 @@ class Candidates:
         self.can = {
             name: np.array([name in tag.capabilities for _, tag in self.pairs], dtype=bool) for name in CAPABILITIES
         }
-        self._flags, self._numbers = np.zeros((5, len(self.pairs)), dtype=bool), np.zeros((11, len(self.pairs)))
-        self.healthy, self.default_known, self.pinned, self.node_tripped, self.tag_tripped = self._flags
+        self._flags, self._numbers = np.zeros((6, len(self.pairs)), dtype=bool), np.zeros((11, len(self.pairs)))
+        self.usable, self.drained, self.node_tripped, self.tag_tripped, self.default_known, self.pinned = self._flags
         self.load_s, self.prefill_tokens_s, self.decode_tokens_s, self.compute_cores = self._numbers[:4]
         self.fixed_bytes, self.bytes_per_token, self.default_bytes, self.resident_bytes = self._numbers[4:8]
         # `fitting_window` is the largest that the model and the node's memory allow.
@@ -106,11 +106,11 @@ class Candidates:
 
     def _refresh_rows(self, node: Node, rows: slice, faster: float) -> None:
         flags, numbers, memory_bytes = [], [], (node.settings.memory_gb or 0) * 1e9
-        healthy, tripped = node.healthy, bool(node.breaker.reason(WHOLE_NODE))
+        of_node = node.usable, node.drained, bool(node.breaker.reason(WHOLE_NODE))
         for _, tag in self.pairs[rows]:
             resident, default = node.resident.get(tag.weights), node.default_window(tag)
             window, pinned = (resident.window, resident.pinned) if resident else (0, False)
-            flags.append((healthy, node.knows_default_window(tag), pinned, tripped, bool(node.breaker.reason(tag.key))))
+            flags.append((*of_node, bool(node.breaker.reason(tag.key)), node.knows_default_window(tag), pinned))
             load_s, prefill_tokens_s, decode_tokens_s = node.speed.rates(tag)
             fixed, per_token, grown, cores = node.footprint.demand(tag)
             fitting: float = tag.context_limit

@@ -90,6 +90,15 @@ class Down(NodeChange):
         return Effects.REQUEUE | Effects.SHARE if was_healthy else Effects.UPDATED
 
 
+class Drained(NodeChange):
+    drained: bool  # False resumes the node
+    tags: frozenset[str] = frozenset()
+
+    def apply_to(self, node: Node, now: float) -> Effects:
+        was_drained, node.drained, node.drained_with = node.drained, self.drained, self.tags
+        return Effects.NONE if was_drained == self.drained else Effects.REQUEUE | Effects.REPLAN | Effects.POLL
+
+
 class Unclear(NodeChange):
     """Something happened that proves nothing about the node, but its listings may have changed."""
 
@@ -116,6 +125,7 @@ class Running(NodeChange):
     is_default: bool = False  # the node has said that this is the window that it gives when none is named
 
     def apply_to(self, node: Node, now: float) -> Effects:
+        node.used_at = now
         if self.is_default:
             node.note_default_window(self.tag, self.window)
         # A fixed window may have become known only now that the model has loaded.
@@ -213,6 +223,7 @@ class Observed(NodeChange):
     rows: Sequence[Observation]  # finished generations; those of weights since replaced teach nothing
 
     def apply_to(self, node: Node, now: float) -> Effects:
+        node.used_at = now
         for row in self.rows:
             if row.tag.digest in ("", node.tags.get(row.tag.key, row.tag).digest):
                 node.speed.observe(row)
@@ -228,7 +239,7 @@ class Embedded(NodeChange):
     load_s: float = 0.0
 
     def apply_to(self, node: Node, now: float) -> Effects:
-        node.widened[self.tag.weights] = self.widened_window
+        node.used_at, node.widened[self.tag.weights] = now, self.widened_window
         if self.time_s is None:
             return Effects.UPDATED
         node.embedding.observe(self.tag, self.tokens, self.time_s, self.load_s)

@@ -86,6 +86,9 @@ class Node:
         self.name = settings.name
         self.slots = self._set_slots = settings.slots or usual_slots  # fewer than are set, if its tags have fewer
         self.fault: str | None = "has not answered yet"
+        self.drained = False  # an admin has taken it out of use
+        self.drained_with: frozenset[str] = frozenset()  # the tags that it had then, which it may not list now
+        self.used_at = -math.inf  # when it was last seen to work for a request
         self.kind, self.version = "", ""
         self.listing = Listing({}, {})
         self.tags: dict[str, Tag] = {}  # those of the listing, under the names that the cluster gives them
@@ -122,6 +125,15 @@ class Node:
     @property
     def healthy(self) -> bool:
         return self.fault is None
+
+    @property
+    def usable(self) -> bool:
+        """Whether it may be given new work."""
+        return self.fault is None and not self.drained
+
+    @property
+    def why_unusable(self) -> str:
+        return "the node is drained for maintenance" if self.drained else f"the node is down: it {self.fault}"
 
     @property
     def bandwidth_bytes_s(self) -> float | None:

@@ -1,10 +1,11 @@
-"""Who is calling. With no keys in the settings, everyone is an admin."""
+"""Who is calling. With no keys, everyone is an admin."""
 
 import hashlib
 import hmac
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from lmedge_config.issued_keys import digest_of
 from lmedge_config.schema import Key, Settings
 from lmedge_predictors.request import Preferences
 from lmedge_proxy.errors import RequestError
@@ -52,7 +53,7 @@ def _offered(headers: Mapping[str, str]) -> list[bytes]:
 
 def _presented(keys: Sequence[Key], headers: Mapping[str, str]) -> Key:
     offered = _offered(headers)
-    known = [(_digest(key.key.encode(errors="surrogatepass")), key) for key in keys]
+    known = [(digest_of(key), key) for key in keys]
     # Digests hide a key's length, and every key is compared, so that the time does not tell which one matched.
     if found := [key for sent in offered for digest, key in known if hmac.compare_digest(sent, digest)]:
         return found[0]

@@ -51,7 +51,7 @@ class Visit:
         if not settings.keys:
             # A reload can change `host` in the settings, but not the socket.
             if not (settings.access.allow_no_keys or _is_own(self._local_address)):
-                message = "With no keys, only loopback is served. Set `keys` or access.allow_no_keys."
+                message = "With no keys, only loopback is served. Add a key, or set access.allow_no_keys."
                 return RequestError(403, "keys_required", message)
             if _is_loopback(settings.host) and not self._knows_host():
                 message = f"The Host {shown(self._host)} is not allowed. Add it to access.hosts, or set `keys`."
@@ -70,7 +70,7 @@ class Visit:
         return headers
 
     def preflight_headers(self) -> dict[str, str]:
-        headers = {"access-control-allow-methods": "GET, POST", "access-control-max-age": "600"}
+        headers = {"access-control-allow-methods": "GET, POST, DELETE", "access-control-max-age": "600"}
         # Any that it asks for: SDKs keep adding their own, and none is passed on.
         if _HEADER_NAMES.fullmatch(wanted := self._headers.get("access-control-request-headers", "")):
             headers["access-control-allow-headers"] = wanted

@@ -67,6 +67,7 @@ class Named(Struct):
     model: Name = ""
     name: Name = ""
     verbose: bool = False
+    insecure: bool = False
     stream: bool = True
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from litestar import MediaType, Response, post, route
+from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp
 
 from lmedge_proxy.api.answering import answer
@@ -13,6 +14,7 @@ from lmedge_proxy.api.ollama.replies import error_body
 from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, read_named
 from lmedge_proxy.api.ollama.showing import show
 from lmedge_proxy.api.ollama.unloading import unload
+from lmedge_proxy.api.pulling import OLLAMAS_LINES, pull_and_report
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
 from lmedge_proxy.errors import RequestError
 
@@ -71,26 +73,24 @@ async def show_model(request: AnyRequest) -> Response[bytes]:
 
 
 @post("/api/pull", status_code=200)
-async def pull(request: AnyRequest) -> Response[bytes]:
+async def pull(request: AnyRequest) -> ASGIApp:
     """Libraries pull a model before their first chat, so a name that already works is reported as pulled."""
     proxy, caller, named = await untraced(request, read_named)
-    if proxy.models_for(caller).select(named.model) is None:
-        raise _not_managed()
-    return Response(b'{"status":"success"}\n', media_type=OLLAMA.stream_type if named.stream else MediaType.JSON)
+    if proxy.models_for(caller).select(named.model) is not None:
+        media_type = OLLAMA.stream_type if named.stream else MediaType.JSON
+        return ASGIResponse(body=b'{"status":"success"}\n', media_type=media_type)
+    caller.require_admin("pull a model")
+    return pull_and_report(proxy, named.model, (), named.insecure, named.stream, OLLAMAS_LINES)
 
 
 @route(_MANAGING, http_method=["POST", "DELETE", "HEAD"])
 async def manage(request: AnyRequest) -> None:
     admit(request)
-    raise _not_managed()
-
-
-def _not_managed() -> RequestError:
     message = (
-        "This is LMEdge, which routes requests and does not pull, push, create, copy or delete models. "
-        "Do that on a node itself, as with `OLLAMA_HOST=NODE ollama pull MODEL`. LMEdge sees the change by itself."
+        "This is LMEdge, which routes requests and does not push, create, copy or delete models. "
+        "Do that on a node itself, as with `OLLAMA_HOST=NODE ollama rm MODEL`. LMEdge sees the change by itself."
     )
-    return RequestError(403, "unsupported_route", message)
+    raise RequestError(403, "unsupported_route", message)
 
 
 ROUTES = (root, version, chat, generate, tags, ps, show_model, pull, manage)

@@ -3,25 +3,27 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import msgspec
 
 from lmedge_config.model_names import tag_key
+from lmedge_config.schema import Timeouts
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ChatRequest
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.backends.entries import ROUTED, Entry
 from lmedge_proxy.backends.faults import NoAnswer, NotAsked
 from lmedge_proxy.backends.grammars.answer_schemas import schema_notes
-from lmedge_proxy.backends.interface import Backend, Embedded
+from lmedge_proxy.backends.interface import Backend, Embedded, PullStep
 from lmedge_proxy.backends.ollama import listing, versions
 from lmedge_proxy.backends.ollama.chat_body import chat_body, path_for
 from lmedge_proxy.backends.ollama.continuing import Continuing
 from lmedge_proxy.backends.ollama.embedding import embed, embed_body
 from lmedge_proxy.backends.ollama.errors import classify
 from lmedge_proxy.backends.ollama.expiries import Expiries
+from lmedge_proxy.backends.ollama.pulling import pull
 from lmedge_proxy.backends.ollama.reader import ChatReader
 from lmedge_proxy.backends.resuming import Begun, Continuation
 from lmedge_proxy.backends.transport import Sink, Transport, decoded
@@ -39,6 +41,7 @@ _Reply = TypeVar("_Reply")
 
 class Ollama(Backend):
     kind = "ollama"
+    can_pull = True
 
     def __init__(self, transport: Transport) -> None:
         super().__init__(transport)
@@ -115,6 +118,9 @@ class Ollama(Backend):
 
     async def unload(self, tag: Tag) -> None:
         await self._ask("/api/generate", dict[str, Any], {"model": tag.name, "keep_alive": 0})
+
+    async def pull(self, name: str, insecure: bool, timeouts: Timeouts, note: Callable[[PullStep], None]) -> None:
+        await pull(self._http, name, insecure, timeouts, note)
 
     async def _entries(self) -> list[Entry]:
         body = await self._http.ask("/api/tags")

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from lmedge_proxy.errors import RequestError
 
 
-class Drain:
+class Shutdown:
     def __init__(self) -> None:
         self.begun = False
         self._under_way: set[asyncio.Timeout] = set()
