@@ -193,3 +193,25 @@ async def test_the_last_key_is_judged_by_the_host_in_force(node, follow):
     assert "listening on 0.0.0.0" in await rig.reload(nodes=nodes, host="127.0.0.1", keys=[])
     assert (await rig.post(headers={"x-api-key": "other"})).status_code == 401
     assert await rig.reload(nodes=nodes, keys=[], access={"allow_no_keys": True}) == ""
+
+
+async def test_a_new_variable_says_why_it_cannot_be_reloaded(follow, node):
+    nodes = named(a=await node(TAG))
+    rig = await follow(nodes=nodes, keys=KEYS)
+    fault = await rig.reload(nodes=nodes, keys=[*KEYS, {"name": "bo", "key": "${BOS_KEY}"}])
+    assert "uses ${BOS_KEY}" in fault
+    assert "cannot see a variable that was set after it started: restart it" in fault
+
+
+async def test_issued_keys_a_drain_and_history_outlast_a_reload_that_renames_the_node(follow, node):
+    ollama = await node(TAG)
+    rig = await follow(nodes=named(a=ollama))
+    rig.http.headers["x-api-key"] = (await rig.http.post("/lmedge/v1/keys", json={"name": "me", "admin": True})).json()[
+        "key"
+    ]
+    await rig.post()
+    await rig.http.post("/lmedge/v1/nodes/a/drain")
+    assert await rig.reload(nodes=named(attic=ollama)) == ""
+    assert [(each["name"], each["drained"]) for each in (await rig.status())["nodes"]] == [("attic", True)]
+    assert (await rig.post(headers={"x-api-key": "wrong"})).status_code == 401
+    await until(lambda: rig.traces(node="attic"))

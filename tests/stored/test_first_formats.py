@@ -22,6 +22,7 @@ from lmedge_proxy.registry.exchange.exporting import stored_traces
 from lmedge_proxy.registry.exchange.importing import import_rows
 from lmedge_proxy.registry.exchange.reading import TraceFile
 from lmedge_proxy.registry.store import TraceStore
+from lmedge_proxy.registry.usage import UsageQuery
 from tests.dialects.embedding import OTHER_WEIGHTS, post
 from tests.rig import running_rig
 
@@ -94,3 +95,12 @@ async def test_embedding_digests_of_a_newer_format_are_logged_and_written_anew(f
         assert (await post(rig)).status_code == 200
     assert "it has format 2, from a newer LMEdge" in caplog.text
     assert json.loads(path.read_bytes())["format"] == 1
+
+
+def test_the_usage_of_its_traces_is_counted(folder):
+    with contextlib.closing(TraceStore(folder / "data")) as store:
+        traces, rows = store.recent(10_000), store.usage(UsageQuery("model"))
+    asked = [each for each in traces if each["source"] not in ("import", "load") and each["dialect"] != "probe"]
+    assert sum(row["requests"] for row in rows) == len({each["id"].partition("-")[0] for each in asked}) > 0
+    tokens = sum(each["observations"]["response_tokens"] or 0 for each in asked)
+    assert sum(row["response_tokens"] for row in rows) == tokens > 0

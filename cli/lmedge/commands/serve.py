@@ -144,9 +144,7 @@ def announce(server: Serving) -> None:
     if settings.workers > 1:
         say(f"Workers:  {settings.workers}")
     say(f"Traces:   {settings.data_dir}{', with prompts and answers' if settings.registry.store_text else ''}")
-    say(
-        f"API key:  {'needed (see `lmedge keys`)' if settings.keys else 'none needed (any text will do)'}"
-    )
+    say(f"API key:  {'needed (see `lmedge keys`)' if settings.keys else 'none needed (any text will do)'}")
     say(f"Page:     {server.url}/ui/")
     say("Model:    auto")
     say(f"Base URL: {server.url}/v1", "bold")

@@ -83,7 +83,7 @@ class Warmer:
             return
         await discovery.refreshed([node])
         # What a node holds says nothing of this load once a user's request has come after it.
-        if self._is_busy(node) or node.resident.keys() - resident_before - {tag.weights}:
+        if self._is_needed(node, tag) or node.resident.keys() - resident_before - {tag.weights}:
             return
         if given_up := warm.note_loaded(tag, resident_before, time.monotonic()):
             self._dispatcher.tell(CrowdedOut(node.name, given_up.key))

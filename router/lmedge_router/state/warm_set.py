@@ -33,7 +33,8 @@ class WarmSet:
     _left_out: dict[str, _LeftOut] = field(default_factory=dict)
     _retry_s: dict[str, float] = field(default_factory=dict)
     _renewed_at: dict[str, float] = field(default_factory=dict)  # by weights
-    _yield_s: float = _FIRST_YIELD_S
+    _is_crowded: bool = False  # our latest load pushed out another of the kept tags
+    _yield_s: float = 0.0
     _evicted_at: float = -math.inf  # when a load of ours last pushed out a user's model
 
     def plan(self) -> tuple[list[Tag], list[str]]:
@@ -73,21 +74,24 @@ class WarmSet:
 
     def note_loaded(self, tag: Tag, resident_before: frozenset[str], now: float) -> Tag | None:
         """Returns a tag to give up, if this load has shown that the kept ones do not fit together."""
-        self._retry_s.pop(tag.key, None)
-        self._renewed_at[tag.weights] = now
         if tag.weights not in self.node.resident:
             self.note_failed(tag, "it unloaded the tag again at once", now)
+            return None
+        self._retry_s.pop(tag.key, None)
+        self._renewed_at[tag.weights] = now
         evicted = resident_before - self.node.resident.keys()
         together = [each for each in self.plan()[0] if each.weights in resident_before or each.key == tag.key]
-        if any(each.weights in evicted for each in together):
+        # One eviction proves nothing, since a tag may have expired or crashed just then.
+        was_crowded, self._is_crowded = self._is_crowded, any(each.weights in evicted for each in together)
+        if was_crowded and self._is_crowded:
             self.note_crowded_out(together[-1].key, now)
             return together[-1]
-        if evicted:
+        if evicted and not self._is_crowded:
             self._evicted_at, self._yield_s = now, min(_YIELD_GROWTH * self._yield_s, _LONGEST_YIELD_S)
         return None
 
     def note_crowded_out(self, key: str, now: float) -> None:
-        self._left_out[key] = _LeftOut(_CROWDED, now + _LONGEST_RETRY_S)
+        self._left_out[key], self._is_crowded = _LeftOut(_CROWDED, now + _LONGEST_RETRY_S), False
 
     def note_failed(self, tag: Tag, reason: str, now: float) -> None:
         retry_s = self._retry_s[tag.key] = min(2 * self._retry_s.get(tag.key, 0) or _FIRST_RETRY_S, _LONGEST_RETRY_S)
