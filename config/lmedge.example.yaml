@@ -6,6 +6,7 @@ nodes:
   - url: desktop.local
     name: desktop
     slots: 2                        # generations at once: match OLLAMA_NUM_PARALLEL on that node
+    # keep_loaded: ["qwen3:8b"]     # load it again whenever the node is idle
   - url: pi.local
     name: pi
     memory_gb: 8                    # a tag that needs more is never sent here
@@ -42,7 +43,7 @@ limits:
 cache:
   enabled: false                    # true answers a repeated request at temperature 0 from memory
 
-# To serve other machines, listen on every address and require a key.
+# To serve other machines, listen on every address and require a key: from here, or from `lmedge keys add`.
 # host: 0.0.0.0
 # keys:
 #   - {name: webui, key: "${WEBUI_KEY}", requests_per_minute: 120}

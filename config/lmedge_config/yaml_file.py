@@ -156,9 +156,9 @@ class _Walk:
         fields = {field.encode_name: field for field in msgspec.structs.fields(struct)}
         prefix = f"{key}." if key else ""
         given = {}
-        for name, (name_node, item) in self._entries(node, key).items():
+        for name, (name_node, item) in (entries := self._entries(node, key)).items():
             if name not in fields:
-                raise self._mistake(name_node, self._unknown(name_node, item, key, fields))
+                raise self._mistake(name_node, self._unknown(name, entries, key, fields))
             if not _is_null(item):
                 field = fields[name]
                 given[field.name] = self.read(item, field.type, prefix + name, getattr(base, field.name, None))
@@ -169,11 +169,12 @@ class _Walk:
                 raise self._mistake(node, f"{prefix}{name} is missing")
         return struct(**given)
 
-    def _unknown(self, name_node: yaml.Node, item: yaml.Node, key: str, valid: Mapping[str, object]) -> str:
+    def _unknown(self, name: str, entries: _Entries, key: str, valid: Mapping[str, object]) -> str:
         """Beside secrets, a name is quoted only if it looks like a field's, since a slip can put a secret there."""
-        name, path = name_node.value, f"{key}.{name_node.value}".lstrip(".")
+        (name_node, item), path = entries[name], f"{key}.{name}".lstrip(".")
+        stands_as_a_field = not (_is_null(item) or entries.keys().isdisjoint(valid))
         is_like_a_field = _FIELD.fullmatch(name) and (
-            not _is_null(item) or difflib.get_close_matches(name, valid, cutoff=0.75)
+            stands_as_a_field or difflib.get_close_matches(name, valid, cutoff=0.75)
         )
         if is_like_a_field or not _HOLDS_SECRETS.match(key):
             return f"unknown key {path}. {_suggestion(name, valid, self._root)}"

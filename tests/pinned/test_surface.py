@@ -8,14 +8,17 @@ from msgspec import inspect
 from prometheus_client.parser import text_string_to_metric_families
 
 from lmedge.main import app
+from lmedge_config.issued_keys import KeyShown
 from lmedge_config.schema import Settings
 from lmedge_lab.standin import Fault
 from lmedge_proxy.api.routes.table import ROUTES
 from lmedge_proxy.dispatch.dry_run import Explanation
 from lmedge_proxy.events import Report
+from lmedge_proxy.maintenance.pull_progress import PullProgress
 from lmedge_proxy.model_ratings import ModelRatings
 from lmedge_proxy.queue import Queue
 from lmedge_proxy.registry.trace import Trace
+from lmedge_proxy.registry.usage import Usage
 from lmedge_proxy.status import Status
 from lmedge_router.costing.assessment import Rejection
 from lmedge_router.deferrals import REASONS
@@ -62,6 +65,9 @@ def test_settings_and_the_fields_of_replies():
         "explain": Explanation,
         "queue": Queue,
         "models": ModelRatings,
+        "usage": Usage,
+        "key": KeyShown,
+        "pull": PullProgress,
         "lmedge": Report,
     }
     found = sorted({line for name, shape in shapes.items() for line in fields(inspect.type_info(shape), name)})
@@ -85,7 +91,7 @@ async def test_metrics_and_their_labels(rig):
 
 def test_the_reasons_that_are_labels_and_keys_of_ruled_out():
     assert " ".join(reason.name.lower() for reason in Rejection) == (
-        "none not_asked tools vision thinking insert node_down memory context failed_to_load failed_here round_trip "
+        "none not_asked tools vision thinking insert drained node_down memory context failed_to_load failed_here round_trip "
         "benched memory_in_use avoided not_preferred accuracy tiny unloaded deadline"
     )
     assert REASONS == ("slots", "window", "memory", "compute", "bandwidth", "better_candidate", "epoch")

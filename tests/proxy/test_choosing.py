@@ -81,7 +81,9 @@ async def test_the_notes_name_a_better_tag_whose_nodes_are_down(node, proxy, red
     await large.stop()
     # The first request finds the node gone, and the second knows that it is.
     for _ in range(2):
-        assert await notes(HARD, "auto:best") == [f"{LARGE} is the better choice, but its nodes are down or failing."]
+        assert await notes(HARD, "auto:best") == [
+            f"{LARGE} is the better choice, but its nodes are down, drained or failing."
+        ]
     assert await notes("Thanks!", "auto") == await notes(HARD, TINY.name) == []
 
 

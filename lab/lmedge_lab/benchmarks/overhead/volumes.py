@@ -65,6 +65,7 @@ async def many_traces(sizes: Sizes) -> Results:
                 "by a model with none": "traces?model=absent",
                 "by a node with none": "traces?node=absent",
                 "by an outcome with none": "traces?outcome=error",
+                "usage by model": "usage?by=model",
                 **{f"the page's {route}": route for route in ("recent", "status", "queue")},
             }
             for name, route in routes.items():
