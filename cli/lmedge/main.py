@@ -31,6 +31,7 @@ from lmedge.options.forget import forget
 from lmedge.options.keys import keys_app
 from lmedge.options.maintenance import drain, pull, resume, usage
 from lmedge.options.profile import profile
+from lmedge.options.report import report
 from lmedge.options.simulate import simulate
 from lmedge.options.traces import traces_app
 from lmedge.server.runtime import economize
@@ -220,6 +221,7 @@ for command in (drain, resume, pull, usage):
 app.add_typer(keys_app, name="keys")
 app.command()(forget)
 app.command()(profile)
+app.command()(report)
 app.command()(simulate)
 app.add_typer(traces_app, name="traces")
 

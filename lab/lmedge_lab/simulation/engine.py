@@ -62,14 +62,18 @@ class Engine:
         self.warm_up(rest_s)
         for host in self._hosts.values():
             host.begin()
-        for index, conversation in enumerate(self._workload.conversations):
-            self._unended += len(conversation.turns)
-            self.clock.after(conversation.start_s, partial(self._ask, index, 0, ()))
+        self._begin()
         self._drain()
         busy_s = {name: host.busy_s for name, host in self._hosts.items()}
         loads = {name: host.ollama.loads for name, host in self._hosts.items()}
         span_s = self.clock.now - self._origin
         return Run(self._scenario, self._records, span_s, busy_s, loads)
+
+    def _begin(self) -> None:
+        """Sets the first arrivals, and counts every request that is sure to come."""
+        for index, conversation in enumerate(self._workload.conversations):
+            self._unended += len(conversation.turns)
+            self.clock.after(conversation.start_s, partial(self._ask, index, 0, ()))
 
     def _drain(self) -> None:
         self.clock.run_while(lambda: self._unended)
@@ -103,7 +107,7 @@ class Engine:
         # The seed is in the id because the policy `random` draws its lots from that.
         self._open[id := f"{self._workload.seed}-{self._admitted}"] = record
         record.queued_at = self._active_at = self.clock.now
-        self.router.admit(id, record.request, record.owner, self.clock.now)
+        self.router.admit(id, record.request, record.owner, self.clock.now, record.features, record.avoid)
         self._wake()
 
     def _wake(self) -> None:

@@ -18,7 +18,7 @@ from lmedge_router.state.node import Loaded
 class Host:
     def __init__(self, machine: Machine, link: Link, router: Router, clock: Clock, wake: Callable[[], None]) -> None:
         self.tags = {tag.name: tag for tag in machine.tags}
-        self.ollama = Ollama(machine.device, clock, self._poll_soon)
+        self.ollama = Ollama(machine.device, clock, self._poll_soon, machine.keep_alive_s)
         self.origin = self.busy_s = 0.0
         self._machine, self._link, self._router, self._clock, self.wake = machine, link, router, clock, wake
         self._connections: dict[str, Callable[[], None]] = {}
@@ -31,11 +31,15 @@ class Host:
     def begin(self) -> None:
         """The warm-up is over: counting starts, and so does the timetable."""
         self.origin, self.busy_s, self.ollama.loads = self._clock.now, 0.0, 0
+        if self._machine.keep_loaded or self._machine.loaded_at_start:
+            self.ollama.start_with(self._machine.keep_loaded, self._machine.loaded_at_start)
+            self.poll()
         for period in self._machine.off:
             self._clock.after(period.from_s, partial(self._switch_off, period))
 
     def transfer_s(self, text: str) -> float:
-        return self._link.transfer_s(len(text.encode()), self._clock.now - self.origin)
+        """One way, so with half of the overhead."""
+        return self._machine.overhead_s / 2 + self._link.transfer_s(len(text.encode()), self._clock.now - self.origin)
 
     def take(self, id: str, on_lost: Callable[[], None]) -> None:
         assert not self._off_periods, f"{self._machine.name} was given a request while it was off"
@@ -84,4 +88,6 @@ class Host:
 
     def _switch_on(self) -> None:
         self._off_periods -= 1
+        if not self._off_periods:
+            self.ollama.restore_kept()
         self._poll_soon()

@@ -1,7 +1,8 @@
 """One Ollama server in simulated time. It keeps the stand-in's rules, which standin/runners.py lists."""
 
+import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
@@ -9,7 +10,7 @@ from typing import Protocol
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.devices import Device
 from lmedge_lab.prompt_text import CHARS_PER_TOKEN, Prompt, PromptCache
-from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, slots_for
+from lmedge_lab.residency import DEFAULT_KEEP_ALIVE_S, in_the_way, slots_for, window_for
 from lmedge_lab.simulation.clock import Clock, Timer
 from lmedge_predictors.observation import Timings
 
@@ -21,12 +22,21 @@ class Client(Protocol):
     def overflowed(self) -> None: ...
 
 
+class _Keeper:
+    """The client of a load that `keep_loaded` asks for. It wants no answer."""
+
+    def reached(self, tokens: int) -> None: ...
+    def done(self, timings: Timings) -> None: ...
+    def out_of_memory(self) -> None: ...
+    def overflowed(self) -> None: ...
+
+
 class Runner:
-    def __init__(self, tag: SimulatedTag, window: int, slots: int) -> None:
+    def __init__(self, tag: SimulatedTag, window: int, slots: int, keep_alive_s: float) -> None:
         self.tag = tag
         self.window, self.slots = window, slots
         self.memory_bytes = tag.memory_bytes(window, slots)
-        self.keep_alive_s = DEFAULT_KEEP_ALIVE_S
+        self.keep_alive_s = keep_alive_s
         self.cache = PromptCache(slots)
         self.users = 0
         self.slot_line: deque[Generation] = deque()
@@ -58,7 +68,13 @@ class Generation:
 
 
 class Ollama:
-    def __init__(self, device: Device, clock: Clock, on_residents_changed: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        device: Device,
+        clock: Clock,
+        on_residents_changed: Callable[[], None],
+        keep_alive_s: Mapping[str, float] | None = None,
+    ) -> None:
         self.device = device
         self.runners: dict[str, Runner] = {}
         self.loads = 0
@@ -66,6 +82,23 @@ class Ollama:
         self._on_residents_changed = on_residents_changed
         self._load_line: deque[Generation] = deque()
         self._streams: list[Generation] = []
+        self._keep_alive_s = keep_alive_s or {}
+        self._kept: Sequence[SimulatedTag] = ()
+
+    def start_with(self, kept: Sequence[SimulatedTag], loaded: Sequence[SimulatedTag] = ()) -> None:
+        """Those of these tags that fit are in memory at once. The kept ones never expire."""
+        self._kept = kept
+        for tag in (*kept, *loaded):
+            if runner := self._if_room(tag):
+                self.runners[tag.weights_name] = runner
+                self._rest(runner)
+
+    def restore_kept(self) -> None:
+        """A kept tag that was evicted is loaded again once the node is idle, and only if that evicts nothing."""
+        if not self._kept or self._load_line or any(runner.users for runner in self.runners.values()):
+            return
+        if runner := next(filter(None, map(self._if_room, self._kept)), None):
+            self.submit(Generation(_Keeper(), runner.tag, runner.window, Prompt("", 0), "", 0, []))
 
     def submit(self, generation: Generation) -> None:
         generation.arrived_at = self._clock.now
@@ -90,8 +123,7 @@ class Ollama:
                 runner.slot_line.remove(generation)
             elif runner.slot_line:
                 self._prefill(runner.slot_line.popleft(), runner)
-            if not runner.users:
-                runner.expiry = self._clock.after(runner.keep_alive_s, partial(self._unload, runner))
+            self._rest(runner)
         self._advance_loads()
 
     def switch_off(self) -> None:
@@ -108,6 +140,24 @@ class Ollama:
         runner = self.runners.get(generation.tag.weights_name)
         return runner if runner and runner.window == generation.window else None
 
+    def _runner(self, tag: SimulatedTag, window: int) -> Runner:
+        is_kept = any(kept.weights_name == tag.weights_name for kept in self._kept)
+        keep_alive_s = math.inf if is_kept else self._keep_alive_s.get(tag.name, DEFAULT_KEEP_ALIVE_S)
+        return Runner(tag, window, slots_for(self.device, tag), keep_alive_s)
+
+    def _if_room(self, tag: SimulatedTag) -> Runner | None:
+        runner = self._runner(tag, window_for(self.device, tag, 0))
+        fits = runner.memory_bytes <= self.device.memory_bytes
+        return runner if fits and not in_the_way(self.device, self.runners.values(), runner) else None
+
+    def _rest(self, runner: Runner) -> None:
+        if not runner.users and runner.keep_alive_s < math.inf:
+            runner.expiry = self._clock.after(runner.keep_alive_s, partial(self._expire, runner))
+
+    def _expire(self, runner: Runner) -> None:
+        self._unload(runner)
+        self.restore_kept()
+
     def _unload(self, runner: Runner) -> None:
         runner.expiry.cancel()
         del self.runners[runner.tag.weights_name]
@@ -118,7 +168,7 @@ class Ollama:
             if runner := self._suitable(first):
                 self._join(self._load_line.popleft(), runner)
                 continue
-            newcomer = Runner(first.tag, first.window, slots_for(self.device, first.tag))
+            newcomer = self._runner(first.tag, first.window)
             while victim := in_the_way(self.device, self.runners.values(), newcomer):
                 if victim.users:
                     return
@@ -128,6 +178,7 @@ class Ollama:
             else:
                 load_s = self.device.load_s(first.tag.file_bytes)
                 first.timer = self._clock.after(load_s, partial(self._loaded, newcomer))
+        self.restore_kept()
 
     def _loaded(self, runner: Runner) -> None:
         self.runners[runner.tag.weights_name] = runner
@@ -137,6 +188,8 @@ class Ollama:
         self._advance_loads()
 
     def _join(self, generation: Generation, runner: Runner) -> None:
+        if isinstance(generation.client, _Keeper):
+            return
         generation.runner, generation.load_s = runner, self._clock.now - generation.arrived_at
         runner.expiry.cancel()
         runner.users += 1

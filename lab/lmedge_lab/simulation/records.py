@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lmedge_lab.simulation.outcomes import Question
 from lmedge_lab.simulation.scenario import Scenario
+from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.observation import Timings
 from lmedge_predictors.request import ChatRequest
 
@@ -21,6 +22,8 @@ class Record:
     conversation: int = 0
     turn: int = 0
     background: bool = False
+    features: Features | None = None  # given where the request's text is only filler
+    avoid: frozenset[str] = frozenset()  # nodes that it uses only if it has no other
     attempts: int = 0
     preemptions: int = 0
     wait_s: float = 0.0  # in the epoch buffer, over all attempts

@@ -5,9 +5,10 @@ It is told only what the proxy would see, and only when it would see it. Unlike 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from lmedge_config.schema import NodeSettings, Routing, Settings
+from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.observation import Observation, Timings
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest
@@ -42,9 +43,18 @@ class Router:
         self._running: dict[str, Attempt] = {}
         self._on_end = on_end
 
-    def admit(self, id: str, request: ChatRequest, owner: str, now: float) -> None:
-        job = Job(id, "", now, request, Client(owner), streamed=True)
+    def admit(
+        self,
+        id: str,
+        request: ChatRequest,
+        owner: str,
+        now: float,
+        features: Features | None = None,
+        avoid: Iterable[str] = (),
+    ) -> None:
+        job = Job(id, "", now, request, Client(owner), streamed=True, known_features=features)
         self._lives[id] = ChatLifecycle(job, self._admission, self._crashes, self.apply)
+        self._lives[id].failed_on.update(avoid)
         self._queue(id, now)
 
     def apply(self, node: Node, change: NodeChange, now: float) -> None:

@@ -18,6 +18,10 @@ class Machine:
     tags: tuple[SimulatedTag, ...]
     lte: bool = False
     off: tuple[OffPeriod, ...] = ()
+    overhead_s: float = 0.0  # what each request takes besides the node's work and the time for its bytes
+    keep_alive_s: dict[str, float] = field(default_factory=dict)  # by tag, where it is not Ollama's default
+    loaded_at_start: tuple[SimulatedTag, ...] = ()
+    keep_loaded: tuple[SimulatedTag, ...] = ()
 
     @property
     def name(self) -> str:

@@ -1,0 +1,1 @@
+"""Replays a registry's own traffic in the simulator, to see whether LMEdge helped and what would help more."""

@@ -1,0 +1,37 @@
+"""What a report is asked for, and all that it needs of the settings. It holds no URL, header or key."""
+
+from msgspec import Struct, field
+
+from lmedge_config.schema import Count, Positive, Routing, Settings
+
+
+class NodeFacts(Struct, frozen=True):
+    name: str
+    slots: Count | None = None
+    memory_gb: Positive | None = None
+    watts: Positive | None = None
+    keep_loaded: tuple[str, ...] = ()
+    dns: bool = False  # it stands for every node whose name starts with its own and a slash
+
+    def describes(self, node: str) -> bool:
+        return node.startswith(f"{self.name}/") if self.dns else node == self.name
+
+
+class Brief(Struct, frozen=True):
+    data_dir: str
+    since: float | None = None  # Unix seconds, inclusive
+    until: float | None = None  # Unix seconds, exclusive
+    nodes: tuple[NodeFacts, ...] = ()
+    slots: Count = 1  # of a node that gives none
+    routing: Routing = field(default_factory=Routing)
+
+    def facts_of(self, node: str) -> NodeFacts | None:
+        return next((facts for facts in self.nodes if facts.describes(node)), None)
+
+
+def brief_of(settings: Settings, since: float | None = None, until: float | None = None) -> Brief:
+    nodes = tuple(
+        NodeFacts(node.name, node.slots, node.memory_gb, node.watts, getattr(node, "keep_loaded", ()), node.dns)
+        for node in settings.nodes
+    )
+    return Brief(settings.data_dir, since, until, nodes, settings.slots, settings.routing)
