@@ -134,3 +134,12 @@ def test_a_client_that_leaves_frees_the_node(leaves_at, done_at):
 def test_a_link_waits_out_an_outage_and_wraps_round():
     assert Link((8,)).transfer_s(500_000, 0) == 0.5
     assert Link((8, 0, 16), offset_s=0.5).transfer_s(3_000_000, 0) == pytest.approx(0.5 + 1 + 1 + 0.5)
+
+
+def test_a_kept_tag_never_expires_and_comes_back_only_when_there_is_room():
+    bench = Bench(max_resident=1)
+    bench.ollama.start_with([A])
+    warm, evicting, soon, later = bench.ask(1_000), bench.ask(2_000, B), bench.ask(2_100, B), bench.ask(3_000)
+    bench.run()
+    assert [each.timings.load_s for each in (warm, evicting, soon, later)] == pytest.approx([0, 2, 0, 0])
+    assert (list(bench.ollama.runners), bench.ollama.loads) == (["a"], 2)

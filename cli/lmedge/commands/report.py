@@ -7,22 +7,21 @@ from rich.console import Console
 
 from lmedge.failure import CommandError
 from lmedge.terminal import print_json, say
-from lmedge_config.schema import Settings
 from lmedge_lab.replay import wording
-from lmedge_lab.replay.brief import brief_of
+from lmedge_lab.replay.brief import Brief
 from lmedge_lab.replay.findings import Findings
 from lmedge_lab.replay.study import study
 from lmedge_lab.reports.traffic import traffic_report
 from lmedge_proxy.registry.store import RegistryError
 
 
-def run_report(settings: Settings, since: float | None, until: float | None, output: Path, as_json: bool) -> bool:
+def run_report(brief: Brief, output: Path, as_json: bool) -> bool:
     """Returns whether there were traces enough. Otherwise no page is written."""
     if output.is_dir() or not os.access(output if output.exists() else output.parent, os.W_OK):
         raise CommandError(f"The report cannot be written to {output}: name a file in a folder that can be written.")
     try:
         with Console(stderr=True).status("Replaying the traffic"):
-            found = study(brief_of(settings, since, until))
+            found = study(brief)
     except RegistryError as error:
         raise CommandError(str(error)) from None
     has_enough = found.verdict != "too_few"
@@ -37,9 +36,10 @@ def run_report(settings: Settings, since: float | None, until: float | None, out
         _print(found)
         say(f"\nThe report: {output}")
     else:
-        wider = "" if since is None and until is None else " or choose a longer period,"
+        is_narrowed = brief.since is not None or brief.until is not None
+        step = "Raise --requests" if found.latest_only else "Widen the period" if is_narrowed else "Serve more requests"
         say(found.answer)
-        say(f"The traces were sought in {settings.data_dir}. Serve more requests,{wider} or give --data-dir.")
+        say(f"The traces were sought in {brief.data_dir}. {step}, or give another --data-dir.")
     return has_enough
 
 

@@ -9,6 +9,7 @@ import typer
 from lmedge.options.common import AsJson, Config, DataDir, load
 from lmedge_config.moments import moment
 from lmedge_config.schema import SettingsError
+from lmedge_lab.replay.brief import FEWEST_REQUESTS, MOST_REQUESTS, USUAL_REQUESTS, brief_of
 
 _FORMS = "an age such as 24h or 7d, an ISO date or date-time, or Unix seconds"
 
@@ -19,6 +20,9 @@ def report(
     ] = Path("report.html"),
     since: Annotated[str | None, typer.Option(metavar="WHEN", help=f"Only requests from then on: {_FORMS}.")] = None,
     until: Annotated[str | None, typer.Option(metavar="WHEN", help="Only requests before then.")] = None,
+    requests: Annotated[
+        int, typer.Option(min=FEWEST_REQUESTS, max=MOST_REQUESTS, help="Use at most this many, the latest.")
+    ] = USUAL_REQUESTS,
     data_dir: DataDir = None,
     config: Config = None,
     as_json: AsJson = False,
@@ -31,7 +35,7 @@ def report(
     settings = load(config, data_dir=data_dir)
     from lmedge.commands.report import run_report
 
-    if not run_report(settings, since_at, until_at, output, as_json):
+    if not run_report(brief_of(settings, since_at, until_at, requests), output, as_json):
         raise typer.Exit(1)
 
 

@@ -123,7 +123,8 @@ def _tried(baseline: Baseline, change: _Change) -> Advice | None:
     machines = [
         each for node in baseline.nodes for each in (_changed(change) if node is change.node else [node.machine])
     ]
-    answers = baseline.replay_on(machines)
+    is_unused = change.kind == "drain" and all(each.node != change.node.name for each in baseline.answers.values())
+    answers = baseline.answers if is_unused else baseline.replay_on(machines)
     if not baseline.answers.keys() <= answers.keys():
         return None
     before_s, after_s = baseline.means_s(answers)

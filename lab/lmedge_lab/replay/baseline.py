@@ -13,7 +13,7 @@ from lmedge_lab.replay.requests import Request
 from lmedge_lab.simulation.scenario import Machine
 
 _OTHER_SEEDS = (1, 2)
-_GOOD_ERROR, _FAIR_ERROR = 0.15, 0.35
+_GOOD_DISTANCE, _FAIR_DISTANCE = 0.15, 0.35
 _LEAST_MARGIN = 0.05
 # Nobody notices a difference of less than this.
 NOTICED_S = 0.02
@@ -54,15 +54,17 @@ def baseline_of(requests: Sequence[Request], nodes: Sequence[MeasuredNode], rout
     machines = [node.machine for node in nodes]
     if not (machines and (answers := replay(requests, machines, routing, _accepted))):
         return None
-    times, real = times_of(answers), Times.of([requests[number].ran.observations.total_s for number in answers])
+    times, real_s = times_of(answers), sorted(requests[number].ran.observations.total_s for number in answers)
+    scale_s = max(fmean(real_s), NOTICED_S)
     others = [replay(requests, machines, routing, _accepted, seed) for seed in _OTHER_SEEDS]
     means_s = [times.mean_s, *(mean_s(other, other) for other in others if other)]
-    error = (times.mean_s - real.mean_s) / max(real.mean_s, NOTICED_S)
+    error = (times.mean_s - fmean(real_s)) / scale_s
     noise = (max(means_s) - min(means_s)) / max(times.mean_s, NOTICED_S)
-    # A mean can be right by luck, so the median has a say too.
-    worst = max(abs(error), abs(times.median_s - real.median_s) / max(real.mean_s, real.median_s, NOTICED_S))
-    quality: Literal["good", "fair", "poor"] = "good" if worst <= _GOOD_ERROR else "fair"
-    if worst > _FAIR_ERROR or len(answers) < (1 - _MOST_LOST) * sum(request.ran.is_timed for request in requests):
+    # A mean can be right by luck, so the match is judged by the Wasserstein distance between the two sets of times.
+    replayed_s = sorted(record.response_s for record in answers.values())
+    distance = fmean(abs(one - other) for one, other in zip(replayed_s, real_s, strict=True)) / scale_s
+    quality: Literal["good", "fair", "poor"] = "good" if distance <= _GOOD_DISTANCE else "fair"
+    if distance > _FAIR_DISTANCE or len(answers) < (1 - _MOST_LOST) * sum(request.ran.is_timed for request in requests):
         quality = "poor"
     same_node = fmean(record.node == requests[number].ran.node for number, record in answers.items())
     margin = max(abs(error) + noise, _LEAST_MARGIN)

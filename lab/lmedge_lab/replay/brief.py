@@ -1,8 +1,14 @@
 """What a report is asked for, and all that it needs of the settings. It holds no URL, header or key."""
 
-from msgspec import Struct, field
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
 
 from lmedge_config.schema import Count, Positive, Routing, Settings
+
+FEWEST_REQUESTS = 30
+# A replay takes about 2 ms a request, and a report makes up to thirteen.
+USUAL_REQUESTS, MOST_REQUESTS = 500, 20_000
 
 
 class NodeFacts(Struct, frozen=True):
@@ -24,14 +30,17 @@ class Brief(Struct, frozen=True):
     nodes: tuple[NodeFacts, ...] = ()
     slots: Count = 1  # of a node that gives none
     routing: Routing = field(default_factory=Routing)
+    requests: Annotated[int, Meta(ge=FEWEST_REQUESTS, le=MOST_REQUESTS)] = USUAL_REQUESTS  # the latest so many are used
 
     def facts_of(self, node: str) -> NodeFacts | None:
         return next((facts for facts in self.nodes if facts.describes(node)), None)
 
 
-def brief_of(settings: Settings, since: float | None = None, until: float | None = None) -> Brief:
+def brief_of(
+    settings: Settings, since: float | None = None, until: float | None = None, requests: int = USUAL_REQUESTS
+) -> Brief:
     nodes = tuple(
         NodeFacts(node.name, node.slots, node.memory_gb, node.watts, getattr(node, "keep_loaded", ()), node.dns)
         for node in settings.nodes
     )
-    return Brief(settings.data_dir, since, until, nodes, settings.slots, settings.routing)
+    return Brief(settings.data_dir, since, until, nodes, settings.slots, settings.routing, requests)

@@ -58,7 +58,7 @@ def measured_nodes(
     history: History, requests: Sequence[Request], holdings: Holdings, brief: Brief
 ) -> list[MeasuredNode]:
     """A node that has never answered has no known speed, and is left out."""
-    names = {each.model for ran in history.traffic for each in ran.placement.candidates}
+    names = {each.model for ran in (*history.traffic, *history.chores) for each in ran.placement.candidates}
     tags = {tag.key: tag for tag in (*map(history.tag, sorted(names)), *history.tags.values())}
     chores = [ran for ran in (*history.earlier, *history.chores) if "completion" in ran.tag.capabilities]
     nodes = []
@@ -67,7 +67,9 @@ def measured_nodes(
         others = [ran for ran in chores if ran.node == name]
         if any(map(shows_speed, (*(request.ran for request in own), *others))):
             held = {*holdings.get(name, ()), *(ran.tag.key for ran in others if name not in holdings)}
-            nodes.append(_node(name, own, others, {key: tags[key] for key in sorted(tags)}, held, brief))
+            # One name may stand for other weights on each node.
+            here = tags | {ran.tag.key: ran.tag for ran in (*others, *(request.ran for request in own))}
+            nodes.append(_node(name, own, others, here, held, brief))
     return nodes
 
 

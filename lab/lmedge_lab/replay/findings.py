@@ -82,6 +82,7 @@ class Findings(Struct, kw_only=True):
     last_at: float | None = None
     latest_only: bool = False
     left_out: dict[str, int] = {}
+    model_choices: int = 0  # requests that left the choice of tag to LMEdge
     observed: Times | None = None
     replay: Match | None = None
     single_node: Rival | None = None

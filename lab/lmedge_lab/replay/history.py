@@ -1,7 +1,6 @@
 """Reads the latest chat traffic from the registry, with the other traces that show how its nodes behave."""
 
 import contextlib
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -17,8 +16,6 @@ from lmedge_predictors.traits import tag_from_name
 from lmedge_proxy.registry.store import FILE_NAME, Stored, TraceStore
 from lmedge_proxy.registry.trace import Decision, Observations
 
-# Each replay takes about a millisecond a request, and a report makes up to twenty.
-MOST_REQUESTS = 1_000
 _EARLIER_ANSWERS = 30
 _ON_A_NODE = "outcome = 'ok' AND source IN ('live', 'profile') AND node IS NOT NULL"
 # A warm model's load_s is Ollama's health check, which takes less than this.
@@ -79,26 +76,26 @@ class History:
         return self.tags.get(name) or self.tags.get(tag_key(name)) or tag_from_name(name)
 
 
-def read_history(data_dir: Path, since: float | None, until: float | None) -> History:
+def read_history(data_dir: Path, since: float | None, until: float | None, most: int) -> History:
     """Raises RegistryError if the file cannot be read. A folder without one has an empty history."""
     if not (data_dir / FILE_NAME).exists():
         return History()
     with contextlib.closing(TraceStore(data_dir, read_only=True)) as store, store.snapshot():
-        return _read(store, since or 0.0, until)
+        return _read(store, since or 0.0, until, most)
 
 
-def _read(store: TraceStore, since: float, until: float | None) -> History:
+def _read(store: TraceStore, since: float, until: float | None, most: int) -> History:
     history, before = History(), "1" if until is None else f"created < {until!r}"
     # Only requests that reached a node count towards the limit, so that a flood of refusals hides nothing.
     placed = f"source = 'live' AND +node IS NOT NULL AND +outcome IN ('ok', 'cancelled') AND created >= {since!r}"
-    latest = store.columns("seq, created", f"{placed} AND {before} ORDER BY created DESC LIMIT {MOST_REQUESTS + 1}")
-    if len(latest) > MOST_REQUESTS:
+    latest = store.columns("seq, created", f"{placed} AND {before} ORDER BY created DESC LIMIT {most + 1}")
+    if len(latest) > most:
         history.is_cut, since = True, latest[-2][1]
     period = f"created >= {since!r} AND {before}"
-    chosen = ", ".join(str(seq) for seq, _ in latest[:MOST_REQUESTS])
+    chosen = ", ".join(str(seq) for seq, _ in latest[:most])
     history.traffic = _decoded(store.scan(f"seq IN ({chosen})"))
     chores = f"source IN ('profile', 'load') AND +outcome = 'ok' AND {period} ORDER BY created DESC"
-    history.chores = _decoded(store.scan(f"seq IN (SELECT seq FROM traces WHERE {chores} LIMIT {MOST_REQUESTS})"))
+    history.chores = _decoded(store.scan(f"seq IN (SELECT seq FROM traces WHERE {chores} LIMIT {most})"))
 
     groups = store.columns("source, outcome, node, count(*)", f"{period} GROUP BY +source, +outcome, +node")
     for source, outcome, node, count in groups:
@@ -145,7 +142,7 @@ def _usable(rows: Iterable[Stored]) -> Iterator[Ran]:
         seen = ran.observations
         times = seen.total_s, seen.wait_s, seen.time_s, seen.load_s, seen.prefill_s, seen.decode_s, seen.other_streams
         counts = seen.prompt_tokens, seen.response_tokens, seen.response_bytes // 16, ran.features.prompt_tokens
-        is_sane = all(0 <= (time_s or 0) < _MOST_S for time_s in times) and math.isfinite(ran.created)
+        is_sane = all(0 <= (time_s or 0) < _MOST_S for time_s in times)
         is_sane &= all(0 <= (count or 0) < _MOST_TOKENS for count in counts)
-        if is_sane and min(ran.tag.file_bytes, ran.tag.parameters) > 0 and not ran.tag.is_cloud:
+        if is_sane and min(ran.tag.file_bytes, ran.tag.parameters, ran.tag.active_share) > 0 and not ran.tag.is_cloud:
             yield ran

@@ -12,7 +12,7 @@ from lmedge_config.schema import PolicyName, Routing
 from lmedge_lab.replay import wording
 from lmedge_lab.replay.advice import Scope, advise
 from lmedge_lab.replay.baseline import baseline_of
-from lmedge_lab.replay.brief import Brief
+from lmedge_lab.replay.brief import FEWEST_REQUESTS, Brief
 from lmedge_lab.replay.cluster import MeasuredNode, measured_nodes
 from lmedge_lab.replay.findings import Findings, Times, Verdict
 from lmedge_lab.replay.history import History, read_history
@@ -20,14 +20,13 @@ from lmedge_lab.replay.observed import answerers, time_spent
 from lmedge_lab.replay.requests import Request, holdings_of, requests_of
 from lmedge_lab.replay.rivals import behind_balancer, best_single_node
 
-FEWEST_REQUESTS = 30
 # A trace does not name its kind of server, but only Ollama's backend writes a tag's weights as HASH+SIZE+QUANTIZATION.
 _OLLAMAS_WEIGHTS = re.compile(r"[0-9a-f]{12}\+")
 
 
 def study(brief: Brief) -> Findings:
     """Raises RegistryError if the registry cannot be read."""
-    history = read_history(Path(brief.data_dir), brief.since, brief.until)
+    history = read_history(Path(brief.data_dir), brief.since, brief.until, brief.requests)
     timed = [ran for ran in history.traffic if ran.is_timed]
     found = Findings(
         verdict="too_few",
@@ -50,6 +49,7 @@ def _add_replays(found: Findings, history: History, brief: Brief) -> None:
     holdings = holdings_of(history)
     requests = requests_of(history, holdings)
     nodes = measured_nodes(history, requests, holdings, brief)
+    found.model_choices = sum(request.ran.is_timed and len(request.predictions) > 1 for request in requests)
     policy = Counter(ran.placement.policy for ran in history.traffic).most_common(1)[0][0]
     routing = _replayable(brief.routing, policy)
     # Settings that name none of the nodes are not those of the server that wrote the traces.

@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 from msgspec.structs import replace
 
 from lmedge_lab.replay.findings import Advice, Findings, Match, Rival
-from lmedge_lab.replay.history import MOST_REQUESTS
 
 HEADLINES = {
     "helped": "LMEdge helped.",
@@ -54,15 +53,17 @@ def answer(found: Findings) -> str:
     elif found.replay.quality == "poor":
         sentences.append("The replay is too far from that to compare with or to advise from.")
     else:
-        sentences += [_against(rival, found) for rival in (found.single_node, found.least_connections) if rival]
+        sentences += [_against(rival) for rival in (found.single_node, found.least_connections) if rival]
         if not found.least_connections:
             sentences.append("With only one node in use, there is nothing to balance.")
+        if found.model_choices and found.verdict != "helped":
+            sentences.append(f"LMEdge also chose the model for {found.model_choices:,}, which is not counted here.")
     if lost := found.left_out.get("error", 0) + found.left_out.get("cancelled", 0):
         sentences.append(f"Another {lost:,} failed or {'was' if lost == 1 else 'were'} cancelled.")
     return " ".join(sentences)
 
 
-def _against(rival: Rival, found: Findings) -> str:
+def _against(rival: Rival) -> str:
     where = "Behind a least-connections balancer" if rival.node is None else f"On {rival.node} alone"
     ratio = rival.times.mean_s / max(rival.lmedge_mean_s, 1e-6)
     standing = {
@@ -71,18 +72,15 @@ def _against(rival: Rival, found: Findings) -> str:
         "same": "about as long as",
     }[rival.standing]
     compared = f"{seconds(rival.times.mean_s)}, {standing} LMEdge's {seconds(rival.lmedge_mean_s)} in the same replay"
-    if not rival.unserved:
-        return f"{where} they would have taken {compared}{_other_models(rival)}."
-    return f"{where}, {rival.unserved:,} could not have been served, and the rest would have taken {compared}" + (
-        f"{_other_models(rival)}."
-    )
+    subject = f", {rival.unserved:,} could not have been served, and the rest" if rival.unserved else " they"
+    return f"{where}{subject} would have taken {compared}.{_other_models(rival)}"
 
 
 def _other_models(rival: Rival) -> str:
     if not rival.other_model:
         return ""
-    weaker = f", {rival.weaker_model:,} of them by a weaker one" if rival.weaker_model else " that was good enough"
-    return f", with {rival.other_model:,} answered by another model{weaker}"
+    weaker = f", and a weaker one for {rival.weaker_model:,} of them" if rival.weaker_model else ", but no weaker one"
+    return f" It would have used another model for {rival.other_model:,}{weaker}."
 
 
 def match(found: Findings) -> str:
@@ -101,7 +99,7 @@ def period(found: Findings) -> str:
     if found.first_at is None or found.last_at is None:
         return ""
     first, last = (f"{datetime.fromtimestamp(at, UTC):%Y-%m-%d %H:%M}" for at in (found.first_at, found.last_at))
-    cut = f" Only the latest {MOST_REQUESTS:,} requests are used: --until chooses earlier ones." * found.latest_only
+    cut = " These are only the latest requests: --requests takes more, and --until earlier ones." * found.latest_only
     return f"From {first} to {last} UTC.{cut}"
 
 
@@ -120,7 +118,8 @@ def no_advice(found: Findings) -> str:
 
 def in_words(advice: Advice, replay: Match) -> Advice:
     node, tag = shlex.quote(advice.node), advice.tag or ""
-    change = f"the mean goes from {seconds(replay.times.mean_s)} to {seconds(advice.mean_s)}"
+    before, after = seconds(replay.times.mean_s), seconds(advice.mean_s)
+    change = f"the mean stays at {before}" if before == after else f"the mean goes from {before} to {after}"
     gain = f"In the replay {change}, {advice.gain:.0%} less."
     if advice.kind == "pull":
         text, command = f"Pull {tag} on {advice.node}. {gain}", f"lmedge pull {shlex.quote(tag)} --node {node}"
