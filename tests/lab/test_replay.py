@@ -36,7 +36,7 @@ def fast_and_slow():
 def test_a_fast_node_that_does_everything_makes_lmedge_needless(report):
     found = report(fast_and_slow())
     assert (found.verdict, found.replay.quality, found.replay.same_node) == ("no_gain", "good", 1)
-    assert found.answer.startswith("LMEdge did not help with this traffic. 40 answers took 2.20 s on average. On fast")
+    assert found.answer.startswith("LMEdge did not help measurably with this traffic.\n40 answers took 2.20 s on")
     assert found.replay.times.mean_s == pytest.approx(2.2, rel=0.01)
     assert (found.single_node.node, found.single_node.standing) == ("fast", "same")
     # The balancer sends about half to the node that takes 22 s.

@@ -44,9 +44,9 @@ def run_report(brief: Brief, output: Path, as_json: bool) -> bool:
 
 
 def _print(found: Findings) -> None:
-    headline = wording.HEADLINES[found.verdict]
+    headline, _, rest = found.answer.partition("\n")
     say(headline, "bold")
-    say(found.answer.removeprefix(headline).strip())
+    say(rest)
     for line in filter(None, (wording.match(found), wording.period(found), *found.notes)):
         say(line, "dim")
     say()

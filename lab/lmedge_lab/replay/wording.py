@@ -12,7 +12,7 @@ from lmedge_lab.replay.findings import Advice, Findings, Match, Rival
 
 HEADLINES = {
     "helped": "LMEdge helped.",
-    "no_gain": "LMEdge did not help with this traffic.",
+    "no_gain": "LMEdge did not help measurably with this traffic.",
     "slower": "LMEdge did not help: it made this traffic slower.",
     "unclear": "It is not clear whether LMEdge helped.",
     "too_few": "There are too few traces to tell whether LMEdge helps.",
@@ -31,6 +31,7 @@ _LEFT_OUT = {
 }
 _PLAIN_IN_YAML = re.compile(r"[A-Za-z][\w./-]*:[\w.-]+")
 _NAMES_SHOWN = 5
+_ALIKE = 0.05
 
 
 def seconds(value_s: float) -> str:
@@ -38,29 +39,29 @@ def seconds(value_s: float) -> str:
 
 
 def answer(found: Findings) -> str:
-    """It begins with the headline."""
+    """Its first line is the headline, and each further line a paragraph."""
     if not found.observed:
         return (
-            f"{HEADLINES[found.verdict]} A report needs {found.requests_needed} answered chat requests, "
+            f"{HEADLINES[found.verdict]}\nA report needs {found.requests_needed} answered chat requests, "
             f"and found {found.requests}. {left_out(found.left_out)}"
         ).strip()
-    sentences = [
+    lines = [
         HEADLINES[found.verdict],
         f"{found.requests:,} answers took {seconds(found.observed.mean_s)} on average.",
     ]
     if not found.replay:
-        sentences.append("The traces give no speeds to replay them with.")
+        lines.append("The traces give no speeds to replay them with.")
     elif found.replay.quality == "poor":
-        sentences.append("The replay is too far from that to compare with or to advise from.")
+        lines.append("The replay is too far from that to compare with or to advise from.")
     else:
-        sentences += [_against(rival) for rival in (found.single_node, found.least_connections) if rival]
+        lines += [_against(rival) for rival in (found.single_node, found.least_connections) if rival]
         if not found.least_connections:
-            sentences.append("With only one node in use, there is nothing to balance.")
+            lines.append("With only one node in use, there is nothing to balance.")
         if found.model_choices and found.verdict != "helped":
-            sentences.append(f"LMEdge also chose the model for {found.model_choices:,}, which is not counted here.")
+            lines.append(f"LMEdge also chose the model for {found.model_choices:,}, which is not counted here.")
     if lost := found.left_out.get("error", 0) + found.left_out.get("cancelled", 0):
-        sentences.append(f"Another {lost:,} failed or {'was' if lost == 1 else 'were'} cancelled.")
-    return " ".join(sentences)
+        lines.append(f"Another {lost:,} failed or {'was' if lost == 1 else 'were'} cancelled.")
+    return "\n".join(lines)
 
 
 def _against(rival: Rival) -> str:
@@ -69,10 +70,10 @@ def _against(rival: Rival) -> str:
     standing = {
         "slower": f"{ratio:,.1f} times as long as" if ratio >= 1.5 else f"{ratio - 1:.0%} longer than",
         "quicker": f"{1 - ratio:.0%} less than",
-        "same": "about as long as",
+        "same": "about as long as" if abs(ratio - 1) < _ALIKE else "within the replay's error of",
     }[rival.standing]
-    compared = f"{seconds(rival.times.mean_s)}, {standing} LMEdge's {seconds(rival.lmedge_mean_s)} in the same replay"
-    subject = f", {rival.unserved:,} could not have been served, and the rest" if rival.unserved else " they"
+    compared = f"{seconds(rival.times.mean_s)}, {standing} LMEdge's simulated {seconds(rival.lmedge_mean_s)}"
+    subject = f", {rival.unserved:,} could not have been served, and the rest" if rival.unserved else ", the answers"
     return f"{where}{subject} would have taken {compared}.{_other_models(rival)}"
 
 
@@ -146,7 +147,7 @@ def notes(policy: str, replayed_policy: str, unmeasured: Sequence[str]) -> list[
 
 
 def memory_notes(unsized: Sequence[str]) -> list[str]:
-    text = f"No larger tag was tried on {_some(unsized)} than has been seen to fit. Set memory_gb to have more tried."
+    text = f"The memory of {_some(unsized)} is not known, so no large pull was tried there. Set memory_gb for that."
     return [text] if unsized else []
 
 

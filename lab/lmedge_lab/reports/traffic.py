@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from lmedge_lab.replay import wording
 from lmedge_lab.replay.findings import Findings, Phases, Rival, Times
 from lmedge_lab.replay.wording import seconds
-from lmedge_lab.reports.page import page, table, text
+from lmedge_lab.reports.page import page, text
 
 _TITLE = "Does LMEdge help?"
 _STYLE = """<style>
@@ -17,8 +17,7 @@ ol { padding-left: 1.3rem; } li p { margin: 0; }
 .line { margin: .7rem 0; } .line > p { display: flex; justify-content: space-between; gap: 1rem; margin: 0 0 .15rem; }
 .line b { white-space: nowrap; font-variant-numeric: tabular-nums; } .line .bar { min-width: 1px; }
 .bar.simulated { background: repeating-linear-gradient(135deg, #888 0 3px, #8885 3px 6px); }
-table { width: 100%; } th, td { padding-inline: .4rem; } th, td:nth-child(n+3) { white-space: nowrap; }
-tr > :nth-child(2) { text-align: left; }
+.answer p { margin: .5rem 0; }
 </style>"""
 _METHOD = (
     "The replays run in LMEdge's simulator, with the recorded arrivals, prompt lengths and answer lengths, and the "
@@ -28,8 +27,8 @@ _METHOD = (
 
 
 def traffic_report(found: Findings) -> str:
-    headline = wording.HEADLINES[found.verdict]
-    opening = f"<div class=answer>{text('strong', headline)}{text('p', found.answer.removeprefix(headline))}</div>"
+    headline, *paragraphs = found.answer.split("\n")
+    opening = f"<div class=answer>{text('strong', headline)}{''.join(text('p', each) for each in paragraphs)}</div>"
     return page(_TITLE, [_STYLE, opening, *_sections(found)])
 
 
@@ -43,8 +42,9 @@ def _sections(found: Findings) -> Iterator[str]:
     yield text("h2", "Where the time went")
     yield _time_spent(found.time_spent)
     yield text("h2", "Which models answered")
-    rows = [(f.model, f.node, f"{f.requests:,}", seconds(f.mean_s), f"{f.loads:,}") for f in found.models]
-    yield table(("Model", "Node", "Answers", "Mean", "Loads"), rows)
+    for each in found.models:
+        detail = f"On {each.node}. Mean {seconds(each.mean_s)}. Loads: {each.loads:,}."
+        yield _line(each.model, f"{each.requests:,} of {found.requests:,}", each.requests / found.requests, detail)
     yield text("h2", "What to change")
     items = "".join(f"<li>{text('p', each.text)}{text('pre', each.command)}</li>" for each in found.advice)
     yield f"<ol>{items}</ol>" if items else text("p", wording.no_advice(found))
@@ -58,7 +58,9 @@ def _response_times(found: Findings, observed: Times) -> str:
         rows.append(("Simulated: with LMEdge", found.replay.times, ""))
     for rival in filter(None, (found.single_node, found.least_connections)):
         name = "a least-connections balancer" if rival.node is None else f"{rival.node}, the best single node"
-        rows.append((f"Simulated: {name}", rival.times, _shortfall(rival)))
+        rows.append(
+            (f"Simulated: {name}{', serving only some' * bool(rival.unserved)}", rival.times, _shortfall(rival))
+        )
     longest_s = max(times.mean_s for _, times, _ in rows)
     return "".join(
         _line(
@@ -78,7 +80,8 @@ def _shortfall(rival: Rival) -> str:
         (rival.other_model - rival.weaker_model, "answered by another model that was good enough"),
         (rival.weaker_model, "answered by a weaker model"),
     )
-    return "".join(f" {count:,} {what}." for count, what in counts if count)
+    rest = f" On the requests that it served, LMEdge's replay has a mean of {seconds(rival.lmedge_mean_s)}."
+    return "".join(f" {count:,} {what}." for count, what in counts if count) + rest * bool(rival.unserved)
 
 
 def _time_spent(phases: Phases) -> str:
