@@ -58,9 +58,11 @@ def answer(found: Findings) -> str:
         if not found.least_connections:
             lines.append("With only one node in use, there is nothing to balance.")
         if found.model_choices and found.verdict != "helped":
-            lines.append(f"LMEdge also chose the model for {found.model_choices:,}, which is not counted here.")
+            lines.append(
+                f"LMEdge also chose the model for {found.model_choices:,} requests, and gets no credit for it."
+            )
     if lost := found.left_out.get("error", 0) + found.left_out.get("cancelled", 0):
-        lines.append(f"Another {lost:,} failed or {'was' if lost == 1 else 'were'} cancelled.")
+        lines.append(f"Requests that failed or were cancelled are not counted: {lost:,}.")
     return "\n".join(lines)
 
 
@@ -88,9 +90,10 @@ def match(found: Findings) -> str:
     if not (found.replay and found.observed):
         return ""
     replay = found.replay
+    off = f"{abs(replay.error):.0%} {'above' if replay.error > 0 else 'below'}"
     return (
         f"The replay's match is {replay.quality}. With LMEdge it gives a mean of {seconds(replay.times.mean_s)}, "
-        f"{abs(replay.error):.0%} {'above' if replay.error > 0 else 'below'} the real one, and it puts "
+        f"{off if abs(replay.error) >= 0.01 else 'within 1% of'} the real one, and it puts "
         f"{replay.same_node:.0%} of the requests on the node that really answered. "
         f"Differences of under {replay.margin:.0%} are not counted."
     )
