@@ -91,8 +91,8 @@ async def test_metrics_and_their_labels(rig):
 
 def test_the_reasons_that_are_labels_and_keys_of_ruled_out():
     assert " ".join(reason.name.lower() for reason in Rejection) == (
-        "none not_asked tools vision thinking insert drained node_down memory context failed_to_load failed_here round_trip "
-        "benched memory_in_use avoided not_preferred accuracy tiny unloaded deadline"
+        "none not_asked tools vision thinking insert drained node_down memory context failed_to_load failed_here "
+        "round_trip benched memory_in_use avoided not_preferred accuracy tiny unloaded deadline"
     )
     assert REASONS == ("slots", "window", "memory", "compute", "bandwidth", "better_candidate", "epoch")
     assert CAPABILITIES == ("tools", "vision", "thinking", "insert")

@@ -18,6 +18,7 @@ from lmedge.server.listening import listen
 from lmedge.server.output import dropped_lines
 from lmedge.server.redis_wiring import open_buffer, open_link
 from lmedge.server.reloading import follow_names
+from lmedge.server.reporting import Reporter
 from lmedge.server.runtime import hidden
 from lmedge.server.sharing_wiring import shared
 from lmedge.server.shutdown import HttpServer, drain
@@ -143,7 +144,7 @@ async def _start_proxy(
         await enter(
             in_background(retrain(training, data_dir, lambda: cluster.settings.learning.retrain_traces, recorder))
         )
-    proxy = Proxy(dispatcher, embeddings, recorder, metrics, monitor, maintenance, simulated, dns=dns)
+    proxy = Proxy(dispatcher, embeddings, recorder, metrics, monitor, maintenance, Reporter().make, simulated, dns=dns)
     return await shared(proxy, link, stack)
 
 

@@ -40,7 +40,7 @@ def brief_of(
     settings: Settings, since: float | None = None, until: float | None = None, requests: int = USUAL_REQUESTS
 ) -> Brief:
     nodes = tuple(
-        NodeFacts(node.name, node.slots, node.memory_gb, node.watts, getattr(node, "keep_loaded", ()), node.dns)
+        NodeFacts(node.name, node.slots, node.memory_gb, node.watts, node.keep_loaded, node.dns)
         for node in settings.nodes
     )
     return Brief(settings.data_dir, since, until, nodes, settings.slots, settings.routing, requests)

@@ -15,7 +15,7 @@ from lmedge_router.ticket import Prediction
 # A trace keeps this many candidates, so a shorter list is the whole of them.
 _CANDIDATES_KEPT = 8
 # A trace gives the reason for a rejection only in words. These are how costing/scoring.py begins them.
-_DOWN, _UNABLE = "the node is down", ("does not support", "needs a context window")
+_DOWN, _UNABLE = ("the node is down", "the node is drained"), ("does not support", "needs a context window")
 
 Holdings = Mapping[str, Collection[str]]  # the keys of each node's tags
 

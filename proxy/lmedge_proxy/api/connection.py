@@ -36,8 +36,8 @@ class Connection:
 
         async def listen() -> None:
             nonlocal left
-            # With the body read, the next message is the disconnect.
-            await self.receive()
+            while (await self.receive())["type"] != "http.disconnect":
+                pass
             if listening:
                 left = True
                 task.cancel()

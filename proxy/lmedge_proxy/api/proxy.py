@@ -1,7 +1,9 @@
 """The running parts that routes use."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from typing import Literal
 
 from lmedge_config.overrules import unmatched_overrules
 from lmedge_config.schema import Settings
@@ -25,6 +27,10 @@ from lmedge_proxy.status import Status, node_statuses
 
 _VERSION = version("lmedge")
 
+ReportFormat = Literal["json", "html"]
+# Is given the settings, the start and the end of the period, and the form.
+MakeReport = Callable[[Settings, float | None, float | None, ReportFormat], Awaitable[bytes]]
+
 
 @dataclass(frozen=True)
 class Proxy:
@@ -34,6 +40,7 @@ class Proxy:
     metrics: Metrics
     monitor: Monitor
     maintenance: Maintenance
+    make_report: MakeReport
     simulated: bool = False
     quotas: Quotas = field(default_factory=Quotas)
     peers: Peers = field(default_factory=Peers)

@@ -3,7 +3,19 @@
 import msgspec
 from litestar.types import Scope
 
-from lmedge_proxy.api.routes import anthropic, embeddings, keys, lmedge, nodes, ollama, openai, responses, ui, usage
+from lmedge_proxy.api.routes import (
+    anthropic,
+    embeddings,
+    keys,
+    lmedge,
+    nodes,
+    ollama,
+    openai,
+    report,
+    responses,
+    ui,
+    usage,
+)
 from lmedge_proxy.errors import RequestError, shown
 
 ROUTES = (
@@ -16,6 +28,7 @@ ROUTES = (
     *nodes.ROUTES,
     *keys.ROUTES,
     *usage.ROUTES,
+    *report.ROUTES,
     *ui.ROUTES,
 )
 
