@@ -1,10 +1,13 @@
 """Who waits and who runs, for the page."""
 
+from collections.abc import Mapping
 from itertools import islice
 
 from msgspec import Struct
 
+from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.scheduler import Scheduler
+from lmedge_router.buffer.interface import Backlog
 from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.ticket import request_id_of
 
@@ -33,14 +36,29 @@ class Running(Struct):
     predicted_s: float
 
 
+class Embedding(Struct):
+    """A request for embeddings, however many pieces it is cut into."""
+
+    id: str
+    owner: str | None
+    priority: str
+    model: str
+    nodes: list[str]  # those that are running a piece of it; none while it waits
+
+
 class Queue(Struct):
     waiting_total: int
     waiting: list[Waiting]
     running: list[Running]
+    # Embeddings have a lane of their own, so the fields above leave them out.
+    embeddings_waiting_total: int
+    embeddings: list[Embedding]  # all that run, then the first that wait
 
 
-def queue_of(scheduler: Scheduler) -> Queue:
+def queue_of(scheduler: Scheduler, pieces: Backlog, tags: Mapping[str, Tag]) -> Queue:
     now, (waiting, running) = scheduler.buffer.now(), scheduler.backlog
+    embeddings = _embeddings(pieces, tags)
+    embeddings_running = sum(bool(each.nodes) for each in embeddings)
     return Queue(
         waiting_total=len(waiting),
         waiting=[_waiting(place, each, now) for place, each in enumerate(islice(scheduler.outlook(), _LISTED), 1)],
@@ -56,7 +74,25 @@ def queue_of(scheduler: Scheduler) -> Queue:
             )
             for placement in running
         ],
+        embeddings_waiting_total=len(embeddings) - embeddings_running,
+        embeddings=embeddings[: embeddings_running + _LISTED],
     )
+
+
+def _embeddings(pieces: Backlog, tags: Mapping[str, Tag]) -> list[Embedding]:
+    """Those that run come first."""
+    requests: dict[str, Embedding] = {}
+    for placement in sorted(pieces.running, key=lambda placement: placement.node):
+        id_ = request_id_of(placement.ticket_id)
+        entry = Embedding(id_, placement.owner or None, placement.priority, placement.chosen.model, [])
+        requests.setdefault(id_, entry).nodes.append(placement.node)
+    for ticket in pieces.waiting:
+        if (id_ := request_id_of(ticket.id)) not in requests:
+            [key] = ticket.predictions.tags
+            # The tag's last node may have gone since the ticket was made.
+            model = tags[key].name if key in tags else key
+            requests[id_] = Embedding(id_, ticket.owner or None, ticket.priority, model, [])
+    return list(requests.values())
 
 
 def _waiting(position: int, estimate: CostEstimate, now: float) -> Waiting:

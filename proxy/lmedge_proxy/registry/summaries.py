@@ -9,7 +9,9 @@ from lmedge_proxy.registry.faults import damaged
 from lmedge_proxy.registry.store import TraceStore
 from lmedge_proxy.registry.trace import Failure, Observations
 
-_LATEST = "seq IN (SELECT seq FROM traces WHERE source != 'import' ORDER BY seq DESC LIMIT ?)"
+# A piece's id is its request's id, a hyphen and a number. Testing the id spares parsing thousands of pieces' JSON.
+_IS_PIECE = "source = 'embedding' AND instr(id, '-')"
+_LATEST = f"seq IN (SELECT seq FROM traces WHERE source != 'import' AND NOT ({_IS_PIECE}) ORDER BY seq DESC LIMIT ?)"
 _COPIED = ("id", "created", "dialect", "source", "owner", "requested_model", "model", "node", "outcome")
 _OBSERVED = ("wait_s", "first_token_s", "time_s", "total_s", "response_tokens")
 
@@ -42,7 +44,7 @@ _DECODER = msgspec.json.Decoder(_Brief)
 
 
 def summaries(store: TraceStore, limit: int) -> list[dict[str, Any]]:
-    """The last to end come first."""
+    """The last to end come first. A batch of embeddings is one request, however many pieces it was cut into."""
     try:
         return [_summary(_DECODER.decode(stored.body)) for stored in store.scan(_LATEST, [limit])][::-1]
     except msgspec.DecodeError:

@@ -1,6 +1,7 @@
 """How a route finds the proxy and its caller, and hands a request over."""
 
 from collections.abc import Callable, Coroutine, Mapping
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 from litestar import Request
@@ -45,11 +46,13 @@ def traced(
     return serve
 
 
-async def untraced(request: AnyRequest, read: Callable[[bytes], _Read]) -> tuple[Proxy, Caller, _Read]:
-    """For a body that the proxy answers by itself, at once. It counts against the key's limits."""
+async def untraced(
+    request: AnyRequest, read: Callable[[bytes], _Read], *, is_free_for_admins: bool = False
+) -> tuple[Proxy, Caller, _Read]:
+    """For a body that the proxy answers by itself, at once. Unless it is free, it counts against the key's limits."""
     proxy, caller = admit(request)
     async with (
-        proxy.quotas.admitted(caller.name, proxy.settings),
+        nullcontext() if is_free_for_admins and caller.admin else proxy.quotas.admitted(caller.name, proxy.settings),
         proxy.intake.taken(request.receive, request.headers, proxy.settings, read) as given,
     ):
         return proxy, caller, given

@@ -50,7 +50,9 @@ _MAX_PAGE_TEXT_CHARS = 8 * 10**6
 
 @post("/lmedge/v1/explain", status_code=200)
 async def explain_request(request: AnyRequest) -> Explanation:
-    proxy, caller, call = await untraced(request, partial(read_chat, headers=request.headers, default_model="auto"))
+    read = partial(read_chat, headers=request.headers, default_model="auto")
+    # The page asks for an explanation every second, which would leave its admin key nothing to send with.
+    proxy, caller, call = await untraced(request, read, is_free_for_admins=True)
     explanation = explain(proxy.dispatcher, dry_job(proxy, caller, call.requests[0], "explain"))
     return explanation if caller.admin else public_explanation(explanation)
 
@@ -90,7 +92,7 @@ async def recent(request: AnyRequest) -> dict[str, Any]:
 async def queue(request: AnyRequest) -> Queue:
     proxy, caller = admit(request)
     caller.require_admin("read the queue")
-    return queue_of(proxy.dispatcher.scheduler)
+    return queue_of(proxy.dispatcher.scheduler, proxy.embeddings.scheduler.backlog, proxy.dispatcher.cluster.tags)
 
 
 @get("/lmedge/v1/traces/{id:str}")
