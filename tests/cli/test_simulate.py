@@ -47,7 +47,7 @@ def test_the_table_and_the_report_say_what_they_rest_on(scenarios, tmp_path, cap
         assert phrase in report
     for heading in ("p95 response", "first token", "Serving ratio", "Energy", "by tier", "against tag", "tolerance θ"):
         assert heading in report
-    assert "<td>0.0%</td><td>proved</td>" in report
+    assert '"gap">0.0%</td><td data-label="bilp is optimal">proved</td>' in report
     assert not any(markup in report for markup in ("<script", "<b>", "http", "nan"))
 
 

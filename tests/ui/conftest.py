@@ -23,7 +23,7 @@ async def visit():
         browser = await playwright.chromium.launch(executable_path=path, args=FLAGS)
 
         async def open_page(url, **options):
-            page, base = await browser.new_page(**options), url.rpartition("/ui")[0]
+            page, base = await browser.new_page(**options), url.rpartition("/" if url.startswith("file:") else "/ui")[0]
             page.on("pageerror", problems.append)
             page.on("console", lambda message: "Content Security" in message.text and problems.append(message.text))
             page.on("request", lambda request: request.url.startswith(f"{base}/") or problems.append(request.url))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
 
-from lmedge_lab.reports.page import text
+from lmedge_lab.reports.page import percent, text
 
 Point = tuple[float, float, float]  # the value, and the least and the most around it
 
@@ -17,6 +17,13 @@ STYLE = """<style>
 .legend span { margin-right: 1.1rem; white-space: nowrap; display: inline-block; }
 th, td { padding-inline: .55rem; } td { white-space: nowrap; } .heat td + td { text-align: center; min-width: 1.9rem; }
 .heat { font-size: 13px; } .heat th + th { text-align: center; padding-inline: .25rem; font-weight: 400; }
+@media (max-width: 40rem) {
+  .heat { font-size: 10px; } .heat td + td { min-width: 0; padding-inline: 1px; }
+  .heat td:first-child { min-width: 3rem; padding-right: 2px; }
+  .heat th { vertical-align: bottom; } .heat th + th { padding-inline: 0; }
+  .heat th span { writing-mode: vertical-rl; rotate: 180deg; } .beside > div, .heat { width: 100%; }
+  .legend span { white-space: normal; }
+}
 </style>"""
 _COLOURS = 7
 # Each series has a shape too, for those who cannot tell the colours apart.
@@ -83,13 +90,13 @@ def points(
 
 def heatmap(corner: str, columns: Sequence[str], rows: Mapping[str, Sequence[float]]) -> str:
     """Of shares between 0 and 1."""
-    head = "".join(text("th", name) for name in (corner, *columns))
+    head = text("th", corner) + "".join(f"<th>{text('span', name)}</th>" for name in columns)
     body = "".join(f"<tr>{text('td', name)}{''.join(map(_shaded, shares))}</tr>" for name, shares in rows.items())
     return f"<div class=scrolls><table class=heat><tr>{head}</tr>{body}</table></div>"
 
 
 def _shaded(share: float) -> str:
-    return f'<td style="background:rgb(47 126 216/{share * _DARKEST:.2f})">{share:.0%}</td>'
+    return f'<td style="background:rgb(47 126 216/{share * _DARKEST:.2f})">{escape(percent(share))}</td>'
 
 
 def _colour(index: int) -> str:
@@ -105,7 +112,9 @@ def _label(x: float, y: float, content: str, anchor: str = "middle") -> str:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+    """A value just under 1 gets more digits, since as a share it would otherwise read as 100%."""
+    short = float(f"{value:.3g}")
+    return round(value, 6) if short == 1 > value else short
 
 
 def _ticks(least: float, most: float) -> list[float]:

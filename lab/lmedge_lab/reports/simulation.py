@@ -6,19 +6,23 @@ from collections.abc import Callable, Iterator, Sequence
 from lmedge_lab.reports import charts, page
 from lmedge_lab.reports.simulation_tables import (
     Measure,
+    Table,
+    compared,
     comparison_table,
     conditions,
     notes,
     results_table,
     solver_table,
 )
+from lmedge_lab.reports.simulation_verdict import Entrant, account, contests, headline
 from lmedge_lab.simulation.results import Cell, Findings
 
 _METHOD = (
     "Every figure here is simulated, with LMEdge's own policies and predictors on a model of each device. For a seed, "
     "all policies meet the same arrivals, prompts and outcomes. A run goes on until every request has ended. Figures "
     "are means over the seeds, and whiskers span the least and the most. Where a queue never settles, times grow with "
-    "the length of the run."
+    "the length of the run. At each rate the lowest mean response time wins, and its row is in bold. A margin is "
+    "within the noise unless a paired t-test over the seeds sets it apart from zero, at 95%."
 )
 _SOLVER = (
     "One epoch, planned for the same tickets on the same idle cluster. These times are real, on the machine that made "
@@ -46,13 +50,40 @@ _BEST_TAG = "best single tag"
 
 
 def simulation_report(studies: Sequence[Findings]) -> str:
-    parts = [charts.STYLE, page.text("p", _METHOD)]
+    parts = [charts.STYLE, *_verdicts(studies), page.text("p", _METHOD)]
     if len(studies) > 1:
-        parts += [page.text("h2", "Scenarios compared"), page.table(*comparison_table(studies))]
+        parts += [page.text("h2", "Scenarios compared"), _ranked_table(comparison_table(studies), _scenarios(studies))]
     for findings in studies:
         for section in (_overview, _plots, _placements, _sweep, _solver):
             parts += section(findings)
     return page.page("LMEdge: simulated results", parts)
+
+
+def _policies(findings: Findings) -> list[Entrant]:
+    return [Entrant(cell.policy, cell) for cell in findings.cells]
+
+
+def _scenarios(studies: Sequence[Findings]) -> list[Entrant]:
+    return [Entrant(name, cell) for name, cell in compared(studies)]
+
+
+def _verdicts(studies: Sequence[Findings]) -> Iterator[str]:
+    policy = studies[0].cells[0].policy
+    fields = [(f"Policies in {findings.scenario}", contests(_policies(findings))) for findings in studies]
+    fields.append((f"Scenarios under {policy}", contests(_scenarios(studies))))
+    if not (contested := [(title, held) for title, held in fields if held]):
+        yield page.lead("There is no winner.", f"Only {policy} ran, with nothing to compare it with at the same rate.")
+    for title, held in contested:
+        if len(studies) > 1:
+            yield page.text("h3", title)
+        yield page.lead(*headline(held))
+        yield page.bullets(map(account, held))
+
+
+def _ranked_table(table: Table, entrants: Sequence[Entrant]) -> str:
+    """The table has a row for each entrant, in their order."""
+    winners = [contest.winner for contest in contests(entrants)]
+    return page.marked_table(*table, {place for place, entrant in enumerate(entrants) if entrant in winners})
 
 
 def _overview(findings: Findings) -> Iterator[str]:
@@ -60,7 +91,7 @@ def _overview(findings: Findings) -> Iterator[str]:
     if findings.about:
         yield page.text("p", findings.about)
     yield page.text("p", f"{conditions(findings)} Workload: {findings.outcomes}.")
-    yield page.table(*results_table(findings.cells), marked=findings.cells[0].policy)
+    yield _ranked_table(results_table(findings.cells), _policies(findings))
     yield from (page.text("p", note) for note in notes(findings))
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from lmedge_lab.reports.page import percent
 from lmedge_lab.simulation.measures import Summary
 from lmedge_lab.simulation.results import Cell, Findings, SolverPoint, Spread
 
@@ -17,7 +18,7 @@ def figure(value: float) -> str:
 _COLUMNS: dict[str, tuple[Measure, Callable[[float], str]]] = {
     "p95 s": (lambda run: run.p95_s, figure),
     "first token s": (lambda run: run.first_token_s, figure),
-    "served": (lambda run: run.serving_ratio, "{:.1%}".format),
+    "served": (lambda run: run.serving_ratio, lambda share: percent(share, 1)),
     "accuracy": (lambda run: run.accuracy, "{:.3f}".format),
     "best tag's": (lambda run: run.best_tag_accuracy, "{:.3f}".format),
     "loads": (lambda run: run.loads, "{:.0f}".format),
@@ -62,10 +63,14 @@ def results_table(cells: Sequence[Cell]) -> Table:
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
-def comparison_table(studies: Sequence[Findings]) -> Table:
+def compared(studies: Sequence[Findings]) -> list[tuple[str, Cell]]:
     """Each scenario under its first policy, with equal rates side by side."""
     own = [(each.scenario, cell) for each in studies for cell in each.cells if cell.policy == each.cells[0].policy]
-    own.sort(key=lambda pair: pair[1].rate)
+    return sorted(own, key=lambda pair: pair[1].rate)
+
+
+def comparison_table(studies: Sequence[Findings]) -> Table:
+    own = compared(studies)
     headers, rows = results_table([cell for _, cell in own])
     return ["scenario", *headers], [[name, *row] for (name, _), row in zip(own, rows, strict=True)]
 
@@ -78,12 +83,17 @@ def solver_table(points: Sequence[SolverPoint]) -> Table:
             *(figure(seconds * 1e3) for seconds in (point.lmedge_s, point.paper_s, point.bilp_s)),
             str(point.paper_served),
             str(point.bilp_served),
-            "none: unequal counts" if point.gap is None else f"{round(point.gap, 3) + 0:.1%}",
+            "none: unequal counts" if point.gap is None else _gap(point.gap),
             "proved" if point.proved else "not proved",
         ]
         for point in points
     ]
     return headers, rows
+
+
+def _gap(gap: float) -> str:
+    # Rounding drops the solver's own tolerance, and adding zero turns -0.0 into 0.0.
+    return percent(round(gap, 6 if gap > 0 else 3) + 0, 1)
 
 
 def _mean(spread: Spread | None, shown: Callable[[float], str]) -> str:
