@@ -1,6 +1,6 @@
 // The candidates of one decision: each cost as a stacked bar, and each accuracy against the floor.
 
-import { html, svg } from "./dom.js";
+import { across, html, svg } from "./dom.js";
 import { count, percent, seconds, sum } from "./format.js";
 
 const PARTS = ["wait", "load", "prefill", "decode", "network", "others", "energy"];
@@ -17,13 +17,18 @@ const WIDEST_RATIO = 8;
 const part_s = (candidate, part) => candidate.cost[`${part}_s`] ?? 0;
 const charged_s = (candidate) => sum(PARTS.map((part) => Math.max(0, part_s(candidate, part))));
 const credit_s = (candidate) => Math.max(0, -part_s(candidate, "others"));
-const roughly = (share) => Math.round(share * 20) / 20;
+const nearestFivePercent = (share) => Math.round(share * 20) * 5;
+
+function roughly(share) {
+  const points = nearestFivePercent(share);
+  return { 0: "under 5%", 100: "over 95%" }[points] ?? `about ${points}%`;
+}
 
 /** The first candidate is the chosen one. */
 export function reasoning([chosen, ...rest], theta, floor) {
   const [best] = [chosen, ...rest].filter(({ rejected }) => !rejected)
     .sort((a, b) => b.predictions.accuracy - a.predictions.accuracy);
-  const level = best?.basis === "assumed" ? `about ${percent(roughly(floor))}` : percent(floor, 1);
+  const level = best?.basis === "assumed" ? roughly(floor) : percent(floor, 1);
   const rule = `θ = ${theta.toFixed(2)} puts the accuracy floor at ${level}.`;
   const rival = rest.find((candidate) => !candidate.rejected);
   if (!rival) return `${rule} No other candidate was eligible.`;
@@ -77,10 +82,9 @@ function row(candidate, chosen, floor, scale) {
 
 /** An assumed accuracy is a guess, so it is given as a range. A trace from before bases were kept has none. */
 function accuracy({ predictions, basis, accuracy_range }, floor) {
-  const [from, to] = (accuracy_range ?? []).map(roughly);
-  const low = Math.min(from, 0.95);
-  const high = Math.max(to, low + 0.05);
-  const figure = basis === "assumed" ? `${Math.round(low * 100)}–${percent(high)}` : percent(predictions.accuracy);
+  const [from, to] = (accuracy_range ?? []).map(nearestFivePercent);
+  const low = Math.min(from, 95);
+  const figure = basis === "assumed" ? `${low}–${Math.max(to, low + 5)}%` : percent(predictions.accuracy);
   return html("div",
     html("div.measure", accuracyBar(predictions.accuracy, floor), html("span", figure)),
     basis && html("div.reason.soft.basis", { title: BASES[basis] }, basis));
@@ -88,7 +92,7 @@ function accuracy({ predictions, basis, accuracy_range }, floor) {
 
 /** A negative price is drawn to the left of zero. A bar that runs off the scale ends in a break. */
 function costBar(candidate, { below_s, above_s }, label) {
-  const span = (value_s) => percent(value_s / (below_s + above_s), 2);
+  const span = (value_s) => across(value_s / (below_s + above_s));
   let reached_s = 0;
   const bars = PARTS.filter((part) => part_s(candidate, part)).map((part) => {
     const value_s = part_s(candidate, part);
@@ -108,5 +112,5 @@ const mark = (name, x) => svg(`line.${name}`, { x1: x, x2: x, y1: 0, y2: "100%" 
 const accuracyBar = (accuracy, floor) =>
   svg("svg.accuracy", { role: "img", "aria-label": "accuracy against the floor" },
     svg("rect.track", { y: 4, width: "100%", height: 6, rx: 3 }),
-    svg(`rect.${accuracy < floor ? "short" : "enough"}`, { y: 4, width: percent(accuracy, 1), height: 6, rx: 3 }),
-    mark("floor", percent(floor, 1)));
+    svg(`rect.${accuracy < floor ? "short" : "enough"}`, { y: 4, width: across(accuracy), height: 6, rx: 3 }),
+    mark("floor", across(floor)));

@@ -6,6 +6,9 @@ export const byId = (id) => document.getElementById(id);
 export const html = (spec, ...parts) => build("http://www.w3.org/1999/xhtml", spec, parts);
 export const svg = (spec, ...parts) => build("http://www.w3.org/2000/svg", spec, parts);
 
+/** A length in an SVG, as a share of its width. */
+export const across = (share) => `${(share * 100).toFixed(2)}%`;
+
 const given = (value) => value !== null && value !== undefined && value !== false;
 
 function build(namespace, spec, parts) {

@@ -9,7 +9,15 @@ export function seconds(value_s) {
   return `${sign}${(size_s / 60).toFixed(1)} min`;
 }
 
-export const percent = (share, digits = 0) => `${(share * 100).toFixed(digits)}%`;
+/** Only none is 0% and only all is 100%. A share that would round to either gets a decimal, or else a bound. */
+export function percent(share, digits = 0) {
+  const figure = (share * 100).toFixed(digits);
+  if (share <= 0 || share >= 1 || ![0, 100].includes(Number(figure))) return `${figure}%`;
+  if (digits === 0) return percent(share, 1);
+  const step = 10 ** -digits;
+  return share < 0.5 ? `<${step.toFixed(digits)}%` : `>${(100 - step).toFixed(digits)}%`;
+}
+
 export const gigabytes = (bytes) => `${(bytes / 1e9).toFixed(1)} GB`;
 export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 export const clock = (unix_s) => new Date(unix_s * 1000).toLocaleTimeString("en-GB");

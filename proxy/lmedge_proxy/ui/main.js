@@ -1,15 +1,18 @@
 // Polls the server while the tab is in view, and hands each panel its data.
 
-import { ask, forgetKey, hasKey, inWords, keepKey } from "./api.js";
+import { ask, inWords } from "./api.js";
 import { byId, html, show } from "./dom.js";
+import { offerModels } from "./draft.js";
 import { clock } from "./format.js";
 import { showHeatmap } from "./heatmap.js";
+import { askForKey, isAskingForKey, needsKey, onKeyGiven } from "./login.js";
 import { showNodes } from "./nodes.js";
+import { refreshPreview } from "./preview.js";
 import { showQueue } from "./queue.js";
 import { showRecent } from "./recent.js";
 import { showScatter } from "./scatter.js";
+import "./send.js";
 import { showSummary } from "./summary.js";
-import { offerModels } from "./try.js";
 
 const POLL_MS = 1000;
 const main = document.querySelector("main");
@@ -19,7 +22,7 @@ let heard_s = null;
 
 async function poll() {
   clearTimeout(timer);
-  if (polling || document.hidden || !byId("login").hidden) return;
+  if (polling || document.hidden || isAskingForKey()) return;
   polling = true;
   try {
     // The status goes first and alone, so that a missing key costs one refusal.
@@ -36,15 +39,16 @@ function showAll(status, queue, recent) {
   main.hidden = false;
   const failed = [queue, recent].filter(({ reason }) => reason).map(({ reason }) => inWords(reason));
   showLink("Live", "ok", [...new Set([...status.faults, ...failed])]);
-  showSummary(status, recent.value?.data ?? []);
-  showNodes(status.nodes);
+  showSummary(status, queue.value, recent.value?.data ?? []);
+  showNodes(status.nodes, queue.value);
   offerModels(status);
+  refreshPreview(status);
   if (queue.value) showQueue(queue.value);
   if (recent.value) for (const panel of [showRecent, showHeatmap, showScatter]) panel(recent.value.data);
 }
 
 function showFailure(error) {
-  if (["invalid_api_key", "admin_required"].includes(error.code)) return askForKey(error);
+  if (needsKey(error)) return lock(error);
   const age = heard_s ? ` What you see is from ${clock(heard_s)}.` : "";
   showLink("Server lost", "bad", [`${inWords(error)}${age} Trying again. Is lmedge serve running?`]);
 }
@@ -56,22 +60,12 @@ function showLink(text, tone, alerts) {
   show(byId("alerts"), alerts.map((alert) => html("p.notice.bad", alert)));
 }
 
-function askForKey(error) {
-  const problem = error.status === 403 ? "That key is valid, but it is not an admin key." : "That key is not valid.";
-  show(byId("login-problem"), hasKey() && problem);
-  forgetKey();
+function lock(error) {
   showLink("Locked", "warn", []);
   main.hidden = true;
-  byId("login").hidden = false;
-  byId("key").focus();
+  askForKey(error);
 }
 
-byId("login").addEventListener("submit", (event) => {
-  event.preventDefault();
-  keepKey(byId("key").value.trim());
-  byId("login").reset();
-  byId("login").hidden = true;
-  poll();
-});
+onKeyGiven(poll);
 document.addEventListener("visibilitychange", poll);
 poll();

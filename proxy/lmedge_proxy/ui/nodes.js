@@ -1,11 +1,16 @@
 // The nodes, those in trouble first. In a large cluster each is one line, which opens.
 
-import { byId, empty, html, show, svg } from "./dom.js";
+import { across, byId, empty, html, show, svg } from "./dom.js";
 import { count, gigabytes, percent } from "./format.js";
+import { watchHold } from "./hold.js";
+import { work } from "./work.js";
 
 const MOST_CARDS = 8;
 const MOST_PIPS = 4;
 const SERVERS = { ollama: "Ollama", vllm: "vLLM", "lm-studio": "LM Studio", openai: "OpenAI-compatible server" };
+const panel = byId("nodes");
+const heldBy = watchHold(panel);
+let places = new Map();
 
 const server = ({ kind }) => SERVERS[kind] ?? kind;
 const adding = (node) => ((node.kind ?? "ollama") === "ollama" ? "Run ollama pull llama3.2 on it." : "Add one to it.");
@@ -21,57 +26,70 @@ function condition(node) {
   return { rank: 3, tone: "ok", word: "up" };
 }
 
-export function showNodes(nodes) {
+/** While the panel is held, each node keeps its place whatever becomes of it, and new ones go last. */
+function inOrder(nodes) {
+  const held = heldBy();
+  const rank = (node) => (held ? places.get(node.name) ?? places.size : condition(node).rank);
+  const sorted = [...nodes].sort((a, b) => rank(a) - rank(b) || a.name.localeCompare(b.name, "en", { numeric: true }));
+  places = new Map(sorted.map((node, place) => [node.name, place]));
+  return sorted;
+}
+
+/** `queue` is undefined if it could not be read. */
+export function showNodes(nodes, queue) {
   const compact = nodes.length > MOST_CARDS;
-  const sorted = [...nodes].sort(
-    (a, b) => condition(a).rank - condition(b).rank || a.name.localeCompare(b.name, "en", { numeric: true }),
-  );
+  // Names often differ only at the end, as addresses do, so the columns are made wide enough for the longest.
+  panel.style.setProperty("--name-chars", Math.max(0, ...nodes.map(({ name }) => name.length)));
   show(
-    byId("nodes"),
-    html(`div.nodes.${compact ? "compact" : ""}`, sorted.map(compact ? line : card)),
+    panel,
+    html(`div.nodes.${compact ? "compact" : ""}`, inOrder(nodes).map((node) => (compact ? line : card)(node, queue))),
     compact &&
-      html("p.soft.footnote", "A square is a slot, and is blue while busy. Open a node for its models and speed."),
+      html("p.soft.footnote", "A square is a slot, and is blue while busy. A dot means that the node is embedding. ",
+        "Open a node for its work, models and speed."),
     !nodes.some((node) => node.healthy) &&
-      empty("No node is in reach", "Start Ollama or another model server, or list your servers under ", html("code", "nodes"),
-        " in the settings. ",
-        html("code", "lmedge demo"), " runs a simulated cluster."),
+      empty("No node is in reach", "Start Ollama or another model server, or list your servers under ",
+        html("code", "nodes"), " in the settings. ", html("code", "lmedge demo"), " runs a simulated cluster."),
   );
 }
 
-function card(node) {
+function card(node, queue) {
   const { tone, word, cause } = condition(node);
   return html(`article.node.is-${tone}`, { "data-key": node.name },
     html("div.head", html("h3.name", node.name), html(`span.state.${tone}`, word)),
     cause && html(`p.cause.${tone}`, cause),
-    particulars(node));
+    particulars(node, queue));
 }
 
-function line(node) {
+function line(node, queue) {
   const { tone, word, cause } = condition(node);
   return html(`details.node.is-${tone}`, { "data-key": node.name },
-    html("summary", { title: node.name },
-      html("span.head", html("span.name", node.name), cause ? html(`span.state.${tone}`, word) : slots(node)),
+    html("summary",
+      html("span.head", html("span.name", node.name),
+        cause ? html(`span.state.${tone}`, word) : html("span.slots", node.embedding && embeddingMark(), slots(node))),
       cause && html(`span.cause.${tone}`, cause)),
-    particulars(node));
+    particulars(node, queue));
 }
+
+const embeddingMark = () => html("i.busy.embedding", { role: "img", "aria-label": "embedding", title: "Embedding" });
 
 function slots({ running, slots: total }) {
   const label = { role: "img", "aria-label": `${running} of ${count(total, "slot")} busy` };
   if (total <= MOST_PIPS) {
     return html("span.slots", label, Array.from({ length: total }, (_, slot) => html(slot < running ? "i.busy" : "i")));
   }
-  return svg("svg.meter", label, svg("rect", { width: percent(running / total), height: "100%" }));
+  return svg("svg.meter", label, svg("rect", { width: across(running / total), height: "100%" }));
 }
 
-function particulars(node) {
+function particulars(node, queue) {
   if (!node.healthy) return html("p.soft", node.url);
   const resident = node.tags.filter((tag) => tag.resident_window);
   const stored = node.tags.filter((tag) => !tag.resident_window);
   return [
     node.kind && html("p.soft.server", `${server(node)} ${node.version}`.trim()),
-    html("p.usage", slots(node), `${node.running} of ${count(node.slots, "slot")}`, node.embedding && " · embedding",
+    html("p.usage", slots(node), `${node.running} of ${count(node.slots, "slot")}`,
       html("span.soft", { title: "How fast it reads weights while it decodes" },
         node.decode_gb_s ? `${Number(node.decode_gb_s.toPrecision(3))} GB/s` : "not measured")),
+    queue && work(node.name, queue),
     html("ul.tags", { "aria-label": "Resident models" }, resident.map(tagLine)),
     !resident.length && html("p.soft", "No model is resident"),
     stored.length > 0 &&

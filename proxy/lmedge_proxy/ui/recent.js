@@ -2,17 +2,19 @@
 
 import { byId, empty, html, show } from "./dom.js";
 import { clock, seconds } from "./format.js";
+import { watchHold } from "./hold.js";
 import { outcomeOf, showWhy } from "./why.js";
 
 const STEPS = { ArrowDown: 1, ArrowUp: -1, PageDown: 10, PageUp: -10, Home: -Infinity, End: Infinity };
 const list = byId("recent");
+const heldBy = watchHold(list, showHint);
+let latest = [];
 let listed = [];
 let selected = null;
-let pointedAt = false;
 
 export function showRecent(requests) {
-  // Rows that move are hard to click.
-  if (pointedAt && listed.length) return;
+  latest = requests;
+  if (heldBy() && listed.length) return showHint();
   listed = selected && !requests.some(({ id }) => id === selected.id) ? [...requests, selected] : requests;
   if (listed.length) return selected ? draw() : select(listed[0]);
   show(list,
@@ -30,12 +32,14 @@ function select(request) {
 
 function draw() {
   show(list, html("ul", { role: "listbox", "aria-label": "Recent requests" }, listed.map(row)));
-  hold(pointedAt);
+  showHint();
 }
 
-function hold(held) {
-  pointedAt = held;
-  show(byId("recent-hint"), selected && (held ? "held while you point" : "pick one to see why"));
+function showHint() {
+  const known = new Set(listed.map(({ id }) => id));
+  const newer = latest.filter(({ id }) => !known.has(id)).length;
+  const hints = { mouse: "held while you point", keyboard: newer ? `held: Home shows ${newer} more` : "held in focus" };
+  show(byId("recent-hint"), selected && (hints[heldBy()] ?? "pick one to see why"));
 }
 
 function row(request) {
@@ -46,7 +50,7 @@ function row(request) {
     { role: "option", "data-key": request.id, "aria-selected": `${chosen}`, tabindex: chosen ? 0 : -1 },
     html("span.name", request.model ?? request.requested_model ?? "unreadable request"),
     html("span", seconds(request.total_s)),
-    html("span.soft", about.filter(Boolean).join(" · ")),
+    html("span.soft", about.filter(Boolean).map((part, place) => [place > 0 && " · ", html("span.whole", part)])),
     html(`span.state.${tone}`, word));
 }
 
@@ -59,9 +63,8 @@ list.addEventListener("click", ({ target }) => {
 list.addEventListener("keydown", (event) => {
   if (!(event.key in STEPS) || !selected) return;
   event.preventDefault();
+  if (event.key === "Home" && latest.length) listed = latest;
   const place = listed.findIndex(({ id }) => id === selected.id) + STEPS[event.key];
   select(listed[Math.max(0, Math.min(listed.length - 1, place))]);
   list.querySelector("[aria-selected=true]").focus();
 });
-list.addEventListener("pointermove", (event) => hold(event.pointerType === "mouse"));
-list.addEventListener("pointerleave", () => hold(false));

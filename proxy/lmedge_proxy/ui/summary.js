@@ -7,7 +7,10 @@ import { isUsable } from "./nodes.js";
 const tile = (name, value, note, troubled = false) =>
   html("div.panel", html("dt", name), html(`dd.figure.${troubled ? "bad" : ""}`, value), html("dd.soft", note));
 
-export function showSummary(status, recent) {
+const andEmbeddings = (number) => number > 0 && `and ${count(number, "embedding request")}`;
+
+/** `queue` is undefined if it could not be read. */
+export function showSummary(status, queue, recent) {
   show(
     byId("about"),
     status.simulated && html("span.pill.warn", html("b", "Simulated cluster"), ": no model runs"),
@@ -17,13 +20,14 @@ export function showSummary(status, recent) {
   const out = status.nodes.length - up.length;
   const times_s = recent.filter((request) => request.outcome === "ok").map((request) => request.total_s);
   const failed = recent.filter((request) => request.outcome === "error").length;
-  const pieces = status.embeddings_waiting;
+  const embedding = queue?.embeddings.filter(({ nodes }) => nodes.length).length;
   show(
     byId("summary"),
     tile("Nodes up", `${up.length} of ${status.nodes.length}`, out ? `${out} down or benched` : "none in trouble",
       out > 0),
-    tile("Slots busy", `${status.running} of ${sum(up.map((node) => node.slots))}`, "on nodes that are up"),
-    tile("Waiting", status.waiting, pieces ? `and ${count(pieces, "embedding piece")}` : "in the queue"),
+    tile("Slots busy", `${status.running} of ${sum(up.map((node) => node.slots))}`,
+      andEmbeddings(embedding) || "on nodes that are up"),
+    tile("Waiting", status.waiting, andEmbeddings(queue?.embeddings_waiting_total) || "in the queue"),
     tile("Median response", seconds(quantile(times_s, 0.5)),
       times_s.length ? `95% within ${seconds(quantile(times_s, 0.95))}` : "no answers yet"),
     recent.length

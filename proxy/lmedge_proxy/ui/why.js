@@ -28,6 +28,8 @@ function story(trace) {
   return [
     html("p.verdict", html(`span.pill.${tone}`, word), " ", html("b", trace.model ?? trace.requested_model),
       trace.node && [" on ", html("b", trace.node)]),
+    placement?.pinned && html("p.pin", "The request was pinned to ", html("b", trace.node), " by ",
+      html("code", "lmedge.node"), ", so no other node could be chosen."),
     html("p.soft", account(trace)),
     trace.retried.map((failure) => html("p.notice.warn", `Retried after ${failure.code}: ${failure.message}`)),
     error && html(`p.notice.${tone}`, `${error.status} ${error.code}: ${error.message}`),
@@ -55,10 +57,11 @@ function account({ source, batch, placement, outcome }) {
   if (source === "cache") return "The answer came from the cache, so no node was chosen.";
   if (batch?.pieces) {
     const shares = Object.entries(batch.by_node).map(([node, inputs]) => `; ${node} embedded ${inputs}`);
-    return `The batch was cut into ${count(batch.pieces, "piece")}, each placed by itself${shares.join("")}.`;
+    const how = placement?.pinned ? "" : ", each placed by itself";
+    return `The batch was cut into ${count(batch.pieces, "piece")}${how}${shares.join("")}.`;
   }
   if (!placement && outcome === "cancelled") return "Its client left before a node was chosen.";
   if (!placement) return "It ended without a node.";
-  if (batch) return "Embeddings need exactly this model, so only the node was chosen.";
+  if (batch) return `Embeddings need exactly this model${placement.pinned ? "" : ", so only the node was chosen"}.`;
   return reasoning(placement.candidates, placement.theta, placement.accuracy_floor);
 }
