@@ -56,7 +56,7 @@ CASES = {
     "LMEdgeNoNodes": {"all down": (nodes(OFF, OFF), {}), "one left": (nodes(OFF, ON), None)},
     "LMEdgeNodeDown": {
         "one down": (nodes(OFF, ON), {"node": "a"}),
-        "drained": (nodes(OFF, ON) | {'lmedge_node_drained{job="lmedge",node="a"}': ON}, None),
+        "drained": (nodes(OFF, ON) | {'lmedge_node_drained{node="a"}': ON}, None),
         "a reboot": (nodes(BLIP, ON), None),
         "all down is one alert": (nodes(OFF, OFF), None),
     },

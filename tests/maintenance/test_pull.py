@@ -1,47 +1,14 @@
 """A pull's faults and rights. `tests/live/test_maintenance.py` pulls on a real Ollama."""
 
-import asyncio
 import json
 
 import pytest
-from aiohttp import web
 
 from lmedge_proxy.backends.ollama import pulling
+from tests.maintenance.pullers import LAYER, puller
 from tests.rig import until
 
 PULL = "/lmedge/v1/pull"
-LAYER = b'{"status":"pulling abc","digest":"sha256:abc","total":100,"completed":40}\n'
-
-
-@pytest.fixture
-def puller(stack):
-    """An Ollama with no models, which answers a pull with these bytes. With `for_ever` it repeats them."""
-
-    async def start(reply=b'{"status":"success"}\n', for_ever=False):
-        async def pull(request):
-            node.asked.append(await request.json())
-            await (response := web.StreamResponse()).prepare(request)
-            try:
-                await response.write(reply)
-                while for_ever:
-                    await asyncio.sleep(0.01)
-                    await response.write(reply)
-            except ConnectionError:
-                node.hung_up = True
-            return response
-
-        async def nothing(_):
-            return web.json_response({"models": []})
-
-        app = web.Application()
-        app.add_routes([web.post("/api/pull", pull), web.get("/api/{listing}", nothing)])
-        await (runner := web.AppRunner(app)).setup()
-        stack.push_async_callback(runner.cleanup)
-        await web.TCPSite(runner, "127.0.0.1", 0).start()
-        node = type("Puller", (), {"url": f"http://127.0.0.1:{runner.addresses[0][1]}", "asked": [], "hung_up": False})
-        return node
-
-    return start
 
 
 async def accounts(rig, model="tiny", **fields):
@@ -60,19 +27,19 @@ async def accounts(rig, model="tiny", **fields):
     ],
     ids=range(5),
 )
-async def test_one_nodes_failure_is_named_and_stops_no_other(puller, proxy, reply, cause):
-    status, [first, second] = await accounts(await proxy(await puller(reply), await puller()))
+async def test_one_nodes_failure_is_named_and_stops_no_other(stack, proxy, reply, cause):
+    status, [first, second] = await accounts(await proxy(await puller(stack, reply), await puller(stack)))
     assert (status, first[0], first[1].startswith(cause), second[0]) == (502, "failed", True, "pulled")
 
 
-async def test_a_download_that_stands_still_is_ended(puller, proxy, monkeypatch):
+async def test_a_download_that_stands_still_is_ended(stack, proxy, monkeypatch):
     monkeypatch.setattr(pulling, "_STALLED_S", 0.1)
-    rig = await proxy(await puller(LAYER, for_ever=True))
+    rig = await proxy(await puller(stack, LAYER, for_ever=True))
     assert await accounts(rig) == (502, [("failed", "made no progress for 0.1 s")])
 
 
-async def test_a_client_that_leaves_ends_the_download(puller, proxy):
-    rig = await proxy(await puller(LAYER, for_ever=True))
+async def test_a_client_that_leaves_ends_the_download(stack, proxy):
+    rig = await proxy(await puller(stack, LAYER, for_ever=True))
     async with rig.http.stream("POST", PULL, json={"model": "tiny"}) as reply:
         async for line in reply.aiter_lines():
             if json.loads(line)["nodes"][0]["completed_bytes"] == 40:
@@ -80,8 +47,8 @@ async def test_a_client_that_leaves_ends_the_download(puller, proxy):
     await until(lambda: rig.node.hung_up)
 
 
-async def test_a_node_that_is_too_small_is_skipped_unless_it_is_named(puller, proxy):
-    small, large = await puller(), await puller()
+async def test_a_node_that_is_too_small_is_skipped_unless_it_is_named(stack, proxy):
+    small, large = await puller(stack), await puller(stack)
     rig = await proxy((small, {"memory_gb": 8}), (large, {"memory_gb": 64}))
     status, [skipped, pulled] = await accounts(rig, "llama3.1:70b")
     assert (status, skipped[0], "memory_gb is 8" in skipped[1], pulled[0], small.asked) == (
@@ -97,9 +64,9 @@ async def test_a_node_that_is_too_small_is_skipped_unless_it_is_named(puller, pr
     assert len(small.asked) == 1
 
 
-async def test_only_an_admin_may_pull_what_is_not_installed(node, puller, proxy):
+async def test_only_an_admin_may_pull_what_is_not_installed(node, stack, proxy):
     keys = [{"name": "me", "key": "mine", "admin": True}, {"name": "kid", "key": "theirs"}]
-    rig = await proxy(await puller(), await node("llama3.2:3b"), keys=keys)
+    rig = await proxy(await puller(stack), await node("llama3.2:3b"), keys=keys)
     rig.http.headers["x-api-key"] = "theirs"
     for path in (PULL, "/api/pull"):
         assert "An admin key is needed to pull" in (await rig.http.post(path, json={"model": "tiny"})).text

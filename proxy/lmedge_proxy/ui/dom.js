@@ -64,6 +64,8 @@ function patch(old, fresh) {
 }
 
 export const empty = (title, ...advice) => html("div.empty", html("b", title), html("p", advice));
+export const table = (headers, rows) =>
+  html("table.plain", html("thead", html("tr", headers.map((header) => html("th", header)))), html("tbody", rows));
 export const facts = (pairs) =>
   html("dl.facts", pairs.filter(([, value]) => given(value)).map(([name, value]) =>
     html("div", html("dt", name), html("dd", value))));

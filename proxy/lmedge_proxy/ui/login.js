@@ -16,12 +16,16 @@ export function askForKey(error) {
   field.focus();
 }
 
+export function signInWith(key) {
+  keepKey(key);
+  showForm(false);
+}
+
 export function onKeyGiven(proceed) {
   form.addEventListener("submit", (event) => {
     event.preventDefault();
-    keepKey(field.value.trim());
+    signInWith(field.value.trim());
     form.reset();
-    showForm(false);
     proceed();
   });
 }

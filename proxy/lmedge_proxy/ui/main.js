@@ -3,22 +3,30 @@
 import { ask, inWords } from "./api.js";
 import { byId, html, show } from "./dom.js";
 import { offerModels } from "./draft.js";
+import { onDrainChanged } from "./drain.js";
 import { clock } from "./format.js";
 import { showHeatmap } from "./heatmap.js";
+import { refreshKeys } from "./keys.js";
 import { askForKey, isAskingForKey, needsKey, onKeyGiven } from "./login.js";
 import { showNodes } from "./nodes.js";
 import { refreshPreview } from "./preview.js";
+import { offerNodes } from "./pull.js";
 import { showQueue } from "./queue.js";
 import { showRecent } from "./recent.js";
+import "./report.js";
 import { showScatter } from "./scatter.js";
 import "./send.js";
 import { showSummary } from "./summary.js";
+import { refreshUsage } from "./usage.js";
 
 const POLL_MS = 1000;
+// Usage and keys change slowly, and a sum takes the registry a moment.
+const SLOW_POLL_MS = 15_000;
 const main = document.querySelector("main");
 let timer;
 let polling = false;
 let heard_s = null;
+let slowPollAt_ms = 0;
 
 async function poll() {
   clearTimeout(timer);
@@ -42,9 +50,15 @@ function showAll(status, queue, recent) {
   showSummary(status, queue.value, recent.value?.data ?? []);
   showNodes(status.nodes, queue.value);
   offerModels(status);
+  offerNodes(status.nodes);
   refreshPreview(status);
   if (queue.value) showQueue(queue.value);
   if (recent.value) for (const panel of [showRecent, showHeatmap, showScatter]) panel(recent.value.data);
+  if (performance.now() >= slowPollAt_ms) {
+    slowPollAt_ms = performance.now() + SLOW_POLL_MS;
+    refreshUsage();
+    refreshKeys();
+  }
 }
 
 function showFailure(error) {
@@ -63,9 +77,11 @@ function showLink(text, tone, alerts) {
 function lock(error) {
   showLink("Locked", "warn", []);
   main.hidden = true;
+  slowPollAt_ms = 0;
   askForKey(error);
 }
 
 onKeyGiven(poll);
+onDrainChanged(poll);
 document.addEventListener("visibilitychange", poll);
 poll();

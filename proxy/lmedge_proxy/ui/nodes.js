@@ -1,6 +1,7 @@
 // The nodes, those in trouble first. In a large cluster each is one line, which opens.
 
 import { across, byId, empty, html, show, svg } from "./dom.js";
+import { drainButton } from "./drain.js";
 import { count, gigabytes, percent } from "./format.js";
 import { watchHold } from "./hold.js";
 import { work } from "./work.js";
@@ -13,11 +14,16 @@ const heldBy = watchHold(panel);
 let places = new Map();
 
 const server = ({ kind }) => SERVERS[kind] ?? kind;
-const adding = (node) => ((node.kind ?? "ollama") === "ollama" ? "Run ollama pull llama3.2 on it." : "Add one to it.");
+const adding = (node) => ((node.kind ?? "ollama") === "ollama" ? "Pull one for it below." : "Add one to it.");
 
-export const isUsable = (node) => node.healthy && !node.benched;
+export const isUsable = (node) => node.healthy && !node.benched && !node.drained;
 
 function condition(node) {
+  if (node.drained) {
+    const isBusy = node.running > 0 || node.embedding;
+    const state = node.fault ? `It ${node.fault}` : isBusy ? "It is finishing its work" : "It is idle";
+    return { rank: 2, tone: "warn", word: isBusy ? "draining" : "drained", cause: `${state}, and gets no requests` };
+  }
   if (!node.healthy) return { rank: 0, tone: "bad", word: "down", cause: `It ${node.fault ?? "has not answered yet"}` };
   if (node.benched) return { rank: 1, tone: "warn", word: "benched", cause: `It ${node.benched}` };
   const tag = node.tags.find(({ benched }) => benched);
@@ -81,27 +87,31 @@ function slots({ running, slots: total }) {
 }
 
 function particulars(node, queue) {
-  if (!node.healthy) return html("p.soft", node.url);
+  if (!node.healthy) return [html("p.soft", node.url), drainButton(node)];
   const resident = node.tags.filter((tag) => tag.resident_window);
   const stored = node.tags.filter((tag) => !tag.resident_window);
+  const tagLines = (tags) => tags.map((tag) => tagLine(tag, node.keep_loaded.includes(tag.name.toLowerCase())));
   return [
     node.kind && html("p.soft.server", `${server(node)} ${node.version}`.trim()),
     html("p.usage", slots(node), `${node.running} of ${count(node.slots, "slot")}`,
       html("span.soft", { title: "How fast it reads weights while it decodes" },
         node.decode_gb_s ? `${Number(node.decode_gb_s.toPrecision(3))} GB/s` : "not measured")),
     queue && work(node.name, queue),
-    html("ul.tags", { "aria-label": "Resident models" }, resident.map(tagLine)),
+    html("ul.tags", { "aria-label": "Resident models" }, tagLines(resident)),
     !resident.length && html("p.soft", "No model is resident"),
     stored.length > 0 &&
-      html("details.soft", html("summary", `${stored.length} on disk`), html("ul.tags", stored.map(tagLine))),
+      html("details.soft", html("summary", `${stored.length} on disk`), html("ul.tags", tagLines(stored))),
     resources(node.resources ?? {}),
+    drainButton(node),
   ];
 }
 
-function tagLine(tag) {
+function tagLine(tag, isKept) {
   const tokens_s = tag.decode_tokens_s ?? tag.embedding_tokens_s;
   const speed = tokens_s ? `${tokens_s.toFixed(tokens_s < 10 ? 1 : 0)} tok/s` : "–";
-  return html("li", html("span.name", tag.name), html("span.speed", tag.benched ? "benched" : speed));
+  return html("li",
+    html("span.name", tag.name, isKept && [" ", html("span.pill.soft", { title: "In keep_loaded" }, "kept")]),
+    html("span.speed", tag.benched ? "benched" : speed));
 }
 
 function resources({ cpu_free, gpu_free, memory_free_bytes }) {

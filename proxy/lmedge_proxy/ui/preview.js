@@ -15,7 +15,8 @@ let refusedAt_ms = -Infinity;
 let lastNodes = null;
 
 export function refreshPreview({ nodes }) {
-  const now = JSON.stringify(nodes.map((node) => [node.name, node.healthy, node.tags.map(({ name }) => name)]));
+  const now = JSON.stringify(nodes.map(({ name, healthy, drained, tags }) =>
+    [name, healthy, drained, tags.map((tag) => tag.name)]));
   if (now !== lastNodes || performance.now() - refusedAt_ms > PAUSE_AFTER_REFUSAL_MS) explainInTurn();
   lastNodes = now;
 }

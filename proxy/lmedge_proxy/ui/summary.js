@@ -17,14 +17,15 @@ export function showSummary(status, queue, recent) {
     html("span.soft", `${status.version} · policy ${status.policy}`),
   );
   const up = status.nodes.filter(isUsable);
-  const out = status.nodes.length - up.length;
+  const drained = status.nodes.filter((node) => node.drained).length;
+  const out = status.nodes.length - up.length - drained;
+  const trouble = [out && `${out} down or benched`, drained && `${drained} drained`].filter(Boolean).join(", ");
   const times_s = recent.filter((request) => request.outcome === "ok").map((request) => request.total_s);
   const failed = recent.filter((request) => request.outcome === "error").length;
   const embedding = queue?.embeddings.filter(({ nodes }) => nodes.length).length;
   show(
     byId("summary"),
-    tile("Nodes up", `${up.length} of ${status.nodes.length}`, out ? `${out} down or benched` : "none in trouble",
-      out > 0),
+    tile("Nodes up", `${up.length} of ${status.nodes.length}`, trouble || "none in trouble", out > 0),
     tile("Slots busy", `${status.running} of ${sum(up.map((node) => node.slots))}`,
       andEmbeddings(embedding) || "on nodes that are up"),
     tile("Waiting", status.waiting, andEmbeddings(queue?.embeddings_waiting_total) || "in the queue"),

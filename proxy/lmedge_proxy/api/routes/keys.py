@@ -25,7 +25,7 @@ async def list_keys(request: AnyRequest) -> dict[str, object]:
 @post("/lmedge/v1/keys", status_code=200)
 async def add_key(request: AnyRequest) -> Response[KeyShown]:
     admit(request)[1].require_admin("add a key")
-    proxy, _, wanted = await untraced(request, partial(decode_body, shape=KeyWanted))
+    proxy, _, wanted = await untraced(request, partial(decode_body, shape=KeyWanted), is_free_for_admins=True)
     await proxy.peers.catch_up()
     with _refusals_as_errors():
         issued = await proxy.maintenance.keyring.add(wanted)

@@ -42,7 +42,7 @@ async def drain_or_resume(request: AnyRequest) -> NodeStatus:
 @post("/lmedge/v1/pull")
 async def pull(request: AnyRequest) -> ASGIApp:
     admit(request)[1].require_admin("pull a model")
-    proxy, _, body = await untraced(request, partial(decode_body, shape=_PullBody))
+    proxy, _, body = await untraced(request, partial(decode_body, shape=_PullBody), is_free_for_admins=True)
     nodes = [_node_named(proxy, name) for name in dict.fromkeys(body.nodes)]
     return pull_and_report(proxy, body.model, nodes, body.insecure, body.stream, OWN_LINES)
 
