@@ -15,7 +15,7 @@ async def test_a_node_is_drained_and_resumed_from_its_card(node, proxy, visit):
     page = await visit(f"{rig.url}/ui/")
     card = page.locator(".node")
     await expect(card.get_by_label("Resident models")).to_contain_text(f"{TAG} kept")
-    await until(lambda: rig.traces())
+    await until(lambda: rig.node.loads)
     chat, hold = await held(rig.node, rig.chat())
     await page.get_by_label("Drain a/#1?").dblclick()
     await expect(card.locator(".state")).to_have_text("draining")

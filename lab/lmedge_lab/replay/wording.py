@@ -46,7 +46,7 @@ def answer(found: Findings) -> str:
             f"and found {found.requests}. {left_out(found.left_out)}"
         ).strip()
     lines = [
-        HEADLINES[found.verdict],
+        _headline(found),
         f"{found.requests:,} answers took {seconds(found.observed.mean_s)} on average.",
     ]
     if not found.replay:
@@ -64,6 +64,12 @@ def answer(found: Findings) -> str:
     if lost := found.left_out.get("error", 0) + found.left_out.get("cancelled", 0):
         lines.append(f"Requests that failed or were cancelled are not counted: {lost:,}.")
     return "\n".join(lines)
+
+
+def _headline(found: Findings) -> str:
+    if found.verdict == "no_gain" and found.single_node and found.single_node.standing == "slower":
+        return "LMEdge did better than one node alone, but did not help more than a plain balancer would have."
+    return HEADLINES[found.verdict]
 
 
 def _against(rival: Rival) -> str:

@@ -81,6 +81,8 @@ class Warmer:
             logger.exception("Loading %s on node %s failed", tag.name, node.name)
             warm.note_failed(tag, "LMEdge failed, and its log has the cause", time.monotonic())
             return
+        if tag.weights not in resident_before:
+            logger.info("Loaded %s on node %s, for keep_loaded", tag.name, node.name)
         await discovery.refreshed([node])
         # What a node holds says nothing of this load once a user's request has come after it.
         if self._is_needed(node, tag) or node.resident.keys() - resident_before - {tag.weights}:
@@ -131,7 +133,7 @@ class Warmer:
                 job = await self._embeddings.admit(no_texts, tracer, ANYONE)
                 await self._embeddings.embed(job, Piece(0, (), 0, 0), tracer)
         except RequestError as error:
+            # Only a failure leaves a trace, or the renewals would crowd out the users' requests on a quiet cluster.
             tracer.failed(error)
-            raise
-        finally:
             self._recorder.record(tracer.close())
+            raise
