@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from lmedge.failure import CommandError
+from lmedge.failure import CommandError, InputError
+from lmedge.options.batch import batch
 from lmedge.options.common import (
     AllowNoKeys,
     ApiKey,
@@ -216,7 +217,7 @@ def train(
     run_train(Path(settings.data_dir), report, as_json, settings.routing)
 
 
-for command in (drain, resume, pull, usage):
+for command in (batch, drain, resume, pull, usage):
     app.command()(command)
 app.add_typer(keys_app, name="keys")
 app.command()(forget)
@@ -232,4 +233,4 @@ def main() -> None:
         app(prog_name="lmedge")
     except (SettingsError, CommandError) as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, SettingsError) else 1)
+        sys.exit(2 if isinstance(error, SettingsError | InputError) else 1)

@@ -5,13 +5,13 @@ import re
 import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from lmedge_config.record_files import Record, RecordError, RecordFile, time_after
-from lmedge_config.schema import Key, Settings, SettingsError
+from lmedge_config.schema import Count, Deadline, Key, Positive, Priority, Settings, SettingsError, Share
 from lmedge_config.values import nearest
 
 FILE_NAME = "keys.json"
@@ -33,15 +33,25 @@ class KeyWanted(Struct, frozen=True, forbid_unknown_fields=True):
     requests_per_minute: Annotated[float, Meta(gt=0, le=1e12)] | None = None
     concurrency: Annotated[int, Meta(ge=1, le=10**12)] | None = None
     models: Annotated[tuple[_Pattern, ...], Meta(min_length=1, max_length=50)] = ("*",)
+    theta: Share | None = None
+    priority: Priority | None = None
+    deadline_s: Deadline | None = None
+
+
+# What a key may do, which each of its forms here has under the same names.
+_TERMS = KeyWanted.__struct_fields__[1:]
 
 
 class KeyRecord(Record, frozen=True, kw_only=True):
     # A key is 192 random bits, which cannot be guessed, so its hash needs neither a salt nor to be slow.
     sha256: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")] | None  # None once it is revoked
     admin: bool = False
-    requests_per_minute: Annotated[float, Meta(gt=0)] | None = None
-    concurrency: Annotated[int, Meta(ge=1)] | None = None
+    requests_per_minute: Positive | None = None
+    concurrency: Count | None = None
     models: tuple[str, ...] = ("*",)
+    theta: Share | None = None
+    priority: Priority | None = None
+    deadline_s: Deadline | None = None
 
 
 class IssuedKey(Key, frozen=True):
@@ -58,6 +68,9 @@ class KeyShown(Struct, omit_defaults=True):
     requests_per_minute: float | None
     concurrency: int | None
     models: tuple[str, ...]
+    theta: float | None
+    priority: Priority | None
+    deadline_s: float | None
     key: str | None = None  # only in the reply that issues it
 
 
@@ -100,8 +113,7 @@ def with_stored_keys(settings: Settings) -> Settings:
 
 def describe(key: Key) -> KeyShown:
     created = key.created if isinstance(key, IssuedKey) else None
-    limits = key.requests_per_minute, key.concurrency, key.models
-    return KeyShown(key.name, key.admin, "settings" if created is None else "issued", created, *limits)
+    return KeyShown(key.name, source="settings" if created is None else "issued", created=created, **_terms(key))
 
 
 def check_name(name: str) -> None:
@@ -118,14 +130,8 @@ def issue(wanted: KeyWanted, keys: Sequence[Key], earlier: KeyRecord | None, now
     if not (keys or wanted.admin):
         raise KeyRefused("key_needed", "The first key must be an admin key, or no one could manage this server.")
     secret = f"lmedge-{secrets.token_hex(_SECRET_BYTES)}"
-    record = KeyRecord(
-        changed=time_after(earlier, now),
-        sha256=hashlib.sha256(secret.encode()).hexdigest(),
-        admin=wanted.admin,
-        requests_per_minute=wanted.requests_per_minute,
-        concurrency=wanted.concurrency,
-        models=wanted.models,
-    )
+    digest = hashlib.sha256(secret.encode()).hexdigest()
+    record = KeyRecord(changed=time_after(earlier, now), sha256=digest, **_terms(wanted))
     return replace(describe(_as_key(wanted.name, record)), key=secret), record
 
 
@@ -144,5 +150,8 @@ def revoke(name: str, keys: Sequence[Key], earlier: KeyRecord | None, now: float
 
 
 def _as_key(name: str, record: KeyRecord) -> IssuedKey:
-    limits = record.requests_per_minute, record.concurrency, record.models
-    return IssuedKey(name, record.sha256 or "", record.admin, *limits, round(record.changed, 3))
+    return IssuedKey(name, record.sha256 or "", created=round(record.changed, 3), **_terms(record))
+
+
+def _terms(key: Key | KeyWanted | KeyRecord) -> dict[str, Any]:
+    return {name: getattr(key, name) for name in _TERMS}

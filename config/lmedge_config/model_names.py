@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from lmedge_config.schema import BASE_MODELS, DEFAULT_ALIASES, DEFAULT_PROFILES, Settings
+from lmedge_config.schema import BASE_MODELS, DEFAULT_ALIASES, DEFAULT_PROFILES, Profile, Settings
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)([mb])(?![a-z])")
 _MAX_ALIAS_HOPS = 8
@@ -67,6 +67,7 @@ class ModelNames:
         unwanted = [pattern for pattern in settings.routing.exclude if pattern not in BASE_MODELS]
         self._for_gap = tuple(key for key in rated if not matches(key, unwanted))
         profiles = DEFAULT_PROFILES | {name.lower(): p for name, p in settings.routing.profiles.items()}
+        self._profiles = {f"auto:{name}": profile for name, profile in profiles.items()}
         self._auto = {"auto:latest": Selection(self.general)}
         for name, profile in profiles.items():
             pool = self.general if profile.models == ("*",) else self._chat
@@ -99,6 +100,11 @@ class ModelNames:
             if not (name := self._alias(key)):
                 break
         return None
+
+    def profile(self, name: str) -> Profile | None:
+        """The one that the name, or an alias, leads to."""
+        key = self.target(name) or ""
+        return None if key in self._installed else self._profiles.get(key)
 
     def is_routed(self, name: str) -> bool:
         """Whether it is plainly `auto` or an alias, and no tag's name. Fitting a catch-all alias is not enough."""

@@ -12,6 +12,8 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Positive = Annotated[float, Meta(gt=0)]
 Count = Annotated[int, Meta(ge=1)]
 Text = Annotated[str, Meta(min_length=1)]
+Deadline = Annotated[float, Meta(gt=0, le=1e9)]
+Priority = Literal["interactive", "background"]
 
 DEFAULT_ALIASES = {"gpt-3.5*": "auto", "gpt-4*": "auto", "gpt-5*": "auto", "claude-*": "auto"}
 
@@ -72,9 +74,11 @@ class Profile(Struct, frozen=True):
 
     theta: Share | None = None
     models: tuple[Text, ...] = ("*",)
+    priority: Priority | None = None
+    deadline_s: Deadline | None = None
 
 
-DEFAULT_PROFILES = {"best": Profile(theta=0.0), "fast": Profile(theta=0.3)}
+DEFAULT_PROFILES = {"best": Profile(theta=0.0), "fast": Profile(theta=0.3), "batch": Profile(priority="background")}
 
 
 PolicyName = Literal["lmedge", "paper", "bilp", "random", "load-aware", "least-connections"]
@@ -90,6 +94,7 @@ class Routing(Struct, frozen=True):
     energy_weight: Annotated[float, Meta(ge=0)] = 0.0
     task_tokens: Count = 512
     max_wait_s: Positive = 300.0
+    background_stall_s: Positive = 3_600.0
     resume: bool = True
     max_context: Annotated[int, Meta(ge=256)] = 32_768
     # With None, each request gets what its own API would do.
@@ -193,6 +198,9 @@ class Key(Struct, frozen=True):
     requests_per_minute: Positive | None = None
     concurrency: Count | None = None
     models: tuple[Text, ...] = ("*",)
+    theta: Share | None = None
+    priority: Priority | None = None
+    deadline_s: Deadline | None = None
 
     def __repr__(self) -> str:
         return f"Key(name={self.name!r}, admin={self.admin})"

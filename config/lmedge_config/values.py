@@ -57,7 +57,7 @@ def _expected(kind: inspect.Type) -> str:
             return " or ".join(map(str, kind.values))
         case inspect.IntType() | inspect.FloatType():
             noun = "a whole number" if isinstance(kind, inspect.IntType) else "a number"
-            if kind.le is not None:
+            if kind.le is not None and kind.ge is not None:
                 return f"{noun} from {kind.ge} to {kind.le}"
             return f"{noun} above {kind.gt}" if kind.gt is not None else f"{noun} of at least {kind.ge}"
     return "some text"

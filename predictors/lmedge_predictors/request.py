@@ -7,8 +7,9 @@ from typing import Any, Literal, TypeVar
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from lmedge_config.schema import Priority as Priority
+
 Role = Literal["system", "user", "assistant", "tool"]
-Priority = Literal["interactive", "background"]
 Think = bool | Literal["low", "medium", "high", "max"]
 
 _KEPT_S = 60.0

@@ -16,6 +16,9 @@ from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
 _REFRESHED_AT_ONCE = 48
+# A slow node is given background work only if the plan sees how much waits for the fast ones. So a free slot takes up
+# many such tickets, each of which counts as this share of one.
+_BACKGROUND_SHARE = 2 / HORIZON
 # In a backlog over twice _FRONT deep, only the first _FRONT are sorted at each epoch. The rest wait for _ASIDE_S.
 _FRONT, _ASIDE_S = 4 * HORIZON, 1.0
 
@@ -74,8 +77,8 @@ class Shortlist:
                 if place >= HORIZON:
                     chosen.append(i)
                 opening = next(opening for opening in openings if opening & rows)
-                openings[opening] -= 1
-                if not openings[opening]:
+                openings[opening] -= _BACKGROUND_SHARE if waiting[i].priority == "background" else 1
+                if openings[opening] <= 0:
                     del openings[opening]
                     wanted = _any_of(openings)
         return chosen, turns, wanted
@@ -98,7 +101,7 @@ class Shortlist:
         return [known[ticket.id] for ticket in waiting]
 
 
-def _openings(cluster: ClusterView) -> dict[int, int]:
+def _openings(cluster: ClusterView) -> dict[int, float]:
     """Sets of rows, and how many tickets are wanted for each: loaded models first, then whole nodes."""
     candidates = cluster.candidates
     streams = Counter(placement.node for placement in cluster.running)

@@ -68,4 +68,4 @@ def test_aliases_come_before_the_defaults_and_may_chain_but_not_loop():
     assert set(known.resolve("gpt-4.1").tags) == set(GENERAL)
     assert known.resolve("gpt-5") is None
     assert known.resolve("x") is None
-    assert known.virtual() == ["auto", "auto:best", "auto:fast", "auto/llama3.2", "gpt-4o", "small"]
+    assert known.virtual() == ["auto", "auto:best", "auto:fast", "auto:batch", "auto/llama3.2", "gpt-4o", "small"]

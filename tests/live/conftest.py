@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.live.llama import FILE, LlamaServer, link_weights
+from lmedge_lab.benchmarks.real.nodes import link_weights
+from tests.live.llama import FILE, LlamaServer
 from tests.live.models import CHAT, built_models
 from tests.live.servers import OllamaServer
 

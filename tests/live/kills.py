@@ -16,7 +16,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.live.llama import FILE, LlamaServer, link_weights
+from lmedge_lab.benchmarks.real.nodes import link_weights
+from tests.live.llama import FILE, LlamaServer
 from tests.live.models import CHAT, built_models
 from tests.live.servers import OllamaServer
 from tests.rig import running_rig, until

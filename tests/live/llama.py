@@ -1,7 +1,6 @@
 """A real llama-server on loopback, with the weights of the tests' Ollama tags."""
 
 import contextlib
-import json
 import os
 import re
 import signal
@@ -27,17 +26,6 @@ To use a tool, write <tool_call>{"name": ..., "arguments": ...}</tool_call>. The
 {%- endfor %}<|im_end|>
 {% endfor %}{%- if add_generation_prompt %}<|im_start|>assistant
 <think>{% if not enable_thinking %}</think>{% endif %}{% endif %}"""
-
-
-def link_weights(models, tag, path):
-    """Gives the file of one of Ollama's tags a name."""
-    name, _, version = tag.partition(":")
-    manifest = json.loads((models / "manifests/registry.ollama.ai/library" / name / (version or "latest")).read_text())
-    [digest] = (layer["digest"] for layer in manifest["layers"] if layer["mediaType"].endswith(".model"))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if not path.is_symlink():
-        path.symlink_to(models / "blobs" / digest.replace(":", "-"))
-    return path
 
 
 def free_port():

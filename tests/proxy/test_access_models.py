@@ -51,7 +51,14 @@ async def test_a_key_sees_and_uses_only_its_models(node, proxy):
     assert (await rig.post(headers={"x-api-key": "all"}, model="auto:best", temperature=0)).json()["model"] == LARGE
     rig.http.headers["x-api-key"] = "any"
     assert {(await rig.chat(model=name, temperature=0)).model for name in ("auto:best", "gpt-4o", SMALL)} == {SMALL}
-    assert [m.id async for m in rig.sdk.models.list()] == ["auto", "auto:best", "auto:fast", "auto/llama3.2", SMALL]
+    assert [m.id async for m in rig.sdk.models.list()] == [
+        "auto",
+        "auto:best",
+        "auto:fast",
+        "auto:batch",
+        "auto/llama3.2",
+        SMALL,
+    ]
     assert [candidate["model"] for candidate in (await rig.explain(HARD))["candidates"]] == [SMALL]
     for name in (LARGE, "big", "auto/llama3.1"):
         reply = await rig.post(model=name)

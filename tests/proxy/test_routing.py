@@ -112,7 +112,16 @@ async def test_models(node, proxy):
     cloud = replace(CATALOG["llama3.2:1b"], name="huge:120b-cloud")
     rig = await proxy(await node("llama3.2:1b", "llama3.2:3b"), await node("llama3.2:3b", slashed, cloud))
     listed = [model.id async for model in rig.sdk.models.list()]
-    assert listed == ["auto", "auto:best", "auto:fast", "auto/llama3.2", slashed.name, "llama3.2:1b", "llama3.2:3b"]
+    assert listed == [
+        "auto",
+        "auto:best",
+        "auto:fast",
+        "auto:batch",
+        "auto/llama3.2",
+        slashed.name,
+        "llama3.2:1b",
+        "llama3.2:3b",
+    ]
     for name in listed:
         assert (await rig.sdk.models.retrieve(name)).id == (await rig.get(f"/v1/models/{name}"))["id"] == name
         assert (await rig.post(model=name)).status_code == 200

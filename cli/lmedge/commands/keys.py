@@ -79,6 +79,9 @@ def _row(key: KeyShown) -> tuple[str, ...]:
         key.requests_per_minute and f"{key.requests_per_minute:g} a minute",
         key.concurrency and f"{key.concurrency} at once",
         "*" not in key.models and f"only {', '.join(key.models)}",
+        key.priority == "background" and "background",
+        key.theta is not None and f"theta {key.theta:g}",
+        key.deadline_s and f"deadline {key.deadline_s:g} s",
     )
     origin = time.strftime("added %Y-%m-%d", time.localtime(key.created)) if key.created else "the settings"
     return key.name, "yes" if key.admin else "no", origin, "; ".join(str(each) for each in limits if each) or "none"

@@ -1,7 +1,6 @@
 """`lmedge serve`."""
 
 import asyncio
-import contextlib
 import gc
 import logging
 import signal
@@ -14,6 +13,7 @@ from lmedge.server.background import in_background
 from lmedge.server.collector import collect_when_quiet
 from lmedge.server.logs import start_logging
 from lmedge.server.reloading import follow_settings
+from lmedge.server.runtime import allow_many_connections
 from lmedge.server.settings_source import SettingsSource
 from lmedge.server.wiring import Serving, serving
 from lmedge.terminal import say
@@ -56,23 +56,8 @@ def run_loop(work: Coroutine[Any, Any, None], log_format: str = "text") -> None:
     else:
         import uvloop
 
-        _allow_many_connections()
+        allow_many_connections()
         uvloop.run(run())
-
-
-def _allow_many_connections() -> None:
-    """Each waiting request is an open file, and the usual soft limit is 1,024, or 256 on macOS."""
-    import resource
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    # macOS reports no hard limit, but refuses more than its own maximum.
-    for wanted in (65_536, 10_240):
-        wanted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        if soft == resource.RLIM_INFINITY or soft >= wanted:
-            return
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-            return
 
 
 async def serve_until_stopped(

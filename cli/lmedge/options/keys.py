@@ -26,6 +26,11 @@ def add(
     models: Annotated[
         list[str] | None, typer.Option("--model", metavar="PATTERN", help="Limit it to these models. Repeat for more.")
     ] = None,
+    theta: Annotated[float | None, typer.Option(help="Its accuracy tolerance, unless a request gives one.")] = None,
+    priority: Annotated[
+        str | None, typer.Option(metavar="LEVEL", help="With background, all its requests give way to chats.")
+    ] = None,
+    deadline_s: Annotated[float | None, typer.Option(help="Its deadline, unless a request gives one.")] = None,
     url: Url = None,
     port: ServerPort = None,
     key: ApiKey = None,
@@ -37,7 +42,8 @@ def add(
     from lmedge.commands.keys import read_wanted, run_add
 
     limits = {"requests_per_minute": requests_per_minute, "concurrency": concurrency, "models": models or ["*"]}
-    wanted = read_wanted({"name": name, "admin": admin, **limits})
+    preferences = {"theta": theta, "priority": priority, "deadline_s": deadline_s}
+    wanted = read_wanted({"name": name, "admin": admin, **limits, **preferences})
     run_add(_store(url, port, key, data_dir, config), wanted, as_json)
 
 

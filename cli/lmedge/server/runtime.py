@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 # Python's own 700 has the collector walk the requests under way again and again, to find almost nothing.
 _OBJECTS_PER_COLLECTION = 10_000
@@ -27,3 +27,20 @@ def hidden(module: str) -> Iterator[None]:
         del sys.modules[module]
         if loaded:
             sys.modules[module] = loaded
+
+
+def allow_many_connections() -> None:
+    """Each waiting request is an open file, and the usual soft limit is 1,024, or 256 on macOS."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # macOS reports no hard limit, but refuses more than its own maximum.
+    for wanted in (65_536, 10_240):
+        wanted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        if soft == resource.RLIM_INFINITY or soft >= wanted:
+            return
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return

@@ -11,7 +11,7 @@ from lmedge_config.tables.records import column_key
 _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*+\s*', re.IGNORECASE)
 # For a table of one column, whose commas are text.
-_NO_DELIMITER = "\x1f"
+NO_DELIMITER = "\x1f"
 
 # The default is 128 KB, and a prompt may be a book.
 csv.field_size_limit(2**31 - 1)
@@ -23,6 +23,7 @@ class Layout:
     skipped_lines: int  # up to the first row of data
     keys: tuple[str, ...] | None
     padded: bool = False  # spaces follow the delimiters
+    names: tuple[str, ...] = ()  # the keys as they were written
 
 
 def find_layout(head: Sequence[str], known: Collection[str], headerless: bool) -> Layout | None:
@@ -32,12 +33,14 @@ def find_layout(head: Sequence[str], known: Collection[str], headerless: bool) -
     best, best_count = None, 0
     for at in range(start, len(head)):
         for delimiter in delimiters:
-            keys = tuple(map(column_key, next(_rows(head[at : at + 1], delimiter), [])))
+            names = tuple(next(_rows(head[at : at + 1], delimiter), []))
+            keys = tuple(map(column_key, names))
             count = len({key for key in keys if key in known})
             if count <= best_count or (headerless and not _is_surely_header(keys, count, head[start:at], delimiter)):
                 continue
             padded = f"{delimiter} " in head[at]
-            best, best_count = Layout(delimiter if len(keys) > 1 else _NO_DELIMITER, at + 1, keys, padded), count
+            best = Layout(delimiter if len(keys) > 1 else NO_DELIMITER, at + 1, keys, padded, names)
+            best_count = count
     if best or not headerless:
         return best
     return Layout(max(delimiters, key=lambda delimiter: _regularity(head[start:], delimiter)), start, None)

@@ -39,7 +39,7 @@ def csv_records(lines: Iterable[str], layout: Layout, source: Source) -> Iterato
         if problem := source.encoding_problem("".join(row_lines)) or _width_problem(cells, row_lines[-1], layout):
             yield BadRow(start, problem)
         else:
-            yield Record(start, _fields(cells, layout), layout.delimiter)
+            yield Record(start, _fields(cells, layout), layout.delimiter, layout.names, cells)
 
 
 def _loosely_quoted(row_lines: list[str], layout: Layout) -> list[str] | None:

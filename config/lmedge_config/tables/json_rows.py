@@ -77,7 +77,7 @@ def _record(line: int, value: object, text: str, source: Source) -> Record | Bad
         if (key := column_key(name)) in fields:
             return BadRow(line, f"{key} is given twice")
         fields[key] = item
-    return Record(line, fields)
+    return Record(line, fields, None, tuple(value), tuple(value.values()))
 
 
 def _syntax_problem(error: Exception) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator
 from pathlib import Path
 
 from lmedge_config.tables.csv_layout import find_layout
@@ -18,7 +18,7 @@ _JSON_LINE = re.compile(r'\s*\{\s*["}]')
 
 def read_records(
     path: Path, known_columns: Collection[str], *, encoding: str | None = None, headerless: bool = False
-) -> Iterator[Record | BadRow]:
+) -> Generator[Record | BadRow, None, None]:
     """The rows of a JSON Lines, JSON or CSV file, gzipped or not. Raises TableError as it is iterated.
 
     Keys are in lower case, with underscores for spaces and hyphens. A CSV's header is the line that names the most

@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,9 @@ class Record:
     line: int  # where the row starts
     fields: dict[str, Any]
     delimiter: str | None = field(default=None, compare=False)  # None in JSON
+    # The row as it was written, for writing it out again. A CSV's names may repeat, and be more than its values.
+    names: Sequence[str] = field(default=(), compare=False)
+    values: Sequence[Any] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,10 @@
 """python -m lmedge_lab.benchmarks"""
 
 import asyncio
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast, get_args
 
 import msgspec
 import typer
@@ -21,6 +21,8 @@ from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead.parts import measure_overhead
 from lmedge_lab.benchmarks.overhead.stage import Sizes
 from lmedge_lab.benchmarks.planning import check_planning
+from lmedge_lab.benchmarks.real.batch import measure_batch
+from lmedge_lab.benchmarks.real.nodes import Kind
 from lmedge_lab.benchmarks.replicas import measure_replicas
 from lmedge_lab.benchmarks.targets import check_targets
 from lmedge_lab.evaluation.lines import as_lines
@@ -31,6 +33,8 @@ Speedup = Annotated[float, typer.Option(min=0.1, max=10_000, help="How many time
 AtOnce = Annotated[int, typer.Option(min=1, max=24, help="Runs side by side, each with a proxy process of its own.")]
 Data = Annotated[Path | None, typer.Option(exists=True, file_okay=False, help="A folder of public outcomes.")]
 Redis = Annotated[str | None, typer.Option(help="The URL of a Redis on loopback that nothing else is using.")]
+Models = Annotated[Path, typer.Argument(help="A folder of Ollama's, as `python -m tests.live.models` prints.")]
+ServerKind = Annotated[str, typer.Option(help="ollama or llama-server.")]
 Scenarios = Annotated[list[str], typer.Argument(help="Built-in names or files.")]
 
 
@@ -138,13 +142,34 @@ def overhead(
 ) -> None:
     """The time, processor time and memory that LMEdge adds, against no proxy and other proxies. Linux only."""
     sizes = Sizes(requests, seconds, concurrency, training_traces, scale)
+    _report(measure_overhead(only or ["proxies"], sizes, litellm, vllm_router))
 
-    async def report() -> None:
-        async for result in measure_overhead(only or ["proxies"], sizes, litellm, vllm_router):
+
+@app.command()
+def batch(
+    models: Models,
+    server: ServerKind = "ollama",
+    lines: Annotated[int, typer.Option(min=10, max=10_000)] = 200,
+    alone_s: Annotated[float, typer.Option(min=0.1, max=600, help="How long each node is measured alone.")] = 20,
+    chats: Annotated[int, typer.Option(min=1, max=200)] = 25,
+) -> None:
+    """`lmedge batch` on three unequal real nodes: throughput, the last lines, and a chat's first token."""
+    _report(measure_batch(models, _kind(server), lines, alone_s, chats))
+
+
+def _kind(server: str) -> Kind:
+    if server not in get_args(Kind):
+        raise typer.BadParameter("must be ollama or llama-server", param_hint="--server")
+    return cast(Kind, server)
+
+
+def _report(results: AsyncIterator[tuple[str, dict[str, float]]]) -> None:
+    async def print_each() -> None:
+        async for result in results:
             _print(as_lines([result]))
 
     with _explained():
-        asyncio.run(report())
+        asyncio.run(print_each())
 
 
 def _conclude(findings: Findings) -> None:

@@ -23,7 +23,7 @@ _LEAST_DEADLINE_S = 1e-6
 async def answer(exchange: Exchange, call: Call) -> None:
     trace = exchange.tracer.trace
     trace.stream = call.stream
-    exchange.accept(call.requests[0].preferences)
+    call = call._replace(requests=tuple(map(exchange.accept, call.requests)))
     exchange.reply = reply = call.reply(trace.id, trace.created)
     with closing(reply):
         await (_send_stream if call.stream else _send_whole)(exchange, call, reply)

@@ -44,8 +44,7 @@ class EmbeddingCall(NamedTuple):
 
 async def admitted(exchange: Exchange, request: EmbeddingRequest) -> EmbeddingJob:
     exchange.tracer.admitted_batch(request.model, Batch(len(request.texts)), request.texts)
-    exchange.accept(request.preferences)
-    return await exchange.proxy.embeddings.admit(request, exchange.tracer, exchange.caller.client)
+    return await exchange.proxy.embeddings.admit(exchange.accept(request), exchange.tracer, exchange.caller.client)
 
 
 async def embed(exchange: Exchange, call: EmbeddingCall) -> None:

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from lmedge_predictors.request import Preferences
 from lmedge_proxy.api.connection import ClientLeft, Connection
 from lmedge_proxy.api.dialect import Dialect, Reply, error_headers
 from lmedge_proxy.api.guards.access import Caller
 from lmedge_proxy.api.guards.redaction import public_error
+from lmedge_proxy.api.preferences import NeutralRequest, settled
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.dispatch.tracing import Tracer
 from lmedge_proxy.errors import RequestError, internal
@@ -65,11 +65,11 @@ class Exchange:
         finally:
             self._record(self.tracer)
 
-    def accept(self, preferences: Preferences) -> None:
-        """Notes whose request this is, and refuses the preferences that its key may not have."""
+    def accept(self, request: NeutralRequest) -> NeutralRequest:
+        """Notes whose request this is, and returns it with the preferences of its profile and key."""
         if self.proxy.settings.registry.store_users:
-            self.tracer.asked_by(preferences.user)
-        self.caller.check(preferences)
+            self.tracer.asked_by(request.preferences.user)
+        return settled(request, self.caller, self.proxy.dispatcher.cluster.names)
 
     @contextmanager
     def part(self, number: int) -> Iterator[Tracer]:

@@ -19,7 +19,6 @@ from lmedge_proxy.dispatch.run import Run
 from lmedge_proxy.dispatch.scheduler import Scheduler
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.events import Done, Event, Finished, NodeEvent
-from lmedge_proxy.lifecycle import refusals
 from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.lifecycle.background_tasks import head_start_s
 from lmedge_proxy.lifecycle.base import Preempted, Progress
@@ -79,10 +78,8 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
     async def _attempt(self, ticket: Ticket, placement: Placement) -> None:
         life, suspect = self.life, self.life.suspect
         async with self.lane.preemptible(ticket.id) if ticket.preemptible else nullcontext():
-            began, most_s = self._now(), life.cluster.settings.routing.max_wait_s
             while suspect and life.crashes.must_wait(suspect, placement.node, self._now()):
-                if self._now() >= began + most_s:
-                    raise refusals.waited_too_long(most_s, for_deadline=False)
+                life.time_left_s(self._now())
                 await asyncio.sleep(_CRASH_WAIT_POLL_S)
             with life.crashes.running(suspect, placement.node) if suspect else nullcontext():
                 await super()._attempt(ticket, placement)

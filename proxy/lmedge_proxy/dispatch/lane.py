@@ -34,7 +34,7 @@ class Lane(ABC):
     def __init__(self, cluster: Cluster, buffer: EpochBuffer) -> None:
         self._cluster = cluster
         self._turns: dict[str, asyncio.Future[WaitResult]] = {}
-        self._under_way: Counter[tuple[str, str]] = Counter()
+        self._under_way: Counter[tuple[str, str, str]] = Counter()
         self._new: set[str] = set()  # our tickets that are yet to be placed or deferred
         # Another replica gave our tickets to these nodes, which are unknown here: DNS and reloads reach each in turn.
         self._unknown_nodes: deque[str] = deque(maxlen=_MOST_UNKNOWN_NODES)
@@ -78,14 +78,14 @@ class Lane(ABC):
         started = sum(turn.done() for turn in self._turns.values())
         unplanned = len(self._turns) - started - len(self.backlog.waiting)
         waiting = len(self._turns) - started - max(min(unplanned, slots - len(self.backlog.running)), 0)
-        if waiting >= most + (0 if self._under_way[ticket.owner, ticket.user] else most // 10):
+        if waiting >= most + (0 if self._under_way[_party(ticket)] else most // 10):
             raise refusals.buffer_full(most, self.backlog.running, self.buffer.now())
 
     @contextlib.contextmanager
     def holding(self, ticket: Ticket) -> Iterator[asyncio.Future[WaitResult]]:
         """The one owner of a ticket and of its slot. Leaving frees both, unless the slot is kept for a load."""
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
-        self._under_way[user := (ticket.owner, ticket.user)] += 1
+        self._under_way[user := _party(ticket)] += 1
         self._new.add(ticket.id)
         unknown = {name for name in self._unknown_nodes if name not in self._cluster.nodes}
         self.buffer.add(replace(ticket, avoid=ticket.avoid | unknown) if unknown else ticket)
@@ -187,6 +187,11 @@ class Lane(ABC):
                 self.buffer.remove(ticket_id)
                 self._new.discard(ticket_id)
                 turn.set_result(reason)
+
+
+def _party(ticket: Ticket) -> tuple[str, str, str]:
+    """A user's background work counts apart, so that their own batch does not shut out their chat."""
+    return ticket.owner, ticket.user, ticket.priority
 
 
 def notify(lanes: Iterable[Lane], effects: Effects) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from lmedge_config.schema import Priority
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.features.signature import text_hash
 from lmedge_predictors.observation import Timings
@@ -152,6 +153,10 @@ class PieceLifecycle(Lifecycle):
     @property
     def _widened(self) -> int:
         return self.window.tokens if self.window.widened else 0
+
+    @property
+    def _priority(self) -> Priority | None:
+        return self.job.request.preferences.priority
 
     def _waiting_since(self, now: float) -> float:
         """Time behind the other pieces of its own request is not waiting."""

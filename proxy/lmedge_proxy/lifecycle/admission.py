@@ -124,7 +124,7 @@ class Admission:
             prefixes=prefixes,
             avoid=avoid,
             # A preemptible answer is held back until it is whole, which would not suit a long one that is streamed.
-            preemptible=background and not job.preempted and (job.is_background_task or not job.streamed),
+            preemptible=background and not job.must_finish and (job.is_background_task or not job.streamed),
             preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
             avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())),
         )

@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from enum import Enum, auto
 
+from lmedge_config.schema import Priority
 from lmedge_proxy.backends.faults import NodeFault, TagMissing
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle import refusals
@@ -45,11 +46,16 @@ class Lifecycle(ABC):
 
     def time_left_s(self, now: float) -> float:
         """How much longer the request may wait for a slot. Raises once it has waited too long."""
-        since = self._waiting_since(now)
-        give_up_at = min(since + self.cluster.settings.routing.max_wait_s, self._deadline)
-        if now >= give_up_at:
-            raise refusals.waited_too_long(now - since, give_up_at == self._deadline)
-        return give_up_at - now
+        routing, since = self.cluster.settings.routing, self._waiting_since(now)
+        if is_background := self._priority == "background":
+            # Nobody waits for background work, so only the time in which the whole cluster stands still counts.
+            since = max([since, *(node.used_at for node in self.cluster.nodes.values())])
+        give_up_at = min(since + (routing.background_stall_s if is_background else routing.max_wait_s), self._deadline)
+        if now < give_up_at:
+            return give_up_at - now
+        if give_up_at == self._deadline:
+            raise refusals.missed_deadline(now - self._waiting_since(now))
+        raise (refusals.stood_still if is_background else refusals.waited_too_long)(now - since)
 
     def place(self, ticket: Ticket, placement: Placement, now: float) -> Attempt:
         """Raises TagMissing if the placement is another replica's, and names a node or tag that is unknown here."""
@@ -74,6 +80,10 @@ class Lifecycle(ABC):
     @abstractmethod
     def may_retry(self, error: NodeFault | Preempted, placement: Placement, progress: Progress, now: float) -> bool:
         """If so, the request is admitted again after `budget.pause_s`. Otherwise the error is its end."""
+
+    @property
+    @abstractmethod
+    def _priority(self) -> Priority | None: ...
 
     @abstractmethod
     def _waiting_since(self, now: float) -> float: ...

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+from lmedge_config.schema import Priority
 from lmedge_proxy.backends.faults import CannotResume, ConnectionLost, NodeFault, OutOfMemory, Overflow
 from lmedge_proxy.backends.prompt_redaction import redact_prompt
 from lmedge_proxy.errors import RequestError
@@ -20,6 +21,9 @@ from lmedge_proxy.lifecycle.retries import RetryBudget
 from lmedge_proxy.lifecycle.silence import SilenceLimit, extra_for_chat
 from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.ticket import Placement, Ticket
+
+# Background work gives way to chats until it has lost this much time on nodes. A task such as a title gives way once.
+_MOST_LOST_S = 120.0
 
 
 class ChatLifecycle(Lifecycle):
@@ -62,7 +66,7 @@ class ChatLifecycle(Lifecycle):
     def may_retry(self, error: NodeFault | Preempted, placement: Placement, progress: Progress, now: float) -> bool:
         self._ran_s += now - placement.at
         if isinstance(error, Preempted):
-            self.job.preempted = True
+            self.job.must_finish = self.job.is_background_task or self._ran_s >= _MOST_LOST_S
             return True
         committed, (failed, self._failed) = progress is Progress.COMMITTED, (self._failed, None)
         if self.suspect and error.crashed:
@@ -100,6 +104,10 @@ class ChatLifecycle(Lifecycle):
             if any(is_allowed and node.name in nodes for (node, _), is_allowed in pairs):
                 return admitted
         raise RequestError(*resumption.cause)
+
+    @property
+    def _priority(self) -> Priority | None:
+        return self.job.request.preferences.priority
 
     def _waiting_since(self, now: float) -> float:
         return self.job.arrival + self._ran_s

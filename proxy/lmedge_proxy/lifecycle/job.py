@@ -34,7 +34,7 @@ class Job:
     dropped_messages: int = 0
     is_background_task: bool = False
     capped: bool = False  # its token limit is ours, not the client's
-    preempted: bool = False
+    must_finish: bool = False  # it has given way to chats often enough
 
     def __post_init__(self, known_features: Features | None) -> None:
         self.features = known_features or extract_features(self.request)

@@ -100,10 +100,17 @@ def buffer_full(most: int, running: Sequence[Placement], now: float) -> RequestE
     return RequestError(429, "buffer_full", message, retry_after_s=min(max(math.ceil(soonest_s), 1), _LONGEST_RETRY_S))
 
 
-def waited_too_long(waited_s: float, for_deadline: bool) -> RequestError:
-    if for_deadline:
-        message = f"No slot came free in time for the deadline, after {waited_s:.1f} s."
-        return RequestError(503, "deadline_unreachable", message, param="lmedge.deadline_s")
+def missed_deadline(waited_s: float) -> RequestError:
+    message = f"No slot came free in time for the deadline, after {waited_s:.1f} s."
+    return RequestError(503, "deadline_unreachable", message, param="lmedge.deadline_s")
+
+
+def stood_still(still_s: float) -> RequestError:
+    message = f"The queue is not moving: no answer has begun or ended in {still_s:.1f} s (routing.background_stall_s)."
+    return RequestError(503, "wait_exceeded", message, retry_after_s=_LONGEST_RETRY_S)
+
+
+def waited_too_long(waited_s: float) -> RequestError:
     message = f"The cluster is busy: no slot came free in {waited_s:.1f} s (routing.max_wait_s)."
     return RequestError(503, "wait_exceeded", message, retry_after_s=min(math.ceil(waited_s / 10), _LONGEST_RETRY_S))
 

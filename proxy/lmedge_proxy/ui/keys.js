@@ -23,12 +23,13 @@ function showKeys(keys) {
     : table(["Name", "Rights", ""], keys.map(row)));
 }
 
-function row({ name, admin: isAdmin, source, requests_per_minute, concurrency, models }) {
+function row({ name, admin: isAdmin, source, requests_per_minute, concurrency, models, priority }) {
   const rights = [
     isAdmin ? "admin" : "user",
     requests_per_minute && `${requests_per_minute} a minute`,
     concurrency && `${concurrency} at once`,
     !models.includes("*") && `only ${models.join(", ")}`,
+    priority === "background" && priority,
   ];
   const button = html("button.link", { type: "button", "data-name": name, "aria-label": `Revoke ${name}` }, "Revoke");
   return html("tr", { "data-key": name }, html("td.name", name), html("td", rights.filter(Boolean).join(", ")),

@@ -12,6 +12,7 @@ import numpy as np
 from lmedge_router.costing.assessment import Assessment
 from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
+from lmedge_router.policies.background import BackgroundPrices
 from lmedge_router.policies.interface import Policy
 from lmedge_router.policies.preemption import Preemption
 from lmedge_router.policies.prices import Prices
@@ -47,17 +48,21 @@ class _Epoch:
         occupancy, prices = self.occupancy, Prices(self.occupancy)
         prices.surcharge_s = self._preemption.lost_s()
         turns = Turns(tickets, occupancy, self._shares_cached, known)
+        background: BackgroundPrices | None = None  # from the first background ticket on, since they all come last
         for turn in range(len(tickets)) if to_the_end or len(tickets) == 1 else self._worth_planning(turns):
             batch, i = turns[turn]
             ticket = batch.tickets[i]
-            if ticket.priority == "background":
+            if ticket.priority == "background" and not background:
                 occupancy.add_running(self._preemption.spared())
+                background = BackgroundPrices(occupancy, turns, sum(each.priority == "background" for each in tickets))
             estimate = CostEstimate(batch, i, occupancy, self._shares_cached(ticket))
-            row = prices.choose(estimate, None if turns.behind is None else turns.behind[turn])
+            row = prices.choose(estimate, None if turns.behind is None else turns.behind[turn], background)
             yield estimate
-            if row is not None and not estimate.blocked[row]:
+            if row is None or (background and estimate.load[row] and background.out_of_turn(estimate)[row]):
+                continue
+            if not estimate.blocked[row]:
                 self.placements.append(self._preemption.place(estimate, row, turns.passed.get(ticket.id, 0)))
-            if row is not None and turn + 1 < len(tickets):
+            if turn + 1 < len(tickets):
                 self._take(estimate, row)
 
     def _worth_planning(self, turns: Turns) -> Iterator[int]:

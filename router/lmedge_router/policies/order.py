@@ -1,8 +1,8 @@
 """Whose turn it is, under the default policy.
 
-Chats go before background work. Among one user's tickets, a near deadline goes first, then a ticket that has
-waited too long, then the shortest. Users take turns by the node time that they have had of late, and so do keys,
-so that a key gains nothing by claiming many users.
+Chats go before background work. Among one user's tickets, a near deadline goes first. Of chats, one that has waited
+too long comes next, and then the shortest. Background work goes in order of arrival. Users take turns by the node time
+that they have had of late, and so do keys, so that a key gains nothing by claiming many users.
 """
 
 from collections import Counter, defaultdict
@@ -59,10 +59,12 @@ def order(
             had_s[group] += least_s[i] - swap_s[i]
         return sorted(queue, key=turns.__getitem__)
 
-    for priority in ("interactive", "background"):
-        queue = [i for i in by_length if tickets[i].priority == priority]
+    chats = [i for i in by_length if tickets[i].priority == "interactive"]
+    background = sorted((i for i in by_length if tickets[i].priority == "background"), key=lambda i: tickets[i].arrival)
+    for queue in (chats, background):
         deadlines = {i: deadline for i in queue if (deadline := tickets[i].deadline) is not None and deadline < near}
-        promoted = _promoted(tickets, [i for i in queue if i not in deadlines], least_s, cluster, now)
+        others = [i for i in queue if i not in deadlines]
+        promoted = _promoted(tickets, others, least_s, cluster, now) if queue is chats else {}
         result.passed.update(promoted)
         ahead = [*sorted(deadlines, key=deadlines.__getitem__), *promoted]
         first.update(ahead)

@@ -7,6 +7,7 @@ import numpy as np
 from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.costing.remaining import is_load_alone
+from lmedge_router.policies.background import BackgroundPrices
 from lmedge_router.state.candidates import Floats
 
 _MOST_BUSY = 0.9
@@ -16,10 +17,6 @@ _FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
 _CLEARLY_FASTER = 1.25
 # An unmeasured node may take any time, so waiting for it costs this, and as much again for each second it has run.
 _UNMEASURED_S = 3.0
-# Nobody waits for background work, so the harm that it does outweighs its own time.
-_HARM_S, _HARM_WEIGHT = 30.0, 10.0
-# A conversation is live for as long as Ollama keeps an idle model.
-_LIVE_S = 300.0
 
 
 class Prices:
@@ -38,7 +35,6 @@ class Prices:
                     risk_s[node] = _UNMEASURED_S * (1 + occupancy.now - placement.at)
             self._abandoned = list(filter(is_load_alone, cluster.running))
             self._risk_s = (risk_s * ~candidates.measured)[candidates.node]
-        self._wipe_s: Floats | None = None
         self.surcharge_s = np.zeros(len(candidates.pairs))
 
     @cached_property
@@ -51,15 +47,14 @@ class Prices:
         watts: Floats = self._candidates.watts[self._candidates.node]
         return self._occupancy.cluster.routing.energy_weight * watts
 
-    def choose(self, estimate: CostEstimate, behind: Floats | None) -> int | None:
+    def choose(self, estimate: CostEstimate, behind: Floats | None, background: BackgroundPrices | None) -> int | None:
         """Prices the estimate, and returns its cheapest allowed row. `behind` counts each node's later tickets."""
         eviction_s = estimate.load * self._occupancy.residency.eviction_s
-        others_s = estimate.wait_s * self._crowding + eviction_s + self.surcharge_s
+        others_s = eviction_s + self.surcharge_s
+        # Background work that waits delays no chat, so it pays nothing for crowding.
+        others_s += background.others_s(estimate, eviction_s) if background else estimate.wait_s * self._crowding
         if self._risk_s is not None:
             others_s += self._unmeasured_s(estimate, self._risk_s)
-        background = estimate.ticket.priority == "background"
-        if background:
-            others_s += self._harm_s(estimate, eviction_s)
         estimate.others_s, estimate.rank = others_s, estimate.wait_s + estimate.time_s + others_s
         if self._occupancy.cluster.routing.energy_weight:
             estimate.energy_s = estimate.time_s * self._s_per_s
@@ -102,24 +97,3 @@ class Prices:
         others_s -= credit_s
         estimate.rank -= credit_s
         return estimate.first_choice()
-
-    def _harm_s(self, estimate: CostEstimate, eviction_s: Floats) -> Floats:
-        node, wipe_s = self._candidates.node, self._wipes()
-        # A load may push out any model on its node, and that model's cache with it.
-        at_risk_s = np.zeros(len(self._candidates.nodes))
-        np.maximum.at(at_risk_s, node, wipe_s * (self._occupancy.residency.window > 0))
-        load_harm_s = _HARM_S + _HARM_WEIGHT * (estimate.load_s + eviction_s) + at_risk_s[node]
-        return np.where(estimate.load, load_harm_s, wipe_s)
-
-    def _wipes(self) -> Floats:
-        """The harm of taking a slot whose cache holds a live conversation."""
-        if self._wipe_s is None:
-            candidates, occupancy = self._candidates, self._occupancy
-            self._wipe_s = np.zeros(len(candidates.pairs))
-            for where, cache in occupancy.cluster.history.conversations.caches.items():
-                row, oldest = candidates.row_index.get(where), cache.oldest
-                if row is None or len(cache.prompts) < candidates.runner_slots[row]:
-                    continue
-                if oldest.interactive and occupancy.now - oldest.used_at < _LIVE_S:
-                    self._wipe_s[candidates.sharing_runner[row]] = _HARM_S + _HARM_WEIGHT * oldest.prefill_s
-        return self._wipe_s

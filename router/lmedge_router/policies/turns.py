@@ -48,6 +48,16 @@ class Turns:
         """Whether the ticket of each turn may use each node."""
         return np.concatenate([_usable(batch) for batch in self._batches])
 
+    @cached_property
+    def has_loaded_work(self) -> Flags:
+        """Whether some background ticket could run on each node with no load."""
+        candidates = self._batches[0].candidates
+        found = np.zeros(len(candidates.nodes), dtype=bool)
+        for batch in self._batches:
+            background = np.array([ticket.priority == "background" for ticket in batch.tickets])
+            found[candidates.node[(batch.allowed & ~batch.load)[background].any(axis=0)]] = True
+        return found
+
     def __getitem__(self, turn: int) -> tuple[Assessment, int]:
         batch, i = divmod(self._turns[turn], len(self._batches[0].tickets))
         return self._batches[batch], i

@@ -51,6 +51,7 @@ class History:
         self.busy = np.zeros(0)  # each node's recent share of slots in use
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
         self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all" and "passed"
+        self.loaded_at: dict[str, float] = {}  # by node: when it was last given a request that needed a load
         self._index: dict[str, int] = {}
         self._stream_s: dict[str, tuple[float, float]] = {}  # by node: `stream_s`, and when it was last worked out
         self._squared_miss = _FIRST_SPREAD**2
@@ -67,6 +68,7 @@ class History:
         self._index = {name: i for i, name in enumerate(nodes)}
         self._slots = np.array([node.slots for node in nodes.values()])
         self.conversations.keep_only(nodes)
+        self.loaded_at = {name: at for name, at in self.loaded_at.items() if name in nodes}
         self._stream_s = {name: total for name, total in self._stream_s.items() if name in nodes}
         self._running = {ticket_id: p for ticket_id, p in self._running.items() if p.node in nodes}
         streams = Counter(placement.node for placement in self._running.values())
@@ -109,6 +111,8 @@ class History:
             self._counted.popitem(last=False)
         node, predicted = self._nodes[placement.node], placement.chosen.predictions
         self._count_stream(node.name, 1, now)
+        if placement.cold:
+            self.loaded_at[node.name] = now
         tag = node.tags.get(placement.tag)
         tokens = placement.prompt_tokens + predicted.response_tokens
         slots, prefill_s = (node.slots_of(tag), tokens / node.speed.rates(tag)[1]) if tag else (node.slots, 0)

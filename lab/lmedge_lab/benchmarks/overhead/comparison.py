@@ -10,8 +10,8 @@ import numpy as np
 from lmedge_lab.benchmarks.overhead import rivals
 from lmedge_lab.benchmarks.overhead.canned import Pace
 from lmedge_lab.benchmarks.overhead.client import Client, Endpoint
-from lmedge_lab.benchmarks.overhead.processes import usage
 from lmedge_lab.benchmarks.overhead.stage import Sizes, Stage, staged
+from lmedge_lab.benchmarks.processes import usage
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_predictors.training.measures import Measures
 

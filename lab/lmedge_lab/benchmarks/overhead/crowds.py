@@ -17,8 +17,8 @@ from lmedge_lab.benchmarks.overhead import rivals
 from lmedge_lab.benchmarks.overhead.canned import Pace
 from lmedge_lab.benchmarks.overhead.client import Client, Endpoint, Reply
 from lmedge_lab.benchmarks.overhead.comparison import PACED, Results, added, percentiles_ms, ratio, warm_up
-from lmedge_lab.benchmarks.overhead.processes import usage
 from lmedge_lab.benchmarks.overhead.stage import Sizes, staged
+from lmedge_lab.benchmarks.processes import usage
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_predictors.training.measures import Measures
 from lmedge_proxy.nodes.discovery import poll_interval_s

@@ -14,8 +14,8 @@ import msgspec
 
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead.client import Endpoint
-from lmedge_lab.benchmarks.overhead.processes import failure, free_port, running
 from lmedge_lab.benchmarks.overhead.stage import Stage
+from lmedge_lab.benchmarks.processes import failure, free_port, running
 
 RELAY, LITELLM, VLLM_ROUTER = "bare relay", "LiteLLM", "vllm-router"
 _START_S = 120.0

@@ -17,7 +17,7 @@ from lmedge_lab import devices
 from lmedge_lab.benchmarks.deployment import BenchmarkError, serving
 from lmedge_lab.benchmarks.overhead.canned import Listings
 from lmedge_lab.benchmarks.overhead.client import Client, Endpoint
-from lmedge_lab.benchmarks.overhead.processes import allow_open_files, failure, running
+from lmedge_lab.benchmarks.processes import allow_open_files, failure, running
 from lmedge_lab.catalog import SimulatedTag
 from lmedge_lab.evaluation.synthetic import synthetic_traces
 from lmedge_lab.simulation.scenario import Machine

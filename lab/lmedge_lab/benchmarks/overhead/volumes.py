@@ -11,8 +11,8 @@ from pathlib import Path
 import msgspec
 
 from lmedge_lab.benchmarks.overhead.comparison import Results, percentiles_ms, ratio, settled_cpu_s, warm_up
-from lmedge_lab.benchmarks.overhead.processes import usage
 from lmedge_lab.benchmarks.overhead.stage import Sizes, staged
+from lmedge_lab.benchmarks.processes import usage
 from lmedge_lab.evaluation.synthetic import synthetic_prompt
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_proxy.registry.store import FILE_NAME

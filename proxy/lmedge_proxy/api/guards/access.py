@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from lmedge_config.issued_keys import digest_of
 from lmedge_config.schema import Key, Settings
-from lmedge_predictors.request import Preferences
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle.job import ANYONE, Client
 
@@ -16,10 +15,7 @@ class Caller(NamedTuple):
     name: str | None
     admin: bool
     client: Client = ANYONE
-
-    def check(self, preferences: Preferences) -> None:
-        if preferences.node:
-            self.require_admin("pin a node")
+    key: Key | None = None
 
     def require_admin(self, purpose: str) -> None:
         if not self.admin:
@@ -30,7 +26,7 @@ def identify(keys: Sequence[Key], headers: Mapping[str, str], address: str = "")
     if not keys:
         return Caller(None, admin=True, client=Client(address))
     key = _presented(keys, headers)
-    return Caller(key.name, key.admin, Client(address, key.models))
+    return Caller(key.name, key.admin, Client(address, key.models), key)
 
 
 def check_scraper(settings: Settings, headers: Mapping[str, str]) -> None:

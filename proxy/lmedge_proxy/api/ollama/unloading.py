@@ -18,7 +18,7 @@ async def unload(exchange: Exchange, order: Unload) -> None:
     proxy, dispatcher, caller, request = exchange.proxy, exchange.proxy.dispatcher, exchange.caller, order.request
     cluster, trace, pinned = dispatcher.cluster, exchange.tracer.trace, request.preferences.node
     trace.source, trace.requested_model = "load", request.model[:200]
-    exchange.accept(request.preferences)
+    exchange.accept(request)
     dispatcher.admission.check_node(pinned)
     allowed = proxy.models_for(caller)
     if (selection := allowed.select(request.model)) is None:

@@ -12,6 +12,7 @@ from lmedge_proxy.api.connection import Connection
 from lmedge_proxy.api.dialect import Dialect
 from lmedge_proxy.api.exchange import Exchange
 from lmedge_proxy.api.guards.access import Caller, identify
+from lmedge_proxy.api.preferences import settled
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.lifecycle.job import Job
 
@@ -59,5 +60,5 @@ async def untraced(
 
 
 def dry_job(proxy: Proxy, caller: Caller, request: ChatRequest, name: str = "count") -> Job:
-    caller.check(request.preferences)
+    request = settled(request, caller, proxy.dispatcher.cluster.names)
     return Job(name, caller.name or "", proxy.dispatcher.scheduler.buffer.now(), request, caller.client)

@@ -1,0 +1,1 @@
+"""Benchmarks on real model servers, which are made unequal on one machine. Linux only."""
