@@ -16,6 +16,7 @@ from lmedge_proxy.backends.faults import error_text
 
 _Reply = TypeVar("_Reply")
 
+KEY_ADVICE = " Give it with --key. If it is lost, make one on the server: lmedge keys add NAME --admin --data-dir DIR"
 _TIMEOUT = httpx.Timeout(60, connect=10)
 
 
@@ -71,7 +72,7 @@ class RunningServer:
         try:
             with closing(response):
                 if (status := response.status_code) != 200:
-                    advice = " Give it with --key." if status in (401, 403) else ""
+                    advice = {401: KEY_ADVICE, 403: " Give it with --key."}.get(status, "")
                     raise CommandError(f"{self.url} answered {status}: {error_text(response.read())}{advice}")
                 yield response
         except httpx.HTTPError:

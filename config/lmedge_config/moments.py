@@ -18,6 +18,9 @@ def moment(text: str, now: float) -> float:
     The ValueError's message reads on from the name of the flag or field.
     """
     typed = text.strip()
+    # As Unix seconds, a year or a date without hyphens would be a moment in 1970.
+    if digits := re.fullmatch(r"(20[0-9]{2})(?:([0-9]{2})([0-9]{2}))?", typed):
+        typed = f"{digits[1]}-{digits[2] or '01'}-{digits[3] or '01'}"
     if number := _NUMBER.fullmatch(typed):
         if (seconds := float(number[1]) * _UNITS_S.get(number[2], 1)) <= _MOST_S:
             return max(now - seconds, 0.0) if number[2] else seconds

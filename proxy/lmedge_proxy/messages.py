@@ -49,12 +49,12 @@ class Called(Struct, tag="called"):
 
 class DrainRecord(Record, frozen=True, kw_only=True):
     drained: bool
-    url: str  # without a password
+    name: str
     tags: tuple[str, ...] = ()
 
 
 class DrainChanged(Struct, tag="drain"):
-    node: str
+    url: str  # without a password
     record: DrainRecord
 
 

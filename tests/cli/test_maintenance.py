@@ -27,6 +27,7 @@ async def test_the_first_key_does_not_lock_its_owner_out(lmedge, node):
 
     key = json.loads((await lmedge.run("keys", "add", "ann", "--json", *at))[1])["key"]
     assert [await chat(server.url, each) for each in ("", key)] == [401, 200]
+    await lmedge.run("keys", "add", "bo", "--data-dir", "another", "--port", server.url.rpartition(":")[2])
     assert (await lmedge.run("status", "--port", server.url.rpartition(":")[2]))[0] == 0
     saved = Path("config/lmedge/command_keys.json")
     assert (stat.S_IMODE(saved.stat().st_mode), key in saved.read_text()) == (0o600, False)

@@ -64,8 +64,10 @@ async def test_it_outlasts_a_restart_a_new_name_and_the_nodes_absence(node, star
     await a.stop()
     async with started((a, {"name": "attic"}), b) as rig:
         assert await drained(rig) == ["attic"]
-        reply = await rig.post()
-        assert (reply.status_code, "attic, which is drained" in reply.text) == (503, True)
+        for model in (TAG, "auto/llama3.2"):
+            reply = await rig.post(model=model)
+            assert (reply.status_code, "attic, which is drained" in reply.text) == (503, True)
+        assert (await rig.post("/api/pull")).json() == {"status": "success"}
         await order(rig, "resume", "attic")
     async with started((a, {"name": "attic"}), b) as rig:
         assert await drained(rig) == []
@@ -101,3 +103,24 @@ async def test_a_drain_that_cannot_be_saved_holds_and_says_so(node, proxy, tmp_p
     assert await drained(rig) == ["a"]
     in_the_way.rmdir()
     await until(in_the_way.is_file)
+
+
+async def test_a_drain_that_the_other_replicas_cannot_hear_of_says_so(node, replica, redis_server):
+    ollama = await node(TAG)
+    first, second = await replica("one", ollama), await replica("two", ollama)
+    await first.until_status(replicas=2)
+    redis_server.stop()
+    assert (await order(first, "drain")).json()["error"]["code"] == "not_shared"
+    redis_server.start()
+    await second.until_status(lambda status: status["nodes"][0]["drained"])
+
+
+async def test_a_drain_stays_with_its_machine_when_another_takes_its_name(node, started):
+    old, new = await node(TAG), await node(TAG)
+    async with started(old) as rig:
+        await order(rig, "drain")
+    async with started(new, old) as rig:
+        assert await drained(rig) == ["b"]
+    async with started(new) as rig:
+        # With its URL gone, the name is all that there is to go by: the machine may have a new address.
+        assert await drained(rig) == ["a"]

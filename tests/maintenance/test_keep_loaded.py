@@ -99,3 +99,12 @@ async def test_a_tag_that_cannot_load_is_reported(node, proxy):
     ollama = await node(KEPT, device=dataclasses.replace(INSTANT, memory_gb=1))
     rig = await proxy((ollama, {"keep_loaded": [KEPT]}))
     await rig.until_status(lambda status: "out of memory" in "".join(status["faults"]))
+
+
+async def test_an_idle_model_that_ollama_would_spare_is_unloaded(node, proxy):
+    ollama = await node(KEPT, OTHER, THIRD, device=holding(2))
+    rig = await proxy((ollama, {"keep_loaded": [KEPT, OTHER]}), discovery_s=0.02)
+    await until(lambda: resident(ollama) == {KEPT, OTHER})
+    await rig.post("/api/chat", model=THIRD, keep_alive=-1, stream=False)
+    await until(lambda: resident(ollama) == {KEPT, OTHER})
+    assert (await rig.status())["faults"] == []

@@ -54,9 +54,10 @@ def test_short_requests_between_two_looks_count_as_use():
 def test_a_loaded_tag_is_renewed_well_before_it_expires():
     each = warm(KEPT)
     hold(each, KEPT)
-    assert wait_s(each, 0) == 1
-    each.note_loaded(KEPT, frozenset({KEPT.weights}), 1)
-    assert wait_s(each, 1) == 1_200
+    assert wait_s(each, 0) == 1_200
+    each.note_loaded(KEPT, frozenset({KEPT.weights}), 1_200)
+    each.node.runner_used_at[KEPT.weights] = 2_000
+    assert wait_s(each, 2_000) == 1_200
 
 
 def test_a_failed_load_is_tried_again_less_and_less_often():

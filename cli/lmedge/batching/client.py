@@ -12,7 +12,7 @@ from msgspec import Struct, field
 
 from lmedge.batching.job import Problem, Reply
 from lmedge.failure import CommandError
-from lmedge.running_server import RunningServer
+from lmedge.running_server import KEY_ADVICE, RunningServer
 
 _CONNECT_S, _PROBE_AFTER_S = 10, 60
 # These would fail every line alike.
@@ -94,7 +94,7 @@ class Client(NamedTuple):
                 return _without_reply(Verdict.ENDED, "body_too_large", "A gateway refused the request as too large.")
             raise CommandError(f"The server at {self.server.url} answered {status}, and not as LMEdge does.")
         if body.error.code in _OF_THE_COMMAND:
-            advice = " Give it with --key." if status == 401 else ""
+            advice = KEY_ADVICE if status == 401 else ""
             raise CommandError(f"{self.server.url} answered {status}: {body.error.message}{advice}")
         return Sent(_verdict(status, body.error.code), reply, retry_after_s=retry_after_s)
 

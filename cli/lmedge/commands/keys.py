@@ -45,7 +45,7 @@ def _keep_a_way_in(store: KeyStore) -> list[str]:
     """Issues the commands an admin key of their own."""
     server, key = store.server, store.add(KeyWanted(saved_keys.KEY_NAME, admin=True)).key or ""
     server.keys = [key]
-    closed = "This is the first key, so from now on every client needs one."
+    closed = f"This is the first key {store.place}, so from now on every client of that server needs one."
     try:
         saved_keys.save(server.url, server.is_local, key)
     except RecordError as error:
@@ -72,6 +72,8 @@ def run_revoke(store: KeyStore, name: str, as_json: bool) -> None:
     say(f"The key of {name} is revoked {store.place}.")
     if not revoked.keys_left:
         say("No key is left, so every caller that is let in is an admin again.", "yellow")
+    elif name == saved_keys.KEY_NAME:
+        say("The commands now need an admin key: give one with --key or LMEDGE_KEY.", "yellow")
 
 
 def _row(key: KeyShown) -> tuple[str, ...]:

@@ -39,11 +39,18 @@ def run_usage(server: RunningServer | None, settings: Settings, query: UsageQuer
     elif csv:
         sys.stdout.buffer.write(as_csv(query.by, usage.data).encode())
     elif not usage.data:
-        say("No request was counted in that time.")
+        say(f"No request was counted. {_period(query)}".strip())
     else:
         total: UsageRow = {name: sum(cast(float, row[name]) for row in usage.data) for name in (*COUNTS, *TIMES)}
         rows = [*usage.data, total | {query.by: "(all)"}] if len(usage.data) > 1 else usage.data
         print_table((query.by, *_HEADERS), (_cells(query.by, row) for row in rows))
+        if period := _period(query):
+            say(period)
+
+
+def _period(query: UsageQuery) -> str:
+    ends = {"Since": query.since, "Until": query.until}
+    return " ".join(f"{word} {datetime.fromtimestamp(at, UTC):%Y-%m-%d %H:%M} UTC." for word, at in ends.items() if at)
 
 
 def _ask(server: RunningServer, query: UsageQuery) -> Usage:

@@ -1,6 +1,7 @@
 """The options that several commands share, and the settings that they lead to."""
 
 import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -86,4 +87,7 @@ def server_or_folder(
     if data_dir:
         return None
     server = RunningServer(settings, url, key)
-    return server if url or port or server.is_listening() else None
+    if url or port or server.is_listening():
+        return server
+    print(f"No LMEdge answers at {server.url}, so this is for a server that uses {settings.data_dir}.", file=sys.stderr)
+    return None

@@ -18,6 +18,7 @@ from lmedge_lab.benchmarks.chaos.storm import run_storm
 from lmedge_lab.benchmarks.client import MOST_REQUESTS
 from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
 from lmedge_lab.benchmarks.deployment import BenchmarkError
+from lmedge_lab.benchmarks.large_batch import measure_large_batch
 from lmedge_lab.benchmarks.overhead.parts import measure_overhead
 from lmedge_lab.benchmarks.overhead.stage import Sizes
 from lmedge_lab.benchmarks.planning import check_planning
@@ -155,6 +156,12 @@ def batch(
 ) -> None:
     """`lmedge batch` on three unequal real nodes: throughput, the last lines, and a chat's first token."""
     _report(measure_batch(models, _kind(server), lines, alone_s, chats))
+
+
+@app.command("large-batch")
+def large_batch(lines: Annotated[int, typer.Option(min=5_000, max=10_000_000)] = 1_000_000) -> None:
+    """The memory and time that `lmedge batch` needs to check a large file, and to go on with it."""
+    _report(measure_large_batch(lines))
 
 
 def _kind(server: str) -> Kind:

@@ -1,10 +1,14 @@
 """What a report is asked for, and all that it needs of the settings. It holds no URL, header or key."""
 
+import contextlib
+from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
+from lmedge_config.record_files import RecordError
 from lmedge_config.schema import Count, Positive, Routing, Settings
+from lmedge_proxy.maintenance.drains import drain_file, records_by_node
 
 FEWEST_REQUESTS = 30
 # A replay takes about 2 ms a request, and a report makes up to thirteen.
@@ -31,6 +35,7 @@ class Brief(Struct, frozen=True):
     slots: Count = 1  # of a node that gives none
     routing: Routing = field(default_factory=Routing)
     requests: Annotated[int, Meta(ge=FEWEST_REQUESTS, le=MOST_REQUESTS)] = USUAL_REQUESTS  # the latest so many are used
+    drained: tuple[str, ...] = ()  # nodes, which get no advice
 
     def facts_of(self, node: str) -> NodeFacts | None:
         return next((facts for facts in self.nodes if facts.describes(node)), None)
@@ -43,4 +48,8 @@ def brief_of(
         NodeFacts(node.name, node.slots, node.memory_gb, node.watts, node.keep_loaded, node.dns)
         for node in settings.nodes
     )
-    return Brief(settings.data_dir, since, until, nodes, settings.slots, settings.routing, requests)
+    drained: tuple[str, ...] = ()
+    with contextlib.suppress(RecordError):
+        records = records_by_node(drain_file(Path(settings.data_dir)).read(), settings.nodes)
+        drained = tuple(name for name, record in records.items() if record.drained)
+    return Brief(settings.data_dir, since, until, nodes, settings.slots, settings.routing, requests, drained)

@@ -60,9 +60,12 @@ def _add_replays(found: Findings, history: History, brief: Brief) -> None:
     if baseline := baseline_of(requests, nodes, routing):
         found.replay = baseline.match
         found.single_node, found.least_connections = best_single_node(baseline), behind_balancer(baseline)
-        current = [node for node in nodes if node.facts or not named]
+        current = [node for node in nodes if (node.facts or not named) and node.name not in brief.drained]
         scope = _scope(history, current, requests)
-        found.advice = [wording.in_words(advice, baseline.match) for advice in advise(baseline, scope)]
+        kept = {node.name: node.facts.keep_loaded for node in baseline.nodes if node.facts}
+        found.advice = [
+            wording.in_words(each, baseline.match, kept.get(each.node, ())) for each in advise(baseline, scope)
+        ]
         unsized = [node.name for node in current if _may_hold_more(node, scope)]
         found.notes += wording.memory_notes(unsized)
 

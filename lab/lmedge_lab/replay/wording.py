@@ -126,7 +126,8 @@ def no_advice(found: Findings) -> str:
     return "No change that was tried gains enough to be worth making."
 
 
-def in_words(advice: Advice, replay: Match) -> Advice:
+def in_words(advice: Advice, replay: Match, kept: Sequence[str]) -> Advice:
+    """`kept` is what the node's `keep_loaded` has now."""
     node, tag = shlex.quote(advice.node), advice.tag or ""
     before, after = seconds(replay.times.mean_s), seconds(advice.mean_s)
     change = f"the mean stays at {before}" if before == after else f"the mean goes from {before} to {after}"
@@ -134,8 +135,9 @@ def in_words(advice: Advice, replay: Match) -> Advice:
     if advice.kind == "pull":
         text, command = f"Pull {tag} on {advice.node}. {gain}", f"lmedge pull {shlex.quote(tag)} --node {node}"
     elif advice.kind == "keep_loaded":
-        text = f"Keep {tag} loaded on {advice.node}, with this line under that node in the settings. {gain}"
-        command = f"keep_loaded: [{tag if _PLAIN_IN_YAML.fullmatch(tag) else json.dumps(tag)}]"
+        text = f"Keep {tag} loaded on {advice.node}, with this as that node's line in the settings. {gain}"
+        listed = (each if _PLAIN_IN_YAML.fullmatch(each) else json.dumps(each) for each in (*kept, tag))
+        command = f"keep_loaded: [{', '.join(listed)}]"
     else:
         text = f"{advice.node} adds nothing to this traffic, except as a spare. In a replay without it {change}."
         command = f"lmedge drain {node}"

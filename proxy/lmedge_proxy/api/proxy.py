@@ -14,6 +14,7 @@ from lmedge_proxy.api.shutdown import Shutdown
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.lane import Lane
 from lmedge_proxy.embedding.dispatcher import EmbeddingDispatcher
+from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle.allowed_models import AllowedModels
 from lmedge_proxy.maintenance.parts import Maintenance
 from lmedge_proxy.metrics.requests import Metrics
@@ -93,6 +94,12 @@ class Proxy:
             embeddings_waiting=len(pieces.waiting),
             embeddings_running=len(pieces.running),
         )
+
+    async def share_change(self) -> None:
+        """Raises if there are other replicas, and they cannot be told of what an admin has just changed."""
+        if not await self.peers.flush() and self.dispatcher.scheduler.buffer.replicas > 1:
+            message = "The change holds on this replica, but Redis is away. The others get it once Redis is back."
+            raise RequestError(503, "not_shared", message)
 
     async def label(self, before: Trace, correct: bool, run: str | None) -> None:
         """Stores a label for a recorded trace, learns from it, and passes it to the other replicas."""

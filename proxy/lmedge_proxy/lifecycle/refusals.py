@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmedge_config.model_names import Selection, bare_name, tag_key
+from lmedge_config.model_names import ModelNames, Selection, bare_name
 from lmedge_config.values import nearest
 from lmedge_predictors.request import ChatRequest
 from lmedge_proxy.errors import RequestError, shown
@@ -27,11 +27,21 @@ _ABILITIES = {
 }
 
 
+def drained_holder(name: str, cluster: Cluster) -> str | None:
+    """A drained node that had what the name stands for. One that has been off since start-up lists nothing."""
+    for node in cluster.nodes.values():
+        if tags := node.drained_with - node.tags.keys():
+            selection = ModelNames(cluster.settings, tags, dict.fromkeys(tags, 0.0)).resolve(name)
+            if selection and selection.tags:
+                return node.name
+    return None
+
+
 def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> RequestError:
     nodes = list(cluster.nodes.values())
     down = " ".join([f"Node {node.name} {node.fault}." for node in nodes if node.fault][:_NODES_NAMED])
-    if drained := [node.name for node in nodes if tag_key(name) in node.drained_with]:
-        message = f"No node can run {shown(name)}. It is on {drained[0]}, which is drained for maintenance."
+    if drained := drained_holder(name, cluster):
+        message = f"No node can run {shown(name)}. It is on {drained}, which is drained for maintenance."
         return RequestError(503, "no_node", message, retry_after_s=_RETRY_S)
     if not any(node.healthy for node in nodes):
         return RequestError(503, "no_node", f"No node is in reach. {down}", retry_after_s=_RETRY_S)

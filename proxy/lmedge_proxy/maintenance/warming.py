@@ -6,6 +6,7 @@ import itertools
 import logging
 import time
 
+from lmedge_config.model_names import tag_key
 from lmedge_config.schema import NodeSettings
 from lmedge_predictors.embedding_request import EmbeddingRequest
 from lmedge_predictors.request import ChatRequest, Message, Preferences
@@ -87,12 +88,12 @@ class Warmer:
         # What a node holds says nothing of this load once a user's request has come after it.
         if self._is_needed(node, tag) or node.resident.keys() - resident_before - {tag.weights}:
             return
-        if given_up := warm.note_loaded(tag, resident_before, time.monotonic()):
-            self._dispatcher.tell(CrowdedOut(node.name, given_up.key))
-            # Left loaded, it would have the next load evict one of the tags that are still wanted.
+        if in_the_way := warm.note_loaded(tag, resident_before, time.monotonic()):
+            if in_the_way.key in map(tag_key, node.settings.keep_loaded):
+                self._dispatcher.tell(CrowdedOut(node.name, in_the_way.key))
             with contextlib.suppress(NoAnswer):
-                await discovery.backend(node).unload(given_up)
-                discovery.apply(node, Unloaded(given_up))
+                await discovery.backend(node).unload(in_the_way)
+                discovery.apply(node, Unloaded(in_the_way))
 
     async def _load_unless_needed(self, node: Node, tag: Tag) -> bool:
         """Hangs up, which ends the load, and returns False if a user needs the node for another model."""

@@ -19,5 +19,6 @@ class Peers:
     async def labelled(self, before: Trace, correct: bool, run: str | None = None) -> None:
         """Sends a label to the other replicas."""
 
-    async def flush(self) -> None:
-        """Sends all that the others are yet to be told."""
+    async def flush(self) -> bool:
+        """Sends all that the others are yet to be told. Returns False if Redis is away."""
+        return True

@@ -39,7 +39,7 @@ class Replicas(Peers):
         self.stream = Stream(link, self._take)
         dispatcher.tell = digests.tell = self.stream.send
         self._discovery.share = lambda node, change, now: self.stream.send(node_state.message_for(node, change, now))
-        self._drains.tell = lambda node, record: self.stream.send(messages.DrainChanged(node, record))
+        self._drains.tell = lambda url, record: self.stream.send(messages.DrainChanged(url, record))
         self._keys.tell = lambda name, record: self.stream.send(messages.KeyChanged(name, record))
         recorder.on_record = self._traced
         link.watch(self._greet)
@@ -66,8 +66,9 @@ class Replicas(Peers):
         self.stream.send(messages.Labelled(_without_text(before), correct, run))
         await self.stream.flush()
 
-    async def flush(self) -> None:
+    async def flush(self) -> bool:
         await self.stream.flush()
+        return not self._link.fault
 
     def _traced(self, trace: Trace) -> None:
         self.stream.send(messages.Traced(_without_text(trace)), urgent=False)
@@ -104,7 +105,7 @@ class Replicas(Peers):
                 if heard.age_s < node_state.FRESH_S:
                     self._announce()
             case messages.DrainChanged():
-                self._drains.adopt(message.node, message.record)
+                self._drains.adopt(message.url, message.record)
             case messages.KeyChanged():
                 self._keys.adopt(message.name, message.record)
             case messages.CrowdedOut():

@@ -125,7 +125,7 @@ class Running(NodeChange):
     is_default: bool = False  # the node has said that this is the window that it gives when none is named
 
     def apply_to(self, node: Node, now: float) -> Effects:
-        node.used_at = now
+        node.used_at = node.runner_used_at[self.tag.weights] = now
         if self.is_default:
             node.note_default_window(self.tag, self.window)
         # A fixed window may have become known only now that the model has loaded.
@@ -225,6 +225,7 @@ class Observed(NodeChange):
     def apply_to(self, node: Node, now: float) -> Effects:
         node.used_at = now
         for row in self.rows:
+            node.runner_used_at[row.tag.weights] = now
             if row.tag.digest in ("", node.tags.get(row.tag.key, row.tag).digest):
                 node.speed.observe(row)
                 node.footprint.observe(row)
@@ -239,7 +240,8 @@ class Embedded(NodeChange):
     load_s: float = 0.0
 
     def apply_to(self, node: Node, now: float) -> Effects:
-        node.used_at, node.widened[self.tag.weights] = now, self.widened_window
+        node.used_at = node.runner_used_at[self.tag.weights] = now
+        node.widened[self.tag.weights] = self.widened_window
         if self.time_s is None:
             return Effects.UPDATED
         node.embedding.observe(self.tag, self.tokens, self.time_s, self.load_s)

@@ -89,6 +89,7 @@ class Node:
         self.drained = False  # an admin has taken it out of use
         self.drained_with: frozenset[str] = frozenset()  # the tags that it had then, which it may not list now
         self.used_at = -math.inf  # when it was last seen to work for a request
+        self.runner_used_at: dict[str, float] = {}  # the same, by weights
         self.kind, self.version = "", ""
         self.listing = Listing({}, {})
         self.tags: dict[str, Tag] = {}  # those of the listing, under the names that the cluster gives them

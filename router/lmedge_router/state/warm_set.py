@@ -32,7 +32,7 @@ class WarmSet:
     _resident: frozenset[str] = frozenset()
     _left_out: dict[str, _LeftOut] = field(default_factory=dict)
     _retry_s: dict[str, float] = field(default_factory=dict)
-    _renewed_at: dict[str, float] = field(default_factory=dict)  # by weights
+    _renewed_at: dict[str, float] = field(default_factory=dict)  # by weights: or when it was first seen loaded
     _is_crowded: bool = False  # our latest load pushed out another of the kept tags
     _yield_s: float = 0.0
     _evicted_at: float = -math.inf  # when a load of ours last pushed out a user's model
@@ -58,7 +58,7 @@ class WarmSet:
         node = self.node
         if is_busy or self._resident != node.resident.keys():
             self._active_at, self._resident = now, frozenset(node.resident)
-        self._renewed_at = {weights: at for weights, at in self._renewed_at.items() if weights in node.resident}
+        self._renewed_at = {weights: self._renewed_at.get(weights, now) for weights in node.resident}
         self._left_out = {key: each for key, each in self._left_out.items() if now < each.until}
         kept, idle_s = self.plan()[0], now - max(self._active_at, node.used_at)
         if now > self._evicted_at + 2 * _LONGEST_YIELD_S:
@@ -73,7 +73,7 @@ class WarmSet:
         return None
 
     def note_loaded(self, tag: Tag, resident_before: frozenset[str], now: float) -> Tag | None:
-        """Returns a tag to give up, if this load has shown that the kept ones do not fit together."""
+        """If the load has evicted another kept tag, this may return a tag to unload, which makes room for that."""
         if tag.weights not in self.node.resident:
             self.note_failed(tag, "it unloaded the tag again at once", now)
             return None
@@ -81,14 +81,19 @@ class WarmSet:
         self._renewed_at[tag.weights] = now
         evicted = resident_before - self.node.resident.keys()
         together = [each for each in self.plan()[0] if each.weights in resident_before or each.key == tag.key]
-        # One eviction proves nothing, since a tag may have expired or crashed just then.
         was_crowded, self._is_crowded = self._is_crowded, any(each.weights in evicted for each in together)
-        if was_crowded and self._is_crowded:
+        kept = {each.weights for each in together}
+        others = [self.node.tags.get(each.tag) for weights, each in self.node.resident.items() if weights not in kept]
+        # Ollama spares a model that has a longer keep-alive than ours, so that one has to be unloaded.
+        in_the_way = next(filter(None, others), None) if self._is_crowded else None
+        if in_the_way or (evicted and not self._is_crowded):
+            self._evicted_at, self._yield_s = now, min(_YIELD_GROWTH * self._yield_s, _LONGEST_YIELD_S)
+            self._is_crowded = False
+        # One eviction proves nothing, since a tag may have expired or crashed just then.
+        elif was_crowded and self._is_crowded:
             self.note_crowded_out(together[-1].key, now)
             return together[-1]
-        if evicted and not self._is_crowded:
-            self._evicted_at, self._yield_s = now, min(_YIELD_GROWTH * self._yield_s, _LONGEST_YIELD_S)
-        return None
+        return in_the_way
 
     def note_crowded_out(self, key: str, now: float) -> None:
         self._left_out[key], self._is_crowded = _LeftOut(_CROWDED, now + _LONGEST_RETRY_S), False
@@ -98,8 +103,10 @@ class WarmSet:
         self._left_out[tag.key] = _LeftOut(reason, now + retry_s)
 
     def _needs_renewing(self, tag: Tag, keep_alive_s: float, now: float) -> bool:
+        """A request renews it too. Ours would load it anew if that request had options such as `num_thread`."""
         is_for_ever = keep_alive_s == math.inf or not self.node.traits_of(tag).loads_on_demand
-        return not is_for_ever and now >= self._renewed_at.get(tag.weights, -math.inf) + _RENEW_S
+        renewed_at = max(self._renewed_at[tag.weights], self.node.runner_used_at.get(tag.weights, -math.inf))
+        return not is_for_ever and now >= renewed_at + _RENEW_S
 
     def _needed_gb(self, tags: list[Tag]) -> float:
         runners = {tag.weights: self.node.memory_bytes(tag, self.node.default_window(tag)) for tag in tags}

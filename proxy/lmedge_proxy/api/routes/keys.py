@@ -40,7 +40,7 @@ async def revoke_key(request: AnyRequest) -> dict[str, object]:
     await proxy.peers.catch_up()
     with _refusals_as_errors():
         await proxy.maintenance.keyring.revoke(name := request.path_params["name"])
-    await proxy.peers.flush()
+    await proxy.share_change()
     return {"name": name, "revoked": True, "keys_left": len(proxy.settings.keys)}
 
 

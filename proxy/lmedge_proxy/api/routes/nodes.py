@@ -35,7 +35,7 @@ async def drain_or_resume(request: AnyRequest) -> NodeStatus:
         raise RequestError(404, "unknown_route", "A node's routes are /lmedge/v1/nodes/NAME/drain and /resume.")
     node = _node_named(proxy, name)
     await proxy.maintenance.drains.set(node, action == "drain")
-    await proxy.peers.flush()
+    await proxy.share_change()
     return next(each for each in proxy.status().nodes if each.name == _node_named(proxy, name).name)
 
 

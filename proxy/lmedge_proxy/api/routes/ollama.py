@@ -17,6 +17,7 @@ from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.pulling import OLLAMAS_LINES, pull_and_report
 from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
 from lmedge_proxy.errors import RequestError
+from lmedge_proxy.lifecycle.refusals import drained_holder
 
 # Its clients parse every line, even a blank one, so there can be no heartbeat.
 OLLAMA = Dialect("ollama", error_body, "application/x-ndjson", heartbeat=None)
@@ -76,7 +77,7 @@ async def show_model(request: AnyRequest) -> Response[bytes]:
 async def pull(request: AnyRequest) -> ASGIApp:
     """Libraries pull a model before their first chat, so a name that already works is reported as pulled."""
     proxy, caller, named = await untraced(request, read_named)
-    if proxy.models_for(caller).select(named.model) is not None:
+    if proxy.models_for(caller).select(named.model) or drained_holder(named.model, proxy.dispatcher.cluster):
         media_type = OLLAMA.stream_type if named.stream else MediaType.JSON
         return ASGIResponse(body=b'{"status":"success"}\n', media_type=media_type)
     caller.require_admin("pull a model")
