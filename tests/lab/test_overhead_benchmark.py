@@ -19,7 +19,8 @@ async def test_lmedge_and_the_relay_are_measured_on_whole_answers():
         assert found[f"{proxy}, first chunk ms"]["no proxy p50"] > 0
         assert found[f"{proxy}, not streamed"]["requests/s"] > 0
         assert found[f"{proxy}, process"]["resident MB"] > 10
-    assert set(found["CPU, LMEdge / bare relay"]) == {"not streamed", "paced stream"}
+    for proxy in ("LMEdge", "LMEdge with a named tag"):
+        assert set(found[f"CPU, {proxy} / bare relay"]) == {"not streamed", "paced stream"}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="processor time is read from /proc")

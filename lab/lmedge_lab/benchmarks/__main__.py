@@ -135,6 +135,7 @@ def overhead(
     ] = None,
     litellm: Annotated[Path | None, typer.Option(help="LiteLLM's executable. Default: on PATH.")] = None,
     vllm_router: Annotated[Path | None, typer.Option(help="vllm-router's executable. Default: on PATH.")] = None,
+    release: Annotated[Path | None, typer.Option(help="Another install's `lmedge`, to compare with in nodes.")] = None,
     requests: Annotated[int, typer.Option(min=1, max=100_000, help="Requests for each latency.")] = 300,
     seconds: Annotated[float, typer.Option(min=0.01, max=60, help="The length of each load.")] = 5,
     concurrency: Annotated[int, typer.Option(min=1, max=256, help="Clients in each load.")] = 8,
@@ -143,7 +144,7 @@ def overhead(
 ) -> None:
     """The time, processor time and memory that LMEdge adds, against no proxy and other proxies. Linux only."""
     sizes = Sizes(requests, seconds, concurrency, training_traces, scale)
-    _report(measure_overhead(only or ["proxies"], sizes, litellm, vllm_router))
+    _report(measure_overhead(only or ["proxies"], sizes, litellm, vllm_router, release))
 
 
 @app.command()

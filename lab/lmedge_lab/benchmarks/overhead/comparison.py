@@ -22,6 +22,14 @@ AT_ONCE, PACED = Pace(64, 0.0), Pace(64, 0.010)
 _BRIEF = Pace(2, 0.002)
 # What follows a reply, such as its trace, is a cost of that request, and no delay to the next.
 _PAUSE_S, _SETTLE_S = 0.003, 0.25
+NAMED = "LMEdge with a named tag"
+_COMPARED = (
+    ("LMEdge", rivals.RELAY),
+    (NAMED, rivals.RELAY),
+    (rivals.LITELLM, "LMEdge"),
+    (rivals.LITELLM, NAMED),
+    ("LMEdge", rivals.VLLM_ROUTER),
+)
 
 
 async def compare(sizes: Sizes, litellm: str | None, vllm_router: str | None) -> Results:
@@ -37,18 +45,28 @@ async def compare(sizes: Sizes, litellm: str | None, vllm_router: str | None) ->
                 await warm_up(stage.client, proxy, sizes)
                 yield f"{proxy.name}, latency ms", await added(stage, proxy, False, sizes.requests)
                 yield f"{proxy.name}, first chunk ms", await added(stage, proxy, True, sizes.requests)
-                for stream, kind in ((False, "not streamed"), (True, "paced stream")):
-                    found = await load(stage.client, proxy, stream, sizes)
-                    cpu_ms.setdefault(proxy.name, []).append(found["CPU ms each"])
-                    yield f"{proxy.name}, {kind}", found
+                async for result in _loads(stage.client, proxy, sizes, cpu_ms):
+                    yield result
+                if proxy.name == "LMEdge":
+                    named = proxy._replace(name=NAMED, model=stage.direct.model)
+                    await warm_up(stage.client, named, sizes)
+                    async for result in _loads(stage.client, named, sizes, cpu_ms):
+                        yield result
                 process = {"resident MB": usage(proxy.pid).rss_mb, "start-up s": proxy.start_s}
                 if proxy.name == "LMEdge":
                     process["trained predictors"] = len((await stage.client.status(proxy))["trained"])
                 yield f"{proxy.name}, process", process
-    for above, below in (("LMEdge", rivals.RELAY), (rivals.LITELLM, "LMEdge"), ("LMEdge", rivals.VLLM_ROUTER)):
+    for above, below in _COMPARED:
         if above in cpu_ms and below in cpu_ms:
             whole, paced = map(ratio, cpu_ms[above], cpu_ms[below])
             yield f"CPU, {above} / {below}", {"not streamed": whole, "paced stream": paced}
+
+
+async def _loads(client: Client, proxy: Endpoint, sizes: Sizes, cpu_ms: dict[str, list[float]]) -> Results:
+    for stream, kind in ((False, "not streamed"), (True, "paced stream")):
+        found = await load(client, proxy, stream, sizes)
+        cpu_ms.setdefault(proxy.name, []).append(found["CPU ms each"])
+        yield f"{proxy.name}, {kind}", found
 
 
 async def warm_up(client: Client, proxy: Endpoint, sizes: Sizes) -> None:
@@ -58,18 +76,22 @@ async def warm_up(client: Client, proxy: Endpoint, sizes: Sizes) -> None:
 
 
 async def added(stage: Stage, proxy: Endpoint, stream: bool, requests: int) -> Measures:
-    """One request at a time, with and without the proxy in turn. Each percentile is less that of no proxy."""
+    return (await added_by_each(stage, [proxy], stream, requests))[0]
+
+
+async def added_by_each(stage: Stage, proxies: Sequence[Endpoint], stream: bool, requests: int) -> list[Measures]:
+    """One request at a time, with no proxy and through each in turn. Each percentile is less that of no proxy."""
     await stage.client.set_pace(_BRIEF if stream else AT_ONCE)
-    times_s: tuple[list[float], list[float]] = ([], [])
+    endpoints = (stage.direct, *proxies)
+    times_s: list[list[float]] = [[] for _ in endpoints]
     for _ in range(requests):
-        for endpoint, taken_s in zip((stage.direct, proxy), times_s, strict=True):
+        for endpoint, taken_s in zip(endpoints, times_s, strict=True):
             reply = await stage.client.ask(endpoint, stream)
             taken_s.append(reply.first_s if stream else reply.total_s)
             await asyncio.sleep(_PAUSE_S)
-    direct, proxied = map(percentiles_ms, times_s)
-    return {f"added {name}": proxied[name] - direct[name] for name in direct} | {
-        f"no proxy {name}": ms for name, ms in direct.items()
-    }
+    direct, *proxied = map(percentiles_ms, times_s)
+    alone = {f"no proxy {name}": ms for name, ms in direct.items()}
+    return [{f"added {name}": each[name] - direct[name] for name in direct} | alone for each in proxied]
 
 
 async def load(client: Client, endpoint: Endpoint, stream: bool, sizes: Sizes) -> Measures:

@@ -16,7 +16,8 @@ from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead import rivals
 from lmedge_lab.benchmarks.overhead.canned import Pace
 from lmedge_lab.benchmarks.overhead.client import Client, Endpoint, Reply
-from lmedge_lab.benchmarks.overhead.comparison import PACED, Results, added, percentiles_ms, ratio, warm_up
+from lmedge_lab.benchmarks.overhead.comparison import PACED, Results, added_by_each, percentiles_ms, ratio, warm_up
+from lmedge_lab.benchmarks.overhead.release import RELEASE, release
 from lmedge_lab.benchmarks.overhead.stage import Sizes, staged
 from lmedge_lab.benchmarks.processes import usage
 from lmedge_lab.simulation.loading import load_scenario
@@ -28,7 +29,8 @@ _GAPS_S = (0.010, 0.050, 0.100)
 _ARRIVALS_AT_ONCE, _ARRIVAL_GAP_S, _MOST_UNREAD, _QUEUE_S = 20, 0.02, 250, 60.0
 
 
-async def many_nodes(sizes: Sizes) -> Results:
+async def many_nodes(sizes: Sizes, other_install: str | None = None) -> Results:
+    """Another install runs only on the smaller cluster, where it takes turns with this one."""
     testbed, medians_ms = load_scenario("testbed-29"), []
     for copies in (1, 10):
         machines = [
@@ -36,12 +38,22 @@ async def many_nodes(sizes: Sizes) -> Results:
             for copy, machine in itertools.product(range(copies), testbed.machines)
         ]
         name = f"{len(machines)} nodes, {len(testbed.tags)} tags"
-        async with staged(machines, sizes.training_traces) as stage, stage.lmedge() as proxy:
+        async with (
+            staged(machines, sizes.training_traces) as stage,
+            release(stage, other_install) if other_install and copies == 1 else contextlib.nullcontext() as other,
+            stage.lmedge() as proxy,
+        ):
             assert proxy.pid
-            await warm_up(stage.client, proxy, sizes)
-            first_chunk = await added(stage, proxy, True, sizes.requests)
+            proxies = [proxy, other] if other else [proxy]
+            for each in proxies:
+                await warm_up(stage.client, each, sizes)
+            first_chunk, *others = await added_by_each(stage, proxies, True, sizes.requests)
             medians_ms.append(first_chunk["added p50"])
             yield f"{name}, first chunk ms", first_chunk
+            if other:
+                trained = {"trained predictors": len((await stage.client.status(other))["trained"])}
+                yield f"{name}, first chunk ms of {RELEASE}", others[0] | trained
+                yield f"added first chunk, LMEdge / {RELEASE}", {"p50": ratio(medians_ms[0], others[0]["added p50"])}
             await asyncio.sleep(sizes.seconds / 5)
             # Whole rounds of polling, since a large cluster is polled less often.
             round_s = poll_interval_s(Settings().discovery_s, len(machines))
@@ -65,6 +77,7 @@ async def many_streams(sizes: Sizes) -> Results:
             await stage.client.set_pace(Pace(PACED.chunks, gap_s))
             took_s = {one.name: await _all_s(stage.client, one, count) for one in (stage.direct, proxy, relay)}
             ratios = {f"{one.name} / no proxy": took_s[one.name] / took_s["no proxy"] for one in (proxy, relay)}
+            ratios[f"{proxy.name} / {relay.name}"] = took_s[proxy.name] / took_s[relay.name]
             seconds = {f"{name} s": value for name, value in took_s.items()}
             yield f"{count:,} streams, {PACED.chunks} chunks at {gap_s * 1e3:g} ms", seconds | ratios
         assert proxy.pid

@@ -13,13 +13,14 @@ from lmedge_lab.benchmarks.overhead.volumes import long_conversations, many_trac
 
 
 async def measure_overhead(
-    only: Sequence[str], sizes: Sizes, litellm: Path | None, vllm_router: Path | None
+    only: Sequence[str], sizes: Sizes, litellm: Path | None, vllm_router: Path | None, release: Path | None = None
 ) -> Results:
     programs = {LITELLM: installed("litellm", litellm), VLLM_ROUTER: installed("vllm-router", vllm_router)}
+    other_install = installed("lmedge", release) if release else None
     parts: dict[str, Callable[[Sizes], Results]] = {
         "proxies": lambda sizes: compare(sizes, programs[LITELLM], programs[VLLM_ROUTER]),
         "backends": compare_backends,
-        "nodes": many_nodes,
+        "nodes": lambda sizes: many_nodes(sizes, other_install),
         "streams": many_streams,
         "tickets": many_tickets,
         "conversations": long_conversations,

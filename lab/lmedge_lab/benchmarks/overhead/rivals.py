@@ -32,7 +32,7 @@ def installed(name: str, given: Path | None) -> str | None:
 
 def relay(stage: Stage) -> Started:
     port = free_port()
-    return _started(stage, RELAY, port, (sys.executable, "-m", f"{__package__}.relay", stage.direct.url, str(port)))
+    return started(stage, RELAY, port, (sys.executable, "-m", f"{__package__}.relay", stage.direct.url, str(port)))
 
 
 def litellm(stage: Stage, program: str) -> Started:
@@ -54,7 +54,7 @@ def litellm(stage: Stage, program: str) -> Started:
         # Otherwise it asks Ollama's usual port about the model.
         "OLLAMA_API_BASE": stage.direct.url,
     }
-    return _started(stage, LITELLM, port, command, variables, key)
+    return started(stage, LITELLM, port, command, variables, key)
 
 
 def vllm_router(stage: Stage, program: str) -> Started:
@@ -64,11 +64,11 @@ def vllm_router(stage: Stage, program: str) -> Started:
         *("--host", "127.0.0.1", "--port", str(port)),
         *("--prometheus-host", "127.0.0.1", "--prometheus-port", str(free_port())),
     )
-    return _started(stage, VLLM_ROUTER, port, command)
+    return started(stage, VLLM_ROUTER, port, command)
 
 
 @contextlib.asynccontextmanager
-async def _started(
+async def started(
     stage: Stage,
     name: str,
     port: int,

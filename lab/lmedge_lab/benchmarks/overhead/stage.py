@@ -54,10 +54,9 @@ class Stage:
     def new_folder(self) -> Path:
         return Path(mkdtemp(dir=self.folder))
 
-    @contextlib.asynccontextmanager
-    async def lmedge(self, slots: int | None = None) -> AsyncIterator[Endpoint]:
+    def settings(self, slots: int | None = None) -> Settings:
         """Retraining and probes are off: they run now and then, and are no cost of a request."""
-        settings = Settings(
+        return Settings(
             tuple(msgspec.structs.replace(node, slots=slots or node.slots) for node in self.nodes),
             port=0,
             data_dir=str(self.data_dir),
@@ -66,20 +65,23 @@ class Stage:
             learning=LearningSettings(retrain_traces=0, probe_s=0),
             limits=Limits(waiting=1_000_000),
         )
+
+    @contextlib.asynccontextmanager
+    async def lmedge(self, slots: int | None = None) -> AsyncIterator[Endpoint]:
         began = time.perf_counter()
-        async with serving(settings, self.new_folder()) as server:
+        async with serving(self.settings(slots), self.new_folder()) as server:
             endpoint = Endpoint("LMEdge", server.url, "auto", server.process.pid, time.perf_counter() - began)
-            await self._until_all_is_on(endpoint)
+            await self.until_all_is_on(endpoint)
             yield endpoint
 
-    async def _until_all_is_on(self, endpoint: Endpoint) -> None:
+    async def until_all_is_on(self, endpoint: Endpoint) -> None:
         end = time.perf_counter() + _PATIENCE_S
         while time.perf_counter() < end:
             status = await self.client.status(endpoint)
             if all(node["tags"] for node in status["nodes"]) and (status["trained"] or not self.trained):
                 return
             await asyncio.sleep(0.2)
-        raise BenchmarkError("LMEdge did not list every node, or did not load its trained predictors")
+        raise BenchmarkError(f"{endpoint.name} did not list every node, or did not load its trained predictors")
 
 
 @contextlib.asynccontextmanager
