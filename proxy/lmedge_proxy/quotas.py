@@ -3,8 +3,9 @@
 import math
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import dataclass
 
 from lmedge_config.schema import Key, Settings
 from lmedge_proxy.errors import RequestError
@@ -14,26 +15,43 @@ _LONGEST_RETRY_S = 120
 _BUSY_RETRY_S = 2
 
 
+@dataclass(slots=True)
+class _Counted:
+    """A block in which requests count as under way. Each waiting request holds one, and generators take more memory."""
+
+    under_way: Counter[str | None]
+    name: str | None
+    requests: int
+
+    def __enter__(self) -> None:
+        self.under_way[self.name] += self.requests
+
+    def __exit__(self, *_: object) -> None:
+        self.under_way[self.name] -= self.requests
+
+    async def __aenter__(self) -> None:
+        self.__enter__()
+
+    async def __aexit__(self, *_: object) -> None:
+        self.__exit__()
+
+
 class Quotas:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._under_way: Counter[str | None] = Counter()
         self._buckets: dict[str, tuple[float, float]] = {}  # by key: the requests left, and when that was
 
-    @contextmanager
-    def taken(self, name: str | None, settings: Settings) -> Iterator[None]:
+    def taken(self, name: str | None, settings: Settings) -> _Counted:
         """Counts a request against its key's limits in this process. A request that is refused uses up nothing."""
         if key := key_of(name, settings):
             self._check_concurrency(key)
             self._spend(key)
-        with self._counted(name, 1):
-            yield
+        return self._counted(name, 1)
 
-    @asynccontextmanager
-    async def admitted(self, name: str | None, settings: Settings) -> AsyncIterator[None]:
+    def admitted(self, name: str | None, settings: Settings) -> AbstractAsyncContextManager[None]:
         """Counts a request against its key's limits on all replicas. Without Redis, this is the only one."""
-        with self.taken(name, settings):
-            yield
+        return self.taken(name, settings)
 
     @asynccontextmanager
     async def spare(self, name: str | None, settings: Settings, wanted: int) -> AsyncIterator[int]:
@@ -43,13 +61,8 @@ class Quotas:
         with self._counted(name, given):
             yield given
 
-    @contextmanager
-    def _counted(self, name: str | None, requests: int) -> Iterator[None]:
-        self._under_way[name] += requests
-        try:
-            yield
-        finally:
-            self._under_way[name] -= requests
+    def _counted(self, name: str | None, requests: int) -> _Counted:
+        return _Counted(self._under_way, name, requests)
 
     def _check_concurrency(self, key: Key) -> None:
         if key.concurrency and self._under_way[key.name] >= key.concurrency:

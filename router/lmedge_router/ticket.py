@@ -10,6 +10,9 @@ from lmedge_predictors.features.prefixes import Prefix
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.request import Priority
 
+# Tickets share this one, since each empty frozenset takes 216 bytes and most of a ticket's sets are empty.
+NO_NAMES: frozenset[str] = frozenset()
+
 
 class Ticket(Struct, frozen=True):
     id: str

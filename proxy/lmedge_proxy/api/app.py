@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from http import HTTPStatus
 
 from litestar import Litestar, Response
-from litestar.datastructures import Headers, State
+from litestar.datastructures import State
 from litestar.exceptions import HTTPException
 from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
@@ -19,6 +19,7 @@ from lmedge_proxy.api.guards.redaction import public_error
 from lmedge_proxy.api.proxy import Proxy
 from lmedge_proxy.api.routes.anthropic import is_anthropic
 from lmedge_proxy.api.routes.entry import AnyRequest
+from lmedge_proxy.api.routes.shortcut import shortcut
 from lmedge_proxy.api.routes.table import ROUTES, error_body, no_such_route
 from lmedge_proxy.dispatch.tracing import new_request_id
 from lmedge_proxy.errors import RequestError, internal, shown
@@ -39,30 +40,32 @@ def create_app(proxy: Proxy) -> ASGIApp:
     )
     wrong_keys = WrongKeys()
 
-    async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        request_id = scope.setdefault("state", {})["request_id"] = new_request_id()
-        visit = Visit(proxy.settings, Headers.from_scope(scope), scope.get("server"))
-        added = {"x-request-id": request_id, **visit.cors_headers()}
-        if is_anthropic(scope):
-            added["request-id"] = request_id
-
-        headers = [(name.encode(), value.encode()) for name, value in added.items()]
-
+    def with_headers(scope: Scope, receive: Receive, outlet: Outlet) -> Send:
         def send_with_headers(message: Message) -> Awaitable[None]:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message["headers"], *headers]
-                if message["status"] == HTTPStatus.UNAUTHORIZED and offers_key(Headers.from_scope(scope)):
+                message["headers"] = [*message["headers"], *outlet.headers]
+                if message["status"] == HTTPStatus.UNAUTHORIZED and offers_key(_headers(scope)):
                     return send_in_turn(message)
-            return send(message)
+            return outlet.send(message)
 
         async def send_in_turn(refusal: Message) -> None:
             if wait_s := wrong_keys.count(client[0] if (client := scope["client"]) else ""):
-                scope["state"]["socket"].mark_expendable()
+                outlet.socket.mark_expendable()
                 await wait_unless_left(wait_s, receive)
-            await send(refusal)
+            await outlet.send(refusal)
 
+        return send_with_headers
+
+    # This is no coroutine, so that nothing of its own is kept while a request waits.
+    def app(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        state, headers = scope["state"], _headers(scope)
+        request_id = state["request_id"] = new_request_id()
+        visit = Visit(proxy.settings, headers, scope.get("server"))
+        added = [(b"x-request-id", request_id.encode()), *map(_encoded, visit.cors_headers().items())]
+        if is_anthropic(scope):
+            added.append((b"request-id", request_id.encode()))
         # A stream is written straight to the server, since Litestar's wrappers and ours would run for every chunk.
-        scope["state"]["outlet"] = Outlet(send, headers, scope["state"]["socket"])
+        outlet = state["outlet"] = Outlet(send, added, state["socket"])
 
         preflight = scope.get("method") == "OPTIONS" and visit.asks_leave
         respond: ASGIApp = routed
@@ -72,9 +75,20 @@ def create_app(proxy: Proxy) -> ASGIApp:
             respond = ASGIResponse(body=body, status_code=error.status, media_type="application/json")
         elif preflight:
             respond = ASGIResponse(status_code=204, headers=visit.preflight_headers())
-        await respond(scope, receive, send_with_headers)
+        elif serving := shortcut(proxy, headers, scope, receive):
+            return serving
+        return respond(scope, receive, with_headers(scope, receive, outlet))
 
     return app
+
+
+def _headers(scope: Scope) -> dict[str, str]:
+    """By their names in lower case. Of a header that is repeated the first counts, as it does for Litestar."""
+    return {name.decode("latin-1"): value.decode("latin-1") for name, value in reversed(list(scope["headers"]))}
+
+
+def _encoded(header: tuple[str, str]) -> tuple[bytes, bytes]:
+    return header[0].encode(), header[1].encode()
 
 
 def refusal_on_the_wire(proxy: Proxy, scope: Scope, error: RequestError) -> bytes:

@@ -27,33 +27,34 @@ class Connection:
         self._send, self._headers, self._socket = outlet
         self._loop = asyncio.get_running_loop()
         self.written_at = self._loop.time()
-        self.started = False
+        self.started = self._has_left = False
+        self._working: asyncio.Task[Any] | None = None
+
+    @property
+    def has_whole_body(self) -> bool:
+        """Whether all of the request has arrived, so that `receive` will not wait."""
+        return not self._socket.in_request
 
     async def while_connected(self, work: Coroutine[Any, Any, None]) -> None:
         """Runs `work`, and cancels it if the client leaves. Servers do not do that for a handler."""
-        task, listening, left = asyncio.current_task(), True, False
+        task = self._working = asyncio.current_task()
         assert task
-
-        async def listen() -> None:
-            nonlocal left
-            while (await self.receive())["type"] != "http.disconnect":
-                pass
-            if listening:
-                left = True
-                task.cancel()
-
-        listener = asyncio.create_task(listen())
+        self._socket.call_when_left(self._leave)
         try:
             await work
         except asyncio.CancelledError:
-            if not (left and task.cancelling() == 1):
+            if not (self._has_left and task.cancelling() == 1):
                 raise
             raise ClientLeft from None
         finally:
-            listening = False
-            listener.cancel()
-            if left:
+            self._working = None
+            if self._has_left:
                 task.uncancel()
+
+    def _leave(self) -> None:
+        if self._working:
+            self._has_left = True
+            self._working.cancel()
 
     async def start(self, status: int, headers: Mapping[str, str]) -> None:
         self.started = True

@@ -19,16 +19,16 @@ class Answer(NamedTuple):
     @classmethod
     def of(cls, events: Sequence[Event]) -> "Answer":
         finished = next(event for event in reversed(events) if isinstance(event, Finished))
-        deltas = [event for event in events if isinstance(event, Delta)]
-        return cls(deltas, [event for event in events if isinstance(event, ToolCall)], finished, events)
+        deltas = [event for event in events if type(event) is Delta]
+        return cls(deltas, [event for event in events if type(event) is ToolCall], finished, events)
 
     @property
     def text(self) -> str:
-        return "".join(delta.text for delta in self.deltas)
+        return "".join([delta.text for delta in self.deltas])
 
     @property
     def reasoning(self) -> str:
-        return "".join(delta.reasoning for delta in self.deltas)
+        return "".join([delta.reasoning for delta in self.deltas])
 
 
 class Reply(Protocol):

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from lmedge_proxy.api.bodies.intake import Claim
 from lmedge_proxy.api.connection import ClientLeft, Connection
 from lmedge_proxy.api.dialect import Dialect, Reply, error_headers
 from lmedge_proxy.api.guards.access import Caller
@@ -35,7 +36,7 @@ class Exchange:
         self.proxy, self.connection, self.headers = proxy, connection, headers
         self.caller, self.dialect = caller, dialect
         self.tracer = self._tracer(request_id)
-        self._quota = AsyncExitStack()
+        self._spare_quota: AsyncExitStack | None = None  # made on demand, since few requests have parts
         self.reply: Reply | None = None  # what ends the stream if it fails
 
     async def serve(
@@ -44,17 +45,16 @@ class Exchange:
         respond: Callable[["Exchange", _Read], Coroutine[Any, Any, None]],
     ) -> None:
         """`respond` is cancelled if the client leaves, and what it raises is sent in the dialect's form."""
-        proxy, headers = self.proxy, self.headers
+        proxy, connection = self.proxy, self.connection
         try:
-            async with (
-                proxy.quotas.admitted(self.caller.name, proxy.settings),
-                self._quota,
-                proxy.shutdown.guarded(),
-                proxy.intake.taken(
-                    self.connection.receive, headers, proxy.settings, lambda raw: read(raw, headers)
-                ) as call,
-            ):
-                await self.connection.while_connected(respond(self, call))
+            async with proxy.quotas.admitted(self.caller.name, proxy.settings):
+                try:
+                    async with proxy.shutdown.guarded():
+                        with Claim(proxy.intake, proxy.settings.limits) as claim:
+                            await connection.while_connected(respond(self, await self._take_body(claim, read)))
+                finally:
+                    if self._spare_quota:
+                        await self._spare_quota.aclose()
         except ClientLeft:
             pass
         except RequestError as error:
@@ -91,12 +91,18 @@ class Exchange:
     async def parts_at_once(self, wanted: int) -> int:
         """Each part that runs beside the first counts against the key's `concurrency`, until the request ends."""
         spare = self.proxy.quotas.spare(self.caller.name, self.proxy.settings, wanted - 1)
-        return 1 + await self._quota.enter_async_context(spare)
+        self._spare_quota = self._spare_quota or AsyncExitStack()
+        return 1 + await self._spare_quota.enter_async_context(spare)
 
     @property
     def placed_headers(self) -> dict[str, str]:
         trace = self.tracer.trace
         return {"x-lmedge-node": trace.node, "x-lmedge-model": trace.model} if trace.node and trace.model else {}
+
+    async def _take_body(self, claim: Claim, read: Callable[[bytes, Mapping[str, str]], _Read]) -> _Read:
+        connection, headers = self.connection, self.headers
+        stall_s = None if connection.has_whole_body else self.proxy.settings.timeouts.slow_client_s
+        return await self.proxy.intake.take(claim, connection.receive, headers, stall_s, lambda raw: read(raw, headers))
 
     def _tracer(self, trace_id: str) -> Tracer:
         return Tracer(trace_id, self.dialect.name, self.caller.name, self.proxy.settings.registry.store_text)

@@ -1,6 +1,8 @@
 """One answer on its way to the client. It outlives the attempts, and knows whether another may still replace it."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from itertools import groupby
+from typing import cast
 
 from lmedge_predictors.request import ChatRequest, ToolCall
 from lmedge_proxy.dispatch.tracing import Tracer
@@ -27,7 +29,7 @@ class Output:
             return  # the answer is being resumed
         self.progress, self._holds_back, self._has_started = Progress.NOTHING, holds_back, False
         self.events: list[Event] = []
-        self._rules = ToolCallRules(self._request)
+        self._rules: ToolCallRules | None = None  # made on demand, so that a waiting request has none
 
     def write(
         self, read: list[NodeEvent], attempt: Attempt, note: Callable[[Attempt, ToolCall | Done], Event]
@@ -39,14 +41,19 @@ class Output:
         batch: list[Event] = []
         if not self._has_started:
             batch.append(Started(node, attempt.tag.name, round(attempt.placement.prompt_tokens)))
-        for given in read:
-            # Plain text skips the rules, since this runs for every token.
-            for event in (given,) if as_it_is and type(given) is Delta else self._rules.apply(given, node):
-                if not isinstance(event, Done):
-                    self._tracer.answered(event)
-                    if self.progress is Progress.NOTHING:
-                        self.progress = Progress.HELD_BACK
-                batch.append(event if isinstance(event, Delta) else note(attempt, event))
+        for kind, run in groupby(read, type):
+            # Plain text skips the rules, and is noted a run at a time, since this is done for every token.
+            if as_it_is and kind is Delta:
+                deltas = cast("list[Delta]", list(run))
+                self._answered(deltas)
+                batch += deltas
+                continue
+            self._rules = rules = self._rules or ToolCallRules(self._request)
+            for given in run:
+                for event in rules.apply(given, node):
+                    if not isinstance(event, Done):
+                        self._answered([event])
+                    batch.append(event if isinstance(event, Delta) else note(attempt, event))
         self._has_started = True
         if self._holds_back or self._keeps or self._observed.response_bytes <= _MOST_RESUMED_BYTES:
             self.events += batch
@@ -57,6 +64,11 @@ class Output:
     async def flush(self) -> None:
         if self._holds_back:
             await self._commit(self.events)
+
+    def _answered(self, events: Sequence[Delta | ToolCall]) -> None:
+        self._tracer.answered(events)
+        if self.progress is Progress.NOTHING:
+            self.progress = Progress.HELD_BACK
 
     def _commit(self, batch: list[Event]) -> Awaitable[None]:
         self.progress = Progress.COMMITTED

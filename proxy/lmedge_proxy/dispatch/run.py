@@ -3,16 +3,17 @@
 import asyncio
 from abc import ABC, abstractmethod
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, TypeVar
 
 from lmedge_proxy.backends.faults import NodeFault
 from lmedge_proxy.backends.interface import Backend
 from lmedge_proxy.backends.watchdog import Watchdog
-from lmedge_proxy.dispatch.lane import Lane
+from lmedge_proxy.dispatch.lane import Lane, WaitResult
 from lmedge_proxy.dispatch.loads import Load
 from lmedge_proxy.dispatch.tracing import Tracer
+from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle.attempt import Attempt
 from lmedge_proxy.lifecycle.base import Lifecycle, Preempted, Progress
 from lmedge_proxy.nodes.discovery import Discovery
@@ -30,6 +31,7 @@ class Run(ABC, Generic[_Life, _Lane, _Result]):
     discovery: Discovery
     tracer: Tracer
     expires_at_once: bool  # the request has the node unload the model after it
+    _timer: asyncio.TimerHandle | None = field(default=None, init=False)
 
     async def run(self) -> _Result:
         """Admit, wait, send, then finish or retry. Cancelling this frees the ticket and its slot."""
@@ -38,8 +40,12 @@ class Run(ABC, Generic[_Life, _Lane, _Result]):
             ticket = await self._admit()
             self.tracer.queued()
             with lane.holding(ticket) as turn:
-                while not turn.done():
-                    await asyncio.wait([turn], timeout=life.time_left_s(self._now()))
+                try:
+                    self._limit_wait(turn)
+                    await turn
+                finally:
+                    if self._timer:
+                        self._timer.cancel()
                 if (placement := lane.placement_from(turn.result())) is None:
                     continue
                 try:
@@ -49,6 +55,15 @@ class Run(ABC, Generic[_Life, _Lane, _Result]):
                         raise
                     self.tracer.retried(error, is_resumed=self._progress() is Progress.COMMITTED)
             await asyncio.sleep(life.budget.pause_s)
+
+    def _limit_wait(self, turn: asyncio.Future[WaitResult]) -> None:
+        """Ends the wait once it has been too long. The limit can move, so it is asked for again when it is due."""
+        if turn.done():
+            return
+        try:
+            self._timer = turn.get_loop().call_later(self.life.time_left_s(self._now()), self._limit_wait, turn)
+        except RequestError as error:
+            turn.set_result(error.with_traceback(None))
 
     @abstractmethod
     async def _admit(self) -> Ticket: ...

@@ -101,14 +101,16 @@ class Tracer:
             trace.observations.first_token_s, trace.observations.response_bytes, self._kept = None, 0, []
         trace.tag = trace.model = trace.node = trace.predictions = trace.placement = self._placed_at = None
 
-    def answered(self, event: Delta | ToolCall) -> None:
+    def answered(self, events: Sequence[Delta | ToolCall]) -> None:
         observed = self.trace.observations
         if observed.first_token_s is None:
             observed.first_token_s = _since(self._arrived_at)
-        text = event.text + event.reasoning if isinstance(event, Delta) else f"{event.name}{event.arguments}"
+        text = ""
+        for event in events:
+            text += event.text + event.reasoning if isinstance(event, Delta) else f"{event.name}{event.arguments}"
         observed.response_bytes += len(text.encode())
         if self._store_text:
-            self._kept.append(event)
+            self._kept += events
 
     def finished(self, job: Job, attempt: Attempt, done: Done) -> Finished:
         placement, window = attempt.placement, attempt.window
@@ -143,7 +145,7 @@ class Tracer:
     def replayed(self, job: Job, event: Event) -> Event:
         """Notes an event of a cached answer, and returns it as this request's client should see it."""
         if isinstance(event, Delta | ToolCall):
-            self.answered(event)
+            self.answered([event])
         if not isinstance(event, Finished):
             return event
         trace = self.trace

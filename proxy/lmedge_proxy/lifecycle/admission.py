@@ -24,7 +24,7 @@ from lmedge_proxy.lifecycle.shortening import drop_oldest
 from lmedge_router.costing.assessment import Assessment, Rejection
 from lmedge_router.plan import assess
 from lmedge_router.state.cluster import Cluster
-from lmedge_router.ticket import Ticket
+from lmedge_router.ticket import NO_NAMES, Ticket
 
 _MAX_SHORTENINGS = 8
 # A prompt is refused only if this share of its estimated length is too long. Near the limit, the node's count decides.
@@ -122,11 +122,11 @@ class Admission:
             node=preferences.node,
             tag=job.tag or self._tag_that_called(request, prefixes, selection),
             prefixes=prefixes,
-            avoid=avoid,
+            avoid=avoid or NO_NAMES,
             # A preemptible answer is held back until it is whole, which would not suit a long one that is streamed.
             preemptible=background and not job.must_finish and (job.is_background_task or not job.streamed),
-            preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())),
-            avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())),
+            preferred_tags=matching(selection.tags, self._routing.prefer.get(job.features.kind, ())) or NO_NAMES,
+            avoided_tags=matching(selection.tags, self._routing.avoid.get(job.features.kind, ())) or NO_NAMES,
         )
 
     def _tag_that_called(self, request: ChatRequest, prefixes: tuple[Prefix, ...], selection: Selection) -> str | None:

@@ -3,11 +3,12 @@
 A tag that lacks a preferred one may still answer. It then gets placeholders, and the reply has a note.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from lmedge_predictors.request import ChatRequest, newest_turn
 from lmedge_predictors.tag import Tag
+from lmedge_router.ticket import NO_NAMES
 
 
 class Wanted(NamedTuple):
@@ -40,4 +41,8 @@ def capabilities_for(request: ChatRequest, optional: Collection[str], pool: Sequ
         "vision": has_images,
         "thinking": request.think and request.prefers_thinking,
     }
-    return Wanted(*(frozenset(name for name, wanted in each.items() if wanted) for each in (needs, wishes)))
+    return Wanted(_named(needs), _named(wishes))
+
+
+def _named(wanted: Mapping[str, object]) -> frozenset[str]:
+    return frozenset(filter(wanted.get, wanted)) or NO_NAMES

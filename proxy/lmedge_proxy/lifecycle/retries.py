@@ -1,7 +1,5 @@
 """Which failures are worth another attempt."""
 
-from collections import Counter
-
 from lmedge_proxy.backends import faults
 from lmedge_router.ticket import Placement
 
@@ -22,8 +20,8 @@ class RetryBudget:
 
     def __init__(self, drops_turns: bool = False, has_tools: bool = False) -> None:
         self._drops_turns, self._has_tools = drops_turns, has_tools
-        self._ruled_out: set[tuple[str, str]] = set()
-        self._failed: Counter[str] = Counter()  # by node
+        self._ruled_out: tuple[tuple[str, str], ...] = ()
+        self._failed: dict[str, int] = {}  # by node
         self._overflowed = False
         self._repeats = 0
         self.timeout_multiplier = 1.0  # for the next attempt's limits on silence
@@ -45,7 +43,7 @@ class RetryBudget:
             self._overflowed = bool(fault.prompt_tokens)
         elif isinstance(fault, _RULING_OUT):
             if (node, placement.tag) not in self._ruled_out:
-                self._ruled_out.add((node, placement.tag))
+                self._ruled_out += ((node, placement.tag),)
                 return True
         # Nothing of a tool call is passed on until it is whole, so a bad one counts as a failure in mid-answer.
         elif not (
@@ -56,11 +54,11 @@ class RetryBudget:
         return self._repeats <= _MOST_REPEATS
 
     def _take_node(self, node: str, timed_out: bool) -> bool:
-        self._failed[node] += 1
+        self._failed[node] = self._failed.get(node, 0) + 1
         if self._failed[node] == 1:
             # A node that timed out may only have been slower than was thought, and so may the next.
             self.timeout_multiplier = 2.0 if timed_out else self.timeout_multiplier
             return len(self._failed) <= _MOST_NODES
         # The request came back to a node that had failed it, so there is no other. A runner takes a moment to restart.
         self.pause_s = _PAUSE_S * self._failed[node]
-        return not timed_out and self._failed.total() <= _MOST_REPEATS
+        return not timed_out and sum(self._failed.values()) <= _MOST_REPEATS

@@ -11,9 +11,9 @@ from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Self, TypeVar
 
-from litestar.types import Receive
+from litestar.types import Receive, ReceiveMessage
 
 from lmedge_config.schema import Limits, Settings
 from lmedge_proxy.api.bodies.allowance import allowing
@@ -37,9 +37,18 @@ _WORKER = ThreadPoolExecutor(1, "lmedge-intake")
 
 
 @dataclass(slots=True)
-class _Claim:
+class Claim:
+    """The room that one request holds. It is given back at the end of a `with` block."""
+
+    intake: "Intake"
     limits: Limits
     size_bytes: int = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.intake.held_bytes -= self.size_bytes
 
 
 class Intake:
@@ -50,34 +59,45 @@ class Intake:
     async def taken(
         self, receive: Receive, headers: Mapping[str, str], settings: Settings, read: Callable[[bytes], _Read]
     ) -> AsyncIterator[_Read]:
-        """`read` may run on another thread, so it must touch nothing but its arguments."""
-        claim = _Claim(settings.limits)
-        try:
-            # No name for the raw body, which would keep it for as long as the request lasts.
-            yield await self._decoded(
-                await self._body(receive, headers, settings.timeouts.slow_client_s, claim), read, claim
-            )
-        finally:
-            self.held_bytes -= claim.size_bytes
+        """`take`, with a claim that lasts as long as the block."""
+        with Claim(self, settings.limits) as claim:
+            yield await self.take(claim, receive, headers, settings.timeouts.slow_client_s, read)
+
+    async def take(
+        self,
+        claim: Claim,
+        receive: Receive,
+        headers: Mapping[str, str],
+        most_stall_s: float | None,
+        read: Callable[[bytes], _Read],
+    ) -> _Read:
+        """`read` may run on another thread, so it must touch nothing but its arguments.
+
+        `most_stall_s` is None for a body that has all arrived, which needs no timer.
+        """
+        return await self._decoded(await self._body(receive, headers, most_stall_s, claim), read, claim)
 
     @contextmanager
     def reserved(self, size_bytes: int, limits: Limits) -> Iterator[None]:
         """Room for a reply that has to be held whole."""
-        self._grow(_Claim(limits), size_bytes)
-        try:
+        with Claim(self, limits) as claim:
+            self._grow(claim, size_bytes)
             yield
-        finally:
-            self.held_bytes -= size_bytes
 
-    async def _body(self, receive: Receive, headers: Mapping[str, str], most_stall_s: float, claim: _Claim) -> bytes:
+    async def _body(
+        self, receive: Receive, headers: Mapping[str, str], most_stall_s: float | None, claim: Claim
+    ) -> bytes:
         inflater = inflater_for(headers.get("content-encoding", ""))
         if (declared := headers.get("content-length", "").strip()).isdecimal():
             _check_size(float(declared), claim.limits)
             self._check_room(claim, float(declared))
-        body, sent_bytes, patience_s, more = io.BytesIO(), 0, most_stall_s, True
+        body, sent_bytes, patience_s, more = io.BytesIO(), 0, most_stall_s or 0.0, True
         while more:
-            data, more, waited_s = await _next(receive, patience_s, most_stall_s)
-            patience_s = min(patience_s - waited_s + len(data) / _SLOWEST_BYTES_S, most_stall_s)
+            if most_stall_s is None:
+                data, more = _data_of(await receive())
+            else:
+                data, more, waited_s = await _next(receive, patience_s, most_stall_s)
+                patience_s = min(patience_s - waited_s + len(data) / _SLOWEST_BYTES_S, most_stall_s)
             sent_bytes += len(data)
             _check_size(sent_bytes, claim.limits)
             for piece in inflater.feed(data) if inflater else (data,):
@@ -90,7 +110,7 @@ class Intake:
             inflater.close()
         return body.getvalue()
 
-    async def _decoded(self, body: bytes, read: Callable[[bytes], _Read], claim: _Claim) -> _Read:
+    async def _decoded(self, body: bytes, read: Callable[[bytes], _Read], claim: Claim) -> _Read:
         # References can make much work of a small body.
         if len(body) <= _INLINE_BYTES and not (_ESCAPED_REF.search(body) or any(mark in body for mark in _REFERENCES)):
             value, weight_bytes = _weighed(read, body, claim.limits)
@@ -101,13 +121,13 @@ class Intake:
         self._grow(claim, int(min(weight_bytes, claim.limits.buffer_mb * 1e6)))
         return value
 
-    def _grow(self, claim: _Claim, size_bytes: int) -> None:
+    def _grow(self, claim: Claim, size_bytes: int) -> None:
         if size_bytes > claim.size_bytes:
             self._check_room(claim, size_bytes)
             self.held_bytes += size_bytes - claim.size_bytes
             claim.size_bytes = size_bytes
 
-    def _check_room(self, claim: _Claim, size_bytes: float) -> None:
+    def _check_room(self, claim: Claim, size_bytes: float) -> None:
         limit_mb, others_bytes = claim.limits.buffer_mb, self.held_bytes - claim.size_bytes
         share = _LARGE_SHARE if size_bytes > _LARGE_BYTES else 1
         if others_bytes and others_bytes + size_bytes > share * limit_mb * 1e6:
@@ -129,11 +149,15 @@ async def _next(receive: Receive, patience_s: float, most_stall_s: float) -> tup
         except TimeoutError:
             waited_s += step_s
             continue
-        if message["type"] != "http.request":
-            raise ClientLeft
-        return message["body"], bool(message.get("more_body")), waited_s + min(clock() - began, step_s)
+        return *_data_of(message), waited_s + min(clock() - began, step_s)
     problem = f"The request body stalled for {most_stall_s:g} s (timeouts.slow_client_s)."
     raise RequestError(408, "upload_stalled", problem)
+
+
+def _data_of(message: ReceiveMessage) -> tuple[bytes, bool]:
+    if message["type"] != "http.request":
+        raise ClientLeft
+    return message["body"], bool(message.get("more_body"))
 
 
 def _check_size(size_bytes: float, limits: Limits) -> None:

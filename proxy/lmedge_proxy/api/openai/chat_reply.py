@@ -1,6 +1,5 @@
 """Neutral events in, a chat completion's choices out."""
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +17,7 @@ class ChatReply(ChoicesReply):
 
     def __init__(self, request_id: str, created: float, n: int, include_usage: bool) -> None:
         super().__init__(request_id, created, n, include_usage)
-        self._calls: Counter[int] = Counter()
+        self._calls: dict[int, int] = {}
         self._around_text: dict[int, tuple[bytes, bytes]] = {}
 
     def write(self, events: Iterable[Event], choice: int) -> bytes:
@@ -49,7 +48,7 @@ class ChatReply(ChoicesReply):
             case Started():
                 return {"delta": {"role": "assistant", "content": ""}, "logprobs": None}
             case ToolCall():
-                self._calls[choice] += 1
+                self._calls[choice] = self._calls.get(choice, 0) + 1
                 return {"delta": self._written([event], index=self._calls[choice] - 1), "logprobs": None}
             case Finished():
                 return {"delta": {}, "logprobs": None}
@@ -96,6 +95,7 @@ def _logprobs(deltas: list[Delta]) -> dict[str, Any] | None:
     content = [
         {**_token(entry), "top_logprobs": [_token(rival) for rival in entry.top_logprobs]}
         for delta in deltas
+        if delta.logprobs
         for entry in delta.text_logprobs
     ]
     return {"content": content, "refusal": None} if content else None

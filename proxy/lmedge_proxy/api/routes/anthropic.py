@@ -4,13 +4,13 @@ from functools import partial
 from typing import Any
 
 from litestar import post
-from litestar.types import ASGIApp, Scope
+from litestar.types import Scope
 
 from lmedge_proxy.api.answering import answer
 from lmedge_proxy.api.anthropic.errors import error_body
 from lmedge_proxy.api.anthropic.request import read_count, read_message
 from lmedge_proxy.api.dialect import Dialect
-from lmedge_proxy.api.routes.entry import AnyRequest, dry_job, traced, untraced
+from lmedge_proxy.api.routes.entry import AnyRequest, Work, dry_job, traced, untraced
 from lmedge_proxy.dispatch import dry_run
 
 
@@ -24,9 +24,7 @@ def dialect(scope: Scope) -> Dialect:
     return Dialect("anthropic", partial(error_body, request_id=scope["state"]["request_id"]))
 
 
-@post("/v1/messages")
-async def messages(request: AnyRequest) -> ASGIApp:
-    return traced(request, dialect(request.scope), read_message, answer)
+messages = traced("/v1/messages", lambda _proxy, _caller, scope: Work(dialect(scope), read_message, answer))
 
 
 @post("/v1/messages/count_tokens", status_code=200)

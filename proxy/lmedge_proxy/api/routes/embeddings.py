@@ -2,9 +2,6 @@
 
 from functools import partial
 
-from litestar import post
-from litestar.types import ASGIApp
-
 from lmedge_predictors.request import ChatRequest, expires_at_once
 from lmedge_proxy.api.embedding import EmbeddingCall, admitted, embed
 from lmedge_proxy.api.exchange import Exchange
@@ -13,24 +10,9 @@ from lmedge_proxy.api.ollama.replies import LinesReply
 from lmedge_proxy.api.ollama.requests import Unload
 from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.openai.embeddings import read_embeddings
-from lmedge_proxy.api.routes.entry import AnyRequest, traced
+from lmedge_proxy.api.routes.entry import Work, traced
 from lmedge_proxy.api.routes.ollama import OLLAMA
 from lmedge_proxy.api.routes.openai import OPENAI
-
-
-@post("/v1/embeddings")
-async def openai_embeddings(request: AnyRequest) -> ASGIApp:
-    return traced(request, OPENAI, read_embeddings, embed)
-
-
-@post("/api/embed")
-async def ollama_embed(request: AnyRequest) -> ASGIApp:
-    return traced(request, OLLAMA, read_embed, partial(_embed_or_unload, unloaded=Unloaded))
-
-
-@post("/api/embeddings")
-async def ollama_embeddings(request: AnyRequest) -> ASGIApp:
-    return traced(request, OLLAMA, read_legacy, partial(_embed_or_unload, unloaded=LegacyUnloaded))
 
 
 async def _embed_or_unload(exchange: Exchange, call: EmbeddingCall, unloaded: type[LinesReply]) -> None:
@@ -41,5 +23,11 @@ async def _embed_or_unload(exchange: Exchange, call: EmbeddingCall, unloaded: ty
         await admitted(exchange, request)
         await unload(exchange, Unload(ChatRequest(request.model, (), preferences=request.preferences), unloaded))
 
+
+openai_embeddings = traced("/v1/embeddings", Work(OPENAI, read_embeddings, embed))
+ollama_embed = traced("/api/embed", Work(OLLAMA, read_embed, partial(_embed_or_unload, unloaded=Unloaded)))
+ollama_embeddings = traced(
+    "/api/embeddings", Work(OLLAMA, read_legacy, partial(_embed_or_unload, unloaded=LegacyUnloaded))
+)
 
 ROUTES = (openai_embeddings, ollama_embed, ollama_embeddings)

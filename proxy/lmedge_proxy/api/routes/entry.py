@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from litestar import Request
+from litestar import Request, post
+from litestar.handlers import HTTPRouteHandler
 from litestar.types import ASGIApp, Receive, Scope, Send
 
 from lmedge_predictors.request import ChatRequest
@@ -20,6 +21,17 @@ AnyRequest = Request[Any, Any, Any]
 _Read = TypeVar("_Read")
 
 
+class Work(NamedTuple):
+    """How a request that asks a node for work is read and answered. `respond` is given what `read` returns."""
+
+    dialect: Dialect
+    read: Callable[[bytes, Mapping[str, str]], Any]
+    respond: Callable[[Exchange, Any], Coroutine[Any, Any, None]]
+
+
+WorkFor = Callable[[Proxy, Caller, Scope], Work]
+
+
 def admit(request: AnyRequest) -> tuple[Proxy, Caller]:
     proxy: Proxy = request.app.state.proxy
     # A route may need its caller before it hands the request over.
@@ -29,22 +41,28 @@ def admit(request: AnyRequest) -> tuple[Proxy, Caller]:
     return proxy, request.state.caller
 
 
-def traced(
-    request: AnyRequest,
-    dialect: Dialect,
-    read: Callable[[bytes, Mapping[str, str]], _Read],
-    respond: Callable[[Exchange, _Read], Coroutine[Any, Any, None]],
-) -> ASGIApp:
-    """For a request that asks a node for work."""
-    proxy, caller = admit(request)
+def traced(path: str, work: Work | WorkFor) -> HTTPRouteHandler:
+    """The route for a POST that asks a node for work. `api/routes/shortcut.py` finds `work_for` in its options."""
+    work_for: WorkFor = (lambda *_: work) if isinstance(work, Work) else work
 
-    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
-        state = scope["state"]
-        connection = Connection(receive, state["outlet"])
-        exchange = Exchange(proxy, connection, request.headers, caller, state["request_id"], dialect)
-        await exchange.serve(read, respond)
+    @post(path, opt={"work_for": work_for})
+    async def route(request: AnyRequest) -> ASGIApp:
+        proxy, caller = admit(request)
 
-    return serve
+        async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+            await served(proxy, caller, work_for, request.headers, scope, receive)
+
+        return serve
+
+    return route
+
+
+def served(
+    proxy: Proxy, caller: Caller, work_for: WorkFor, headers: Mapping[str, str], scope: Scope, receive: Receive
+) -> Coroutine[Any, Any, None]:
+    state, (dialect, read, respond) = scope["state"], work_for(proxy, caller, scope)
+    connection = Connection(receive, state["outlet"])
+    return Exchange(proxy, connection, headers, caller, state["request_id"], dialect).serve(read, respond)
 
 
 async def untraced(

@@ -15,7 +15,7 @@ from lmedge_proxy.api.ollama.requests import Unload, read_chat, read_generate, r
 from lmedge_proxy.api.ollama.showing import show
 from lmedge_proxy.api.ollama.unloading import unload
 from lmedge_proxy.api.pulling import OLLAMAS_LINES, pull_and_report
-from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced, untraced
+from lmedge_proxy.api.routes.entry import AnyRequest, Work, admit, traced, untraced
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.lifecycle.refusals import drained_holder
 
@@ -37,16 +37,6 @@ async def root(request: AnyRequest) -> Response[str]:
 async def version(request: AnyRequest) -> dict[str, str]:
     admit(request)
     return {"version": _VERSION}
-
-
-@post("/api/chat")
-async def chat(request: AnyRequest) -> ASGIApp:
-    return traced(request, OLLAMA, read_chat, _respond)
-
-
-@post("/api/generate")
-async def generate(request: AnyRequest) -> ASGIApp:
-    return traced(request, OLLAMA, read_generate, _respond)
 
 
 async def _respond(exchange: Exchange, asked: Call | Unload) -> None:
@@ -93,5 +83,8 @@ async def manage(request: AnyRequest) -> None:
     )
     raise RequestError(403, "unsupported_route", message)
 
+
+chat = traced("/api/chat", Work(OLLAMA, read_chat, _respond))
+generate = traced("/api/generate", Work(OLLAMA, read_generate, _respond))
 
 ROUTES = (root, version, chat, generate, tags, ps, show_model, pull, manage)

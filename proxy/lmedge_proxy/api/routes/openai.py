@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from litestar import get, post
-from litestar.types import ASGIApp
+from litestar import get
 
 from lmedge_proxy.api.answering import answer
 from lmedge_proxy.api.anthropic import models as anthropic_models
@@ -13,19 +12,12 @@ from lmedge_proxy.api.openai.completions import read_completion
 from lmedge_proxy.api.openai.errors import error_body
 from lmedge_proxy.api.openai.models import model_list, one_model
 from lmedge_proxy.api.routes.anthropic import is_anthropic
-from lmedge_proxy.api.routes.entry import AnyRequest, admit, traced
+from lmedge_proxy.api.routes.entry import AnyRequest, Work, admit, traced
 
 OPENAI = Dialect("openai", error_body)
 
-
-@post("/v1/chat/completions")
-async def chat_completions(request: AnyRequest) -> ASGIApp:
-    return traced(request, OPENAI, read_chat, answer)
-
-
-@post("/v1/completions")
-async def completions(request: AnyRequest) -> ASGIApp:
-    return traced(request, OPENAI, read_completion, answer)
+chat_completions = traced("/v1/chat/completions", Work(OPENAI, read_chat, answer))
+completions = traced("/v1/completions", Work(OPENAI, read_completion, answer))
 
 
 @get("/v1/models")

@@ -79,6 +79,19 @@ class WatchedHttp(BoundedHttp):
         self._silent_s = 0.0  # waiting for a request, or for the rest of one
         self._stalled_s = 0.0  # since the client last read anything
         self._behind_s = 0.0  # in all, of this stream
+        self._on_leave: Callable[[], None] | None = None
+
+    def call_when_left(self, callback: Callable[[], None]) -> None:
+        """Holds until the reply to the request under way is complete. It spares each request a task that listens."""
+        self._on_leave = callback
+        # A large body pauses the reading, and only a socket that is being read shows that its client has left.
+        self.flow.resume_reading()
+        self._report_leaving()
+
+    def _report_leaving(self) -> None:
+        # With requests in the pipeline, `cycle` is the last of those and not the one under way.
+        if self._on_leave and self.cycle.disconnected and not self.pipeline:
+            self.loop.call_soon(self._on_leave)
 
     def mark_expendable(self) -> None:
         """The request under way is owed nothing, so it may be cut to make room or to shut down."""
@@ -111,6 +124,9 @@ class WatchedHttp(BoundedHttp):
     def connection_lost(self, exc: Exception | None) -> None:
         self._watch.closed(self)
         super().connection_lost(exc)
+        self._report_leaving()
+        # The callback leads back to this connection, and would leave a cycle.
+        self._on_leave = None
 
     def on_message_begin(self) -> None:
         self._silent_s = 0.0
@@ -130,6 +146,7 @@ class WatchedHttp(BoundedHttp):
         # The watch ends idle connections. uvicorn's own timer would run on while the process is suspended.
         self._unset_keepalive_if_required()
         self.is_streaming = self._is_expendable = False
+        self._on_leave = None
         self._silent_s = self._stalled_s = self._behind_s = 0.0
         if not self.is_answering:
             self._watch.note_idle(self)
