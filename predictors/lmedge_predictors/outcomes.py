@@ -14,7 +14,8 @@ TARGETS: tuple[Target, ...] = ("time", "accuracy", "compute", "memory", "respons
 
 
 def probability(log_odds: float) -> float:
-    return 1 / (1 + math.exp(-min(max(log_odds, -12), 12)))
+    # Comparisons, since `min` and `max` would take most of the time, and this runs several times for each tag.
+    return 1 / (1 + math.exp(12 if log_odds < -12 else -12 if log_odds > 12 else -log_odds))
 
 
 class Outcome(ABC):

@@ -72,13 +72,7 @@ class Predictor:
         log_tokens = sharpen(LENGTH, log_tokens, running, matches)
         limit = request.max_tokens or math.inf
         answer_tokens = tuple([min(math.exp(min(max(value, 0), _MOST_LOG_TOKENS)), limit) for value in log_tokens])
-        prompt_tokens = tuple(
-            [
-                _counted_tokens(features, tag) * self._token_ratio[tag.key, tag.digest].value
-                + _framing_tokens(features, tag)
-                for tag in tags
-            ]
-        )
+        prompt_tokens = self._prompt_tokens(features, tags)
         mean_factor = self._length.tails.factors(running)
         if request.max_tokens:
             mean_factor = [min(factor, limit / n) for factor, n in zip(mean_factor, answer_tokens, strict=True)]
@@ -97,6 +91,15 @@ class Predictor:
             basis=accuracy.basis,
             uncertainty=accuracy.uncertainty,
         )
+
+    def _prompt_tokens(self, features: Features, tags: Sequence[Tag]) -> tuple[float, ...]:
+        ratios = [self._token_ratio[tag.key, tag.digest].value for tag in tags]
+        if tags and not (features.tool_tokens or features.images):
+            # Without tools and images, only the ratio differs between tags.
+            framing = _framing_tokens(features, tags[0])
+            return tuple([features.prompt_tokens * ratio + framing for ratio in ratios])
+        pairs = zip(tags, ratios, strict=True)
+        return tuple([_counted_tokens(features, tag) * ratio + _framing_tokens(features, tag) for tag, ratio in pairs])
 
     def observe(self, rows: Sequence[Observation], only: Target | None = None) -> None:
         """`only` is for what is learned later than the rest, as a label is."""

@@ -18,7 +18,7 @@ from lmedge_predictors.features.extraction import Features
 from lmedge_predictors.features.signature import BUCKETS, buckets_of
 from lmedge_predictors.observation import Observation
 from lmedge_predictors.outcomes import LENGTH, Outcome
-from lmedge_predictors.tag import Tag
+from lmedge_predictors.tag import Lineup, Tag
 
 _BANDS, _HASHES_PER_BAND = 6, 4
 _RANKS = np.random.default_rng(0).integers(2**16, size=(BUCKETS, _BANDS * _HASHES_PER_BAND), dtype=np.uint16)
@@ -131,7 +131,7 @@ def sharpen(
     """
     if not matches:
         return predicted
-    index = {(tag.key, digest, thinks): i for i, (tag, thinks) in enumerate(tags) for digest in (tag.digest, "")}
+    index = _places(tuple(tags))
     # After the tags' own entries come as many that count only toward what is common.
     slopes, curvatures = [0.0] * 2 * len(tags), [0.0] * 2 * len(tags)
     for closeness, is_identical, results in matches:
@@ -142,6 +142,8 @@ def sharpen(
                 slopes[start + i] += closeness * weight * slope
                 # At long odds the curvature is so slight that one step would overshoot.
                 curvatures[start + i] += closeness * weight * max(curvature, 0.15)
+    if not any(curvatures):
+        return predicted
     damping = [1 + outcome.tag_prompt_variance * curvature for curvature in curvatures]
     common = sum(s / d for s, d in zip(slopes, damping, strict=True)) / (
         1 / outcome.prompt_variance + sum(c / d for c, d in zip(curvatures, damping, strict=True))
@@ -150,6 +152,11 @@ def sharpen(
         value + common + outcome.tag_prompt_variance * (slope - curvature * common) / d
         for value, slope, curvature, d in zip(predicted, slopes, curvatures, damping, strict=False)
     ]
+
+
+@functools.lru_cache(maxsize=256)
+def _places(tags: Lineup) -> dict[tuple[str, str, bool], int]:
+    return {(tag.key, digest, thinks): i for i, (tag, thinks) in enumerate(tags) for digest in (tag.digest, "")}
 
 
 def _has_words(features: Features) -> bool:

@@ -58,12 +58,13 @@ class Forest:
 
     def leaves(self, inputs: Matrix) -> Vector:
         """The value that each row reaches in each tree."""
-        flat, at = inputs.ravel(), self._roots[None, :].repeat(len(inputs), axis=0)
-        row_starts = np.arange(0, flat.size, inputs.shape[1])[:, None]
-        for _ in range(self._depth):
-            at += flat.take(row_starts + self._columns.take(at)) >= self._thresholds.take(at)
+        flat, row_starts = inputs.ravel(), np.arange(0, inputs.size, inputs.shape[1])[:, None]
+        # All rows start at the same nodes, so the first step looks up each tree's split once.
+        at = self._roots + (inputs.take(self._columns.take(self._roots), axis=1) >= self._thresholds.take(self._roots))
+        for _ in range(self._depth - 1):
             at = self._children.take(at)
-        return self._values.take(at)
+            at += flat.take(row_starts + self._columns.take(at)) >= self._thresholds.take(at)
+        return self._values.take(self._children.take(at))
 
     def __len__(self) -> int:
         return len(self._roots)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
@@ -19,55 +20,64 @@ _CHOICES_AT_ONCE = 16
 # A deadline of 0 would mean none.
 _LEAST_DEADLINE_S = 1e-6
 
+# Is given the place of a choice in its call, and some of its events.
+_TakeChoice = Callable[[int, list[Event]], Awaitable[None]]
+
 
 async def answer(exchange: Exchange, call: Call) -> None:
-    trace = exchange.tracer.trace
+    trace, connection = exchange.tracer.trace, exchange.connection
     trace.stream = call.stream
     call = call._replace(requests=tuple(map(exchange.accept, call.requests)))
     exchange.reply = reply = call.reply(trace.id, trace.created)
     with closing(reply):
-        await (_send_stream if call.stream else _send_whole)(exchange, call, reply)
+        if call.stream:
+            stream, every_s = _Stream(exchange, reply, len(call.requests)), exchange.proxy.settings.timeouts.heartbeat_s
+            with closing(Heartbeats(connection, exchange.dialect, every_s, stream.keep_alive)):
+                await _generate(exchange, call, stream.send)
+            await connection.write(stream.last + reply.end(), more=False)
+        else:
+            events: list[list[Event]] = [[] for _ in call.requests]
+            await _generate(exchange, call, partial(_keep, events))
+            await connection.send_json(200, reply.whole([*map(Answer.of, events)]), exchange.placed_headers)
 
 
-async def _send_whole(exchange: Exchange, call: Call, reply: Reply) -> None:
-    events: list[list[Event]] = [[] for _ in call.requests]
-
-    async def keep(choice: int, batch: list[Event]) -> None:
-        events[choice] += batch
-
-    await _generate(exchange, call, keep)
-    await exchange.connection.send_json(200, reply.whole([*map(Answer.of, events)]), exchange.placed_headers)
+async def _keep(events: list[list[Event]], choice: int, batch: list[Event]) -> None:
+    events[choice] += batch
 
 
-async def _send_stream(exchange: Exchange, call: Call, reply: Reply) -> None:
-    connection, unfinished, last = exchange.connection, len(call.requests), b""
+@dataclass(slots=True)
+class _Stream:
+    exchange: Exchange
+    reply: Reply
+    unfinished: int  # choices
+    # The last bytes wait until the slot is free, so that the client's next request does not find it busy.
+    last: bytes = b""
 
-    async def send(choice: int, batch: list[Event]) -> None:
-        nonlocal unfinished, last
+    async def send(self, choice: int, batch: list[Event]) -> None:
+        connection = self.exchange.connection
         if not connection.started:
-            await connection.start(200, exchange.dialect.stream_headers | exchange.placed_headers)
-        data = reply.write(batch, choice)
-        unfinished -= type(batch[-1]) is Finished
-        if not unfinished:
-            # The last bytes wait until the slot is free, so that the client's next request does not find it busy.
-            last = data
+            await connection.start(200, self.exchange.dialect.stream_headers | self.exchange.placed_headers)
+        data = self.reply.write(batch, choice)
+        self.unfinished -= type(batch[-1]) is Finished
+        if not self.unfinished:
+            self.last = data
         elif data:
             await connection.write(data)
 
-    def keep_alive() -> bytes:
-        return reply.keep_alive() if unfinished else b""
-
-    with closing(Heartbeats(connection, exchange.dialect, exchange.proxy.settings.timeouts.heartbeat_s, keep_alive)):
-        await _generate(exchange, call, send)
-    await connection.write(last + reply.end(), more=False)
+    def keep_alive(self) -> bytes:
+        return self.reply.keep_alive() if self.unfinished else b""
 
 
-async def _generate(exchange: Exchange, call: Call, take: Callable[[int, list[Event]], Awaitable[None]]) -> None:
+def _generate(exchange: Exchange, call: Call, take: _TakeChoice) -> Awaitable[None]:
+    if len(call.requests) != 1:
+        return _generate_choices(exchange, call, take)
+    dispatcher = exchange.proxy.dispatcher
+    job = dispatcher.job(call.requests[0], exchange.tracer, exchange.caller.client, call.stream)
+    return dispatcher.answer(job, exchange.tracer, partial(take, 0))
+
+
+async def _generate_choices(exchange: Exchange, call: Call, take: _TakeChoice) -> None:
     dispatcher, client, requests = exchange.proxy.dispatcher, exchange.caller.client, call.requests
-    if len(requests) == 1:
-        job = dispatcher.job(requests[0], exchange.tracer, client, call.stream)
-        await dispatcher.answer(job, exchange.tracer, partial(take, 0))
-        return
     # A reply names one model, so its choices keep to one tag.
     longest = max(requests, key=lambda request: len(request.messages[-1].text))
     tag = dispatcher.dry_run(dispatcher.job(longest, exchange.tracer, client, call.stream)).chosen_tag()

@@ -54,7 +54,8 @@ class Dispatcher:
         run = ChatRun(
             ChatLifecycle(job, self.admission, self.crashes, self.discovery.apply),
             self.scheduler, self.discovery, tracer, expires_at_once(job.request.keep_alive),
-            Output(job.request, take, tracer, keeps=bool(key)), self._check_deadline, self.learner.observe, self.tell,
+            Output(job.request, take, tracer, keeps=bool(key)), self._check_deadline,
+            self.learner.observe_soon, self.tell,
         )  # fmt: skip
         await run.run()
         if key and not run.life.resumption:

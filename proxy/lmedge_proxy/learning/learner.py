@@ -59,6 +59,7 @@ class Learner:
         self._models = ModelStore(data_dir)
         self._stamps: dict[Target, object] = dict.fromkeys(TARGETS)
         self._seen_seq = 0
+        self._unlearned: list[Observation] = []
         self._labels_changed = False
         self._restored = asyncio.Event()
         self.listed = asyncio.Event()  # the registry has been asked what it held at start-up
@@ -72,6 +73,22 @@ class Learner:
         if row := observation_of(trace, {}):
             self.predictor.observe([row])
             self._teach_nodes([row])
+
+    def observe_soon(self, trace: Trace) -> None:
+        """Answers that end in one turn of the event loop are learned from together, so each node is priced once.
+
+        That happens before any task that the answer's end wakes, and so before its client can ask again.
+        """
+        if row := observation_of(trace, {}):
+            if not self._unlearned:
+                asyncio.get_running_loop().call_soon(self._learn_from_latest)
+            self._unlearned.append(row)
+
+    def _learn_from_latest(self) -> None:
+        rows, self._unlearned = self._unlearned, []
+        for row in rows:
+            self.predictor.observe([row])
+        self._teach_nodes(rows)
 
     def observe_shared(self, trace: Trace) -> None:
         """Learns from another replica's trace, unless that was played back from the registry at start-up."""

@@ -18,7 +18,9 @@ RULED_OUT = {reason.value: reason.name.lower() for reason in Rejection if reason
 FAILED_HERE = "the node has failed this request"
 # Redaction finds the reason by this word, since it can quote a node's reply to another client.
 BREAKER_OPEN = "benched"
+_ASSUMED_TOO_LOW = "its assumed accuracy is below the floor"
 _RIVALS_KEPT = 7
+_BELOW_FLOOR = Rejection.ACCURACY.value
 _OUT_OF_REACH = (Rejection.DRAINED, Rejection.NODE_DOWN, Rejection.FAILED_HERE, Rejection.BENCHED)
 _BLOCKS = {
     Block.SLOTS: "no slot is free",
@@ -123,11 +125,12 @@ def _ranked(estimate: CostEstimate, rejection: NDArray[np.int8]) -> NDArray[np.i
 def _with_rivals(estimate: CostEstimate, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
     """The runner-up is always kept. After it, each tag's best comes before any tag's second best."""
     rows: list[int] = (ranked := _ranked(estimate, rejection)).tolist()
+    if len(rows) <= _RIVALS_KEPT + 1:
+        rows.remove(chosen)
+        return [chosen, *rows]
     tags = estimate.candidates.tag.take(ranked).tolist()
     at = rows.index(chosen)
     rows, tags = [rows.pop(at), *rows], [tags.pop(at), *tags]
-    if len(rows) <= _RIVALS_KEPT + 1:
-        return rows
     bests = map(tags.index, islice(dict.fromkeys(tags), _RIVALS_KEPT + 1))
     places = dict.fromkeys([0, 1, *bests, *range(_RIVALS_KEPT + 1)])
     return [rows[place] for place in sorted(islice(places, _RIVALS_KEPT + 1))]
@@ -143,26 +146,31 @@ def _scored(estimate: CostEstimate, rows: Sequence[int], rejection: NDArray[np.i
         if part is not None:
             table[place] = part.take(picked)
     table[8] = demands.accuracy[i].take(tags)
+    # What depends only on the tag is worked out once, since rivals are often one tag on several nodes.
+    of_tags = {tag: _of_tag(estimate, row, tag) for tag, row in dict(zip(tags.tolist(), rows, strict=True)).items()}
+    too_low = _below_floor_words(estimate)
     scores = []
     for row, tag_index, exact, rounded in zip(
         rows, tags.tolist(), table.T.tolist(), table.round(6).T.tolist(), strict=True
     ):
         wait_s, load_s, prefill_s, decode_s, network_s, others_s, energy_s, time_s, accuracy = rounded
         total_s = round(wait_s + load_s + prefill_s + decode_s + network_s + others_s + energy_s, 6)
+        tokens, compute_factor, basis, accuracy_range = of_tags[tag_index]
         cores = mean_cores(candidates.compute_cores.item(row), exact[1], exact[2] + exact[3])
-        cores = round(cores * demands.compute_factor.item(i, tag_index), 2)
         (node, tag), reason = candidates.pairs[row], rejection.item(row)
-        tokens = demands.answer_tokens.item(i, tag_index)
         memory_bytes, window = estimate.footprint(row)
-        basis, accuracy_range = _how_known(estimate, row)
+        if reason == _BELOW_FLOOR:
+            rejected: str | None = _ASSUMED_TOO_LOW if basis == "assumed" else f"accuracy {exact[8]:.3f} {too_low}"
+        else:
+            rejected = _in_words(estimate, row, reason, memory_bytes) if reason else None
         scores.append(
             ScoredCandidate(
                 node=node.name,
                 model=tag.name,
-                predictions=Prediction(time_s, accuracy, cores, round(memory_bytes), round(tokens)),
+                predictions=Prediction(time_s, accuracy, round(cores * compute_factor, 2), round(memory_bytes), tokens),
                 cost=Cost(wait_s, load_s, prefill_s, decode_s, network_s, total_s, others_s, energy_s),
                 window=int(window),
-                rejected=_in_words(estimate, row, reason, memory_bytes) if reason else None,
+                rejected=rejected,
                 blocked=_BLOCKS[estimate.blocks(row)[0]] if estimate.blocked.item(row) else None,
                 basis=basis,
                 accuracy_range=accuracy_range,
@@ -171,29 +179,26 @@ def _scored(estimate: CostEstimate, rows: Sequence[int], rejection: NDArray[np.i
     return scores
 
 
-def _how_known(estimate: CostEstimate, row: int) -> tuple[Basis | None, tuple[float, float] | None]:
-    predictions, key = estimate.ticket.predictions, estimate.candidates.pairs[row][1].key
-    if not predictions.basis or key not in predictions.tags:
-        return None, None
+def _of_tag(estimate: CostEstimate, row: int, tag: int) -> tuple[int, float, Basis | None, tuple[float, float] | None]:
+    """The answer's tokens, the factor on compute, and the basis and the range of the accuracy."""
+    demands, predictions = estimate.assessment.demands, estimate.ticket.predictions
+    tokens, factor = round(demands.answer_tokens.item(estimate.i, tag)), demands.compute_factor.item(estimate.i, tag)
+    if not predictions.basis or (key := estimate.candidates.pairs[row][1].key) not in predictions.tags:
+        return tokens, factor, None, None
     i = predictions.tags.index(key)
-    return predictions.basis[i], predictions.accuracy_range(i)
+    return tokens, factor, predictions.basis[i], predictions.accuracy_range(i)
 
 
-def _floor_is_assumed(estimate: CostEstimate) -> bool:
+def _below_floor_words(estimate: CostEstimate) -> str:
     predictions, best = estimate.ticket.predictions, estimate.assessment.best.item(estimate.i)
-    return (best, "assumed") in zip(predictions.accuracy, predictions.basis, strict=False)
+    if (best, "assumed") in zip(predictions.accuracy, predictions.basis, strict=False):
+        return "is below the floor, which is assumed"
+    return f"is below the floor of {estimate.floor:.3f}"
 
 
 def _in_words(estimate: CostEstimate, row: int, reason: int, memory_bytes: float) -> str:
     (node, tag), assessment = estimate.candidates.pairs[row], estimate.assessment
-    accuracy = assessment.accuracy.item(estimate.i, row)
     match reason:
-        case Rejection.ACCURACY if _how_known(estimate, row)[0] == "assumed":
-            return "its assumed accuracy is below the floor"
-        case Rejection.ACCURACY if _floor_is_assumed(estimate):
-            return f"accuracy {accuracy:.3f} is below the floor, which is assumed"
-        case Rejection.ACCURACY:
-            return f"accuracy {accuracy:.3f} is below the floor of {estimate.floor:.3f}"
         case Rejection.DRAINED | Rejection.NODE_DOWN:
             return node.why_unusable
         case Rejection.MEMORY:
