@@ -14,6 +14,8 @@ from lmedge_proxy.lifecycle.tool_calls import ToolCallRules
 # A stream is kept so that it can be resumed. One that is longer than this would fit no window.
 _MOST_RESUMED_BYTES = 2**20
 
+_Note = Callable[[Attempt, ToolCall | Done], Event]
+
 
 class Output:
     def __init__(self, request: ChatRequest, take: Take, tracer: Tracer, keeps: bool = False) -> None:
@@ -31,13 +33,30 @@ class Output:
         self.events: list[Event] = []
         self._rules: ToolCallRules | None = None  # made on demand, so that a waiting request has none
 
-    def write(
-        self, read: list[NodeEvent], attempt: Attempt, note: Callable[[Attempt, ToolCall | Done], Event]
-    ) -> Awaitable[None] | None:
+    def write(self, read: list[NodeEvent], attempt: Attempt, note: _Note) -> Awaitable[None] | None:
         """Takes the events of one read. `note` sees each call, and makes the last event from the node's Done."""
-        node, as_it_is = attempt.node.name, not self._request.must_call_tool
-        if type(read[0]) is Pulse and all(type(event) is Pulse for event in read):
+        first = read[0]
+        if type(first) is Delta and len(read) == 1 and self._has_started and not self._request.must_call_tool:
+            # Nearly every read of a stream is one piece of text.
+            self._answered((first,))
+            batch: list[Event] = [first]
+        elif type(first) is Pulse and all(type(event) is Pulse for event in read):
             return None
+        else:
+            batch = self._batch_of(read, attempt, note)
+        self._has_started = True
+        if self._holds_back or self._keeps or self._observed.response_bytes <= _MOST_RESUMED_BYTES:
+            self.events += batch
+        else:
+            self.events.clear()
+        return None if self._holds_back or not batch else self._commit(batch)
+
+    async def flush(self) -> None:
+        if self._holds_back:
+            await self._commit(self.events)
+
+    def _batch_of(self, read: list[NodeEvent], attempt: Attempt, note: _Note) -> list[Event]:
+        node, as_it_is = attempt.node.name, not self._request.must_call_tool
         batch: list[Event] = []
         if not self._has_started:
             batch.append(Started(node, attempt.tag.name, round(attempt.placement.prompt_tokens)))
@@ -54,16 +73,7 @@ class Output:
                     if not isinstance(event, Done):
                         self._answered([event])
                     batch.append(event if isinstance(event, Delta) else note(attempt, event))
-        self._has_started = True
-        if self._holds_back or self._keeps or self._observed.response_bytes <= _MOST_RESUMED_BYTES:
-            self.events += batch
-        else:
-            self.events.clear()
-        return None if self._holds_back or not batch else self._commit(batch)
-
-    async def flush(self) -> None:
-        if self._holds_back:
-            await self._commit(self.events)
+        return batch
 
     def _answered(self, events: Sequence[Delta | ToolCall]) -> None:
         self._tracer.answered(events)
