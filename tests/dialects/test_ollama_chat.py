@@ -182,7 +182,7 @@ async def test_mistakes_are_named_in_ollamas_form(rig):
         ("generate", {"prompt": "x", "images": ["http://127.0.0.1/a.png"]}, 400, "images[0]"),
         ("generate", {"prompt": "x", "raw": True, "system": "y"}, 400, "raw"),
         ("generate", {"prompt": "x", "suffix": "y"}, 400, "insert"),
-        ("nothing", {}, 404, "no route"),
+        ("nothing", {}, 404, "does not support POST"),
     ]
     for path, fields, status, words in cases:
         response = await rig.post(f"/api/{path}", **fields)

@@ -201,7 +201,7 @@ async def test_a_chat_with_keep_alive_0_is_known_to_leave_nothing_loaded(node, p
 async def test_managing_models_is_refused(stack, rig, tmp_path):
     sdk = await client(stack, rig)
     (blob := tmp_path / "blob").write_bytes(b"GGUF")
-    calls = sdk.pull("absent"), sdk.push(TAG), sdk.create("x", from_=TAG), sdk.copy(TAG, "x"), sdk.delete(TAG)
+    calls = sdk.push(TAG), sdk.create("x", from_=TAG), sdk.copy(TAG, "x"), sdk.delete(TAG)
     for call in (*calls, sdk.create_blob(blob)):
         with pytest.raises(ollama.ResponseError, match="on a node itself") as refusal:
             await call

@@ -151,7 +151,7 @@ async def test_any_key_may_pull_what_it_can_already_use(node, proxy):
     async with ollama.AsyncClient(rig.url, headers={"authorization": f"Bearer {'a' * 20}"}) as sdk:
         assert (await sdk.pull("Llama3.2:3b")).status == "success"
         assert [line.status async for line in await sdk.pull("auto", stream=True)] == ["success"]
-        with pytest.raises(ollama.ResponseError, match="on a node itself"):
+        with pytest.raises(ollama.ResponseError, match="An admin key is needed"):
             await sdk.pull("gemma2:2b")
 
 
