@@ -1,8 +1,10 @@
 import asyncio
 import os
 import re
+import signal
 import sys
 from dataclasses import dataclass
+from functools import partial
 from subprocess import PIPE, STDOUT
 
 import pytest
@@ -45,7 +47,11 @@ class Command:
         return process.returncode, output.decode()
 
     async def spawn(self, *arguments):
-        process = await asyncio.create_subprocess_exec(*self._executable, *arguments, stdout=PIPE, stderr=STDOUT)
+        # A shell has a background job ignore Ctrl-C, and the command would inherit that from the tests.
+        heed_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        process = await asyncio.create_subprocess_exec(
+            *self._executable, *arguments, stdout=PIPE, stderr=STDOUT, preexec_fn=heed_ctrl_c
+        )
         self._stack.push_async_callback(self._end, process)
         return process
 

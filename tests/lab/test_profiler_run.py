@@ -121,7 +121,7 @@ async def test_resuming_repeats_nothing_until_a_tag_changes(pupil, proxy, profil
 
 
 async def test_waiting_too_long_is_no_wrong_answer(pupil, proxy, profile):
-    rig = await proxy(await pupil(LARGE), routing={"max_wait_s": 0.05})
+    rig = await proxy(await pupil(LARGE), routing={"background_stall_s": 0.05})
     rig.node.script(hold := Hold())
     live = asyncio.create_task(rig.chat("Live"))
     await hold.reached.wait()

@@ -8,7 +8,6 @@ from msgspec import Meta, Struct, field
 
 from lmedge_config.record_files import RecordError
 from lmedge_config.schema import Count, Positive, Routing, Settings
-from lmedge_proxy.maintenance.drains import drain_file, records_by_node
 
 FEWEST_REQUESTS = 30
 # A replay takes about 2 ms a request, and a report makes up to thirteen.
@@ -44,6 +43,9 @@ class Brief(Struct, frozen=True):
 def brief_of(
     settings: Settings, since: float | None = None, until: float | None = None, requests: int = USUAL_REQUESTS
 ) -> Brief:
+    # `lmedge --help` reads this module's limits, and must not load the server.
+    from lmedge_proxy.maintenance.drains import drain_file, records_by_node
+
     nodes = tuple(
         NodeFacts(node.name, node.slots, node.memory_gb, node.watts, node.keep_loaded, node.dns)
         for node in settings.nodes
