@@ -2,10 +2,11 @@ import sys
 
 import pytest
 
+from lmedge_lab.benchmarks.client import Reply
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead.backends import compare_backends
 from lmedge_lab.benchmarks.overhead.canned import OPENAI, Pace, word
-from lmedge_lab.benchmarks.overhead.client import Reply
+from lmedge_lab.benchmarks.overhead.client import check
 from lmedge_lab.benchmarks.overhead.comparison import compare
 from lmedge_lab.benchmarks.overhead.stage import Sizes
 
@@ -33,7 +34,7 @@ async def test_both_kinds_of_node_are_measured_on_whole_answers():
 @pytest.mark.parametrize("lost", range(3))
 def test_a_stream_that_lacks_a_part_is_refused(lost):
     parts = [OPENAI.piece("tag", word(0)), OPENAI.piece("tag", word(1)), OPENAI.last("tag", 1, Pace(2))]
-    Reply(b"".join(parts), True, 0, 0).check("a proxy", 2)
+    check(Reply(b"".join(parts), True, 0, 0), "a proxy", 2)
     del parts[lost]
     with pytest.raises(BenchmarkError, match="a proxy did not give the whole answer"):
-        Reply(b"".join(parts), True, 0, 0).check("a proxy", 2)
+        check(Reply(b"".join(parts), True, 0, 0), "a proxy", 2)

@@ -10,20 +10,23 @@ import msgspec
 import typer
 
 from lmedge_config.schema import SettingsError
+from lmedge_lab.benchmarks.ablation import ablate
 from lmedge_lab.benchmarks.agreement import agreement_lines, measure_agreement
 from lmedge_lab.benchmarks.chaos.burst import run_burst
 from lmedge_lab.benchmarks.chaos.checks import Findings
 from lmedge_lab.benchmarks.chaos.kill import run_kill
 from lmedge_lab.benchmarks.chaos.storm import run_storm
-from lmedge_lab.benchmarks.client import MOST_REQUESTS
 from lmedge_lab.benchmarks.cold_start import SKIPPED, cases, cold_start_lines, measure_cold_start
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.large_batch import measure_large_batch
 from lmedge_lab.benchmarks.overhead.parts import measure_overhead
 from lmedge_lab.benchmarks.overhead.stage import Sizes
 from lmedge_lab.benchmarks.planning import check_planning
+from lmedge_lab.benchmarks.playing import MOST_REQUESTS
 from lmedge_lab.benchmarks.real.batch import measure_batch
+from lmedge_lab.benchmarks.real.contestants import CONTESTANTS
 from lmedge_lab.benchmarks.real.nodes import Kind
+from lmedge_lab.benchmarks.real.race import Race, run_race
 from lmedge_lab.benchmarks.replicas import measure_replicas
 from lmedge_lab.benchmarks.targets import check_targets
 from lmedge_lab.evaluation.lines import as_lines
@@ -44,6 +47,18 @@ def policies(scenarios: Scenarios, data: Data = None, seeds: Seeds = 5) -> None:
     """The default policy against the baselines, in the simulator, at each of a scenario's rates."""
     with _explained():
         _print(as_lines(check_targets(scenarios, data, seeds)))
+
+
+@app.command()
+def ablation(
+    scenarios: Scenarios,
+    data: Data = None,
+    seeds: Seeds = 5,
+    requests: Annotated[int | None, typer.Option(min=10, help="Default: the scenario's.")] = None,
+) -> None:
+    """What each rule of the default policy is worth, in the simulator."""
+    with _explained():
+        _print(as_lines(ablate(scenarios, data, seeds, requests)))
 
 
 @app.command()
@@ -157,6 +172,30 @@ def batch(
 ) -> None:
     """`lmedge batch` on three unequal real nodes: throughput, the last lines, and a chat's first token."""
     _report(measure_batch(models, _kind(server), lines, alone_s, chats))
+
+
+@app.command()
+def race(
+    models: Models,
+    server: ServerKind = "ollama",
+    only: Annotated[
+        list[str] | None,
+        typer.Option(help=f"{', '.join(CONTESTANTS)}. Repeatable. The first is compared with the rest."),
+    ] = None,
+    load: Annotated[
+        list[float] | None, typer.Option(min=0.01, max=3, help="A share of the capacity. Default: 0.3, 0.6, 0.9, 1.2.")
+    ] = None,
+    chats: Annotated[int, typer.Option(min=2, max=2_000, help="Of three turns, at each load.")] = 100,
+    seed: int = 0,
+    cold: Annotated[bool, typer.Option("--cold", help="Start with nothing loaded, and nothing learned.")] = False,
+    capacity: Annotated[
+        float | None, typer.Option(min=0.01, max=100, help="Requests a second. Default: measured.")
+    ] = None,
+    keep: Annotated[Path | None, typer.Option(help="A folder for the traces of LMEdge's runs.")] = None,
+) -> None:
+    """LMEdge against other balancers on three unequal real nodes, from a light load to overload."""
+    loads, names = load or (0.3, 0.6, 0.9, 1.2), only or [*CONTESTANTS]
+    _report(run_race(Race(models, _kind(server), names, loads, chats, seed, cold, capacity, keep)))
 
 
 @app.command("large-batch")

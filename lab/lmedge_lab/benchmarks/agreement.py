@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lmedge_config.schema import LearningSettings
-from lmedge_lab.benchmarks.client import Reply, connected
 from lmedge_lab.benchmarks.deployment import BenchmarkError, deployed, side_by_side, sped_up
 from lmedge_lab.benchmarks.overheads import Overhead, overhead_lines, overheads_of
+from lmedge_lab.benchmarks.playing import Reply, connected
 from lmedge_lab.simulation.engine import Engine
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_lab.simulation.outcomes import Source

@@ -12,10 +12,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from lmedge_config.schema import LearningSettings
-from lmedge_lab.benchmarks.client import Reply, connected
 from lmedge_lab.benchmarks.deployment import deployed, faster, side_by_side, sped_up
 from lmedge_lab.benchmarks.oracle import Arrival, Served, as_prompt, greedy, service_s
 from lmedge_lab.benchmarks.overheads import Overhead, overhead_lines, overheads_of
+from lmedge_lab.benchmarks.playing import Reply, connected
 from lmedge_lab.simulation.loading import load_scenario
 from lmedge_lab.simulation.outcomes import Source
 from lmedge_lab.simulation.running import source_for

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from lmedge_lab.benchmarks.client import Reply
+from lmedge_lab.benchmarks.playing import Reply
 from lmedge_lab.simulation.scenario import Scenario
 from lmedge_proxy.registry.trace import Trace
 

@@ -10,6 +10,7 @@ import aiohttp
 
 from lmedge_lab.benchmarks.chaos.replies import Ending, read_reply
 from lmedge_lab.benchmarks.chaos.visits import Visit
+from lmedge_lab.benchmarks.client import send_chat
 
 _PATH = "/v1/chat/completions"
 # Past the default routing.max_wait_s, so that only a request that is lost meets it.
@@ -34,9 +35,8 @@ class Clients:
 
     async def stay(self, visit: Visit) -> Ending:
         try:
-            async with self.session.post(_PATH, data=visit.body, headers={"content-type": "application/json"}) as reply:
-                ending = read_reply(visit, reply.status, await reply.read())
-                return ending._replace(request_id=reply.headers.get("x-request-id"))
+            reply = await send_chat(self.session, "", visit.body)
+            return read_reply(visit, reply.status, reply.body)._replace(request_id=reply.request_id)
         except (aiohttp.ClientError, TimeoutError) as error:
             return Ending("malformed", f"no whole reply: {error!r}")
 

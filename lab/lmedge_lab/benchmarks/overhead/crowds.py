@@ -12,10 +12,11 @@ from dataclasses import replace
 import msgspec
 
 from lmedge_config.schema import Settings
+from lmedge_lab.benchmarks.client import Reply
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead import rivals
 from lmedge_lab.benchmarks.overhead.canned import Pace
-from lmedge_lab.benchmarks.overhead.client import Client, Endpoint, Reply
+from lmedge_lab.benchmarks.overhead.client import Client, Endpoint, check
 from lmedge_lab.benchmarks.overhead.comparison import PACED, Results, added_by_each, percentiles_ms, ratio, warm_up
 from lmedge_lab.benchmarks.overhead.release import RELEASE, release
 from lmedge_lab.benchmarks.overhead.stage import Sizes, staged
@@ -85,12 +86,12 @@ async def many_streams(sizes: Sizes) -> Results:
 
 
 async def _all_s(client: Client, endpoint: Endpoint, count: int) -> float:
-    began = time.perf_counter()
+    began = time.monotonic()
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(client.send(endpoint, True)) for _ in range(count)]
-    took_s = time.perf_counter() - began
+    took_s = time.monotonic() - began
     for task in tasks:
-        task.result().check(endpoint.name, client.pace.chunks)
+        check(task.result(), endpoint.name, client.pace.chunks)
     return took_s
 
 
@@ -111,11 +112,11 @@ async def many_tickets(sizes: Sizes) -> Results:
         arrivals: list[list[float]] = [[] for _ in range(sizes.concurrency)]
         streams = [group.create_task(client.send(pinned, True, arrivals=times)) for times in arrivals]
         await _until(client, proxy, "running", len(streams))
-        marks = [time.perf_counter()]
+        marks = [time.monotonic()]
         await asyncio.sleep(sizes.seconds)
-        marks.append(time.perf_counter())
+        marks.append(time.monotonic())
         tickets: list[asyncio.Task[Reply]] = []
-        while len(tickets) < count and time.perf_counter() < marks[1] + 6 * sizes.seconds:
+        while len(tickets) < count and time.monotonic() < marks[1] + 6 * sizes.seconds:
             tickets.append(group.create_task(client.send(proxy, True)))
             if len(tickets) % _ARRIVALS_AT_ONCE == 0:
                 await asyncio.sleep(_ARRIVAL_GAP_S)
@@ -123,10 +124,10 @@ async def many_tickets(sizes: Sizes) -> Results:
                 await _until(client, proxy, "waiting", len(tickets))
         wanted, count = count, len(tickets)
         await _until(client, proxy, "waiting", count)
-        marks.append(time.perf_counter())
+        marks.append(time.monotonic())
         before = usage(proxy.pid)
         await asyncio.sleep(2.2 * sizes.seconds)
-        marks.append(time.perf_counter())
+        marks.append(time.monotonic())
         busy = (usage(proxy.pid).cpu_s - before.cpu_s) / (marks[3] - marks[2]) * 100
         await _until(client, proxy, "waiting", count)
         for ticket in tickets:
@@ -135,7 +136,7 @@ async def many_tickets(sizes: Sizes) -> Results:
         await client.set_pace(Pace(0, PACED.gap_s))
         for stream in streams:
             reply = await stream
-            reply.check(proxy.name, max(len((reply.text() or "").split()), 1))
+            check(reply, proxy.name, max(len((reply.text() or "").split()), 1))
     for name, span in zip(
         ("none wait", f"{count:,} arrive", f"{count:,} wait"), itertools.pairwise(marks), strict=True
     ):
@@ -162,8 +163,8 @@ def _gaps_ms(arrivals: Sequence[Sequence[float]], start: float, end: float) -> M
 
 
 async def _until(client: Client, proxy: Endpoint, state: str, count: int) -> None:
-    end = time.perf_counter() + _QUEUE_S
+    end = time.monotonic() + _QUEUE_S
     while (found := (await client.status(proxy))[state]) != count:
-        if time.perf_counter() > end:
+        if time.monotonic() > end:
             raise BenchmarkError(f"after {_QUEUE_S:g} s, {found} tickets are {state}, where {count} should be")
         await asyncio.sleep(0.05)

@@ -1,4 +1,4 @@
-"""The proxies that LMEdge is compared with. Each is given one node and one tag."""
+"""The proxies that LMEdge is compared with."""
 
 import asyncio
 import contextlib
@@ -32,16 +32,30 @@ def installed(name: str, given: Path | None) -> str | None:
 
 def relay(stage: Stage) -> Started:
     port = free_port()
-    return started(stage, RELAY, port, (sys.executable, "-m", f"{__package__}.relay", stage.direct.url, str(port)))
+    return _on_stage(stage, RELAY, port, (sys.executable, "-m", f"{__package__}.relay", stage.direct.url, str(port)))
 
 
 def litellm(stage: Stage, program: str) -> Started:
-    port, file, model = free_port(), stage.new_folder() / "litellm.yaml", stage.direct.model
+    direct = stage.direct
+    return litellm_for(stage.client.session, stage.new_folder(), program, "ollama_chat", direct.model, [direct.url], {})
+
+
+def litellm_for(
+    session: aiohttp.ClientSession,
+    folder: Path,
+    program: str,
+    provider: str,
+    model: str,
+    urls: Sequence[str],
+    routing: Mapping[str, str],
+) -> Started:
+    port, file = free_port(), folder / "litellm.yaml"
     # A model without prices is looked up again for each request, which doubles the cost.
     prices = {"input_cost_per_token": 1e-3, "output_cost_per_token": 1e-3}
-    upstream = {"model": f"ollama_chat/{model}", "api_base": stage.direct.url, **prices}
-    entry = {"model_name": model, "litellm_params": upstream, "model_info": prices}
-    file.write_bytes(msgspec.yaml.encode({"model_list": [entry], "litellm_settings": {"telemetry": False}}))
+    upstreams = ({"model": f"{provider}/{model}", "api_base": url, **prices} for url in urls)
+    entries = [{"model_name": model, "litellm_params": each, "model_info": prices} for each in upstreams]
+    settings = {"model_list": entries, "litellm_settings": {"telemetry": False}, "router_settings": routing}
+    file.write_bytes(msgspec.yaml.encode(settings))
     command = (program, "--config", str(file), "--host", "127.0.0.1", "--port", str(port), "--telemetry", "False")
     # It does not start without a key.
     key = f"sk-{secrets.token_hex(32)}"
@@ -52,9 +66,9 @@ def litellm(stage: Stage, program: str) -> Started:
         "LITELLM_MODE": "PRODUCTION",
         "LITELLM_LOG": "ERROR",
         # Otherwise it asks Ollama's usual port about the model.
-        "OLLAMA_API_BASE": stage.direct.url,
+        "OLLAMA_API_BASE": urls[0],
     }
-    return started(stage, LITELLM, port, command, variables, key)
+    return started(session, folder, Endpoint(LITELLM, f"http://127.0.0.1:{port}", model, key=key), command, variables)
 
 
 def vllm_router(stage: Stage, program: str) -> Started:
@@ -64,26 +78,30 @@ def vllm_router(stage: Stage, program: str) -> Started:
         *("--host", "127.0.0.1", "--port", str(port)),
         *("--prometheus-host", "127.0.0.1", "--prometheus-port", str(free_port())),
     )
-    return started(stage, VLLM_ROUTER, port, command)
+    return _on_stage(stage, VLLM_ROUTER, port, command)
+
+
+def _on_stage(stage: Stage, name: str, port: int, command: Sequence[str]) -> Started:
+    endpoint = Endpoint(name, f"http://127.0.0.1:{port}", stage.direct.model)
+    return started(stage.client.session, stage.new_folder(), endpoint, command)
 
 
 @contextlib.asynccontextmanager
 async def started(
-    stage: Stage,
-    name: str,
-    port: int,
+    session: aiohttp.ClientSession,
+    folder: Path,
+    endpoint: Endpoint,
     command: Sequence[str],
     variables: Mapping[str, str] | None = None,
-    key: str | None = None,
 ) -> AsyncIterator[Endpoint]:
     """Each of them listens only once it is ready."""
-    url, log, began = f"http://127.0.0.1:{port}", stage.new_folder() / "serve.log", time.perf_counter()
+    log, began = folder / "serve.log", time.perf_counter()
     async with running(command, log, variables) as process:
-        while not await _answers(stage.client.session, url):
+        while not await _answers(session, endpoint.url):
             if process.returncode is not None or time.perf_counter() - began > _START_S:
-                raise failure(name, log)
+                raise failure(endpoint.name, log)
             await asyncio.sleep(0.02)
-        yield Endpoint(name, url, stage.direct.model, process.pid, time.perf_counter() - began, key)
+        yield endpoint._replace(pid=process.pid, start_s=time.perf_counter() - began)
 
 
 async def _answers(session: aiohttp.ClientSession, url: str) -> bool:

@@ -16,6 +16,7 @@ from typing import Any
 import aiohttp
 
 from lmedge_config.schema import Settings
+from lmedge_lab.benchmarks.client import send_chat
 from lmedge_lab.benchmarks.deployment import BenchmarkError, serving
 from lmedge_lab.benchmarks.processes import failure, running
 from lmedge_lab.benchmarks.real.nodes import TAG, Kind, RealNode, unequal_nodes
@@ -82,8 +83,7 @@ async def _alone(http: aiohttp.ClientSession, node: RealNode, bodies: list[dict[
     lines, tokens = iter(bodies), 0
 
     async def ask(body: dict[str, Any]) -> int:
-        async with http.post(f"{node.url}/v1/chat/completions", json=body) as reply:
-            return int((await reply.json())["usage"]["completion_tokens"])
+        return int(json.loads((await send_chat(http, node.url, body)).body)["usage"]["completion_tokens"])
 
     async def one_after_another() -> None:
         nonlocal tokens
@@ -110,8 +110,5 @@ async def _first_tokens(http: aiohttp.ClientSession, url: str, bodies: list[dict
     chance, times_s = random.Random(0), []
     for body in bodies:
         await asyncio.sleep(chance.uniform(0, _CHAT_GAP_S))
-        began = time.monotonic()
-        async with http.post(f"{url}/v1/chat/completions", json=body | {"stream": True, "max_tokens": 12}) as reply:
-            arrivals = [time.monotonic() async for line in reply.content if line.startswith(b"data: {")]
-        times_s.append(arrivals[0] - began)
+        times_s.append((await send_chat(http, url, body | {"stream": True, "max_tokens": 12})).first_s)
     return times_s
