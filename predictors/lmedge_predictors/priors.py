@@ -6,6 +6,8 @@ from lmedge_predictors.tag import Tag
 DECODE_GB_S = 500.0
 PREFILL_RATE = 20_000.0  # tokens/s x billions of parameters
 LOAD_GB_S = 10.0
+# Machines from a Raspberry Pi to a desktop load at about this share of their decoding speed, up to a fast disk's.
+LOAD_SHARE_OF_DECODE, USUAL_LOAD_GB_S = 0.02, 2.0
 # What each other stream adds to a stream's time, until the node has shown its own figure.
 STREAM_COST = 0.25
 

@@ -67,7 +67,7 @@ class Shortlist:
     def _choose(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> tuple[list[int], list[int], int]:
         """Returns the chosen tickets, the order of all, and the rows of free slots that still lack tickets."""
         summaries = self._summarise(waiting, cluster, now)
-        turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now).turns
+        turns = order(waiting, [summary.least_s for summary in summaries], [0.0] * len(waiting), cluster, now)
         openings = _openings(cluster)
         wanted, chosen = _any_of(openings), turns[:HORIZON]
         for place, i in enumerate(turns):

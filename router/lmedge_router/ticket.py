@@ -108,7 +108,7 @@ class Placement(Struct, frozen=True):
     user: str = ""
     prefixes: tuple[Prefix, ...] = ()
     preemptible: bool = False
-    passed: int = 0  # how many shorter tickets it overtook because it had waited long
+    passed: int = 0  # only earlier releases use this, and it is part of the format
     below_theta: bool = False  # the floor was lowered for a deadline
     # Running tickets that must be cancelled first. Such a placement is not started, but made again next epoch.
     displaces: tuple[str, ...] = ()

@@ -73,7 +73,7 @@ def test_on_a_fast_node_a_few_longer_requests_wait_in_proportion_to_their_length
     short = [make_ticket(str(i), arrival=0.1 * max(i - 2, 0)) for i in range(400)]
     long = [make_ticket(f"long {i}", answer_tokens=200, arrival=0.05) for i in range(count)]
     at = starts(make_cluster(node(gb_s=2_000)), [*short, *long])
-    assert 2 < max(at[ticket.id] for ticket in long) < 10
+    assert 0.8 < max(at[ticket.id] for ticket in long) < 3
 
 
 def test_under_overload_short_requests_do_not_queue_behind_every_old_one():

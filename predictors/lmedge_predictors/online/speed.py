@@ -52,7 +52,7 @@ class NodeSpeed:
             return _CLOUD_RATES
         slowdown = self.slowdown(tag)
         return Rates(
-            load_s=tag.file_bytes / 1e9 / self._load.of(tag),
+            load_s=tag.file_bytes / 1e9 / self._load_gb_s(tag),
             prefill_tokens_s=self._prefill.of(tag) / (tag.billions * tag.active_share) / slowdown,
             decode_tokens_s=self.decode.of(tag) / tag.read_gb / slowdown,
         )
@@ -87,6 +87,12 @@ class NodeSpeed:
         if not tag.is_cloud:
             gb_s = tokens_s * self.batching.slowdown(others) * tag.read_gb
             self.decode.add(tag, _undisturbed(self.decode, tag, gb_s, slowdown), weight)
+
+    def _load_gb_s(self, tag: Tag) -> float:
+        """A node whose models were loaded before LMEdge first used them has shown only how fast it decodes."""
+        if self._load.typical is None and (decode_gb_s := self.decode.typical):
+            return min(decode_gb_s * priors.LOAD_SHARE_OF_DECODE, priors.USUAL_LOAD_GB_S)
+        return self._load.of(tag)
 
     def _may_be_cached(self, tag: Tag, opening: tuple[str, str], rate: float) -> bool:
         """Ollama counts cached tokens but not their time, and does not say how many there were."""

@@ -59,7 +59,7 @@ def scored(estimate: CostEstimate, row: int) -> ScoredCandidate:
     return _scored(estimate, [row], estimate.rejection())[0]
 
 
-def placement(estimate: CostEstimate, row: int, displaces: tuple[str, ...] = (), passed: int = 0) -> Placement:
+def placement(estimate: CostEstimate, row: int, displaces: tuple[str, ...] = ()) -> Placement:
     ticket, candidates, demands = estimate.ticket, estimate.candidates, estimate.assessment.demands
     node, tag = candidates.pairs[row]
     rejection = estimate.rejection()
@@ -84,7 +84,6 @@ def placement(estimate: CostEstimate, row: int, displaces: tuple[str, ...] = (),
         user=ticket.user,
         prefixes=ticket.prefixes,
         preemptible=ticket.preemptible,
-        passed=passed,
         below_theta=estimate.floor < estimate.assessment.floor.item(estimate.i),
         displaces=displaces,
         best=_best(estimate),

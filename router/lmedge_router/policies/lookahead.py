@@ -61,7 +61,7 @@ class _Epoch:
             if row is None or (background and estimate.load[row] and background.out_of_turn(estimate)[row]):
                 continue
             if not estimate.blocked[row]:
-                self.placements.append(self._preemption.place(estimate, row, turns.passed.get(ticket.id, 0)))
+                self.placements.append(self._preemption.place(estimate, row))
             if turn + 1 < len(tickets):
                 self._take(estimate, row)
 

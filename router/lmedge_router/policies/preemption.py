@@ -38,14 +38,14 @@ class Preemption:
             lost_s[self._candidates.rows_of[node]] = _LOST_S + _LOST_SHARE * (self._now - placements[-1].at)
         return lost_s
 
-    def place(self, estimate: CostEstimate, row: int, passed: int) -> Placement:
+    def place(self, estimate: CostEstimate, row: int) -> Placement:
         """Places a chat on a row that only background work holds. The placement names the work to cancel."""
         node = self._candidates.node.item(row)
         if self._as_it_is is None or not (self._yielding.get(node) or self._displaced[node]):
-            return placement(estimate, row, passed=passed)
+            return placement(estimate, row)
         beside = CostEstimate(estimate.assessment, estimate.i, self._as_it_is)
         if not (blocks := beside.blocks(row)) and not self._displaced[node]:
-            made = replace(placement(estimate, row, passed=passed), other_streams=int(self._as_it_is.streams[row]))
+            made = replace(placement(estimate, row), other_streams=int(self._as_it_is.streams[row]))
             self._as_it_is.start(made)
             return made
         # A runner with fewer slots than its node is freed only by a request that it has.
@@ -55,7 +55,7 @@ class Preemption:
         kept = -1 if blocks in ([], [Block.SLOTS]) else 0
         self._displaced[node] += tuple(running.ticket_id for running in self._yielding[node][kept:])
         del self._yielding[node][kept:]
-        return placement(estimate, row, self._displaced[node], passed)
+        return placement(estimate, row, self._displaced[node])
 
     def _row(self, running: Placement) -> int:
         return self._candidates.row_index[running.node, running.tag]

@@ -25,7 +25,6 @@ class Turns:
         batches = list(in_batches(tickets, cluster, residency.window, known))
         self._batches = batches
         self._turns: Sequence[int] = range(len(tickets))
-        self.passed: dict[str, int] = {}
         # How many of the next tickets are expected to want the node.
         self.behind: Floats | None = None
         if len(tickets) < 2 or not self.usable.any():
@@ -33,11 +32,8 @@ class Turns:
 
         swap_s = cluster.candidates.load_s + residency.eviction_s
         least, swaps, shares = zip(*(_summary(batch, swap_s, shares_cached) for batch in batches), strict=True)
-        turns, passed = order(
-            tickets, np.concatenate(least).tolist(), np.concatenate(swaps).tolist(), cluster, occupancy.now
-        )
+        turns = order(tickets, np.concatenate(least).tolist(), np.concatenate(swaps).tolist(), cluster, occupancy.now)
         self._turns, self.usable = turns, self.usable[turns]
-        self.passed = {tickets[i].id: count for i, count in passed.items()}
         # Only chats are counted, since delaying background work does no harm.
         chats = np.array([ticket.priority == "interactive" for ticket in tickets])
         so_far = (np.concatenate(shares) * chats[:, None])[turns].cumsum(axis=0)

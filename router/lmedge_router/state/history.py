@@ -14,7 +14,9 @@ from lmedge_router.state.conversations import Conversations
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
-_BUSY_S = 120.0
+# A node's busy share is a mean over this time. A longer one lets a burst pile up on the fast nodes before it shows.
+_BUSY_S = 15.0
+# Users take turns by the node time that they have had within this time.
 _USAGE_S = 60.0
 # Demand for a model is remembered for as long as Ollama keeps an idle one.
 _DEMAND_S = 300.0
@@ -50,7 +52,7 @@ class History:
         self.conversations = Conversations()
         self.busy = np.zeros(0)  # each node's recent share of slots in use
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
-        self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all" and "passed"
+        self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all"
         self.loaded_at: dict[str, float] = {}  # by node: when it was last given a request that needed a load
         self._index: dict[str, int] = {}
         self._stream_s: dict[str, tuple[float, float]] = {}  # by node: `stream_s`, and when it was last worked out
@@ -120,7 +122,6 @@ class History:
         if placement.priority == "interactive":
             self._charge(placement, predicted.time_s, now)
             self.requests.add("all", 1, now)
-            self.requests.add("passed", placement.passed, now)
             self.requests.add((node.name,), 1, now)
             self.requests.add((node.name, placement.tag), 1, now)
 
