@@ -99,3 +99,10 @@ def test_cores_are_those_of_running_not_of_loading():
     footprint = NodeFootprint()
     footprint.observe(seen(10, 10, 1, 1, 2, compute_cores=(1 * 1 + 6 * 3) / 4))
     assert footprint.demand(TAG).compute_cores == footprint.demand(DOUBLE).compute_cores == pytest.approx(6)
+
+
+@pytest.mark.parametrize(("decode_gb_s", "load_gb_s"), [(10, 0.2), (250, 2.0)])
+def test_a_load_that_was_never_measured_is_guessed_from_the_nodes_decoding(decode_gb_s, load_gb_s):
+    speed, tag = NodeSpeed(), make_tag()
+    speed.observe_pace(tag, decode_gb_s / tag.read_gb, others=0, weight=1)
+    assert speed.rates(tag).load_s == pytest.approx(tag.file_bytes / 1e9 / load_gb_s)

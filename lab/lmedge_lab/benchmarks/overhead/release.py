@@ -46,7 +46,10 @@ def _serving(stage: Stage, program: str) -> Started:
         **{name: _changed(getattr(settings, name)) for name in ("routing", "registry", "learning", "limits")},
     }
     file.write_bytes(msgspec.json.encode(written))
-    return started(stage, RELEASE, port, (program, "serve", "--config", str(file)), _OWN_CODE)
+    endpoint = Endpoint(RELEASE, f"http://127.0.0.1:{port}", stage.direct.model)
+    return started(
+        stage.client.session, stage.new_folder(), endpoint, (program, "serve", "--config", str(file)), _OWN_CODE
+    )
 
 
 def _changed(section: msgspec.Struct) -> dict[str, object]:

@@ -34,12 +34,16 @@ def _fast_node(_: aiohttp.ClientSession, nodes: Sequence[RealNode], __: Path) ->
 
 
 def _haproxy(balance: str, http: aiohttp.ClientSession, nodes: Sequence[RealNode], folder: Path) -> Started:
-    """It has one queue, gives a node one request at a time, and is told the nodes in order of speed."""
+    """It has one queue, gives a node one request at a time, and is told the nodes in order of speed.
+
+    It closes each connection after its reply, since llama-server drops one that it has offered to keep.
+    """
     port, file = free_port(), folder / "haproxy.cfg"
     lines = [
         *(
             "defaults",
             "mode http",
+            "option httpclose",
             "timeout connect 5s",
             "timeout client 900s",
             "timeout server 900s",
