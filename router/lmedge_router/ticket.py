@@ -10,6 +10,8 @@ from lmedge_predictors.features.prefixes import Prefix
 from lmedge_predictors.predictor import Predictions
 from lmedge_predictors.request import Priority
 
+# A placement, and so a trace, lists at most this many candidates, the chosen one included.
+CANDIDATES_KEPT = 8
 # Tickets share this one, since each empty frozenset takes 216 bytes and most of a ticket's sets are empty.
 NO_NAMES: frozenset[str] = frozenset()
 

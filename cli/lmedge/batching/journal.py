@@ -186,17 +186,24 @@ class Journal:
     @contextlib.contextmanager
     def _faults(self) -> Iterator[None]:
         try:
-            yield
-        except OSError as error:
-            raise cannot_write(self.path, error.strerror or str(error)) from None
+            with file_faults(self.path):
+                yield
         except sqlite3.DatabaseError as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
                 raise CommandError(f"Another `lmedge batch` is using {self.path}. Let it end, or stop it.") from None
             if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
                 raise self._not_ours() from None
-            raise cannot_write(self.path, str(error)) from None
+            raise _cannot_write(self.path, str(error)) from None
 
 
-def cannot_write(path: Path, cause: str) -> CommandError:
+@contextlib.contextmanager
+def file_faults(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _cannot_write(path, error.strerror or str(error)) from None
+
+
+def _cannot_write(path: Path, cause: str) -> CommandError:
     return CommandError(f"{path} cannot be written: {cause}. Mend that, and the same command goes on where it stopped.")

@@ -8,13 +8,12 @@ else there, or a checksum that differs, shows that the file is not ours.
 import contextlib
 import os
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from lmedge.batching.journal import Journal, Plan, cannot_write
+from lmedge.batching.journal import Journal, Plan, file_faults
 from lmedge.failure import CommandError
 
 _CHUNK_BYTES = 2**20
@@ -35,7 +34,7 @@ class Output:
 
     @property
     def size_bytes(self) -> int:
-        with self._faults():
+        with file_faults(self.path):
             return self.path.stat().st_size if self.path.exists() else 0
 
     def verify(self) -> None:
@@ -60,7 +59,7 @@ class Output:
         journal = self._journal
         [(first_end,)] = journal.rows("SELECT min(ends_at) FROM results INDEXED BY failures WHERE error IS NOT NULL")
         start = self._last_mark(first_end - 1).size_bytes if first_end else self._mark.size_bytes
-        with journal.transaction() as db, self._faults(), self.path.open("rb") as file:
+        with journal.transaction() as db, file_faults(self.path), self.path.open("rb") as file:
             journal.put_plan(self.outdated(plan))
             file.seek(start)
             later = "SELECT number, ends_at FROM results WHERE ends_at > ? ORDER BY ends_at LIMIT 1000"
@@ -73,7 +72,7 @@ class Output:
     def take_up(self, plan: Plan, header: bytes) -> None:
         """Cuts the verified file back to its last whole record. Lines whose records it has lost will run again."""
         self._mark = self._last_mark(self.size_bytes)
-        with self._faults(), self.path.open("ab") as file:
+        with file_faults(self.path), self.path.open("ab") as file:
             if file.tell() != self._mark.size_bytes:
                 file.truncate(self._mark.size_bytes)
                 os.fsync(file.fileno())
@@ -90,7 +89,7 @@ class Output:
             marks = [self._mark]
             for number, record in records:
                 marks.append(Mark(marks[-1].size_bytes + len(record), zlib.crc32(record, marks[-1].crc), number))
-            with self._faults(), self.path.open("ab") as file:
+            with file_faults(self.path), self.path.open("ab") as file:
                 if file.tell() != self._mark.size_bytes:
                     raise CommandError(f"{self.path} was moved or changed during the run. Put it back, and run again.")
                 file.write(b"".join(record for _, record in records))
@@ -125,7 +124,7 @@ class Output:
         expected = b"".join(record for _, record in self._next_records(self._mark))
         if not is_cut_short and size_bytes - self._mark.size_bytes > len(expected):
             return False
-        with self._faults(), self.path.open("rb") as file:
+        with file_faults(self.path), self.path.open("rb") as file:
             file.seek(self._mark.size_bytes)
             # After a power cut, a file can end in zeros where its last bytes were to be.
             tail = file.read().rstrip(b"\0")
@@ -136,7 +135,7 @@ class Output:
 
     def _crc(self, size_bytes: int) -> int:
         crc = 0
-        with self._faults(), contextlib.ExitStack() as opened:
+        with file_faults(self.path), contextlib.ExitStack() as opened:
             file = opened.enter_context(self.path.open("rb")) if size_bytes else None
             while file and (chunk := file.read(min(_CHUNK_BYTES, size_bytes - file.tell()))):
                 crc = zlib.crc32(chunk, crc)
@@ -144,10 +143,3 @@ class Output:
 
     def _not_ours(self, reason: str) -> CommandError:
         return CommandError(f"{self.path} exists, {reason}, so it is left alone. Move it, or choose another --output.")
-
-    @contextlib.contextmanager
-    def _faults(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise cannot_write(self.path, error.strerror or str(error)) from None

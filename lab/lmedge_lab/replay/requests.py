@@ -10,10 +10,8 @@ from lmedge_lab.replay.history import History, Ran
 from lmedge_lab.simulation.outcomes import answer_text
 from lmedge_predictors.priors import BYTES_PER_TOKEN
 from lmedge_predictors.request import Message
-from lmedge_router.ticket import Prediction
+from lmedge_router.ticket import CANDIDATES_KEPT, Prediction
 
-# A trace keeps this many candidates, so a shorter list is the whole of them.
-_CANDIDATES_KEPT = 8
 # A trace gives the reason for a rejection only in words. These are how costing/scoring.py begins them.
 _DOWN, _UNABLE = ("the node is down", "the node is drained"), ("does not support", "needs a context window")
 
@@ -69,7 +67,8 @@ def requests_of(history: History, holdings: Holdings) -> list[Request]:
         listed = {candidate.node for candidate in candidates}
         down = (down - listed) | {each.node for each in candidates if (each.rejected or "").startswith(_DOWN)}
         away = set(down)
-        if len(candidates) < _CANDIDATES_KEPT and not ran.placement.pinned:
+        # A list of candidates that is shorter than a trace can keep is the whole of them.
+        if len(candidates) < CANDIDATES_KEPT and not ran.placement.pinned:
             away |= {node for node, keys in holdings.items() if node not in listed and not accepted.isdisjoint(keys)}
         after = turns.get(number, awaited.get(number))
         requests.append(

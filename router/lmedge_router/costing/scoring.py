@@ -12,14 +12,13 @@ from lmedge_predictors.tag import Tag
 from lmedge_router.costing.assessment import Rejection
 from lmedge_router.costing.estimate import Block, CostEstimate
 from lmedge_router.state.node import Node
-from lmedge_router.ticket import Best, Cost, Placement, Prediction, ScoredCandidate
+from lmedge_router.ticket import CANDIDATES_KEPT, Best, Cost, Placement, Prediction, ScoredCandidate
 
 RULED_OUT = {reason.value: reason.name.lower() for reason in Rejection if reason > Rejection.NOT_ASKED}
 FAILED_HERE = "the node has failed this request"
 # Redaction finds the reason by this word, since it can quote a node's reply to another client.
 BREAKER_OPEN = "benched"
 _ASSUMED_TOO_LOW = "its assumed accuracy is below the floor"
-_RIVALS_KEPT = 7
 _BELOW_FLOOR = Rejection.ACCURACY.value
 _OUT_OF_REACH = (Rejection.DRAINED, Rejection.NODE_DOWN, Rejection.FAILED_HERE, Rejection.BENCHED)
 _BLOCKS = {
@@ -124,15 +123,15 @@ def _ranked(estimate: CostEstimate, rejection: NDArray[np.int8]) -> NDArray[np.i
 def _with_rivals(estimate: CostEstimate, chosen: int, rejection: NDArray[np.int8]) -> list[int]:
     """The runner-up is always kept. After it, each tag's best comes before any tag's second best."""
     rows: list[int] = (ranked := _ranked(estimate, rejection)).tolist()
-    if len(rows) <= _RIVALS_KEPT + 1:
+    if len(rows) <= CANDIDATES_KEPT:
         rows.remove(chosen)
         return [chosen, *rows]
     tags = estimate.candidates.tag.take(ranked).tolist()
     at = rows.index(chosen)
     rows, tags = [rows.pop(at), *rows], [tags.pop(at), *tags]
-    bests = map(tags.index, islice(dict.fromkeys(tags), _RIVALS_KEPT + 1))
-    places = dict.fromkeys([0, 1, *bests, *range(_RIVALS_KEPT + 1)])
-    return [rows[place] for place in sorted(islice(places, _RIVALS_KEPT + 1))]
+    bests = map(tags.index, islice(dict.fromkeys(tags), CANDIDATES_KEPT))
+    places = dict.fromkeys([0, 1, *bests, *range(CANDIDATES_KEPT)])
+    return [rows[place] for place in sorted(islice(places, CANDIDATES_KEPT))]
 
 
 def _scored(estimate: CostEstimate, rows: Sequence[int], rejection: NDArray[np.int8]) -> list[ScoredCandidate]:

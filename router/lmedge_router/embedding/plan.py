@@ -9,9 +9,8 @@ from lmedge_predictors.priors import PREFILL_RATE
 from lmedge_router.embedding.costs import Ahead, PieceEstimate, piece_estimates
 from lmedge_router.embedding.turns import Party, in_turn
 from lmedge_router.state.node import Node
-from lmedge_router.ticket import Placement, Ticket
+from lmedge_router.ticket import CANDIDATES_KEPT, Placement, Ticket
 
-_CANDIDATES_KEPT = 8
 # A batch queues this many pieces beyond one for each node. A node this many times slower than the best helps little.
 LOOKAHEAD = 16
 # A piece that overruns is expected to go on for this share of the time that it has had.
@@ -89,7 +88,7 @@ def _placement(ticket: Ticket, ranked: Sequence[PieceEstimate], busy: Collection
         other_streams=0,
         transfer_bytes=ticket.prompt_bytes,
         accuracy_floor=0.0,
-        candidates=tuple(estimate.scored(estimate.node.name in busy) for estimate in ranked[:_CANDIDATES_KEPT]),
+        candidates=tuple(estimate.scored(estimate.node.name in busy) for estimate in ranked[:CANDIDATES_KEPT]),
         prompt_tokens=ticket.predictions.prompt_tokens[0],
         decode_tokens_s=0.0,
         priority=ticket.priority,

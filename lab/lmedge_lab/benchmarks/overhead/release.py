@@ -12,9 +12,9 @@ from lmedge_lab.benchmarks.overhead.client import Endpoint
 from lmedge_lab.benchmarks.overhead.rivals import Started, started
 from lmedge_lab.benchmarks.overhead.stage import Stage
 from lmedge_lab.benchmarks.processes import failure, free_port, running
+from lmedge_proxy.registry.store import FILE_NAME
 
 RELEASE = "the release"
-_REGISTRY = "registry.sqlite3"
 # With this process's PYTHONPATH, the other install would import this one's code.
 _OWN_CODE = {"PYTHONPATH": ""}
 
@@ -26,7 +26,7 @@ async def release(stage: Stage, program: str) -> AsyncIterator[Endpoint]:
     if stage.trained:
         async with _serving(own, program) as endpoint:
             await own.client.get(endpoint, "/lmedge/v1/traces")
-        _copy_traces(stage.data_dir / _REGISTRY, own.data_dir / _REGISTRY)
+        _copy_traces(stage.data_dir / FILE_NAME, own.data_dir / FILE_NAME)
         log = own.folder / "train.log"
         async with running((program, "train", "--data-dir", str(own.data_dir)), log, _OWN_CODE) as training:
             if await training.wait():

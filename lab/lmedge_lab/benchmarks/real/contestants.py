@@ -13,10 +13,10 @@ from lmedge_lab.benchmarks.client import send_chat
 from lmedge_lab.benchmarks.deployment import BenchmarkError, serving
 from lmedge_lab.benchmarks.overhead import rivals
 from lmedge_lab.benchmarks.overhead.client import Endpoint
+from lmedge_lab.benchmarks.overhead.rivals import Started
 from lmedge_lab.benchmarks.processes import free_port
 from lmedge_lab.benchmarks.real.nodes import TAG, RealNode
 
-Started = contextlib.AbstractAsyncContextManager[Endpoint]
 Start = Callable[[aiohttp.ClientSession, Sequence[RealNode], Path], Started]
 
 
