@@ -10,7 +10,7 @@ from tests.programs import program
 
 async def test_the_race_runs(ollama_models):
     program("haproxy")
-    race = Race(ollama_models, "llama-server", ("lmedge", "haproxy-first"), (1,), 2, 0, False, 3.0, None)
+    race = Race(ollama_models, "llama-server", "warm", ("lmedge", "haproxy-first"), (1,), 1, 2, capacity=3.0)
     found = {name: measures async for name, measures in run_race(race)}
     own, rival = found["load 1, lmedge"], found["load 1, haproxy-first"]
     assert rival["first's mean over it"] == pytest.approx(own["mean s"] / rival["mean s"])

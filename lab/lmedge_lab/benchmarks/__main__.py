@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, cast, get_args
+from typing import Annotated
 
 import msgspec
 import typer
@@ -24,9 +24,9 @@ from lmedge_lab.benchmarks.overhead.stage import Sizes
 from lmedge_lab.benchmarks.planning import check_planning
 from lmedge_lab.benchmarks.playing import MOST_REQUESTS
 from lmedge_lab.benchmarks.real.batch import measure_batch
-from lmedge_lab.benchmarks.real.contestants import CONTESTANTS
+from lmedge_lab.benchmarks.real.contestants import CONTESTANTS, USUAL
 from lmedge_lab.benchmarks.real.nodes import Kind
-from lmedge_lab.benchmarks.real.race import Race, run_race
+from lmedge_lab.benchmarks.real.race import Case, Race, run_race
 from lmedge_lab.benchmarks.replicas import measure_replicas
 from lmedge_lab.benchmarks.targets import check_targets
 from lmedge_lab.evaluation.lines import as_lines
@@ -38,7 +38,7 @@ AtOnce = Annotated[int, typer.Option(min=1, max=24, help="Runs side by side, eac
 Data = Annotated[Path | None, typer.Option(exists=True, file_okay=False, help="A folder of public outcomes.")]
 Redis = Annotated[str | None, typer.Option(help="The URL of a Redis on loopback that nothing else is using.")]
 Models = Annotated[Path, typer.Argument(help="A folder of Ollama's, as `python -m tests.live.models` prints.")]
-ServerKind = Annotated[str, typer.Option(help="ollama or llama-server.")]
+ServerKind = Annotated[Kind, typer.Option(help="What runs the nodes.")]
 Scenarios = Annotated[list[str], typer.Argument(help="Built-in names or files.")]
 
 
@@ -171,7 +171,7 @@ def batch(
     chats: Annotated[int, typer.Option(min=1, max=200)] = 25,
 ) -> None:
     """`lmedge batch` on three unequal real nodes: throughput, the last lines, and a chat's first token."""
-    _report(measure_batch(models, _kind(server), lines, alone_s, chats))
+    _report(measure_batch(models, server, lines, alone_s, chats))
 
 
 @app.command()
@@ -185,29 +185,24 @@ def race(
     load: Annotated[
         list[float] | None, typer.Option(min=0.01, max=3, help="A share of the capacity. Default: 0.3, 0.6, 0.9, 1.2.")
     ] = None,
-    chats: Annotated[int, typer.Option(min=2, max=2_000, help="Of three turns, at each load.")] = 100,
+    case: Annotated[Case, typer.Option(help="cold loads and learns nothing first. swap has two sizes.")] = "warm",
+    rounds: Annotated[int, typer.Option(min=1, max=100, help="At each load.")] = 4,
+    chats: Annotated[int, typer.Option(min=2, max=2_000, help="Of three turns, in each round.")] = 20,
     seed: int = 0,
-    cold: Annotated[bool, typer.Option("--cold", help="Start with nothing loaded, and nothing learned.")] = False,
     capacity: Annotated[
         float | None, typer.Option(min=0.01, max=100, help="Requests a second. Default: measured.")
     ] = None,
     keep: Annotated[Path | None, typer.Option(help="A folder for the traces of LMEdge's runs.")] = None,
 ) -> None:
     """LMEdge against other balancers on three unequal real nodes, from a light load to overload."""
-    loads, names = load or (0.3, 0.6, 0.9, 1.2), only or [*CONTESTANTS]
-    _report(run_race(Race(models, _kind(server), names, loads, chats, seed, cold, capacity, keep)))
+    loads, names = load or (0.3, 0.6, 0.9, 1.2), only or USUAL
+    _report(run_race(Race(models, server, case, names, loads, rounds, chats, seed, capacity, keep)))
 
 
 @app.command("large-batch")
 def large_batch(lines: Annotated[int, typer.Option(min=5_000, max=10_000_000)] = 1_000_000) -> None:
     """The memory and time that `lmedge batch` needs to check a large file, and to go on with it."""
     _report(measure_large_batch(lines))
-
-
-def _kind(server: str) -> Kind:
-    if server not in get_args(Kind):
-        raise typer.BadParameter("must be ollama or llama-server", param_hint="--server")
-    return cast(Kind, server)
 
 
 def _report(results: AsyncIterator[tuple[str, dict[str, float]]]) -> None:

@@ -5,12 +5,17 @@ import contextlib
 import os
 import signal
 import socket
+import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import aiohttp
+
 from lmedge_lab.benchmarks.chaos.vitals import vitals
 from lmedge_lab.benchmarks.deployment import BenchmarkError
+
+_START_S = 120.0
 
 
 class Usage(NamedTuple):
@@ -71,6 +76,19 @@ async def running(
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
         await process.wait()
+
+
+async def until_ready(name: str, process: asyncio.subprocess.Process, url: str, log: Path) -> None:
+    """Any reply from the URL will do, except the 503 of a server that is still loading."""
+    end = time.monotonic() + _START_S
+    async with aiohttp.ClientSession() as session:
+        while process.returncode is None and time.monotonic() < end:
+            with contextlib.suppress(aiohttp.ClientConnectionError):
+                async with session.get(url) as reply:
+                    if reply.status != 503:
+                        return
+            await asyncio.sleep(0.02)
+    raise failure(name, log)
 
 
 def failure(name: str, log: Path) -> BenchmarkError:

@@ -1,6 +1,5 @@
 """The proxies that LMEdge is compared with."""
 
-import asyncio
 import contextlib
 import secrets
 import shutil
@@ -9,16 +8,14 @@ import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
 
-import aiohttp
 import msgspec
 
 from lmedge_lab.benchmarks.deployment import BenchmarkError
 from lmedge_lab.benchmarks.overhead.client import Endpoint
 from lmedge_lab.benchmarks.overhead.stage import Stage
-from lmedge_lab.benchmarks.processes import failure, free_port, running
+from lmedge_lab.benchmarks.processes import free_port, running, until_ready
 
 RELAY, LITELLM, VLLM_ROUTER = "bare relay", "LiteLLM", "vllm-router"
-_START_S = 120.0
 
 Started = contextlib.AbstractAsyncContextManager[Endpoint]
 
@@ -37,23 +34,29 @@ def relay(stage: Stage) -> Started:
 
 def litellm(stage: Stage, program: str) -> Started:
     direct = stage.direct
-    return litellm_for(stage.client.session, stage.new_folder(), program, "ollama_chat", direct.model, [direct.url], {})
+    return litellm_for(stage.new_folder(), program, "ollama_chat", [direct.model], [direct.url], {})
 
 
 def litellm_for(
-    session: aiohttp.ClientSession,
     folder: Path,
     program: str,
     provider: str,
-    model: str,
+    models: Sequence[str],
     urls: Sequence[str],
     routing: Mapping[str, str],
 ) -> Started:
     port, file = free_port(), folder / "litellm.yaml"
     # A model without prices is looked up again for each request, which doubles the cost.
     prices = {"input_cost_per_token": 1e-3, "output_cost_per_token": 1e-3}
-    upstreams = ({"model": f"{provider}/{model}", "api_base": url, **prices} for url in urls)
-    entries = [{"model_name": model, "litellm_params": each, "model_info": prices} for each in upstreams]
+    entries = [
+        {
+            "model_name": model,
+            "litellm_params": {"model": f"{provider}/{model}", "api_base": url, **prices},
+            "model_info": prices,
+        }
+        for model in models
+        for url in urls
+    ]
     settings = {"model_list": entries, "litellm_settings": {"telemetry": False}, "router_settings": routing}
     file.write_bytes(msgspec.yaml.encode(settings))
     command = (program, "--config", str(file), "--host", "127.0.0.1", "--port", str(port), "--telemetry", "False")
@@ -68,7 +71,7 @@ def litellm_for(
         # Otherwise it asks Ollama's usual port about the model.
         "OLLAMA_API_BASE": urls[0],
     }
-    return started(session, folder, Endpoint(LITELLM, f"http://127.0.0.1:{port}", model, key=key), command, variables)
+    return started(folder, Endpoint(LITELLM, f"http://127.0.0.1:{port}", models[-1], key=key), command, variables)
 
 
 def vllm_router(stage: Stage, program: str) -> Started:
@@ -83,30 +86,17 @@ def vllm_router(stage: Stage, program: str) -> Started:
 
 def _on_stage(stage: Stage, name: str, port: int, command: Sequence[str]) -> Started:
     endpoint = Endpoint(name, f"http://127.0.0.1:{port}", stage.direct.model)
-    return started(stage.client.session, stage.new_folder(), endpoint, command)
+    return started(stage.new_folder(), endpoint, command)
 
 
 @contextlib.asynccontextmanager
 async def started(
-    session: aiohttp.ClientSession,
     folder: Path,
     endpoint: Endpoint,
     command: Sequence[str],
     variables: Mapping[str, str] | None = None,
 ) -> AsyncIterator[Endpoint]:
-    """Each of them listens only once it is ready."""
     log, began = folder / "serve.log", time.perf_counter()
     async with running(command, log, variables) as process:
-        while not await _answers(session, endpoint.url):
-            if process.returncode is not None or time.perf_counter() - began > _START_S:
-                raise failure(endpoint.name, log)
-            await asyncio.sleep(0.02)
+        await until_ready(endpoint.name, process, f"{endpoint.url}/liveness", log)
         yield endpoint._replace(pid=process.pid, start_s=time.perf_counter() - began)
-
-
-async def _answers(session: aiohttp.ClientSession, url: str) -> bool:
-    try:
-        async with session.get(f"{url}/liveness"):
-            return True
-    except aiohttp.ClientConnectionError:
-        return False

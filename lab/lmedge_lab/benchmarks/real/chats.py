@@ -25,6 +25,7 @@ class Chat(NamedTuple):
     start_s: float
     prompts: tuple[str, ...]
     think_s: tuple[float, ...]  # before each turn
+    model: str | None = None  # None leaves it to the endpoint
 
 
 def make_chats(count: int, requests_s: float, seed: str) -> list[Chat]:
@@ -54,7 +55,7 @@ async def converse(http: aiohttp.ClientSession, endpoint: Endpoint, chat: Chat, 
     for prompt, think_s in zip(chat.prompts, chat.think_s, strict=True):
         await asyncio.sleep((due := due + think_s) - time.monotonic())
         messages.append({"role": "user", "content": prompt})
-        body = {"model": endpoint.model, "messages": messages, "stream": True, "temperature": 0}
+        body = {"model": chat.model or endpoint.model, "messages": messages, "stream": True, "temperature": 0}
         reply = await send_chat(http, endpoint.url, body | {"max_tokens": _MOST_TOKENS}, endpoint.key, due)
         if (text := reply.text(("stop", "length"))) is None:
             raise BenchmarkError(f"{endpoint.name} answered {reply.status}, with {reply.body[-300:]!r}")

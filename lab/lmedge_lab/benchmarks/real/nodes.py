@@ -1,6 +1,5 @@
 """Real servers on loopback. A node is slowed by stopping and continuing the process that runs its model."""
 
-import asyncio
 import contextlib
 import json
 import os
@@ -8,20 +7,18 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-import aiohttp
-
 from lmedge_config.schema import NodeSettings
 from lmedge_lab.benchmarks.deployment import BenchmarkError
-from lmedge_lab.benchmarks.processes import failure, free_port, running
+from lmedge_lab.benchmarks.processes import free_port, running, until_ready
 
-TAG, _FILE = "smollm2:135m", "SmolLM2-135M-Instruct-Q8_0.gguf"
+TAG, LARGER_TAG, _FILE = "smollm2:135m", "smollm2:360m", "SmolLM2-135M-Instruct-Q8_0.gguf"
 # The share of a core that each node gets. The two slow ones take turns on one core.
 SHARES = {"fast": 1.0, "middling": 0.5, "slow": 0.15}
-_CYCLE_S, _START_S = 0.04, 120.0
+_CYCLE_S = 0.04
 
 Kind = Literal["ollama", "llama-server"]
 
@@ -31,16 +28,21 @@ class RealNode(NamedTuple):
     url: str
     kind: Kind
     pid: int
+    tags: tuple[str, ...]  # the smallest first
 
     @property
     def settings(self) -> NodeSettings:
         return NodeSettings(self.url, self.name)
 
 
+def _manifest(models: Path, tag: str) -> Path:
+    name, _, version = tag.partition(":")
+    return models / "manifests/registry.ollama.ai/library" / name / (version or "latest")
+
+
 def link_weights(models: Path, tag: str, path: Path) -> Path:
     """Gives the file of one of Ollama's tags a name."""
-    name, _, version = tag.partition(":")
-    manifest = json.loads((models / "manifests/registry.ollama.ai/library" / name / (version or "latest")).read_text())
+    manifest = json.loads(_manifest(models, tag).read_text())
     [digest] = (layer["digest"] for layer in manifest["layers"] if layer["mediaType"].endswith(".model"))
     path.parent.mkdir(parents=True, exist_ok=True)
     if not path.is_symlink():
@@ -50,16 +52,17 @@ def link_weights(models: Path, tag: str, path: Path) -> Path:
 
 @contextlib.asynccontextmanager
 async def unequal_nodes(
-    models: Path, kind: Kind, folder: Path, variables: Mapping[str, str] | None = None
+    models: Path, kind: Kind, folder: Path, tags: Sequence[str] = (TAG,)
 ) -> AsyncIterator[list[RealNode]]:
-    """The fastest comes first. `models` is a folder of Ollama's that has TAG, and is left as it is."""
+    """The fastest comes first. `models` is a folder of Ollama's that has the tags, and is left as it is.
+
+    A node holds one model at a time.
+    """
     if len(cores := sorted(os.sched_getaffinity(0))) < 2:
         raise BenchmarkError("this needs two cores")
     async with contextlib.AsyncExitStack() as stack:
         nodes = [
-            await stack.enter_async_context(
-                _started(name, kind, models, folder / name, cores[share < 1], variables or {})
-            )
+            await stack.enter_async_context(_started(name, kind, models, folder / name, cores[share < 1], tags))
             for name, share in SHARES.items()
         ]
         with _slowed([node for node in nodes if SHARES[node.name] < 1]):
@@ -68,39 +71,29 @@ async def unequal_nodes(
 
 @contextlib.asynccontextmanager
 async def _started(
-    name: str, kind: Kind, models: Path, folder: Path, core: int, variables: Mapping[str, str]
+    name: str, kind: Kind, models: Path, folder: Path, core: int, tags: Sequence[str]
 ) -> AsyncIterator[RealNode]:
     if not (program := shutil.which(kind)):
         raise BenchmarkError(f"{kind} is not on PATH")
-    if not (models / "manifests/registry.ollama.ai/library" / TAG.replace(":", "/")).exists():
-        raise BenchmarkError(f"{models} is not a folder of Ollama's with {TAG}")
+    if lacking := [tag for tag in tags if not _manifest(models, tag).exists()]:
+        raise BenchmarkError(f"{models} is not a folder of Ollama's with {lacking[0]}")
     folder.mkdir(parents=True)
     port, log = free_port(), folder / "server.log"
     if kind == "ollama":
-        shutil.copytree(models / "manifests", folder / "models/manifests")
+        for tag in tags:
+            (copy := _manifest(folder / "models", tag)).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(_manifest(models, tag), copy)
         shutil.copytree(models.absolute() / "blobs", folder / "models/blobs", copy_function=os.symlink)
         own = {"OLLAMA_HOST": f"127.0.0.1:{port}", "OLLAMA_MODELS": str(folder / "models"), "OLLAMA_NO_CLOUD": "1"}
-        arguments, variables, path = ["serve"], {**own, **variables}, "/api/tags"
+        arguments, variables, path = ["serve"], own | {"OLLAMA_MAX_LOADED_MODELS": "1"}, "/api/tags"
     else:
         file = link_weights(models.absolute(), TAG, folder / _FILE)
         arguments = ["-m", str(file), "--alias", TAG, "--port", str(port), "--offline", "--chat-template", "chatml"]
         arguments, path = [*arguments, "--threads", "1", "--parallel", "1", "--ctx-size", "4096"], "/health"
+        variables = {}
     async with running(["taskset", "-c", str(core), program, *arguments], log, variables) as process:
-        async with aiohttp.ClientSession(url := f"http://127.0.0.1:{port}") as session:
-            end = time.monotonic() + _START_S
-            while not await _is_ready(session, path):
-                if process.returncode is not None or time.monotonic() > end:
-                    raise failure(kind, log)
-                await asyncio.sleep(0.05)
-        yield RealNode(name, url, kind, process.pid)
-
-
-async def _is_ready(session: aiohttp.ClientSession, path: str) -> bool:
-    try:
-        async with session.get(path) as reply:
-            return reply.ok
-    except aiohttp.ClientConnectionError:
-        return False
+        await until_ready(kind, process, (url := f"http://127.0.0.1:{port}") + path, log)
+        yield RealNode(name, url, kind, process.pid, tuple(tags))
 
 
 @contextlib.contextmanager
