@@ -1,5 +1,7 @@
 import math
+from itertools import pairwise
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from msgspec.structs import replace
@@ -10,6 +12,7 @@ from lmedge_lab.replay.history import read_history
 from lmedge_lab.replay.retention import retention_of
 from lmedge_lab.replay.study import study
 from lmedge_lab.reports.traffic import traffic_report
+from lmedge_lab.simulation.engine import Engine
 from lmedge_proxy.registry.trace import Observations, Trace
 from tests.traffic import BIG, SMALL, START, Box, chat, probe, steady, store
 
@@ -189,6 +192,17 @@ def test_a_script_that_waits_for_each_answer_makes_no_queue_on_a_slower_rival(re
     traces = [probe(slow, BIG), *steady(fast, BIG, boxes, gap_s=2.21)]
     assert awaited_answers(read(traces)) == {number + 1: number for number in range(39)}
     assert report([]).least_connections.times.p95_s == pytest.approx(4.4, rel=0.01)
+
+
+def test_a_sender_pauses_as_long_after_a_slower_answer(report):
+    boxes = fast, slow = Box("fast", 250, (BIG,)), Box("slow", 125, (BIG,))
+    traces = [probe(slow, BIG), *steady(fast, BIG, boxes, gap_s=2.29)]
+    with mock.patch.object(Engine, "admit", autospec=True, side_effect=Engine.admit) as admit:
+        report(traces)
+    turns = [call.args for call in admit.call_args_list]
+    pauses_s = [b.arrival_s - a.end_s for (one, a), (other, b) in pairwise(turns) if one is other]
+    assert {record.node for _, record in turns} == {"fast", "slow"}
+    assert pauses_s == pytest.approx([0.09] * len(pauses_s), abs=0.001)
 
 
 def test_names_stay_text_on_the_page_and_in_commands(report):

@@ -121,10 +121,11 @@ class _ReplayEngine(Engine):
         )
 
     def _send(self, record: Record) -> None:
-        """At its recorded time, or at once if the answer that it waited for came later than that."""
-        record.arrival_s = max(record.arrival_s, self.clock.now - self._origin)
         self.clock.at(self._origin + record.arrival_s, partial(self.admit, record))
 
     def _follow(self, record: Record) -> None:
+        """A sender pauses after an answer for as long as it really did, so a slower cluster is asked less often."""
         for follower in self._followers.pop(record.number, ()):
+            pause_s = self._requests[follower.number].ran.created - self._requests[record.number].ran.ended_at
+            follower.arrival_s = self.clock.now - self._origin + max(pause_s, 0)
             self._send(follower)
