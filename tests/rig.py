@@ -115,6 +115,8 @@ async def running_rig(folder, nodes, settings):
     pairs = [node if isinstance(node, tuple) else (node, {}) for node in nodes]
     listed = [{"url": getattr(n, "url", n), "name": chr(97 + i), **more} for i, (n, more) in enumerate(pairs)]
     path = folder / "rig.yaml"
+    # A probe would take the faults that a test has scripted for its own requests, so a test that wants any says so.
+    settings = {**settings, "learning": {"probe_s": 0, **settings.get("learning", {})}}
     path.write_text(yaml.safe_dump({"nodes": listed, "port": 0, "data_dir": str(folder / "data"), **settings}))
     async with (
         _started(load_settings(path, (), {})) as server,

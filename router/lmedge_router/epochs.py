@@ -5,13 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from lmedge_config.schema import Routing
 from lmedge_router.costing.estimate import CostEstimate
+from lmedge_router.costing.remaining import SOONEST_LOOK_S, remaining_s
 from lmedge_router.plan import POLICIES, hopeless
 from lmedge_router.shortlist import Shortlist
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
-
-_SOONEST_LOOK_S = 0.1
-_LOOK_AGAIN = 1.3
 
 
 class Epochs:
@@ -43,8 +41,8 @@ class Epochs:
         if not (self.policy.looks_ahead and waiting and cluster.running):
             return now + self._epoch_s
         # A ticket may be waiting for a busy node whose answer runs far past its prediction, so the plan is made again.
-        look_at = min(p.at + max(p.chosen.predictions.time_s, _LOOK_AGAIN * (now - p.at)) for p in cluster.running)
-        return min(max(look_at, now + _SOONEST_LOOK_S), now + self._epoch_s)
+        first_end_s = min(remaining_s(each, now, each.decode_tokens_s) for each in cluster.running)
+        return now + min(max(first_end_s, SOONEST_LOOK_S), self._epoch_s)
 
     def sweep(self, waiting: Sequence[Ticket], cluster: ClusterView, now: float) -> Iterator[CostEstimate]:
         """The tickets that waiting cannot help. To be asked after each epoch, with its placements running.

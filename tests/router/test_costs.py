@@ -82,11 +82,8 @@ def test_nobody_waits_long_for_a_node_that_is_only_assumed_fast():
 
 def test_a_streams_own_pace_corrects_how_long_it_has_left():
     (placement,) = running(make_cluster(node("a")), make_ticket(prompt_tokens=0))
-    assert remaining_s(placement, 0, 50, 0.5) == pytest.approx(2)
-    assert remaining_s(placement, 1, 50, 0) == pytest.approx(1)
-    assert remaining_s(placement, 1, 5, 0) == pytest.approx(19)
-    # E[X - 2 | X > 2] for a log-normal of mean 2 and deviation 0.5 is 2 x Φ(0.25) / Φ(-0.25) - 2.
-    assert remaining_s(placement, 2, 50, 0.5) == pytest.approx(0.984, abs=0.001)
+    assert [remaining_s(placement, now, 50) for now in (0, 1, 2, 10)] == pytest.approx([2, 1, 1, 5])
+    assert remaining_s(placement, 1, 5) == pytest.approx(19)
 
 
 def test_a_ticket_that_has_a_choice_leaves_the_fast_node_to_those_that_have_none():

@@ -30,7 +30,7 @@ def test_a_ticket_that_passes_up_a_slot_is_looked_at_again_once_the_answer_ahead
     cluster = make_cluster({"name": "a", "tags": [M], "gb_s": 100, "resident": [M]})
     view = cluster.view(running(cluster, make_ticket("first", prompt_tokens=0)))
     assert [Epochs(view.routing).next_at([make_ticket()], view, now) for now in (0, 3, 100)] == pytest.approx(
-        [2, 3.9, 110]
+        [2, 4.5, 110]
     )
 
 

@@ -13,7 +13,7 @@ def simulate(
         list[str] | None,
         typer.Argument(
             metavar="SCENARIO",
-            help="home, testbed, testbed-29 or a YAML file. Several are compared. Default: a short run of home.",
+            help="home, office, first-day, testbed, testbed-29 or a YAML file. Default: a short run of home.",
         ),
     ] = None,
     policy: Annotated[

@@ -12,6 +12,7 @@ from lmedge_lab.simulation.loading import load_scenario
 from lmedge_lab.simulation.measures import summarise
 from lmedge_lab.simulation.running import simulate
 from lmedge_lab.simulation.scenario import Scenario
+from lmedge_router.costing.remaining import OVERRUN_SHARE
 
 # Each rule, the name in the router that holds it, and the value that turns it off. The router needs no switches for it.
 RULES: Mapping[str, tuple[str, object]] = {
@@ -22,14 +23,17 @@ RULES: Mapping[str, tuple[str, object]] = {
     "crowding": ("policies.prices._MOST_BUSY", 0.0),
     "delay to later tickets": ("policies.prices.Prices._delay_price", 0.0),
     "eviction": ("costing.residency.Residency._price", lambda *_: None),
-    "a load that pays off": ("policies.prices._MOST_TO_FOLLOW", 0),
+    "a load that pays off": ("policies.prices._TO_FOLLOW", 0),
+    "probing new nodes": ("scouting._harmless_tag", lambda *_: None),
     "no waiting for an unmeasured node": ("policies.prices._UNMEASURED_S", 0.0),
     "cached prompts": ("policies.lookahead._Epoch._shares_cached", lambda *_: {}),
-    "an answer may overrun": ("state.history.History.spread", 0.0),
-    "planning again on an overrun": ("epochs._SOONEST_LOOK_S", math.inf),
+    "an answer may overrun": ("costing.remaining.OVERRUN_SHARE", 0.0),
+    "planning again on an overrun": ("epochs.SOONEST_LOOK_S", math.inf),
     "the price of preempting": ("policies.preemption.Preemption.lost_s", lambda _: 0.0),
     "the harm of background work": ("policies.background.BackgroundPrices.others_s", lambda *_: 0.0),
     "slow tags set no floor": ("costing.assessment.PRACTICAL_S", math.inf),
+    # One changed decision changes many later ones. This row barely alters a constant, and so shows that noise.
+    "a change that matters (noise)": ("costing.remaining.OVERRUN_SHARE", 1.1 * OVERRUN_SHARE),
 }
 
 

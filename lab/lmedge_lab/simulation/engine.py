@@ -11,12 +11,14 @@ from lmedge_lab.simulation.clock import Clock, Timer
 from lmedge_lab.simulation.connection import Connection
 from lmedge_lab.simulation.host import Host
 from lmedge_lab.simulation.network import Trace, link_of
+from lmedge_lab.simulation.outcomes import Outcome, Question
 from lmedge_lab.simulation.records import Record, Run
 from lmedge_lab.simulation.router import Router
 from lmedge_lab.simulation.scenario import Scenario
 from lmedge_lab.simulation.workload import Workload
 from lmedge_predictors.predictor import Predictor
 from lmedge_predictors.request import ChatRequest, Message, Preferences
+from lmedge_router.scouting import PROBE_TOKENS, first_probes, probe_request
 from lmedge_router.ticket import request_id_of
 
 # The cluster rests this long after the warm-up, so that every model unloads and each policy starts alike.
@@ -39,6 +41,7 @@ class Engine:
         self._records: list[Record] = []
         self._open: dict[str, Record] = {}
         self._connections: dict[str, Connection] = {}
+        self._scouted: set[str] = set()
         self._admitted = self._unended = 0
         self._origin = self._active_at = 0.0
         self._next_epoch = Timer()
@@ -124,12 +127,20 @@ class Engine:
             record = self._open[id]
             record.wait_s += now - record.queued_at
             self._connections[id] = Connection(attempt, record, host, self.router, self.clock, self._closed)
+        self._scout()
         routing = self._scenario.routing
         if not self._connections and now - self._active_at > _STUCK_WAITS * max(routing.max_wait_s, routing.epoch_s):
             for id in list(self._open):
                 self.router.end(id, "never_placed")
         if not self._woken and math.isfinite(due := self.router.next_epoch_at(now)):
             self._next_epoch = self.clock.at(max(due, math.nextafter(now, math.inf)), self._epoch)
+
+    def _scout(self) -> None:
+        for node, tag in first_probes(self.router.view(), self._scouted):
+            self._scouted.add(node.name)
+            self._unended += 1
+            question = Question("", "probe", {tag.key: Outcome(PROBE_TOKENS + 1, False)})
+            self.admit(Record(-1, "", probe_request(node, tag), question, self.clock.now))
 
     def _preempt(self, id: str) -> None:
         self._open[id].preemptions += 1

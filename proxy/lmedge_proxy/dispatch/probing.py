@@ -1,19 +1,17 @@
-"""Measures a slow node again while it is idle. It gets no traffic, so nothing else would show it has recovered."""
+"""Measures nodes with requests of its own: a new one, and a slow one that gets no traffic to show a recovery."""
 
 import asyncio
 import time
 from dataclasses import dataclass
 
-from lmedge_predictors.request import ChatRequest, Message, Preferences
 from lmedge_predictors.tag import Tag
 from lmedge_proxy.dispatch.dispatcher import Dispatcher
 from lmedge_proxy.dispatch.tracing import Tracer, new_request_id
 from lmedge_proxy.errors import RequestError
 from lmedge_proxy.registry.recorder import Recorder
+from lmedge_router.scouting import first_probes, probe_request
 from lmedge_router.state.node import Node
 
-_PROMPT = (Message("user", "Name the months of the year, and say something about each."),)
-_TOKENS = 40
 # Below this share of its own best, a node has slowed down. Below this share of the fastest, it is slow.
 _SLOWED, _SLOW = 0.7, 0.95
 # A node that has always been slow most likely still is, and is asked this many times less often.
@@ -43,6 +41,21 @@ class Prober:
         return self._dispatcher.cluster.settings.learning.probe_s
 
     async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._watch_slow_nodes())
+            await self._scout(group)
+
+    async def _scout(self, group: asyncio.TaskGroup) -> None:
+        """A first probe does not give way to a chat, since that would waste its load and leave the node unmeasured."""
+        scheduler, tried = self._dispatcher.scheduler, set[str]()
+        while True:
+            await scheduler.has_unmeasured.wait()
+            scheduler.has_unmeasured.clear()
+            for node, tag in first_probes(scheduler.view(), tried) if self._first_wait_s else ():
+                tried.add(node.name)
+                group.create_task(self._ask(node, tag))
+
+    async def _watch_slow_nodes(self) -> None:
         cluster = self._dispatcher.cluster
         while True:
             await asyncio.sleep(min(self._first_wait_s / 5, _LOOK_S) or _LOOK_S)
@@ -89,8 +102,7 @@ class Prober:
         return any(ticket.priority == "interactive" for ticket in self._dispatcher.scheduler.backlog.waiting)
 
     async def _ask(self, node: Node, tag: Tag) -> None:
-        preferences = Preferences(priority="background", node=node.name, profiling=True)
-        request = ChatRequest(tag.key, _PROMPT, max_tokens=_TOKENS, preferences=preferences)
+        request = probe_request(node, tag)
         tracer = Tracer(new_request_id(), "probe", None, store_text=False)
         try:
             # A probe counts as streamed, so that a chat cancels it. One that is not would be queued again.

@@ -23,6 +23,7 @@ class Scheduler(Lane):
     def __init__(self, cluster: Cluster, buffer: EpochBuffer, metrics: DecisionMetrics) -> None:
         super().__init__(cluster, buffer)
         self.assessed: Assessment | None = None
+        self.has_unmeasured = asyncio.Event()  # is set by each epoch in which some node's speed is not known
         self._metrics = metrics
         self._preemptible: dict[str, asyncio.Timeout] = {}
         self.reconfigure()
@@ -75,6 +76,8 @@ class Scheduler(Lane):
         due = self._epochs.due(self._worth_planning(), view, now)
         if placements := self._planner.plan(due, view, now, self.assessed):
             await self._start(placements)
+        if not view.candidates.measured.all():
+            self.has_unmeasured.set()
         self._sweep()
         self._count_deferrals()
 

@@ -61,13 +61,13 @@ class Occupancy:
         self.add_running(running)
 
     def add_running(self, running: Iterable[Placement]) -> None:
-        candidates, spread, changed = self._candidates, self.cluster.history.spread, set()
+        candidates, changed = self._candidates, set()
         for placement in running:
             if (node := candidates.node_index.get(placement.node)) is None:
                 continue
             row = candidates.row_index.get((placement.node, placement.tag))
             pace = placement.decode_tokens_s if row is None else candidates.decode_tokens_s.item(row)
-            self._take(placement, node, row, remaining_s(placement, self.now, pace, spread))
+            self._take(placement, node, row, remaining_s(placement, self.now, pace))
             changed.add(node)
         for node in changed:
             self._spread(node)

@@ -1,34 +1,21 @@
 """How much longer a running request will hold its slot."""
 
-import math
-
 from msgspec.structs import replace
 
 from lmedge_router.ticket import Placement
 
-_LEAST_SPREAD = 0.02
-# Far past its prediction, a request is expected to go on for at least this share of its overrun.
-_OVERRUN_SHARE = 0.5
-_FARTHEST_DEVIATIONS = 6.0
+# Lengths have a long tail, so work that has not ended is expected to go on for at least this share of its time so far.
+OVERRUN_SHARE = 0.5
+# An epoch that only looks for overruns comes no sooner than this, which bounds the time spent on them.
+SOONEST_LOOK_S = 0.05
 
 
-def remaining_s(placement: Placement, now: float, decode_tokens_s: float, spread: float) -> float:
-    """`decode_tokens_s` is the node's pace as now known, which this very request may have corrected.
-
-    An answer's length is taken as log-normal about its prediction, so one that has not ended yet is
-    expected to be longer than predicted, and the more so the worse predictions have been.
-    """
+def remaining_s(placement: Placement, now: float, decode_tokens_s: float) -> float:
+    """`decode_tokens_s` is the node's pace as now known, which this very request may have corrected."""
     cost = placement.chosen.cost
     decode_s = cost.decode_s * placement.decode_tokens_s / decode_tokens_s
     decoded_s = now - placement.at - cost.load_s - cost.prefill_s - cost.network_s
-    if decoded_s <= 0:
-        return decode_s - decoded_s
-    spread = max(spread, _LEAST_SPREAD)
-    deviations = math.log(decoded_s / max(decode_s, 1e-9)) / spread + spread / 2
-    overrun_s = _OVERRUN_SHARE * (decoded_s - decode_s)
-    if deviations > _FARTHEST_DEVIATIONS:
-        return overrun_s
-    return max(decode_s * _beyond(deviations - spread) / _beyond(deviations) - decoded_s, overrun_s)
+    return max(decode_s - decoded_s, OVERRUN_SHARE * decoded_s)
 
 
 def load_alone(placement: Placement) -> Placement:
@@ -39,7 +26,3 @@ def load_alone(placement: Placement) -> Placement:
 
 def is_load_alone(placement: Placement) -> bool:
     return placement.cold and not (placement.chosen.cost.prefill_s or placement.chosen.cost.decode_s)
-
-
-def _beyond(deviations: float) -> float:
-    return math.erfc(deviations / math.sqrt(2))

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from lmedge_config.schema import Routing
 from lmedge_predictors.priors import PREFILL_RATE
+from lmedge_router.costing.remaining import OVERRUN_SHARE, SOONEST_LOOK_S
 from lmedge_router.embedding.costs import Ahead, PieceEstimate, piece_estimates
 from lmedge_router.embedding.turns import Party, in_turn
 from lmedge_router.state.node import Node
@@ -13,9 +14,6 @@ from lmedge_router.ticket import CANDIDATES_KEPT, Placement, Ticket
 
 # A batch queues this many pieces beyond one for each node. A node this many times slower than the best helps little.
 LOOKAHEAD = 16
-# A piece that overruns is expected to go on for this share of the time that it has had.
-_OVERRUN = 0.5
-_SOONEST_LOOK_S = 0.05
 
 
 def plan_embeddings(
@@ -56,7 +54,7 @@ def plan_embeddings(
 
 def next_look_at(running: Sequence[Placement], now: float) -> float | None:
     """When to plan again. A ticket may be waiting for a busy node whose piece runs far past its prediction."""
-    ends = (now + max(_remaining_s(placement, now), _SOONEST_LOOK_S) for placement in running)
+    ends = (now + max(_remaining_s(placement, now), SOONEST_LOOK_S) for placement in running)
     return min(ends, default=None)
 
 
@@ -67,7 +65,7 @@ def fastest_tokens_s(nodes: Collection[Node], key: str) -> float:
 
 def _remaining_s(placement: Placement, now: float) -> float:
     ran_s, time_s = now - placement.at, placement.chosen.predictions.time_s
-    return time_s - ran_s if ran_s < time_s else _OVERRUN * ran_s
+    return time_s - ran_s if ran_s < time_s else OVERRUN_SHARE * ran_s
 
 
 def _ahead(placement: Placement, node: Node, now: float) -> Ahead:

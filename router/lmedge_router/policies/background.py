@@ -1,7 +1,8 @@
 """What background work pays beyond its own time. Nobody waits for it, so the harm that it does counts for more.
 
 A node stays on a model while waiting work can use that model. Work for another model gets its turn there once it has
-waited `_TURN_S`, and the node has loaded nothing for as long. So a batch of several models hardly makes a node swap.
+waited five minutes, and the node has loaded nothing for as long. So a batch of several models hardly makes a node swap.
+That is how long Ollama keeps an idle model, and a conversation counts as live for as long.
 """
 
 import math
@@ -13,10 +14,12 @@ from lmedge_router.costing.estimate import CostEstimate
 from lmedge_router.costing.occupancy import Occupancy
 from lmedge_router.policies.turns import Turns
 from lmedge_router.state.candidates import Flags, Floats
+from lmedge_router.state.keep_alive import DEFAULT_KEEP_ALIVE_S
 
-_HARM_S, _HARM_WEIGHT = 30.0, 10.0
-# Ollama keeps an idle model for this long. A conversation counts as live, and a model's turn lasts, for as long.
-_LIVE_S = _TURN_S = 300.0
+# Any load or wiped cache costs this, so that a title takes a much slower candidate before it causes one.
+_HARM_S = 30.0
+# A second that a chat loses is worth this many of background work's.
+_HARM_WEIGHT = 10.0
 
 
 class BackgroundPrices:
@@ -33,14 +36,16 @@ class BackgroundPrices:
         ticket = estimate.ticket
         if self._waiting == 1 or ticket.deadline is not None:
             return np.zeros_like(estimate.load)
-        is_early = self._occupancy.now < np.maximum(self._loaded_at, ticket.arrival) + _TURN_S
+        is_early = self._occupancy.now < np.maximum(self._loaded_at, ticket.arrival) + DEFAULT_KEEP_ALIVE_S
         held: Flags = estimate.load & self._is_wanted & is_early
         return held
 
     def others_s(self, estimate: CostEstimate, eviction_s: Floats) -> Floats:
         """A load serves all the work that waits, so each ticket pays only its share of one."""
         shared_s = (_HARM_S + (_HARM_WEIGHT + 1) * estimate.load_s) / self._waiting - estimate.load_s
-        load_harm_s = shared_s + _HARM_WEIGHT * eviction_s + self._at_risk_s + _TURN_S * self.out_of_turn(estimate)
+        load_harm_s = (
+            shared_s + _HARM_WEIGHT * eviction_s + self._at_risk_s + DEFAULT_KEEP_ALIVE_S * self.out_of_turn(estimate)
+        )
         return np.where(estimate.load, load_harm_s, self._wipe_s)
 
     @cached_property
@@ -59,6 +64,6 @@ class BackgroundPrices:
             row, oldest = candidates.row_index.get(where), cache.oldest
             if row is None or len(cache.prompts) < candidates.runner_slots[row]:
                 continue
-            if oldest.interactive and occupancy.now - oldest.used_at < _LIVE_S:
+            if oldest.interactive and occupancy.now - oldest.used_at < DEFAULT_KEEP_ALIVE_S:
                 wipe_s[candidates.sharing_runner[row]] = _HARM_S / self._waiting + _HARM_WEIGHT * oldest.prefill_s
         return wipe_s

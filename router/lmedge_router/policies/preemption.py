@@ -12,8 +12,8 @@ from lmedge_router.state.candidates import Candidates, Floats
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Placement
 
-# The cost of preempting: just enough that a chat prefers an idle node that is as good.
-_LOST_S, _LOST_SHARE = 0.05, 0.1
+# A chat pays this share of the seconds of work that it cancels, so that it prefers an idle node that is as good.
+_LOST_SHARE = 0.1
 
 
 class Preemption:
@@ -35,7 +35,7 @@ class Preemption:
     def lost_s(self) -> Floats:
         lost_s = np.zeros(len(self._candidates.pairs))
         for node, placements in self._yielding.items():
-            lost_s[self._candidates.rows_of[node]] = _LOST_S + _LOST_SHARE * (self._now - placements[-1].at)
+            lost_s[self._candidates.rows_of[node]] = _LOST_SHARE * (self._now - placements[-1].at)
         return lost_s
 
     def place(self, estimate: CostEstimate, row: int) -> Placement:

@@ -10,10 +10,11 @@ from lmedge_router.costing.remaining import is_load_alone
 from lmedge_router.policies.background import BackgroundPrices
 from lmedge_router.state.candidates import Floats
 
+# The price of crowding has no bound as a node's busy share nears 1, so the share counts as at most this.
 _MOST_BUSY = 0.9
-# A load pays off over the requests that follow: about as many as there have been of late, within these bounds.
-_FEWEST_TO_FOLLOW, _MOST_TO_FOLLOW = 8, 30
-# Estimates of speed differ by this much between nodes that are alike.
+# A load is expected to pay off over this many requests.
+_TO_FOLLOW = 16
+# Estimates of speed differ by this factor between nodes that are alike.
 _CLEARLY_FASTER = 1.25
 # An unmeasured node may take any time, so waiting for it costs this, and as much again for each second it has run.
 _UNMEASURED_S = 3.0
@@ -26,7 +27,6 @@ class Prices:
         busy = np.minimum(cluster.history.busy, _MOST_BUSY)
         # Waiting costs more on a node that is mostly busy, since its queue will also delay later requests.
         self._crowding = (cluster.routing.lambda_ * busy / (1 - busy)).take(candidates.node)
-        self._to_follow = min(_FEWEST_TO_FOLLOW + cluster.history.requests.of("all", occupancy.now), _MOST_TO_FOLLOW)
         self._risk_s: Floats | None = None
         if np.count_nonzero(candidates.measured) < len(candidates.nodes):
             risk_s = np.full(len(candidates.nodes), _UNMEASURED_S)
@@ -90,7 +90,7 @@ class Prices:
         faster = estimate.ready & estimate.load & (run_s < run_s.item(row) / _CLEARLY_FASTER)
         if not np.count_nonzero(faster):
             return row
-        gain_s = self._to_follow * (run_s.item(row) - _CLEARLY_FASTER * run_s)
+        gain_s = _TO_FOLLOW * (run_s.item(row) - _CLEARLY_FASTER * run_s)
         # A load that evicts a model in use will itself be evicted before it has paid off.
         lasting = np.maximum(1 - self._occupancy.residency.eviction_s / self._candidates.load_s * 2, 0)
         credit_s = faster * lasting * np.minimum(gain_s, estimate.load_s)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from lmedge_predictors.features.prefixes import Prefix
 from lmedge_router.ticket import Placement
 
-_REMEMBERED = 8_192
+# How many conversations, users or tickets a record of the past holds, which bounds its memory.
+REMEMBERED = 8_192
 
 Where = tuple[str, str]  # a node's name and a tag's key
 
@@ -107,5 +108,5 @@ class Conversations:
     def _remember(self, key: str, tag: str) -> None:
         self._tags[key] = tag
         self._tags.move_to_end(key)
-        if len(self._tags) > _REMEMBERED:
+        if len(self._tags) > REMEMBERED:
             self._tags.popitem(last=False)

@@ -10,19 +10,16 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from lmedge_router.state.conversations import Conversations
+from lmedge_router.state.conversations import REMEMBERED, Conversations
+from lmedge_router.state.keep_alive import DEFAULT_KEEP_ALIVE_S
 from lmedge_router.state.node import Node
 from lmedge_router.ticket import Placement
 
-# A node's busy share is a mean over this time. A longer one lets a burst pile up on the fast nodes before it shows.
-_BUSY_S = 15.0
+# A node's busy share is a mean over the time of this many requests like its latest. So a burst shows as soon on a
+# node whose answers take a second as on one whose answers take a minute.
+_BUSY_REQUESTS = 4
 # Users take turns by the node time that they have had within this time.
 _USAGE_S = 60.0
-# Demand for a model is remembered for as long as Ollama keeps an idle one.
-_DEMAND_S = 300.0
-_FIRST_SPREAD, _LARGEST_MISS, _MISSES_KEPT = 0.5, 1.5, 24
-_PRUNED_ABOVE = 1_024
-_RECALLED = 4_096
 
 
 class Fading:
@@ -31,7 +28,7 @@ class Fading:
     def __init__(self, life_s: float) -> None:
         self._life_s = life_s
         self._sums: dict[Hashable, tuple[float, float]] = {}
-        self._prune_at = _PRUNED_ABOVE
+        self._prune_at = REMEMBERED
 
     def of(self, key: Hashable, now: float) -> float:
         value, at = self._sums.get(key, (0.0, now))
@@ -44,7 +41,7 @@ class Fading:
         self._sums[key] = (max(value * faded + amount, 0), now) if now >= at else (max(value + amount * faded, 0), at)
         if len(self._sums) > self._prune_at:
             self._sums = {kept: entry for kept, entry in self._sums.items() if now - entry[1] < 10 * self._life_s}
-            self._prune_at = max(2 * len(self._sums), _PRUNED_ABOVE)
+            self._prune_at = max(2 * len(self._sums), REMEMBERED)
 
 
 class History:
@@ -52,12 +49,11 @@ class History:
         self.conversations = Conversations()
         self.busy = np.zeros(0)  # each node's recent share of slots in use
         self.usage_s = Fading(_USAGE_S)  # by owner, and by (owner, user)
-        self.requests = Fading(_DEMAND_S)  # by (node,), by (node, tag), and under "all"
+        # Demand for a model is remembered for as long as Ollama keeps an idle one.
+        self.requests = Fading(DEFAULT_KEEP_ALIVE_S)  # by (node,), and by (node, tag)
         self.loaded_at: dict[str, float] = {}  # by node: when it was last given a request that needed a load
         self._index: dict[str, int] = {}
         self._stream_s: dict[str, tuple[float, float]] = {}  # by node: `stream_s`, and when it was last worked out
-        self._squared_miss = _FIRST_SPREAD**2
-        self._misses = 1
         self._running: dict[str, Placement] = {}
         self._at: float | None = None
         self._counted: OrderedDict[str, bool] = OrderedDict()  # by ticket: whether it was only reported afterwards
@@ -66,7 +62,7 @@ class History:
     def reconfigure(self, nodes: Mapping[str, Node]) -> None:
         """The arrays are replaced, not changed, since a plan in another thread may be reading them."""
         self.busy = np.array([self.busy[self._index[name]] if name in self._index else 0.0 for name in nodes])
-        self._nodes = nodes
+        self._nodes, self._busy_s = nodes, np.full(len(nodes), _USAGE_S)
         self._index = {name: i for i, name in enumerate(nodes)}
         self._slots = np.array([node.slots for node in nodes.values()])
         self.conversations.keep_only(nodes)
@@ -76,11 +72,6 @@ class History:
         streams = Counter(placement.node for placement in self._running.values())
         self._streams = np.array([streams[name] for name in nodes], dtype=float)
 
-    @property
-    def spread(self) -> float:
-        """How far decoding times have been from their predictions: the deviation of the ratio's logarithm."""
-        return math.sqrt(self._squared_miss)
-
     def stream_s(self, node: str, now: float) -> float:
         """The time that all streams together have run on the node. Its growth shows how many ran at once."""
         total_s, at = self._stream_s.get(node, (0.0, now))
@@ -89,7 +80,8 @@ class History:
     def observe(self, running: Sequence[Placement], now: float) -> None:
         """To be called whenever a placement starts or ends."""
         if self._at is not None and now > self._at:
-            self.busy = self.busy + (self._streams / self._slots - self.busy) * -math.expm1((self._at - now) / _BUSY_S)
+            moved = -np.expm1((self._at - now) / self._busy_s)
+            self.busy = self.busy + (self._streams / self._slots - self.busy) * moved
         self._at = now
         listed = {p.ticket_id: p for p in running if p.node in self._nodes and not self._counted.get(p.ticket_id)}
         before, self._running = self._running, listed
@@ -109,10 +101,11 @@ class History:
 
     def _started(self, placement: Placement, now: float) -> None:
         self._counted[placement.ticket_id] = False
-        if len(self._counted) > _RECALLED:
+        if len(self._counted) > REMEMBERED:
             self._counted.popitem(last=False)
         node, predicted = self._nodes[placement.node], placement.chosen.predictions
         self._count_stream(node.name, 1, now)
+        self._busy_s[self._index[node.name]] = _BUSY_REQUESTS * predicted.time_s or _USAGE_S
         if placement.cold:
             self.loaded_at[node.name] = now
         tag = node.tags.get(placement.tag)
@@ -121,7 +114,6 @@ class History:
         self.conversations.note_start(placement, slots, prefill_s)
         if placement.priority == "interactive":
             self._charge(placement, predicted.time_s, now)
-            self.requests.add("all", 1, now)
             self.requests.add((node.name,), 1, now)
             self.requests.add((node.name, placement.tag), 1, now)
 
@@ -130,13 +122,9 @@ class History:
         self.conversations.note_end(placement, now)
         if placement.priority != "interactive":
             return
-        took_s, cost = now - placement.at, placement.chosen.cost
+        took_s = now - placement.at
         overrun_s = took_s - placement.chosen.predictions.time_s
         self._charge(placement, overrun_s * (1 if overrun_s > 0 else math.exp(-took_s / _USAGE_S)), now)
-        if not placement.cold and cost.decode_s > 0:
-            ratio = max(1 + overrun_s / cost.decode_s, math.exp(-_LARGEST_MISS))
-            self._misses = min(self._misses + 1, _MISSES_KEPT)
-            self._squared_miss += (min(math.log(ratio), _LARGEST_MISS) ** 2 - self._squared_miss) / self._misses
 
     def _count_stream(self, node: str, change: int, now: float) -> None:
         self._stream_s[node] = self.stream_s(node, now), max(now, self._stream_s.get(node, (0.0, now))[1])
