@@ -16,8 +16,8 @@ from lmedge_router.costing.remaining import OVERRUN_SHARE
 
 # Each rule, the name in the router that holds it, and the value that turns it off. The router needs no switches for it.
 RULES: Mapping[str, tuple[str, object]] = {
-    "old chats first": ("policies.order._MOST_OLD_S", -1),
-    "shortest first under overload": ("policies.order._MOST_OLD_S", math.inf),
+    "old chats first": ("policies.order._OVERLOAD_S", -1),
+    "shortest first under overload": ("policies.order._OVERLOAD_S", math.inf),
     "a load delays ageing": ("policies.order._LONG_WAIT_FOR_LOAD", 0.0),
     "users take turns": ("policies.order._FAIRNESS", 0.0),
     "crowding": ("policies.prices._MOST_BUSY", 0.0),

@@ -17,7 +17,7 @@ from lmedge_router.ticket import Placement
 
 # A node's busy share is a mean over the time of this many requests like its latest. So a burst shows as soon on a
 # node whose answers take a second as on one whose answers take a minute.
-_BUSY_REQUESTS = 4
+_BUSY_REQUESTS = 2
 # Users take turns by the node time that they have had within this time.
 _USAGE_S = 60.0
 
