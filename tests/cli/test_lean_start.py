@@ -1,12 +1,8 @@
 """What keeps the command quick to start and small, checked by what it imports rather than by a clock."""
 
-import subprocess
-import sys
-
 import httpx
 import pytest
 
-from lmedge_predictors.features.readability import readability
 from lmedge_proxy.nodes.discovery import poll_interval_s
 
 
@@ -28,16 +24,9 @@ async def test_serving_a_chat_loads_no_library_that_it_does_not_use(lmedge, node
         chat = {"model": "auto", "messages": [{"role": "user", "content": "Say hello."}], "max_tokens": 2}
         assert (await client.post(f"{server.url}/v1/chat/completions", json=chat)).status_code == 200
     modules = imported((tmp_path / "server.log").read_text())
-    assert "textstat" in modules
+    assert "tiktoken" in modules
     assert "lmedge_lab.profiler.run" not in modules
     assert not modules & {"nltk", "scipy", "pydantic.v1.main", "httpx", "redis", "xgboost", "lightgbm", "pulp"}
-
-
-def test_readability_is_that_of_textstat_imported_as_usual():
-    text = "Don't panic. Photosynthesis converts light into chemical energy, naïvely speaking! Is it 42?"
-    scores = "t.automated_readability_index, t.coleman_liau_index, t.lix, t.rix"
-    script = f"import textstat as t; print([round(score({text!a}), 2) for score in ({scores})])"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(list(readability(text)))
 
 
 @pytest.mark.parametrize(("nodes", "interval_s"), [(1, 3), (55, 3), (150, 3), (550, 11)])

@@ -21,7 +21,7 @@ FEATURE_VERSION = 1
 
 _OPENING_CHARS = 200
 _MEASURED_CHARS = 500_000
-# textstat costs more than all the other features together, and its scores are averages anyway.
+# The scores are averages, so the start of a prompt will do.
 _READABILITY_CHARS = 200
 # This pattern and _SYMBOLS open with a plain set of characters, which the regex engine scans for much faster.
 _SENTENCE_END = re.compile(r"[.!?。！？](?:(?<![.!?])|\s|$)")

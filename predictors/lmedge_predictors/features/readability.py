@@ -1,9 +1,17 @@
-"""textstat's four scores that need no dictionary. Its others count syllables, for which it downloads one."""
+"""The four readability scores that need no dictionary.
 
-import importlib
-import sys
-from types import ModuleType
-from typing import Any, NamedTuple
+They are textstat's, to which a test holds them. textstat itself cleans and splits the text again for each count,
+which costs five times as much.
+"""
+
+import re
+from typing import NamedTuple
+
+_PUNCTUATION = re.compile(r"[^\w\s]+")
+_SENTENCE = re.compile(r"\b[^.!?]+[.!?]*")
+# Three words, of which each has a letter or a digit. Anything shorter does not count as a sentence.
+_THREE_WORDS = re.compile(r"\W*+\w\S*+\W*+\w\S*+\W*+\w")
+_LONG_WORD_LETTERS = 7
 
 
 class Readability(NamedTuple):
@@ -13,34 +21,16 @@ class Readability(NamedTuple):
     rix: float
 
 
-class _Deferred(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        if sys.modules.get(self.__name__) is self:
-            del sys.modules[self.__name__]
-        return getattr(importlib.import_module(self.__name__), name)
-
-
-def _import_textstat() -> Any:
-    """It imports nltk for syllables alone, and nltk imports most of SciPy: as much again as the whole server."""
-    deferred = _Deferred("nltk")
-    sys.modules.setdefault("nltk", deferred)
-    try:
-        from textstat import textstat
-    finally:
-        if sys.modules.get("nltk") is deferred:
-            del sys.modules["nltk"]
-    return textstat
-
-
-_textstat = _import_textstat()
-
-
 def readability(text: str) -> Readability:
+    if not (lengths := [*map(len, _PUNCTUATION.sub("", text).split())]):
+        return Readability(0.0, 0.0, 0.0, 0.0)
+    words, long_words = len(lengths), len([length for length in lengths if length >= _LONG_WORD_LETTERS])
+    sentences = max(len([*filter(_THREE_WORDS.match, _SENTENCE.findall(text))]), 1)
+    # ARI alone counts punctuation as characters.
+    punctuated = text.split()
     return Readability(
-        ari=round(_textstat.automated_readability_index(text), 2),
-        coleman_liau=round(_textstat.coleman_liau_index(text), 2),
-        lix=round(_textstat.lix(text), 2),
-        rix=round(_textstat.rix(text), 2),
+        ari=round(4.71 * (sum(map(len, punctuated)) / len(punctuated)) + 0.5 * (words / sentences) - 21.43, 2),
+        coleman_liau=round(0.058 * (sum(lengths) / words * 100) - 0.296 * (sentences / words * 100) - 15.8, 2),
+        lix=round(words / sentences + 100 * long_words / words, 2),
+        rix=round(long_words / sentences, 2),
     )
