@@ -34,6 +34,8 @@ _FILTERS = {
 # A trace's JSON ends with its prompt and its answer. A quotation mark inside a string is escaped, so it cannot match.
 _TEXT_BEGINS, _NO_PROMPT = '"prompt":', '"prompt":null'
 _ENDS_WITHOUT_TEXT = '"prompt":null,"answer":null}'
+# SQLite before 3.32 takes at most 999 values in a statement.
+_ROWS_PER_INSERT = 120
 
 
 def new_writer(shared: bool = False) -> int:
@@ -111,12 +113,22 @@ class TraceStore:
             if self.writer < 0:
                 self._restore_text(rows)
             store_prompts(self._db, self._prompts_to_store(rows))
-            # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
-            return self._db.executemany(
-                "INSERT INTO traces (id, created, model, node, outcome, source, correct, body, writer)"
-                " SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9 WHERE NOT EXISTS (SELECT 1 FROM traces WHERE id = ?1)",
-                [(*row[:-1], self.writer) for row in rows],
-            ).rowcount
+            # Of rows with one id, the first is kept.
+            firsts: dict[str, Row] = {}
+            for row in rows:
+                firsts.setdefault(row.id, row)
+            new = list(firsts.values())
+            return sum(self._insert(new[at : at + _ROWS_PER_INSERT]) for at in range(0, len(new), _ROWS_PER_INSERT))
+
+    def _insert(self, rows: Sequence[Row]) -> int:
+        """One statement for all, since each one takes the interpreter's lock from the event loop again."""
+        # Not INSERT OR IGNORE, which would use up a seq for each trace left out.
+        return self._db.execute(
+            "INSERT INTO traces (writer, id, created, model, node, outcome, source, correct, body)"
+            f" SELECT ?, * FROM (VALUES {', '.join(['(?, ?, ?, ?, ?, ?, ?, ?)'] * len(rows))})"
+            " WHERE NOT EXISTS (SELECT 1 FROM traces WHERE id = column1)",
+            [self.writer, *(value for row in rows for value in row[:-1])],
+        ).rowcount
 
     def label(self, any_id: str, correct: bool, run: str | None = None) -> None:
         self.label_each([(any_id, correct, run)])
