@@ -99,11 +99,12 @@ def ordinary_job(kind: Kind, now: float = 0.0) -> Job:
 
 def _route(dispatcher: Dispatcher, job: Job) -> Route:
     try:
-        ticket, assessment = dispatcher.admission.admit(job)
+        admitted = dispatcher.admission.admit(job)
     except RequestError:
         return Route()
-    if (row := dispatcher.scheduler.forecast(ticket).first_choice()) is None:
+    if (row := dispatcher.scheduler.forecast(admitted.ticket).first_choice()) is None:
         return Route()
+    assessment = admitted.assessment
     pairs, accuracy = assessment.candidates.pairs, assessment.accuracy[0].tolist()
     rows = sorted(assessment.allowed[0].nonzero()[0].tolist(), key=lambda each: -accuracy[each])
     eligible = tuple(dict.fromkeys(pairs[each][1].name for each in rows))

@@ -5,8 +5,13 @@ from collections import Counter
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from lmedge_router.plan import POLICIES, plan
+from lmedge_router.costing.assessment import surely_allows
+from lmedge_router.plan import POLICIES, assess, plan
+from lmedge_router.state.breaker import WHOLE_NODE
+from lmedge_router.state.changes import Down, Drained, Failed, TagsListed, TooLarge
+from lmedge_router.state.node import NodeTraits
 from tests.builders import make_cluster, make_tag, make_ticket
 from tests.router.playing import play
 
@@ -92,3 +97,39 @@ def test_nothing_to_plan_or_nowhere_to_plan_it(policy):
         estimates = POLICIES[policy].estimates([make_ticket("a"), make_ticket("b")], cluster.view(), 0)
         assert [estimate.hopeless for estimate in estimates] == [True, True]
     assert plan([], make_cluster({"name": "a", "tags": TAGS}, policy=policy).view(), 0) == []
+
+
+NODE_CHANGES = st.sampled_from(
+    [
+        Down("is off"),
+        Drained(True),
+        Failed(WHOLE_NODE, "fails", 0),
+        *(TooLarge(tag, 4_096) for tag in TAGS),
+        TagsListed(TAGS, {tag.key: NodeTraits(may_truncate=True) for tag in TAGS}),
+    ]
+)
+DEMANDS = st.fixed_dictionaries(
+    {},
+    optional={
+        "least_tokens": st.sampled_from([4_000, 5_000, 1e7]),
+        "needs": st.just(frozenset({"vision"})),
+        "wishes": st.just(frozenset({"vision"})),
+        "node": st.just("0"),
+        "avoid": st.just(frozenset("01")),
+    },
+)
+
+
+@settings(max_examples=300, deadline=None)
+@given(st.lists(st.tuples(NODES, st.lists(NODE_CHANGES, max_size=3)), min_size=1, max_size=2), TICKETS, DEMANDS)
+def test_a_ticket_that_is_admitted_without_an_assessment_has_a_candidate(nodes, given, demands):
+    cluster = make_cluster(*({"name": str(i), **node} for i, (node, _) in enumerate(nodes)))
+    for node, (_, changes) in zip(cluster.nodes.values(), nodes, strict=True):
+        for change in changes:
+            cluster.apply(node, change, 1.0)
+    ticket, view = replace(make_ticket("a", **given), **demands), cluster.view()
+    assert assess(ticket, view).allowed.any() or not surely_allows(ticket, view.candidates)
+
+
+def test_an_ordinary_ticket_needs_no_assessment_to_be_admitted():
+    assert surely_allows(make_ticket("a"), make_cluster({"name": "a", "tags": TAGS}).view().candidates)

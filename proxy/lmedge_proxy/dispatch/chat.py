@@ -60,11 +60,11 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
             raise RequestError(*resumption.cause) from None
 
     async def _admit(self) -> Ticket:
-        job, (ticket, assessment) = self.life.job, self.life.admit(self._now())
-        if delay_s := head_start_s(job, assessment):
+        job, admitted = self.life.job, self.life.admit(self._now())
+        if delay_s := head_start_s(job, admitted.is_loaded):
             await asyncio.sleep(delay_s)
-            ticket, assessment = self.life.admit(self._now())
-        self.lane.assessed = assessment
+            admitted = self.life.admit(self._now())
+        ticket, self.lane.assessed = admitted.ticket, admitted.assessed
         self.check_deadline(job, ticket)
         if not self._has_queued:
             self.lane.check_room(ticket)

@@ -1,7 +1,6 @@
 """Makes a job's ticket: resolves the model's name, predicts, and sees how the candidates stand."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -21,7 +20,7 @@ from lmedge_proxy.lifecycle.background_tasks import trim_background_task
 from lmedge_proxy.lifecycle.capabilities import capabilities_for, offers_tools
 from lmedge_proxy.lifecycle.job import Job
 from lmedge_proxy.lifecycle.shortening import drop_oldest
-from lmedge_router.costing.assessment import Assessment, Rejection
+from lmedge_router.costing.assessment import Assessment, Rejection, surely_allows
 from lmedge_router.plan import assess
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.ticket import NO_NAMES, Ticket
@@ -31,9 +30,25 @@ _MAX_SHORTENINGS = 8
 _LEAST_SHARE_OF_ESTIMATE = 0.75
 
 
-class Admitted(NamedTuple):
-    ticket: Ticket
-    assessment: Assessment
+class Admitted:
+    """It holds only until the cluster next changes. Most tickets are first assessed by their epoch, all together."""
+
+    def __init__(self, ticket: Ticket, cluster: Cluster) -> None:
+        self.ticket, self._view = ticket, cluster.view()
+        self.assessed: Assessment | None = None  # if anything has needed it yet
+
+    @property
+    def assessment(self) -> Assessment:
+        self.assessed = self.assessed or assess(self.ticket, self._view)
+        return self.assessed
+
+    @property
+    def has_candidate(self) -> bool:
+        return surely_allows(self.ticket, self._view.candidates) or bool(self.assessment.allowed.any())
+
+    def is_loaded(self) -> bool:
+        """Whether the model of some allowed candidate is."""
+        return bool((self.assessment.allowed & (self._view.candidates.resident_window > 0)).any())
 
 
 class Admission:
@@ -50,11 +65,10 @@ class Admission:
         selection = Selection((job.tag,)) if job.tag and job.written_tokens else self._selection(job)
         trim_background_task(job, self._routing.task_tokens)
         for _ in range(_MAX_SHORTENINGS):
-            ticket = self._ticket(job, selection, frozenset(avoid))
-            assessment = assess(ticket, self.cluster.view())
-            if job.written_tokens or not self.drops_turns(job.request) or not _shorten(job, assessment):
+            admitted = Admitted(self._ticket(job, selection, frozenset(avoid)), self.cluster)
+            if job.written_tokens or not self.drops_turns(job.request) or not _shorten(job, admitted):
                 break
-        return Admitted(ticket, assessment)
+        return admitted
 
     def predict(self, job: Job, tags: Sequence[Tag]) -> Predictions:
         """Ratings depend on `routing.like` and on the cluster's tags. The predictor acts only on a change."""
@@ -138,10 +152,13 @@ class Admission:
         return None if tag in self.cluster.tags and tag not in selection.tags else tag
 
 
-def _shorten(job: Job, assessment: Assessment) -> bool:
+def _shorten(job: Job, admitted: Admitted) -> bool:
     """Drops the oldest turns if length is all that stands in the way. Returns whether any went."""
+    if admitted.has_candidate:
+        return False
+    assessment = admitted.assessment
     too_long = np.flatnonzero(assessment.rejection(0) == Rejection.CONTEXT)
-    if assessment.allowed.any() or not too_long.size:
+    if not too_long.size:
         return False
     windows, demands = assessment.windows, assessment.demands
     prompt_tokens = demands.by_row(demands.prompt_tokens[0])

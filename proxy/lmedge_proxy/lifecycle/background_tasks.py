@@ -1,11 +1,11 @@
 """The background tasks that Open WebUI sends beside each chat: titles, tags, follow-ups and the like."""
 
 import re
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
 from lmedge_proxy.lifecycle.job import Job
-from lmedge_router.costing.assessment import Assessment
 
 # These are values of Open WebUI's {{TASK}}. The chat cannot go on until the first kinds are answered.
 _AWAITED = ("query_generation", "image_prompt_generation")
@@ -45,11 +45,10 @@ def trim_background_task(job: Job, most_tokens: int) -> None:
     )
 
 
-def head_start_s(job: Job, assessment: Assessment) -> float:
+def head_start_s(job: Job, is_loaded: Callable[[], bool]) -> float:
     """A title waits for the chat that follows it to load the model, or that would reload it with a wider window."""
     request = job.request
     if job.tickets > 1 or not job.is_background_task or request.preferences.priority != "background":
         return 0
     is_title = request.preferences.task == "title_generation" or "title" in request.messages[-1].text[:_OPENING_CHARS]
-    is_loaded = (assessment.allowed & (assessment.candidates.resident_window > 0)).any()
-    return _HEAD_START_S if is_title and not is_loaded else 0
+    return _HEAD_START_S if is_title and not is_loaded() else 0

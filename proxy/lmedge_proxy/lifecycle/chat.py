@@ -45,7 +45,7 @@ class ChatLifecycle(Lifecycle):
         admitted = (
             self._admit_rest(self.resumption) if self.resumption else self._admission.admit(self.job, self.failed_on)
         )
-        if not admitted.assessment.allowed.any():
+        if not admitted.has_candidate:
             raise refusals.refusal(self.job.request, CostEstimate.alone(admitted.assessment))
         # A profiling request is cancelled only to free the node for a chat, so its load stops too.
         self.keeps_load = not (self.job.request.preferences.profiling and admitted.ticket.priority == "background")
@@ -77,7 +77,9 @@ class ChatLifecycle(Lifecycle):
             return False
         # After an out-of-memory error, stop if every candidate left is as large as a load that failed on its node.
         # Later requests may try again.
-        return not isinstance(error, OutOfMemory) or self._admission.admit(self.job, self.failed_on)[1].has_loadable
+        if isinstance(error, OutOfMemory):
+            return self._admission.admit(self.job, self.failed_on).assessment.has_loadable
+        return True
 
     def _may_resume(self, fault: NodeFault, placement: Placement, failed: Attempt | None, now: float) -> bool:
         job, has_written = self.job, failed is not None and failed.had_tokens

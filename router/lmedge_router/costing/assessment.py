@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lmedge_router.costing.demands import Demands
 from lmedge_router.costing.windows import choose_windows
-from lmedge_router.state.candidates import Flags, Floats
+from lmedge_router.state.candidates import Candidates, Flags, Floats
 from lmedge_router.state.cluster import ClusterView
 from lmedge_router.ticket import Ticket
 
@@ -185,6 +185,26 @@ def _unless_none(allowed: Flags, kept: Flags) -> Flags:
 
 def _any_known(limits: Floats) -> bool:
     return bool(np.count_nonzero(np.isfinite(limits)))
+
+
+def surely_allows(ticket: Ticket, candidates: Candidates) -> bool:
+    """Whether an assessment is bound to leave the ticket some candidate. False means only that it takes one to tell.
+
+    It looks for a candidate that no `_keep` could rule out, since a `_prefer` and the accuracy floor always leave one.
+    """
+    if ticket.needs or ticket.node:
+        return False
+    for key in ticket.predictions.tags:
+        for row in candidates.rows_of_tag.get(key, ()):
+            node = candidates.node.item(row)
+            if (
+                candidates.usable.item(row)
+                and ticket.least_tokens < candidates.default_window.item(row)
+                and not (candidates.truncates.item(row) or candidates.surely_too_large.item(node))
+                and candidates.memory_bytes.item(node) == np.inf
+            ):
+                return True
+    return False
 
 
 def in_batches(

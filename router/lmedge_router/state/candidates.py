@@ -72,8 +72,10 @@ class Candidates:
         self.default_window, self.resident_window, self.fitting_window = self._numbers[8:]
 
         runner_rows: dict[tuple[str, str], list[int]] = defaultdict(list)
+        self.rows_of_tag: dict[str, list[int]] = {key: [] for key in self.tag_index}
         for row, (node, tag) in enumerate(self.pairs):
             runner_rows[node.name, tag.weights].append(row)
+            self.rows_of_tag[tag.key].append(row)
         # The rows that are loaded whenever this one is, itself included. The first stands for their runner.
         self.sharing_runner = [runner_rows[node.name, tag.weights] for node, tag in self.pairs]
         self.resident_runners: list[list[int]] = [[] for _ in nodes]  # by node: each loaded runner's first row
