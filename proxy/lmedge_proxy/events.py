@@ -27,7 +27,8 @@ class Started(Struct, frozen=True):
     prompt_tokens: int = 0  # an estimate
 
 
-class Delta(Struct, frozen=True):
+# A delta is part of no cycle, and counting one for each token would bring the garbage collector round much sooner.
+class Delta(Struct, frozen=True, gc=False):
     text: str = ""
     reasoning: str = ""
     logprobs: list[Logprob] | None = None

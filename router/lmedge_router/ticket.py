@@ -48,7 +48,8 @@ def request_id_of(ticket_id: str) -> str:
     return ticket_id.partition("/")[0]
 
 
-class Prediction(Struct, frozen=True):
+# A placement has eight of this and of the next two, and none is part of a cycle, so the garbage collector skips them.
+class Prediction(Struct, frozen=True, gc=False):
     """The five predictions of the paper, for one ticket on one candidate."""
 
     time_s: float
@@ -58,7 +59,7 @@ class Prediction(Struct, frozen=True):
     response_tokens: int
 
 
-class Cost(Struct, frozen=True):
+class Cost(Struct, frozen=True, gc=False):
     wait_s: float
     load_s: float
     prefill_s: float
@@ -69,7 +70,7 @@ class Cost(Struct, frozen=True):
     energy_s: float = 0.0
 
 
-class ScoredCandidate(Struct, frozen=True):
+class ScoredCandidate(Struct, frozen=True, gc=False):
     """How one candidate fared. `rejected` rules it out; `blocked` says why it cannot start just now."""
 
     node: str

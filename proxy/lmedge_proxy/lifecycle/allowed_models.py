@@ -19,8 +19,8 @@ class AllowedModels:
     def __init__(self, cluster: Cluster, models: Sequence[str]) -> None:
         self.cluster = cluster
         self._names = names = cluster.names
-        self._key = KeyModels(names, models)
         self._is_limited = "*" not in models
+        self._key = KeyModels(names, models) if self._is_limited else None
         if names not in _cloud_tags:
             # A name counts as a cloud model if it is one on any node, even if it is a local model on another.
             tags = (tag for node in cluster.nodes.values() for tag in node.tags.values())
@@ -30,8 +30,9 @@ class AllowedModels:
     def select(self, name: str, for_gap: bool = False) -> Selection | None:
         """None if there is no tag to answer it."""
         selection = self._for_any_key(name, for_gap)
-        tags = selection and self._key.permitted(name, selection.tags)
-        return Selection(tags, selection.theta) if selection and tags else None
+        if selection and self._key:
+            selection = Selection(self._key.permitted(name, selection.tags), selection.theta)
+        return selection if selection and selection.tags else None
 
     def virtual(self) -> list[str]:
         return [name for name in self._names.virtual() if not self._is_limited or self.select(name)]

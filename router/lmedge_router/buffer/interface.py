@@ -1,7 +1,6 @@
 """What both epoch buffers promise."""
 
 import asyncio
-import contextlib
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -72,9 +71,12 @@ class EpochBuffer(ABC):
 
     async def changed(self, timeout_s: float) -> None:
         """Returns once there is reason to read again, or after the timeout at the latest."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
+        if not self._change.is_set():
+            timer = asyncio.get_running_loop().call_later(timeout_s, self._change.set)
+            try:
                 await self._change.wait()
+            finally:
+                timer.cancel()
         self._change.clear()
 
 

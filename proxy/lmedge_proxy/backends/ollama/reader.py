@@ -28,13 +28,13 @@ class _Call(Struct):
     id: str = ""
 
 
-class _Message(Struct):
+class _Message(Struct, gc=False):
     content: str = ""
     thinking: str = ""
     tool_calls: list[_Call] | None = None
 
 
-class _Line(Struct):
+class _Line(Struct, gc=False):
     message: _Message = field(default_factory=_Message)
     response: str = ""
     thinking: str = ""
