@@ -156,3 +156,13 @@ async def test_a_large_registry_is_pruned_only_once_a_thousandth_of_it_is_new(tm
         await recorder.read(lambda _: None)
     await recorder.aclose()
     assert rows_at_each_pruning == [1, 5, 9]
+
+
+def test_a_large_batch_is_stored_in_order_with_the_first_of_each_id(tmp_path):
+    ids = [f"req_{number * 7 % 300}" for number in range(300)]
+    with contextlib.closing(TraceStore(tmp_path)) as store:
+        assert store.add([Trace(ids[0], 1.0, "openai", None)]) == 1
+        assert store.add([Trace(id_, created, "openai", None) for id_ in ids for created in (2.0, 3.0)]) == 299
+    with contextlib.closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
+        stored = db.execute("SELECT seq, id, created FROM traces ORDER BY seq").fetchall()
+    assert stored == [(seq, id_, 1.0 if seq == 1 else 2.0) for seq, id_ in enumerate(ids, 1)]

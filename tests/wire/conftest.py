@@ -29,6 +29,7 @@ class HandWoundWatch:
         def find():
             return next((c for c in self.real._connections if c.client == client.socket.getsockname()), None)
 
+        await until(lambda: hasattr(self, "real"))
         return await until(lambda: (found := find()) and condition(found) and found)
 
 

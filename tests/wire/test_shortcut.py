@@ -1,6 +1,14 @@
 """Requests for work pass by Litestar, and must be answered as they would be through it."""
 
+import gc
+import json
+import weakref
+from unittest.mock import Mock
+
 import pytest
+
+from tests.rig import until
+from tests.wire.raw import get, post
 
 TAG = "llama3.2:3b"
 DIRECT, ROUTED = "/v1/chat/completions", "/v1/chat/completions/"
@@ -26,3 +34,31 @@ async def test_a_malformed_host_is_refused_even_with_a_key(node, proxy):
     rig = await proxy(await node(TAG), keys=[key])
     replies = [await rig.post(headers={"host": host, "x-api-key": key["key"]}) for host in ("a/b", "a_b", "a.b")]
     assert [reply.status_code for reply in replies] == [400, 200, 200]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_a_chat_is_freed_without_the_garbage_collector(node, proxy, connect, watch, stream):
+    client = await connect(await proxy(await node(TAG)), get())
+    served, cycles = await watch.server_side(client, lambda found: found.cycle), []
+    body = json.dumps({"model": TAG, "messages": [{"role": "user", "content": "Hi"}], "stream": stream}).encode()
+    gc.disable()
+    try:
+        for _ in range(2):
+            earlier = weakref.ref(served.cycle)
+            await client.send(post(body=body))
+            await until(lambda earlier=earlier: served.cycle is not earlier() and not served.is_answering)
+            cycles.append(weakref.ref(served.cycle))
+        await until(lambda: cycles[0]() is None)
+    finally:
+        gc.enable()
+
+
+async def test_the_head_is_written_together_with_the_first_bytes(node, proxy, connect, watch):
+    client = await connect(await proxy(await node(TAG)))
+    served = await watch.server_side(client)
+    served.transport = written = Mock(wraps=served.transport)
+    await client.send(post(body=json.dumps({"model": TAG, "messages": [{"role": "user", "content": "Hi"}]}).encode()))
+    await until(lambda: served.cycle and not served.is_answering)
+    head, _, first = written.write.call_args_list[0].args[0].partition(b"\r\n\r\n")
+    assert head.startswith(b"HTTP/1.1 200")
+    assert b"chatcmpl-" in first

@@ -61,7 +61,8 @@ def served(
     proxy: Proxy, caller: Caller, work_for: WorkFor, headers: Mapping[str, str], scope: Scope, receive: Receive
 ) -> Coroutine[Any, Any, None]:
     state, (dialect, read, respond) = scope["state"], work_for(proxy, caller, scope)
-    connection = Connection(receive, state["outlet"])
+    # The outlet leads back to the scope, so leaving it there would make a cycle for the garbage collector.
+    connection = Connection(receive, state.pop("outlet"))
     return Exchange(proxy, connection, headers, caller, state["request_id"], dialect).serve(read, respond)
 
 

@@ -5,6 +5,7 @@ Only a request that would surely reach its route goes this way. Litestar refuses
 
 import re
 from collections.abc import Awaitable, Mapping
+from typing import cast
 
 from litestar.types import Receive, Scope
 
@@ -30,4 +31,7 @@ def shortcut(proxy: Proxy, headers: Mapping[str, str], scope: Scope, receive: Re
         caller = identify(proxy.settings.keys, headers, client[0] if (client := scope["client"]) else "")
     except RequestError:
         return None
-    return served(proxy, caller, work_for, headers, scope, receive)
+    serving = served(proxy, caller, work_for, headers, scope, receive)
+    # Nothing reads the raw headers again, and they would stay in memory while the request waits.
+    cast("list[object]", scope["headers"]).clear()
+    return serving

@@ -20,6 +20,8 @@ class Format(NamedTuple):
 
 
 def answer_format(request: ChatRequest) -> Format:
+    if not (request.format or request.must_call_tool):
+        return Format(request.format, frozenset())
     unenforced: set[str] = set()
     budget = _MAX_PATTERN_CHARS
 
@@ -54,7 +56,7 @@ def answer_format(request: ChatRequest) -> Format:
 
 
 def schema_notes(request: ChatRequest, server: str) -> Iterator[str]:
-    if (request.format or request.must_call_tool) and (keywords := answer_format(request).unenforced):
+    if keywords := answer_format(request).unenforced:
         yield f"Part of the schema is not enforced, because {server} cannot take its {', '.join(sorted(keywords))}."
 
 
