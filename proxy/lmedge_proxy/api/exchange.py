@@ -21,6 +21,7 @@ from lmedge_proxy.request_log import log_request
 logger = logging.getLogger(__name__)
 
 _Read = TypeVar("_Read")
+_NO_HEADERS: Mapping[str, str] = {}
 
 
 class Exchange:
@@ -33,7 +34,7 @@ class Exchange:
         request_id: str,
         dialect: Dialect,
     ) -> None:
-        self.proxy, self.connection, self.headers = proxy, connection, headers
+        self.proxy, self.connection, self._headers = proxy, connection, headers
         self.caller, self.dialect = caller, dialect
         self.tracer = self._tracer(request_id)
         self._spare_quota: AsyncExitStack | None = None  # made on demand, since few requests have parts
@@ -100,7 +101,8 @@ class Exchange:
         return {"x-lmedge-node": trace.node, "x-lmedge-model": trace.model} if trace.node and trace.model else {}
 
     async def _take_body(self, claim: Claim, read: Callable[[bytes, Mapping[str, str]], _Read]) -> _Read:
-        connection, headers = self.connection, self.headers
+        # Only the body's reader needs the headers, so they are not kept while the request waits.
+        connection, headers, self._headers = self.connection, self._headers, _NO_HEADERS
         stall_s = None if connection.has_whole_body else self.proxy.settings.timeouts.slow_client_s
         return await self.proxy.intake.take(claim, connection.receive, headers, stall_s, lambda raw: read(raw, headers))
 

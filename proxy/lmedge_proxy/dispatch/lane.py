@@ -87,8 +87,8 @@ class Lane(ABC):
         turn = self._turns[ticket.id] = asyncio.get_running_loop().create_future()
         self._under_way[user := _party(ticket)] += 1
         self._new.add(ticket.id)
-        unknown = {name for name in self._unknown_nodes if name not in self._cluster.nodes}
-        self.buffer.add(replace(ticket, avoid=ticket.avoid | unknown) if unknown else ticket)
+        unknown = tuple(name for name in self._unknown_nodes if name not in self._cluster.nodes)
+        self.buffer.add(replace(ticket, avoid=ticket.avoid.union(unknown)) if unknown else ticket)
         try:
             yield turn
         finally:

@@ -20,6 +20,9 @@ class _Enough(Exception):
 
 
 class BoundedHttp(HttpToolsProtocol):
+    # With over 30 attributes, an object's dictionary takes five times the room, and every waiting request has one.
+    __slots__ = ("_discarding", "_head_without_offer", "_refuse", "_unparsed_bytes", "in_request", "url")
+
     def __init__(self, refuse: Callable[[Scope, RequestError], bytes], **uvicorns: Any) -> None:
         """`refuse` writes the whole reply to a request that never reaches the application."""
         super().__init__(**uvicorns)

@@ -68,6 +68,17 @@ class Watch:
 class WatchedHttp(BoundedHttp):
     """The application finds it in a request's state, as `socket`."""
 
+    __slots__ = (
+        "_behind_s",
+        "_is_expendable",
+        "_on_leave",
+        "_silent_s",
+        "_stalled_s",
+        "_unread_bytes",
+        "_watch",
+        "is_streaming",
+    )
+
     def __init__(self, watch: Watch, **others: Any) -> None:
         super().__init__(**others)
         self._watch = watch
