@@ -19,8 +19,8 @@ from lmedge_router.ticket import Ticket
 _LONG_WAIT = 4.0
 # A load counts this many times over in that, or serving by age would have nodes swap their models back and forth.
 _LONG_WAIT_FOR_LOAD = 10.0
-# If the waiting chats need more time than this, serving by age would make every short one wait for all the long ones.
-_OVERLOAD_S = 25.0
+# If the old chats need more time than this, serving by age would make every short one wait for all the long ones.
+_OVERLOAD_S = 20.0
 # Seconds of predicted time that a ticket is charged for each second that its user has had, or will have first.
 _FAIRNESS = 2.0
 
@@ -52,7 +52,7 @@ def order(
     background = sorted((i for i in by_length if tickets[i].priority == "background"), key=lambda i: tickets[i].arrival)
     old = [*filter(is_old, chats)]
     # The longest is left out of the sum, so that one very long chat is not taken for an overload.
-    is_overloaded = sum(least_s[i] for i in chats[:-1]) > _OVERLOAD_S
+    is_overloaded = sum(least_s[i] for i in old[:-1]) > _OVERLOAD_S
     # A deadline after this time is met even from the back of the queue, so it gives no priority.
     near = now + half_wait_s + sum(least_s)
     deadlines = {i: deadline for i in by_length if (deadline := tickets[i].deadline) is not None and deadline < near}
