@@ -1,5 +1,5 @@
 # Copy to lmedge.yaml and keep what you need: every key is optional. `lmedge check` tests the file.
-# docs/settings.md lists all keys.
+# docs/reference/settings.md lists all keys.
 
 nodes:
   - localhost                       # an address is enough; the port defaults to 11434

@@ -1,1 +1,1 @@
-"""The `lmedge` command. The Python packages are internal: see docs/architecture.md."""
+"""The `lmedge` command. The Python packages are internal: see docs/how-it-works/architecture.md."""

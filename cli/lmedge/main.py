@@ -39,7 +39,6 @@ from lmedge.server.runtime import economize
 from lmedge_config.schema import SettingsError
 
 app = typer.Typer(
-    help="One OpenAI-compatible endpoint for Ollama and other model servers on unequal machines.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -61,7 +60,17 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    pass
+    """One OpenAI-compatible endpoint for Ollama and other model servers on unequal machines.
+
+    Start with `lmedge serve --node HOST`, or with `lmedge demo` if you have no model server yet.
+
+    A command that asks a running LMEdge finds it from the settings, and uses their first admin key, or the one that
+    `keys add` saved. That key is not sent to a server named with --url. A command that works on the data folder may do
+    so while a server is using it.
+
+    The exit status is 0 when the work is done, 1 if it failed in whole or in part, and 2 for a mistake in the command
+    line, the settings, a scenario or a batch's input. Ctrl-C gives 130, except for a server, which gives 0.
+    """
 
 
 @app.command()
@@ -79,7 +88,11 @@ def serve(
     log_format: LogFormat = None,
     auto_profile: AutoProfile = None,
 ) -> None:
-    """Route requests across the nodes."""
+    """Route requests across the nodes.
+
+    Clients use the base URL that it prints, and /ui/ shows each decision. Ctrl-C lets running answers finish, and a
+    second one ends them.
+    """
     from lmedge.server.settings_source import SettingsSource
 
     loader = partial(
@@ -120,7 +133,11 @@ def demo(
     traffic: Annotated[bool, typer.Option(help="Send made-up requests, so that there is something to see.")] = True,
     allow_no_keys: AllowNoKeys = None,
 ) -> None:
-    """Serve a small simulated cluster. Needs no Ollama."""
+    """Serve a small simulated cluster. Needs no Ollama.
+
+    It reads no settings file, and no variable but LMEDGE_ALLOW_NO_KEYS. To use `traces` or `train` on it, give them the
+    folder that it prints as --data-dir.
+    """
     from lmedge.commands.demo import run_demo
 
     run_demo(speed, traffic, host=host, port=port, data_dir=data_dir, redis=redis, allow_no_keys=allow_no_keys)
@@ -141,7 +158,11 @@ def check(
     log_format: LogFormat = None,
     auto_profile: AutoProfile = None,
 ) -> None:
-    """Validate the settings and try each node. Takes the options of `serve`, and exits with 1 if a try fails."""
+    """Validate the settings and try each node.
+
+    It also tries monitoring, Redis and the data folder. It takes the options of `serve`, and exits with 1 if a try
+    fails.
+    """
     settings = load(
         config,
         nodes or [],
@@ -165,7 +186,10 @@ def check(
 def status(
     url: Url = None, port: ServerPort = None, key: ApiKey = None, config: Config = None, as_json: AsJson = False
 ) -> None:
-    """Show the nodes and the queue of a running LMEdge."""
+    """Show the nodes and the queue of a running LMEdge.
+
+    --json prints the reply of GET /lmedge/v1/status.
+    """
     from lmedge.commands.status import run_status
     from lmedge.running_server import RunningServer
 
@@ -176,7 +200,10 @@ def status(
 def models(
     url: Url = None, port: ServerPort = None, key: ApiKey = None, config: Config = None, as_json: AsJson = False
 ) -> None:
-    """Show what each tag was recognised as, how it is rated, and where `auto` sends each kind of prompt."""
+    """Show each tag's ratings, and where `auto` sends each kind.
+
+    It also shows which known model each tag was recognised as. --json prints the reply of GET /lmedge/v1/models.
+    """
     from lmedge.commands.models import run_models
     from lmedge.running_server import RunningServer
 
@@ -194,7 +221,10 @@ def explain(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show where a running LMEdge would send a prompt, and why. Nothing is run."""
+    """Show where a running LMEdge would send a prompt, and why.
+
+    Nothing is run. --json prints the reply of POST /lmedge/v1/explain.
+    """
     from lmedge.commands.explain import run_explain
     from lmedge.running_server import RunningServer
 
@@ -210,7 +240,16 @@ def train(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit boosted trees for the five predictors from the registry. A running server picks them up."""
+    """Fit boosted trees for the five predictors from the registry.
+
+    A running server picks them up within a second or two. A predictor needs 100 rows of 50 prompts, and 20 rows for a
+    tag. The command prints each predictor's measures beside a naive baseline, and which tags now get more or fewer of
+    the stored prompts. Without the system's OpenMP library, it uses whichever of XGBoost and LightGBM still loads.
+
+    --json prints a result for each `target` (time, accuracy, compute, memory, response_size), with its `rows`,
+    `prompts`, `held_out_rows`, `library`, `measures` by method, `unit` (of `rmse`), `importances`, `reliability` and
+    `decision` (too_few, adopted, kept_trees, kept_lower_layers or retired_trees).
+    """
     settings = load(config, data_dir=data_dir)
     from lmedge.commands.train import run_train
 

@@ -76,7 +76,7 @@ class RunningServer:
                     raise CommandError(f"{self.url} answered {status}: {error_text(response.read())}{advice}")
                 yield response
         except httpx.HTTPError:
-            raise CommandError(f"The server at {self.url} broke off its answer.") from None
+            raise CommandError(f"The server at {self.url} broke off its answer. Its log may say why.") from None
 
     def _send(self, method: str, path: str, body: object) -> httpx.Response:
         request = self._http.build_request(method, self.url + path, json=body, headers=self.headers)
@@ -86,4 +86,6 @@ class RunningServer:
         try:
             return msgspec.json.decode(data, type=shape)
         except msgspec.DecodeError as error:
-            raise CommandError(f"The server at {self.url} did not answer as LMEdge does: {error}") from None
+            raise CommandError(
+                f"The server at {self.url} did not answer as LMEdge does: {error}. Check --url."
+            ) from None

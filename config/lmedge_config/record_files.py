@@ -2,6 +2,10 @@
 
 Of two records with one name, the later wins. A record is never removed, only replaced by one that says it has ended.
 So copies can be merged in any order, and all come to the same result.
+
+The file has a `format`, and `records` by a key's name or a node's URL, each with the time when it was `changed`. A
+key's record has its rights and its `sha256`, which is null once it is revoked. A node's has `drained`, its `name` and
+the `tags` that it had. Only the file's owner can read it.
 """
 
 import contextlib

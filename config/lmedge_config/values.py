@@ -23,7 +23,7 @@ def parse(text: str, annotation: Any) -> Any:
     try:
         value = msgspec.convert(_read(text, kind), annotation)
     except (ValueError, KeyError, msgspec.ValidationError):
-        raise ValueError(f"must be {_expected(kind)}, not {text[:_SHOWN_CHARS]!r}") from None
+        raise ValueError(f"must be {expected(kind)}, not {text[:_SHOWN_CHARS]!r}") from None
     if isinstance(value, int | float) and abs(value) > _LARGEST:
         raise ValueError(f"is too large: the most is {_LARGEST:g}")
     return value
@@ -49,7 +49,7 @@ def _read(text: str, kind: inspect.Type) -> object:
     return text
 
 
-def _expected(kind: inspect.Type) -> str:
+def expected(kind: inspect.Type) -> str:
     match kind:
         case inspect.BoolType():
             return "true or false"

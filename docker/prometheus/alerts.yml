@@ -37,7 +37,7 @@ groups:
           summary: Node {{ $labels.node }} keeps failing requests.
           description: lmedge status gives the last failure.
 
-      # Of the codes in docs/api.md, these are the cluster's fault and not the client's.
+      # Of the codes in docs/reference/routes.md, these are the cluster's fault and not the client's.
       - alert: LMEdgeRequestsTurnedAway
         expr: |
           sum by (job, reason) (increase(lmedge_rejections_total{

@@ -1,7 +1,15 @@
-"""Accuracy and length before anything is learned. The numbers are in quality_prior.json, and docs/prediction.md
-explains them.
+"""Accuracy and length before anything is learned. The numbers are in quality_prior.json.
 
-The log-odds of a right answer are the sum of the prompt's ease and the tag's strength.
+The log-odds of a right answer are the sum of the prompt's ease and the tag's strength. These parts are fitted:
+
+- Knowledge, science, maths, code and reasoning, on ZeroEval (wrapped and as bare questions), MMLU-Pro and MMLU.
+- Writing, on M-IFEval. Extraction, on the Structured Output and TextClass benchmarks.
+- Quantization, on four studies of GGUF files, from 1B to 9B and from IQ1 to F16.
+- The length of answers in JSON and to multiple choices, on ZeroEval and MMLU-Pro.
+
+The rest is assumed, for want of data. Summaries and tool calls take the level and slope of writing. An open question is
+as hard as an exam's, and a request for a program is no easier for being short. Another language costs 0.8 log-odds.
+Thinking takes 120 tokens plus 2.5 times the answer, and a free answer from 30 tokens for chat to 380 for writing.
 """
 
 import functools

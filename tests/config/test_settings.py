@@ -139,12 +139,8 @@ def test_the_example_file_is_valid():
 
 
 def test_the_reference_lists_every_key():
-    documented = set(re.findall(r"^\| `([\w.]+)`", (ROOT / "docs/settings.md").read_text("utf-8"), re.MULTILINE))
-    assert (
-        set(all_keys(Settings))
-        - {"routing", "registry", "learning", "cache", "responses", "timeouts", "limits", "access"}
-        == documented
-    )
+    page = (ROOT / "docs/reference/settings.md").read_text("utf-8")
+    assert set(all_keys(Settings)) == set(re.findall(r"^(?:- \*\*`|## )([\w.]+)", page, re.MULTILINE))
 
 
 def test_only_the_server_needs_the_secrets():

@@ -109,7 +109,7 @@ def test_open_webui_is_connected_as_its_page_says():
     given, loaded = environment("open-webui"), settings()
     assert given["OPENAI_API_BASE_URL"] == f"http://lmedge:{loaded.port}/v1"
     assert given["OPENAI_API_KEY"] in [key.key for key in loaded.keys if not key.admin]
-    assert f"OPENAI_API_CONFIGS='{given['OPENAI_API_CONFIGS']}'" in (ROOT / "docs/open-webui.md").read_text()
+    assert f"OPENAI_API_CONFIGS='{given['OPENAI_API_CONFIGS']}'" in (ROOT / "docs/guides/clients.md").read_text()
     assert json.loads(given["DEFAULT_MODEL_METADATA"])["capabilities"] == {"builtin_tools": False}
 
 

@@ -16,7 +16,7 @@ def templates():
 def settings(tmp_path):
     path = tmp_path / "lmedge.yaml"
     path.write_text(built("base")["ConfigMap", "lmedge"]["data"]["lmedge.yaml"])
-    documented = re.findall(r"--from-literal=(\w+)=", (ROOT / "docs/deployment.md").read_text())
+    documented = re.findall(r"--from-literal=(\w+)=", (ROOT / "docs/guides/deployment.md").read_text())
     return load_settings(path, [], {}, IMAGE_ENVIRONMENT | {name: name.lower() for name in documented})
 
 

@@ -15,7 +15,7 @@ from tests.rig import PIXEL, user
 
 CHAT, RESPONSES, MESSAGES = "/v1/chat/completions", "/v1/responses", "/v1/messages"
 LONG = "ebb and flow " * 200
-# Each key is the start of a row in the table of exceptions in docs/compatibility.md.
+# Each key is the start of a row in the table of exceptions in docs/reference/compatibility.md.
 EXCEPTIONS = {
     "An attachment in the newest turn": [
         (MESSAGES, {"messages": user([PDF])}),
@@ -123,7 +123,7 @@ async def test_each_exception_is_one(both, exception):
 
 
 def test_the_docs_list_these_exceptions_and_no_others():
-    text = (Path(__file__).parents[2] / "docs/compatibility.md").read_text("utf-8")
+    text = (Path(__file__).parents[2] / "docs/reference/compatibility.md").read_text("utf-8")
     table = text.partition("\n## What is refused\n")[2].partition("\n## ")[0]
     rows = re.findall(r"^\| (.+?) \| \S.* \|$", table, re.MULTILINE)[1:]
     assert [next((name for name in EXCEPTIONS if row.startswith(name)), row) for row in rows] == list(EXCEPTIONS)

@@ -25,7 +25,7 @@ def read_wanted(given: Mapping[str, object]) -> KeyWanted:
         flag = "model" if field.startswith("models") else field.replace("_", "-")
         raise typer.BadParameter(problem, param_hint=f"--{flag}") from None
     if wanted.name == saved_keys.KEY_NAME:
-        raise typer.BadParameter(f"the name {wanted.name} is kept for the commands' own key")
+        raise typer.BadParameter(f"the name {wanted.name} is kept for the commands' own key: choose another")
     return wanted
 
 

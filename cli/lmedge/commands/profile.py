@@ -124,7 +124,9 @@ async def _profile(
         graders = await _graders(wishes, questions, status, settings, http)
         questions = [question for question in questions if graders.can_grade(question.key)][: wishes.count]
         if wishes.files and not questions and wishes.count != 0:
-            raise CommandError("None of the questions can be graded.")
+            raise CommandError(
+                "None of the questions can be graded. Code needs --allow-code, and free answers an --embedder."
+            )
         forget = partial(_is_within, scope) if wishes.restart else None
         with open_progress(Path(settings.data_dir), forget) as progress:
             client = HttpClient(http, server.url, server.headers)

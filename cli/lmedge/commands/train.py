@@ -36,7 +36,9 @@ def run_train(data_dir: Path, report: Path | None, as_json: bool, routing: Routi
     for library, reason in missing_libraries().items():
         _warn(f"{library} cannot be used: {reason}. It needs the system's OpenMP library (libgomp or libomp).")
     if len(missing_libraries()) == len(LIBRARIES):
-        raise CommandError("Neither XGBoost nor LightGBM can be used, so nothing can be trained.")
+        raise CommandError(
+            "Neither XGBoost nor LightGBM can be used, so nothing can be trained. Install OpenMP (libgomp1)."
+        )
     models = ModelStore(data_dir)
     report = report or models.folder / "report.html"
     try:

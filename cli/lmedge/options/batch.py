@@ -40,7 +40,28 @@ def batch(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a file of requests or rows on spare capacity. The same command goes on where it stopped."""
+    """Run a file of requests or rows on spare capacity.
+
+    Every line is checked before any runs. Mistakes are reported by line, with exit status 2. The status is 1 if a line
+    failed.
+
+    In OpenAI's format, each line has `custom_id`, `method`, `url` and `body`, for chat completions, Responses,
+    completions or embeddings. A line of output has `custom_id`, `response` (`status_code`, `request_id`, `body`) and
+    `error` (`code` and `message`, or null). Lines come in the order in which they end.
+
+    Rows are CSV, JSON Lines or JSON, read as by `traces import`. A prompt names a column as {text} or {{text}}, and
+    other braces are text. The output has the same rows in the same order, with `answer`, `tag` and `error` added. A
+    name that is taken gets `lmedge_` before it. The output is CSV if it is named .csv or .tsv, JSON Lines if .jsonl,
+    .ndjson or .json, and otherwise like the input. With --schema, an answer that is not JSON has failed. In CSV, a cell
+    that a spreadsheet would run as a formula gets an apostrophe before it.
+
+    The same command goes on where it stopped. It waits for a server that is away or busy, and gives a line three tries
+    if its node fails. It stops if the input or the options have changed, or if the output was edited, which it never
+    overwrites. Lines that a shortened or deleted output has lost run again.
+
+    --json prints `lines`, `answered`, `failed`, `ran` (in this run), `time_s`, `data` (by `model` and `node`) and the
+    commonest `errors`.
+    """
     from lmedge.batching.choosing import RowOptions, job_for
     from lmedge.commands.batch import check_paths, run_batch
     from lmedge.running_server import RunningServer

@@ -20,7 +20,24 @@ def forget(
     config: Config = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON. Changes nothing without --yes.")] = False,
 ) -> None:
-    """Take back what was learned of accuracy. With no TAG, --run or --all, list what there is."""
+    """Take back what was learned of accuracy.
+
+    With no TAG, --run or --all, it lists the runs and tags that have labels. A tag and --run can be combined. It shows
+    what will go, and asks. It exits with 1 if there are no such labels, or if there is neither a terminal nor --yes.
+
+    The labels are cleared, and one that had replaced another does not bring that back. Their traces stay, but now count
+    as unlabelled for `registry.max_traces`. The trained accuracy model is removed, and `train` fits it again from what
+    is left. `profile` will ask the forgotten questions again, and must not be running meanwhile.
+
+    A running server follows within about two seconds. Run the command on each replica that has its own data folder.
+    That includes a new one, which takes whatever labels are still in Redis, forgotten or not.
+
+    A run is one import (import-DATE-TIME-FILE), one quiz (profile-DATE-TIME), or the `run` that feedback gave. Labels
+    that name no run are under `feedback`, or under import-ID or profile-ID by the process that stored them.
+
+    --json prints `labels` (for each `run` and `model`: how many `labels`, how many were `right`, and when the latest
+    was `created`), `trained_model`, `progress_entries`, and whether these were `forgotten`.
+    """
     if tag is not None and model is not None:
         raise typer.BadParameter("give either TAG or --model, not both")
     tag = model if tag is None else tag

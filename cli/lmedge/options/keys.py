@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from lmedge.key_stores import KeyStore
 
 keys_app = typer.Typer(
-    help="Add, list and revoke API keys: on the running LMEdge, or else in the data folder.", no_args_is_help=True
+    help="Add, list and revoke API keys.\n\nThese ask the running LMEdge. With --data-dir, or if none runs, they "
+    "change the data folder, which a server follows within a second.",
+    no_args_is_help=True,
 )
 
 KeyName = Annotated[str, typer.Argument(metavar="NAME", help="Whose key it is. Traces and usage have this name.")]
@@ -38,7 +40,13 @@ def add(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Make a key, and show it once. From the first key on, every client needs one."""
+    """Make a key, and show it once.
+
+    From the first key on, every client needs one. So that the commands still work, the first `keys add` also makes the
+    admin key `lmedge-commands`, and saves it in command_keys.json in your configuration folder, such as
+    ~/.config/lmedge. That key is sent only to the URL that issued it, or between servers on this machine. A first key
+    made on the page or through the route must be an admin's: give it to the commands as LMEDGE_KEY.
+    """
     from lmedge.commands.keys import read_wanted, run_add
 
     limits = {"requests_per_minute": requests_per_minute, "concurrency": concurrency, "models": models or ["*"]}
@@ -72,7 +80,11 @@ def revoke(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """End a key that `keys add` made. Its answers that are under way finish."""
+    """End a key that `keys add` made.
+
+    Its answers that are under way finish. A key in the settings can only be removed there. The last admin key cannot be
+    revoked before the others.
+    """
     from lmedge.commands.keys import run_revoke
 
     run_revoke(_store(url, port, key, data_dir, config), name, as_json)

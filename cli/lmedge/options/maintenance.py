@@ -19,7 +19,12 @@ def drain(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Take a node out of use. Its running answers finish, and new requests go elsewhere."""
+    """Take a node out of use. Its running answers finish.
+
+    The node gets nothing new, not even a pinned request or a probe, but it can still be pulled to. A request that only
+    it could take gets 503 `no_node`. So does one that was already waiting, and so does the rest of a batch of
+    embeddings. Its tags stay in the model list while it is up.
+    """
     from lmedge.commands.drain import run_drain
     from lmedge.running_server import RunningServer
 
@@ -54,7 +59,15 @@ def pull(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Have the Ollama nodes download a model. Exits with 1 if one fails, or if none gets it."""
+    """Have the Ollama nodes download a model.
+
+    The nodes download side by side, and other kinds of server are skipped. So is a node whose `memory_gb`, or a load
+    that has lately failed there, shows that the file is too large. With neither, it is taken to fit. A download that
+    stands still for 5 minutes fails. Ctrl-C ends them all, and the next pull goes on from there.
+
+    It exits with 1 if a node is down or fails, or if none gets the model. Another replica sees the model a moment after
+    the command ends. --json prints the last line of POST /lmedge/v1/pull, without `error`.
+    """
     from lmedge.commands.pull import run_pull
     from lmedge.running_server import RunningServer
 
@@ -75,7 +88,16 @@ def usage(
     data_dir: DataDir = None,
     config: Config = None,
 ) -> None:
-    """Show who used what: requests, errors, tokens and time. Asks the running LMEdge, or else reads the data folder."""
+    """Show who used what: requests, errors, tokens and time.
+
+    It asks the running LMEdge, or else reads the data folder. An ordinary key sees only its own use. A request counts
+    at its arrival, and as one however many choices or pieces it has. A client that left is no error, but nodes count no
+    tokens for an answer that was cut off. `node_s` is the time on a node in the last attempt, and `wait_s` that in the
+    queue. Imports, loads and probes are left out.
+
+    Totals outlast the pruning of traces. The latest 200,000 requests keep their own times, and older ones are summed by
+    the hour. Each replica counts all that it has heard of, so one that was away for long lacks some.
+    """
     if as_csv and as_json:
         raise typer.BadParameter("give either --csv or --json, not both")
     from lmedge.commands.usage import read_query, run_usage

@@ -45,7 +45,29 @@ def simulate(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Compare routing policies on a simulated cluster. Needs no Ollama."""
+    """Compare routing policies on a simulated cluster. Needs no Ollama.
+
+    For a seed, every policy meets the same arrivals, prompts and outcomes. Nobody is dropped at `max_wait_s`, so where
+    a queue never settles, the times grow with --requests. Several scenarios are compared on the same requests.
+
+    Without --data, prompts are generated and their outcomes are drawn around the priors. Such a run shows how a cluster
+    queues, and not how good its models are. With --data, outcomes are ZeroEval's, from zeroeval/ or quality/zeroeval/
+    in that folder, laid out as `python -m lmedge_lab.evaluation --help` says. The prior and the predictors are fitted
+    on one half of the prompts, and the other half is measured. The catalogue has seen each model's mean score. During a
+    run the router learns lengths and speeds, and never which answers were right.
+
+    --json prints `cells` and a `sweep` for each scenario. Each entry has a `policy`, a `rate`, a `theta` and `runs`,
+    with these figures for each seed:
+
+    \b
+    mean_s, p95_s, first_token_s   From arrival, over the answered requests, without titles
+    serving_ratio                  The share that was answered after waiting at most max_wait_s
+    accuracy, best_tag_accuracy    The share that was right; and that of the best single tag
+    loads                          Model loads in the run
+    joules_per_request             `watts` times the time in which a node has a request
+    title_mean_s                   The mean response time of titles
+    utilisation                    By tier, the share of the run in which a node has a request
+    """
     from lmedge.commands.simulate import Wishes, run_simulate
 
     wishes = Wishes(policy or [], rate or [], range(seed, seed + seeds), requests, theta, sweep or [], data, split_seed)

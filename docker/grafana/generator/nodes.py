@@ -88,7 +88,7 @@ def _models() -> list[list[Panel]]:
 
 def _reading(title: str, description: str, unit: str, name: str) -> Panel:
     panel = lines(title, f"{description} A gap is unknown, not zero.", unit, {"{{node}}": per_node(name)})
-    return panel.no_value("No readings: see docs/monitoring.md")
+    return panel.no_value("No readings: see docs/reference/settings.md")
 
 
 def _resources() -> list[list[Panel]]:

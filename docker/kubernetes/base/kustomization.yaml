@@ -1,4 +1,4 @@
-# The Secret `lmedge`, with ADMIN_KEY, CLIENT_KEY and REDIS_PASSWORD, is yours to make: see docs/deployment.md.
+# The Secret `lmedge`, with ADMIN_KEY, CLIENT_KEY and REDIS_PASSWORD, is yours to make: see docs/guides/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: lmedge

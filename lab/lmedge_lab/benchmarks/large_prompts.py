@@ -1,4 +1,8 @@
-"""The event loop's longest pause in each step of a large request: python -m lmedge_lab.benchmarks.large_prompts"""
+"""The event loop's longest pause in each step of a large request: python -m lmedge_lab.benchmarks.large_prompts
+
+A body of over 64 KiB, or one that has a `$ref`, is parsed on a worker thread, and features and prefix hashes sample
+long texts. What still pauses other streams is one call to the JSON decoder or encoder, which holds the GIL.
+"""
 
 import asyncio
 import time

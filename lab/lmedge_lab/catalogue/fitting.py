@@ -21,7 +21,7 @@ from lmedge_predictors.catalogue.entries import (
 )
 
 _ABOUT = (
-    "Abilities of open models, by family, generation, size and kind of prompt. docs/choosing.md explains them.",
+    "Abilities of open models, by family, generation, size and kind of prompt. The manual explains them.",
     "Each row has one number for each of `abilities`, in log-odds. 0 is a typical 8B model of mid-2024.",
     "`uncertainty` is one standard deviation. A model with no `results` is rated from its relatives and the trend.",
     "Written by: python -m lmedge_lab.evaluation fit-catalogue FOLDER",

@@ -23,7 +23,27 @@ from lmedge_lab.evaluation.timings_check import check_timings
 from lmedge_lab.evaluation.trained_check import check_reuse, check_trained
 from lmedge_predictors.training.measures import Measures
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+_LAYOUT = """Checks and fits the predictors on public data, which is not part of LMEdge.
+
+FOLDER holds the folders `quality` and `abilities`. ZeroEval's and MMLU-Pro's labels are derived by rule from the
+published answers. Lengths are characters divided by 3.6.
+
+\b
+quality/NAME                       zeroeval, mmlu_pro, alpaca_eval, quant_llama3.1_8b, quant_humaneval15
+abilities/NAME                     ifeval, textclass, extraction, confidence_mmlu, mixed_tasks
+NAME/prompts.jsonl.gz              id, task, prompt, and question where it differs
+NAME/outcomes.csv.gz               prompt_id, model (such as gemma2-9b), quant, correct, response_chars, score
+accuracy.csv, in both              dataset, task, model, accuracy, mean_score
+abilities/benchmark_scores.csv.gz  source, model, source_model, mode, benchmark, score
+quality/quant_accuracy.csv         source, model, quant, task, n, accuracy
+
+The scores are for partial credit. The gzipped CSV of `timings` has prompt, model, threads, num_ctx, cpu_s, rss_bytes,
+and Ollama's done_reason, counts and durations.
+"""
+
+app = typer.Typer(
+    help=_LAYOUT, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 
 def _quality_folder(folder: Path) -> Path:

@@ -1,4 +1,8 @@
-"""The device presets against published measurements. docs/simulation.md gives the folder's layout."""
+"""The device presets against published measurements.
+
+The folder holds device_speeds.csv, load_times.csv and cloud_vm_summary.csv. The M4 rests on one row, the N150 on two
+and the Nano on three. The Pi 4's one measured load is four times quicker than its preset, on storage that is not known.
+"""
 
 import csv
 import re

@@ -1,4 +1,4 @@
-"""Reads a folder of public per-prompt outcomes. docs/prediction.md gives its layout."""
+"""Reads a folder of public per-prompt outcomes. The package's --help gives its layout."""
 
 import csv
 import functools

@@ -2,6 +2,10 @@
 
 The folder holds prompts.jsonl.gz (id, task, question, answer), responses.jsonl.gz (prompt_id, model,
 response) and outcomes.csv.gz (prompt_id, model, correct).
+
+The labels are not ground truth: ZeroEval's rule takes the first number, or the exact string, in the JSON `answer`
+field. Most disagreements are the rule's, as where it takes the 8 of "8 - 4 = 4", or a Python value is spelled another
+way. The grader is wrong where a reply reaches no answer but happens to end on the key, and cannot read other bases.
 """
 
 import argparse

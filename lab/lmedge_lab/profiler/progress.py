@@ -1,4 +1,14 @@
-"""What earlier runs have finished, in a file that is only appended to, so that a kill loses one line at most."""
+"""What earlier runs have finished, in a file that is only appended to, so that a kill loses one line at most.
+
+The first line is {"version":2}, and each other line has a `type`:
+
+- `question` has a tag's `digest`, a hash of the `question`, `correct`, the `run`, and `auto` if the server asked.
+- `probe` has a probe's `node`, `digest`, `kind` and timings.
+- `pick` has the `seed`, `turn`, `topic` and `level` of a built-in question. `--restart` and `forget` keep these,
+  because labels compare tags only on identical prompts.
+
+A file of version 1 is migrated when it is opened, and the built-in questions that it has answers to open the quiz.
+"""
 
 import sys
 import time

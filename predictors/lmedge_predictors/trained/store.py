@@ -1,4 +1,15 @@
-"""Trained models on disk. docs/storage.md gives the format. Nothing here is pickled."""
+"""Trained models on disk. Nothing here is pickled.
+
+The folder `models` holds these files:
+
+- TARGET.json is the manifest. It has `format`, `feature_version`, and the `model` with its SHA-256: the newest trace
+  seen, the tags met, and the files below with their own hashes. For accuracy and length it also has the prior that was
+  trained on, each tag's offsets, the kinds that the trees answer for, and the calibration.
+- TARGET-ID.xgboost.json or TARGET-ID.lightgbm.txt has the trees, in the library's own format. They add to a margin.
+- TARGET-ID.words.npy has the word weights, as a plain NumPy array.
+- TARGET-ID-rehearsal.* are the same, fitted without the held-out prompts, for comparing a later model with this one.
+- last_training.json, training.lock and report.html say how far training got, lock it, and report on it.
+"""
 
 import hashlib
 import io
@@ -123,7 +134,7 @@ class ModelStore:
             model = msgspec.json.decode(from_format_1(body, target) if versions.format == 1 else body, type=_Model)
             fits = self._read(model.full), self._read(model.rehearsal)
         except (OSError, ValueError, msgspec.DecodeError) as error:
-            raise ModelError(f"The model {path} is damaged: {error}.") from None
+            raise ModelError(f"The model {path} is damaged: {error}. `lmedge train` replaces it.") from None
         return Trained(target, model.trained_at, model.last_seq, *fits)
 
     def save(self, model: Trained) -> None:

@@ -1,4 +1,9 @@
-"""Whether one set of accuracy predictions chooses better among tags than another, on prompts that several answered."""
+"""Whether one set of accuracy predictions chooses better among tags than another, on prompts that several answered.
+
+The choice is the smallest tag within a θ of 0.1. It takes 20 held-out prompts, on 10 of which the choices differ. The
+new choice must be right more often, or give its right answers from smaller tags at a loss within θ. It must also be
+right 25 points more often than a blind guess, since questions that all tags fail say nothing of easier ones.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What LMEdge needs from a kind of model server. docs/architecture.md says how to add one."""
+"""What LMEdge needs from a kind of model server. docs/how-it-works/architecture.md says how to add one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence

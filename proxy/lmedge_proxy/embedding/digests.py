@@ -2,6 +2,8 @@
 
 It is the digest of the first node in the settings that lists the tag, up or down. A node that has been down since
 start-up has listed nothing, so the choice is also kept in a file, and told to the other replicas.
+
+Under `tags`, the file maps each tag that has been used to its `node` and `digest`.
 """
 
 import asyncio

@@ -9,6 +9,14 @@ from lmedge_router.deferrals import REASONS
 
 _ERROR_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.75, 1, 2, 4, 8)
 _PLAN_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
+_DEFERRALS = (
+    "Tickets that did not start in their first epoch, for want of slots, window, memory, compute or bandwidth, "
+    "because a better_candidate was worth the wait, or until the next epoch."
+)
+_SAVED = (
+    "Predicted time saved against the best tag on its best node. It understates the gain under load, "
+    "since it leaves out the longer queues that always using that tag would cause."
+)
 
 
 class DecisionMetrics:
@@ -19,12 +27,12 @@ class DecisionMetrics:
         self.planning = Histogram(
             "lmedge_plan_seconds", "Time to plan one epoch.", buckets=_PLAN_BUCKETS_S, registry=registry
         )
-        self._deferrals = counter("deferrals", "Tickets that did not start in their first epoch.", "reason")
+        self._deferrals = counter("deferrals", _DEFERRALS, "reason")
         ruled_out = counter("candidates_rejected", "Candidates ruled out for placed requests.", "reason")
         self._decisions = counter("decisions", "Answered requests that were compared with their best tag.")
         self._best_accuracy = counter("best_accuracy", "The sum of the best tags' predicted accuracy.")
         self._given_up = counter("accuracy_given_up", "The sum of predicted accuracy given up against the best tags.")
-        self._saved = counter("time_saved_seconds", "Predicted time saved against the best tag.")
+        self._saved = counter("time_saved_seconds", _SAVED)
         self._lost = counter("time_lost_seconds", "Predicted time lost against the best tag, for others' sake.")
         errors = Histogram(
             "lmedge_prediction_error_ratio",

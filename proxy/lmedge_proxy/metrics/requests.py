@@ -40,7 +40,7 @@ class Metrics:
         def seconds(name: str, meaning: str, *labels: str) -> Histogram:
             return Histogram(f"lmedge_{name}_seconds", meaning, labels, buckets=_REQUEST_BUCKETS_S, registry=registry)
 
-        self._requests = counter("requests", "Requests that have ended.", "tag", "node", "kind", "outcome")
+        self._requests = counter("requests", "Ended requests, one for each choice.", "tag", "node", "kind", "outcome")
         self._tokens = counter("tokens", "Tokens, as nodes counted them.", "tag", "node", "direction")
         self._retries = counter("retries", "Attempts that were given up for another.", "node", "code")
         self._wait = Series(seconds("wait", "Time in the epoch buffer, of answered requests.", "tag"))
@@ -54,7 +54,7 @@ class Metrics:
         self._embedding_duration = seconds("embedding_duration", "Time from arrival to the last vector.")
         self._rejections = Counter("lmedge_rejections", "Errors sent, by their code.", ["reason"], registry=registry)
         self._loads = counter("model_loads", "Answers that began with a load.", "tag", "node")
-        self._load_time = counter("model_load_seconds", "Time in those loads.", "tag", "node")
+        self._load_time = counter("model_load_seconds", "Time in loading models.", "tag", "node")
         for code in _COMMON_REJECTIONS:
             self._rejections.labels(code)
         self._reloads = Counter("lmedge_settings_reloads", "Reloads of the settings.", ["outcome"], registry=registry)

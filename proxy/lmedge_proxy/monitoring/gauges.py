@@ -10,11 +10,11 @@ from lmedge_proxy.status import resource_status
 from lmedge_router.state.cluster import Cluster
 
 _GAUGES = {
-    "cpu_free": ("cpu_free_ratio", "The idle share of the node's CPU"),
-    "gpu_free": ("gpu_free_ratio", "The idle share of the node's GPUs"),
-    "memory_free_bytes": ("memory_free_bytes", "The node's free system memory"),
-    "network_bytes_s": ("network_bytes_per_second", "What the node receives and sends"),
-    "bandwidth_bytes_s": ("bandwidth_bytes_per_second", "The speed of the link to the node, as set or estimated"),
+    "cpu_free": ("cpu_free_ratio", "The idle share of the node's CPU."),
+    "gpu_free": ("gpu_free_ratio", "The idle share of the node's GPUs."),
+    "memory_free_bytes": ("memory_free_bytes", "The node's free system memory."),
+    "network_bytes_s": ("network_bytes_per_second", "What the node receives and sends."),
+    "bandwidth_bytes_s": ("bandwidth_bytes_per_second", "The speed of the link to the node, as set or estimated."),
 }
 
 
@@ -32,4 +32,4 @@ class ResourceGauges(Collector):
             yield gauge
         if self._monitor.configured and self._monitor.has_read:
             up = not self._monitor.faults
-            yield GaugeMetricFamily("lmedge_monitoring_up", "Whether the last round of readings had no fault", up)
+            yield GaugeMetricFamily("lmedge_monitoring_up", "Whether the last round of readings had no fault.", up)

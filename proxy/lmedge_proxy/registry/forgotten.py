@@ -1,6 +1,8 @@
 """When each trace's label was forgotten, so that a replay of the Stream between replicas does not bring it back.
 
 The record is a file beside the registry, because it must outlast a trace that is pruned once it has no label.
+
+Under `traces`, it maps each trace's id to when its label was forgotten, in Unix seconds.
 """
 
 import contextlib

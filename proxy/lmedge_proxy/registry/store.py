@@ -1,4 +1,16 @@
-"""The registry's SQLite file. Every call blocks. docs/storage.md gives the format."""
+"""The registry's SQLite file. Every call blocks.
+
+The file is in WAL mode, and its version is SQLite's `user_version`. migrations.py has the tables.
+
+- `traces` has each trace as JSON in `body`. `writer` is a random number for each process, and negative for a replica on
+  Redis. A label that comes later, or is forgotten, gets its own `label_seq`, from the same counter as `seq`, and its
+  `label_writer`.
+- A prompt of 2 KiB or more is stored once, in `long_prompts`. `long_prompt_uses` leads to it, and `prompt` in `body` is
+  then null. Version 1 lacked these two tables, and migration rewrites no trace, so a prompt in `body` may be of any
+  length.
+- `usage` and `usage_by_hour` hold the counts of traces, and `node_names` the URL of every name that a node has had.
+  Version 2 lacked these three, and migration counts the traces that it finds.
+"""
 
 import contextlib
 import math

@@ -1,1 +1,1 @@
-"""What replicas share through Redis beside the epoch buffer. docs/storage.md gives the keys."""
+"""What replicas share through Redis beside the epoch buffer."""

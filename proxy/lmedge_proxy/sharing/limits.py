@@ -1,4 +1,9 @@
-"""Key limits that hold across replicas. Each also keeps its own count, which it goes by while Redis is away."""
+"""Key limits that hold across replicas. Each also keeps its own count, which it goes by while Redis is away.
+
+Only keys with a limit are in Redis, by their name and never their secret. `under_way:NAME` is a sorted set of when each
+request's lease lapses. `allowance:NAME` is a hash with the `requests` left of the rate as of `at_ms`, and expires once
+it would be full.
+"""
 
 import asyncio
 import contextlib

@@ -2,6 +2,10 @@
 
 An entry may be written twice, and read twice. Each replica numbers its entries and sends them in order, so a reader
 takes only those with a higher number than the last that it had from that replica.
+
+The key is `findings`. It holds about the last 10,000 entries, and expires a day after the last. An entry has `replica`,
+`number`, `held_ms` (how long it waited to be sent), and `finding`, which is one of the messages in messages.py as JSON
+of at most 64 KiB. An entry that cannot be read is logged and passed over.
 """
 
 import asyncio

@@ -1,6 +1,16 @@
-"""One lane's keys in Redis. docs/storage.md gives them.
+"""One lane's keys in Redis.
 
 Times are stored by Redis's clock and handed out by the replica's own, so no replica relies on another's.
+
+The keys of chats start with {PREFIX}:v1:, and those of embeddings with {PREFIX}:v1:embedding:. They expire 80 s after
+their last use.
+
+- `waiting` and `running` are hashes of tickets and of placements, as JSON, by ticket id.
+- `nodes` is a hash with the node of each placement, for counting slots.
+- `holders` is a hash with the replica that holds each ticket or placement.
+- `leases` is a sorted set of when each replica's one lease of 8 s lapses.
+- `changes` is the channel that wakes other replicas.
+- `probe` is written for 1 ms, to see whether Redis takes writes. Embeddings have none.
 """
 
 import logging

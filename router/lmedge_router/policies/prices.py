@@ -1,4 +1,4 @@
-"""What a placement costs beyond its own wait and time, in seconds. docs/routing.md gives the reasons."""
+"""What a placement costs beyond its own wait and time, in seconds. docs/how-it-works/routing.md gives the reasons."""
 
 from functools import cached_property
 

@@ -1,4 +1,4 @@
-"""The body of POST /v1/messages in, a neutral request out. docs/compatibility.md lists every field."""
+"""The body of POST /v1/messages in, a neutral request out. docs/reference/compatibility.md lists every field."""
 
 from collections.abc import Mapping
 from functools import partial

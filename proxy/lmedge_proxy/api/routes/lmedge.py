@@ -156,7 +156,7 @@ async def healthz() -> dict[str, str]:
 @get("/readyz")
 async def readyz(request: AnyRequest) -> dict[str, str]:
     if not request.app.state.proxy.dispatcher.cluster.available_tags():
-        raise RequestError(503, "not_ready", "No node in reach has listed a model.")
+        raise RequestError(503, "not_ready", "No node in reach has listed a model. `lmedge check` tries each.")
     return {"status": "ready"}
 
 

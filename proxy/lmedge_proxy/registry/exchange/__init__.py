@@ -1,1 +1,1 @@
-"""Moves traces between the registry and files. docs/import.md gives the format."""
+"""Moves traces between the registry and files. docs/reference/commands.md gives the format."""
