@@ -91,3 +91,11 @@ def test_a_registry_that_changes_while_it_is_read_without_locks_is_reported(data
         writer.add([LONG])
     with pytest.raises(RegistryError, match="changed while it was being read"):
         reader.close()
+
+
+def test_sqlite_is_given_only_the_path_by_position_as_python_3_15_requires(tmp_path, monkeypatch):
+    connect = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", lambda path, /, **options: connect(path, **options))
+    for read_only in (False, True):
+        with contextlib.closing(TraceStore(tmp_path, read_only=read_only)) as store:
+            assert store.get("req_1") is None

@@ -59,7 +59,8 @@ class Database:
 
 def connect(path: Path, options: str, patience_s: float) -> contextlib.closing[sqlite3.Connection]:
     uri = f"{path.absolute().as_uri()}?{options}"
-    return contextlib.closing(sqlite3.connect(uri, patience_s, isolation_level=None, check_same_thread=False, uri=True))
+    opened = sqlite3.connect(uri, timeout=patience_s, isolation_level=None, check_same_thread=False, uri=True)
+    return contextlib.closing(opened)
 
 
 def examine(reader: sqlite3.Connection, path: Path, check_pages: bool) -> int:
