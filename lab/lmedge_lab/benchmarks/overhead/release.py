@@ -47,9 +47,7 @@ def _serving(stage: Stage, program: str) -> Started:
     }
     file.write_bytes(msgspec.json.encode(written))
     endpoint = Endpoint(RELEASE, f"http://127.0.0.1:{port}", stage.direct.model)
-    return started(
-        stage.client.session, stage.new_folder(), endpoint, (program, "serve", "--config", str(file)), _OWN_CODE
-    )
+    return started(stage.new_folder(), endpoint, (program, "serve", "--config", str(file)), _OWN_CODE)
 
 
 def _changed(section: msgspec.Struct) -> dict[str, object]:
