@@ -10,7 +10,7 @@ import httpx
 import pytest
 from redis.asyncio import Redis
 
-from lmedge_config.schema import NodeSettings, Settings
+from lmedge_config.schema import LearningSettings, NodeSettings, Settings
 from lmedge_lab import devices
 from lmedge_lab.benchmarks.deployment import faster, serving
 from lmedge_lab.standin import Hold
@@ -85,7 +85,9 @@ async def replicas(node, stack, redis_server, tmp_path):
     holders, redis = {}, await stack.enter_async_context(Redis(port=redis_server.port))
     for name in ("one", "two", "three"):
         (folder := tmp_path / name).mkdir()
-        settings = Settings(listed, port=0, data_dir=str(folder), redis=redis_server.patient_url)
+        # A probe of the second node would take the hold that is meant for a chat.
+        no_probes = LearningSettings(probe_s=0)
+        settings = Settings(listed, port=0, data_dir=str(folder), redis=redis_server.patient_url, learning=no_probes)
         server = await stack.enter_async_context(serving(settings, folder))
         [holders[server]] = set(await redis.zrange(LEASES, 0, -1)) - set(holders.values())
     http = await stack.enter_async_context(httpx.AsyncClient(trust_env=False, verify=False, timeout=60))

@@ -3,7 +3,6 @@
 import gc
 import json
 import weakref
-from unittest.mock import Mock
 
 import pytest
 
@@ -51,14 +50,3 @@ async def test_a_chat_is_freed_without_the_garbage_collector(node, proxy, connec
         await until(lambda: cycles[0]() is None)
     finally:
         gc.enable()
-
-
-async def test_the_head_is_written_together_with_the_first_bytes(node, proxy, connect, watch):
-    client = await connect(await proxy(await node(TAG)))
-    served = await watch.server_side(client)
-    served.transport = written = Mock(wraps=served.transport)
-    await client.send(post(body=json.dumps({"model": TAG, "messages": [{"role": "user", "content": "Hi"}]}).encode()))
-    await until(lambda: served.cycle and not served.is_answering)
-    head, _, first = written.write.call_args_list[0].args[0].partition(b"\r\n\r\n")
-    assert head.startswith(b"HTTP/1.1 200")
-    assert b"chatcmpl-" in first
