@@ -93,7 +93,8 @@ class Host:
                 writer.transport.abort()
 
     def _respond(self, tag: str, prompt: str) -> Scripted | None:
-        if (number := self.standin.requests[-1].get("options", {}).get("seed")) is None:
+        options = self.standin.requests[-1].get("options", {})
+        if (number := options.get("seed")) is None:
             return None
         self._asked.set()
         self.on_arrival(number)
@@ -101,7 +102,8 @@ class Host:
             self.cut_short[number] += self._fault.after_lines > 0
             return replace(self._fault, answer=Answer(expected_text(number)))
         match self._visits[number].leaves if self._visits else None:
-            case "not reading" | "never reading":
+            # Before it resumes an answer, LMEdge asks for one token, to have the prompt counted.
+            case "not reading" | "never reading" if options.get("num_predict") != 1:
                 return _FLOOD
             case "streaming":
                 # Never released, so the slot comes back only if the proxy hangs up.
