@@ -117,6 +117,15 @@ async def test_a_slot_that_is_kept_or_exceeded_is_found(stack, proxy):
     assert list(checks.overfilled([host])) == ["a had 2 at once, with 1 slots"]
 
 
+async def test_a_client_that_does_not_read_is_not_flooded_when_its_prompt_is_counted(stack):
+    host = Host("a", 1, [Visit(0, True, leaves="never reading")])
+    await stack.enter_async_context(host.standin)
+    session = await stack.enter_async_context(aiohttp.ClientSession(host.standin.url))
+    body = {"model": TAGS[0], "prompt": "Hi", "stream": False, "options": {"seed": 0, "num_predict": 1}}
+    async with session.post("/api/generate", json=body) as reply:
+        assert (await reply.json())["eval_count"] == 1
+
+
 def test_the_other_checks_can_fail(tmp_path):
     assert list(checks.wrongly_blamed([trace(retried=[Failure(504, "node_timeout", "silent", STEADY)])]))
     assert checks.log_faults("ok\nTraceback (most recent call last):\n")
