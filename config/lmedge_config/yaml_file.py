@@ -54,20 +54,24 @@ def read_over(base: _Root, path: Path, environ: Mapping[str, str], serving: bool
     """`base`, with whatever the file gives. A section keeps the values that the file leaves out."""
     try:
         # Text pasted from a web page is often indented with no-break spaces.
-        root = yaml.compose(read_text(path).replace("\xa0", " "), yaml.SafeLoader)
+        text = read_text(path).replace("\xa0", " ")
     except OSError as error:
         raise SettingsError(f"{path}: cannot be read: {error.strerror}") from None
+    except ValueError as error:
+        raise SettingsError(f"{path}: {error}") from None
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         # Not str(error): that quotes the line, which may hold a key.
         problem = _QUOTED_WORD.sub("", ", ".join(filter(None, (error.context, error.problem))))
         hint = next((f": {hint}" for sign, hint in _SYNTAX_HINTS.items() if sign in problem), "")
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise SettingsError(f"{path}, line {line}: not valid YAML ({problem}){hint}") from None
-    except OverflowError:
+    except (OverflowError, ValueError):
         raise SettingsError(f"{path}: not valid YAML (a \\U escape names no character)") from None
     except RecursionError:
         raise SettingsError(f"{path}: is nested too deeply") from None
-    except (ValueError, yaml.YAMLError) as error:
+    except yaml.YAMLError as error:
         raise SettingsError(f"{path}: {error}") from None
     if root is None or _is_null(root):
         return base

@@ -71,6 +71,7 @@ def release(tmp_path):
     return packages
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="the release cannot open its registry on this Python")
 async def test_a_replica_of_the_release_and_one_of_this_code_share_the_slots(
     redis_server, node, stack, release, tmp_path, monkeypatch
 ):

@@ -85,6 +85,7 @@ def test_only_the_server_needs_the_variables_that_hold_secrets(tmp_path):
         ('data_dir: "~\\0"', "line 1: data_dir holds a character that is not text"),
         ('aliases: {"\\ud800": auto}', "line 1: a key in aliases is not plain text"),
         ('host: "\\UFFFFFFFF"', "not valid YAML"),
+        ('host: "\\U00110000"', "not valid YAML"),
         ("slots: 99999999999999999999", "line 1: slots is too large"),
         ("nodes: [a..b]", "it has no valid host"),
     ],

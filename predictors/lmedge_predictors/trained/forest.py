@@ -64,7 +64,8 @@ class Forest:
         for _ in range(self._depth - 1):
             at = self._children.take(at)
             at += flat.take(row_starts + self._columns.take(at)) >= self._thresholds.take(at)
-        return self._values.take(self._children.take(at))
+        values: NDArray[np.float64] = self._values.take(self._children.take(at))
+        return values
 
     def __len__(self) -> int:
         return len(self._roots)

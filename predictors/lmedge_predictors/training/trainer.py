@@ -102,7 +102,7 @@ def _train(problem: Problem, in_use: Trained | None, last_seq: int) -> tuple[Res
     if useful := problem.where_useful(rehearsal, predicted[winner.library], lower):
         new = loss(predicted[winner.library] if useful is rehearsal else problem.predict_held_out(useful, last_seq))
         if in_use:
-            wins = new.mean() < loss(predicted[IN_USE]).mean() * (1 - measures.LEAST_GAIN / 5)
+            wins = bool(new.mean() < loss(predicted[IN_USE]).mean() * (1 - measures.LEAST_GAIN / 5))
         else:
             groups = prompt_numbers(chosen(problem.rows, held_out(problem.rows)))
             wins = measures.is_clearly_lower(new, loss(lower), groups)

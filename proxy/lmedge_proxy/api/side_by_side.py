@@ -1,6 +1,7 @@
 """Runs the parts of one request side by side."""
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable
 
 from lmedge_proxy.errors import RequestError
@@ -33,6 +34,10 @@ async def side_by_side(run: Callable[[int], Awaitable[None]], count: int, at_onc
         if failures:
             raise failures[0]
     finally:
+        # A cancelled task keeps its traceback until it is asked, and since Python 3.14 that can lead back to the task.
+        for task in filter(asyncio.Task.cancelled, tasks):
+            with contextlib.suppress(asyncio.CancelledError):
+                task.result()
         # Tracebacks lead back to both lists.
         tasks.clear()
         failures.clear()

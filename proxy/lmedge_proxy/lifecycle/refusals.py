@@ -67,7 +67,7 @@ def no_such_model(name: str, selection: Selection | None, cluster: Cluster) -> R
 def refusal(request: ChatRequest, estimate: CostEstimate) -> RequestError:
     """The error for an estimate that allows no candidate. The one that passed most filters gives the reason."""
     name, reasons = shown(request.model), estimate.rejection()
-    reason = Rejection(reasons.max(initial=Rejection.NOT_ASKED))
+    reason = Rejection(int(reasons.max(initial=Rejection.NOT_ASKED)))
     if reason is Rejection.NOT_ASKED:
         where = f" on node {request.preferences.node}" if request.preferences.node else ""
         return RequestError(400, "not_a_chat_model", f"{name} does not support chat{where}.", param="model")

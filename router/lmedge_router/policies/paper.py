@@ -21,7 +21,8 @@ class Paper(Greedy):
     per_request = True
 
     def rank(self, estimate: CostEstimate) -> Floats:
-        return paper_time_s(estimate) + BEHIND * estimate.blocked
+        rank: Floats = paper_time_s(estimate) + BEHIND * estimate.blocked
+        return rank
 
     def order(self, batches: Iterable[Assessment]) -> Iterable[tuple[Assessment, int]]:
         turns = [

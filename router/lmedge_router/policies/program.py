@@ -24,9 +24,10 @@ def best_choices(
         return [], True
     import pulp
 
-    problem = pulp.LpProblem("epoch", pulp.LpMinimize)
+    # PuLP 3 has no types, and those of PuLP 4 differ from what 3 takes.
+    problem: Any = pulp.LpProblem("epoch", pulp.LpMinimize)
     # PuLP 4 makes variables through their problem.
-    new_variable = getattr(problem, "add_variable", pulp.LpVariable)
+    new_variable: Any = getattr(problem, "add_variable", pulp.LpVariable)
     variables = [new_variable(f"x{i}", cat=pulp.LpBinary) for i in range(len(choices))]
     by_ticket: dict[int, list[int]] = defaultdict(list)
     by_node: dict[int, list[int]] = defaultdict(list)
