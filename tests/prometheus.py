@@ -1,23 +1,18 @@
 """A real Prometheus on loopback."""
 
 import asyncio
-import socket
 from contextlib import asynccontextmanager, suppress
 
 import httpx
 import yaml
 
+from lmedge_lab.benchmarks.processes import free_port
 from tests.programs import program
 from tests.rig import until
 
 # It is also the time-out, so any less and a pause of the test's process would lose a scrape.
 SCRAPE_S = 1
 WINDOW_S = 4 * SCRAPE_S
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
 
 
 @asynccontextmanager

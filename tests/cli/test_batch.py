@@ -12,6 +12,7 @@ from subprocess import PIPE, STDOUT
 
 import pytest
 
+from lmedge_lab.benchmarks.processes import free_port
 from lmedge_lab.standin import Answer, Fault, Hold
 from tests.queueing import prompts
 from tests.rig import running_rig, until, user
@@ -170,14 +171,15 @@ async def test_it_goes_on_where_it_was_stopped(lmedge, rig, ending):
     assert {count for text, count in Counter(prompts(rig.node)).items() if text in answered} == {1}
 
 
-async def test_it_waits_for_a_server_that_is_away_restarts_or_says_429(lmedge, node, tmp_path, unused_tcp_port):
+async def test_it_waits_for_a_server_that_is_away_restarts_or_says_429(lmedge, node, tmp_path):
+    port = free_port()
     ollama, keys = await node(TAG), [{"name": "ann", "key": "any", "concurrency": 3}]
-    settings = {"port": unused_tcp_port, "keys": keys, "timeouts": {"drain_s": 0}}
-    running = await lmedge.spawn(*numbered(20), "--port", str(unused_tcp_port), "--key", "any")
+    settings = {"port": port, "keys": keys, "timeouts": {"drain_s": 0}}
+    running = await lmedge.spawn(*numbered(20), "--port", str(port), "--key", "any")
     while b"Waiting, and trying again: No LMEdge answers" not in await running.stdout.readline():
         assert running.returncode is None
     ollama.script(*[Answer("Yes")] * 5, hold := Hold())
-    server = await lmedge.spawn("serve", "--node", ollama.url, "--port", str(unused_tcp_port))
+    server = await lmedge.spawn("serve", "--node", ollama.url, "--port", str(port))
     await hold.reached.wait()
     server.kill()
     await server.wait()

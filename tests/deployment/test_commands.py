@@ -4,7 +4,6 @@ import asyncio
 import os
 import re
 import shlex
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,16 +13,12 @@ import pytest
 import redis.asyncio
 
 from lmedge_config.schema import Timeouts
+from lmedge_lab.benchmarks.processes import free_port
 from tests.deployment import files
 from tests.programs import program
 from tests.redis_servers import any_binary
 
 BIN = Path(sys.executable).parent
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import contextlib
 import os
 import re
 import signal
-import socket
 import subprocess
 import time
 
@@ -26,11 +25,6 @@ To use a tool, write <tool_call>{"name": ..., "arguments": ...}</tool_call>. The
 {%- endfor %}<|im_end|>
 {% endfor %}{%- if add_generation_prompt %}<|im_start|>assistant
 <think>{% if not enable_thinking %}</think>{% endif %}{% endif %}"""
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        return taken.getsockname()[1]
 
 
 class Server:

@@ -21,7 +21,7 @@ import ollama
 import pytest
 import yaml
 
-from tests.live.llama import free_port
+from lmedge_lab.benchmarks.processes import free_port
 from tests.live.models import CHAT, EMBEDDING, THINKING, TOOLS
 from tests.programs import program
 

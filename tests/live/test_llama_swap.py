@@ -7,8 +7,9 @@ import shlex
 import pytest
 from aiohttp.test_utils import TestServer
 
+from lmedge_lab.benchmarks.processes import free_port
 from tests.backends.standins import Swap
-from tests.live.llama import TOOLS_TEMPLATE, Server, free_port, llama_command
+from tests.live.llama import TOOLS_TEMPLATE, Server, llama_command
 from tests.live.test_llama_server import BRIEF, QUESTION, TIDE, ready, tags_of
 from tests.rig import until
 

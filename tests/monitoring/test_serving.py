@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from lmedge_lab.benchmarks.processes import free_port
 from lmedge_lab.devices import RTX_3060
 from tests.monitoring.machines import exporting
-from tests.prometheus import WINDOW_S, free_port, running_prometheus
+from tests.prometheus import WINDOW_S, running_prometheus
 from tests.queueing import held
 
 TAG = "llama3.2:3b"

@@ -9,11 +9,12 @@ from lmedge.commands.check import run_check
 from lmedge.failure import CommandError
 from lmedge_config.loading import load_settings
 from lmedge_config.schema import Queries, SettingsError
+from lmedge_lab.benchmarks.processes import free_port
 from lmedge_proxy.monitoring.monitor import Monitor
 from lmedge_router.state.cluster import Cluster
 from lmedge_router.state.resources import Reading
 from tests.monitoring.machines import exporting
-from tests.prometheus import WINDOW_S, free_port, running_node_exporter, running_prometheus
+from tests.prometheus import WINDOW_S, running_node_exporter, running_prometheus
 from tests.rig import until
 
 

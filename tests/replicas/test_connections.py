@@ -14,12 +14,12 @@ from redis.asyncio import Connection, Redis
 from lmedge.failure import CommandError
 from lmedge_config.redis_address import checked_redis_url
 from lmedge_config.schema import SettingsError
+from lmedge_lab.benchmarks.processes import free_port
 from lmedge_proxy import sharing
 from lmedge_router import buffer
 from lmedge_router.buffer.ledger import Ledger
 from lmedge_router.buffer.link import RedisLink
 from tests.programs import lacking
-from tests.prometheus import free_port
 from tests.redis_servers import any_binary, installed
 from tests.rig import until
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 import signal
 import socket
@@ -48,9 +49,18 @@ def allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (count, hard))
 
 
+# The system hands out ports from 32768 up, and could give one away before its program listens. So these lie below
+# that, and each process has a block of its own.
+_BLOCK = 100
+_FIRST_PORT = 20_000 + os.getpid() % 120 * _BLOCK
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + _BLOCK))
+
+
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+    for port in itertools.islice(_PORTS, _BLOCK):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise BenchmarkError("no port is free on loopback")
 
 
 @contextlib.asynccontextmanager
