@@ -10,6 +10,7 @@ import time
 
 from redis.asyncio import Redis
 
+from lmedge_lab.benchmarks.processes import free_port
 from tests.programs import lacking
 
 _OLDEST = 7
@@ -46,8 +47,7 @@ class RedisServer:
     """It saves nothing, and keeps its port when it is started again."""
 
     def __init__(self, folder):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = free_port()
         self._log, self._process = folder / "log", None
 
     @property

@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 import os
-import socket
 import sys
 from types import SimpleNamespace
 
 import httpx
 import pytest
 
+from lmedge_lab.benchmarks.processes import free_port
 from tests.programs import program
 from tests.rig import until
 from tests.wire.raw import get, head, post
@@ -34,8 +34,7 @@ def full_pipe():
 @pytest.fixture
 def serve(stack, node, tmp_path):
     async def start(*flags, before=(), **streams):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
+        port = free_port()
         flags = (*flags, "--node", (await node("llama3.2:3b")).url, "--port", str(port), "--data-dir", str(tmp_path))
         command = (*before, sys.executable, "-m", "lmedge", "serve", *flags)
         process = await asyncio.create_subprocess_exec(*command, **streams)
