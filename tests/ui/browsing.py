@@ -32,6 +32,13 @@ async def sign_in(page, key):
     await page.keyboard.press("Enter")
 
 
+async def add_key(page, name):
+    # The form ignores Enter while it is still busy with the key before.
+    await expect(page.get_by_role("button", name="Add", exact=True)).to_be_enabled()
+    await page.get_by_label("Whose key").fill(name)
+    await page.keyboard.press("Enter")
+
+
 async def polls(page, count):
     """Waits until the page has asked for the recent requests that many more times."""
     for _ in range(count):

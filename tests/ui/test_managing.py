@@ -5,7 +5,7 @@ from playwright.async_api import expect
 from tests.maintenance.pullers import LAYER, puller
 from tests.queueing import held
 from tests.rig import until
-from tests.ui.browsing import PHONE, TAG, fits
+from tests.ui.browsing import PHONE, TAG, add_key, fits
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -33,8 +33,7 @@ async def test_the_first_key_signs_the_page_in_and_another_can_be_revoked(rig, v
     await expect(page.locator("#key-list")).to_contain_text("There is no key")
     keys = []
     for name in ("me", "ann"):
-        await page.get_by_label("Whose key").fill(name)
-        await page.keyboard.press("Enter")
+        await add_key(page, name)
         await expect(page.get_by_label(f"Revoke {name}")).to_be_visible()
         keys.append(await page.locator(".secret").inner_text())
     await expect(page.locator("#key-list td:nth-child(2)")).to_have_text(["user", "admin"])

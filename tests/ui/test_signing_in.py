@@ -44,3 +44,16 @@ async def test_without_keys_there_is_nothing_to_sign_out_of(rig, visit):
     page = await visit(f"{rig.url}/ui/")
     await expect(page.locator("#link")).to_have_text("Live")
     await expect(page.get_by_role("button", name="Sign out")).to_be_hidden()
+
+
+async def test_a_preview_that_was_refused_for_its_key_is_asked_for_again_with_the_next_poll(node, proxy, visit):
+    rig = await proxy(await node(TAG))
+    page = await visit(f"{rig.url}/ui/")
+    await expect(page.locator("#choice")).to_contain_text(TAG)
+    # With the clock stopped, the pause that follows other refusals would never end.
+    await page.evaluate("() => { const now = performance.now(); performance.now = () => now }")
+    refusal = {"error": {"code": "invalid_api_key", "message": "The API key is not valid."}}
+    await page.route("**/explain", lambda route: route.fulfill(status=401, json=refusal))
+    await expect(page.locator("#explained")).to_contain_text("The API key is not valid.")
+    await page.unroute("**/explain")
+    await expect(page.locator("#choice")).to_contain_text(TAG)

@@ -2,6 +2,7 @@
 
 const KEY = "lmedge-admin-key";
 const PATIENCE_MS = 8000;
+let firstKeyKept = Promise.resolve();
 
 export class Refusal extends Error {
   constructor(status, error) {
@@ -11,19 +12,41 @@ export class Refusal extends Error {
   }
 }
 
-export const hasKey = () => sessionStorage.getItem(KEY) !== null;
+const keptKey = () => sessionStorage.getItem(KEY);
+export const hasKey = () => keptKey() !== null;
 export const keepKey = (key) => sessionStorage.setItem(KEY, key);
 export const forgetKey = () => sessionStorage.removeItem(KEY);
 export const inWords = (error) => (error instanceof Refusal ? error.message : "The server cannot be reached.");
 
-async function call(path, body, signal, method = body ? "POST" : "GET") {
+async function send(path, body, signal, method = body ? "POST" : "GET") {
   const headers = body ? { "content-type": "application/json" } : {};
   // A header holds bytes, and the server compares a key's UTF-8.
-  if (hasKey()) headers["x-api-key"] = String.fromCharCode(...new TextEncoder().encode(sessionStorage.getItem(KEY)));
+  if (hasKey()) headers["x-api-key"] = String.fromCharCode(...new TextEncoder().encode(keptKey()));
   const options = { method, body: JSON.stringify(body), headers, signal, cache: "no-store" };
   const reply = await fetch(`../${path}`, options);
   if (!reply.ok) throw new Refusal(reply.status, (await reply.json().catch(() => null))?.error);
   return reply;
+}
+
+/** A refusal says nothing of a key that the request did not carry, so the request is sent again with the new key. */
+async function call(...request) {
+  const sentKey = keptKey();
+  try {
+    return await send(...request);
+  } catch (error) {
+    if (error.status !== 401) throw error;
+    // The server asks for the first key from the moment it has made it, which is before the page has it.
+    await firstKeyKept;
+    if (!hasKey() || keptKey() === sentKey) throw error;
+    return call(...request);
+  }
+}
+
+/** Keeps the first key for the page's own use. There is no time limit, since a key is shown only once. */
+export function issueKey(wanted, isFirst) {
+  const issued = send("lmedge/v1/keys", wanted).then((reply) => reply.json());
+  if (isFirst) firstKeyKept = issued.then(({ key }) => keepKey(key), () => {});
+  return issued;
 }
 
 export const ask = async (route, body, method) =>

@@ -1,14 +1,18 @@
 // Lists the keys, and adds and revokes them.
 
 import { onPress, onSubmit, perform } from "./actions.js";
-import { ask, inWords } from "./api.js";
+import { ask, inWords, issueKey } from "./api.js";
 import { byId, html, show, table } from "./dom.js";
 import { signInWith } from "./login.js";
 
 const [form, list, notice, admin] = ["keys", "key-list", "key-notice", "key-admin"].map(byId);
 let isFirst = false;
+let refreshed = Promise.resolve();
 
-export async function refreshKeys() {
+/** One request is under way at a time, so that an old list never replaces a newer one. */
+export const refreshKeys = () => (refreshed = refreshed.then(fetchKeys));
+
+async function fetchKeys() {
   try {
     showKeys((await ask("keys")).data);
   } catch (error) {
@@ -38,7 +42,8 @@ function row({ name, admin: isAdmin, source, requests_per_minute, concurrency, m
 
 onSubmit(form, notice, async () => {
   const closesTheServer = isFirst;
-  const { name, key } = await ask("keys", { name: byId("key-name").value.trim(), admin: admin.checked });
+  const wanted = { name: byId("key-name").value.trim(), admin: admin.checked };
+  const { name, key } = await issueKey(wanted, closesTheServer);
   if (closesTheServer) signInWith(key);
   form.reset();
   show(notice, `The key of ${name}. Copy it now, since it cannot be shown again.`, html("code.secret", key),

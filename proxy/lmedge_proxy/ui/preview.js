@@ -4,6 +4,7 @@ import { ask, inWords, Refusal } from "./api.js";
 import { candidates, reasoning } from "./candidates.js";
 import { byId, empty, html, show } from "./dom.js";
 import { draft, hasPrompt, isUnavailable } from "./draft.js";
+import { needsKey } from "./login.js";
 
 // An explanation takes the server's processor, so a dragged slider must not ask for every step.
 const PAUSE_MS = 150;
@@ -42,8 +43,9 @@ async function explain(request) {
 }
 
 function showFailure(error) {
-  // An error without a code comes from the network or from a gateway, and says nothing of the request.
-  const isRefused = error instanceof Refusal && error.code;
+  // An error without a code comes from the network or from a gateway. It says nothing of the request, and
+  // neither does a missing key.
+  const isRefused = error instanceof Refusal && error.code && !needsKey(error);
   if (isRefused) refusedAt_ms = performance.now();
   showNoChoice(isRefused ? "It cannot be routed" : "No preview", inWords(error));
 }
