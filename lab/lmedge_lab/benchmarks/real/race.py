@@ -1,6 +1,7 @@
 """LMEdge against its rivals on three unequal real nodes, from a light load to overload.
 
 A machine's speed drifts. So the chats come in rounds, and in each round every contestant has a turn, in a new order.
+Each turn has servers of its own, since llama-server would still have the last contestant's prompts in its cache.
 """
 
 import asyncio
@@ -55,12 +56,10 @@ async def run_race(race: Race) -> AsyncIterator[tuple[str, dict[str, float]]]:
         raise BenchmarkError(f"--only takes {', '.join(CONTESTANTS)}, not {', '.join(unknown)}")
     if race.case != "warm" and race.kind != "ollama":
         raise BenchmarkError(f"--case {race.case} needs Ollama, which loads models on demand")
-    tags = (TAG, LARGER_TAG) if race.case == "swap" else (TAG,)
     async with contextlib.AsyncExitStack() as stack:
         root = Path(stack.enter_context(TemporaryDirectory(prefix="lmedge-benchmark-")))
-        nodes = await stack.enter_async_context(unequal_nodes(race.models, race.kind, root, tags))
         http = await stack.enter_async_context(open_session(_SILENCE_S))
-        capacity = race.capacity or await _capacity(http, nodes[0], race.case)
+        capacity = race.capacity or await _capacity(http, race)
         yield "capacity", {"requests a second": capacity}
         for load in race.loads:
             times_s: dict[str, list[list[float]]] = {name: [] for name in race.contestants}
@@ -68,7 +67,7 @@ async def run_race(race: Race) -> AsyncIterator[tuple[str, dict[str, float]]]:
                 chats = _chats(race.chats, load * capacity, f"{race.seed} {load} {number}", race.case)
                 for name in np.roll(np.array(race.contestants), -number).tolist():
                     folder = root / (f"{name} {load:g}" + f" {number}" * (race.case == "cold"))
-                    times_s[name] += await _turn(http, race, name, nodes, folder, chats)
+                    times_s[name] += await _turn(http, race, name, folder, chats)
             first, *_ = tables = [np.array(rows) for rows in times_s.values()]
             for name, table in zip(times_s, tables, strict=True):
                 yield f"load {load:g}, {name}", figures(table, None if table is first else first)
@@ -81,39 +80,49 @@ def _chats(count: int, requests_s: float, seed: str, case: Case) -> list[Chat]:
     return [c._replace(model=TAG) if case == "swap" and i % _SMALL_EVERY == 1 else c for i, c in enumerate(chats)]
 
 
+@contextlib.asynccontextmanager
+async def _new_nodes(race: Race) -> AsyncIterator[list[RealNode]]:
+    tags = (TAG, LARGER_TAG) if race.case == "swap" else (TAG,)
+    with TemporaryDirectory(prefix="lmedge-benchmark-") as folder:
+        async with unequal_nodes(race.models, race.kind, Path(folder), tags) as nodes:
+            yield nodes
+
+
 async def _turn(
-    http: aiohttp.ClientSession, race: Race, name: str, nodes: Sequence[RealNode], folder: Path, chats: Sequence[Chat]
+    http: aiohttp.ClientSession, race: Race, name: str, folder: Path, chats: Sequence[Chat]
 ) -> list[list[float]]:
     """A contestant that learns keeps its folder from one round to the next."""
     is_new = not folder.exists()
     folder.mkdir(exist_ok=True)
-    await asyncio.gather(*(_load(http, node, race.case != "cold") for node in nodes))
-    async with CONTESTANTS[name](nodes, folder) as endpoint:
-        if name in LEARNERS and is_new and race.case != "cold":
-            await asyncio.gather(*(_show_speed(http, endpoint, node) for node in nodes))
-        times_s = await play(http, endpoint, chats)
+    async with _new_nodes(race) as nodes:
+        if race.case != "cold":
+            await asyncio.gather(*(_load(http, node, node.tags[-1]) for node in nodes))
+        async with CONTESTANTS[name](nodes, folder) as endpoint:
+            if name in LEARNERS and is_new and race.case != "cold":
+                await asyncio.gather(*(_show_speed(http, endpoint, node) for node in nodes))
+            times_s = await play(http, endpoint, chats)
     if race.keep and name in LEARNERS:
         shutil.copytree(folder / "data", race.keep / folder.name, dirs_exist_ok=True)
     return times_s
 
 
-async def _capacity(http: aiohttp.ClientSession, fast: RealNode, case: Case) -> float:
+async def _capacity(http: aiohttp.ClientSession, race: Race) -> float:
     """The fast node is measured alone, with a chat's turns one after another. The others count by their shares.
 
     Swapping is left out, since how much of it there is depends on the contestant.
     """
-    direct, times_s = Endpoint(fast.name, fast.url, fast.tags[-1]), []
-    for chat in _chats(_CHATS_FOR_CAPACITY, 1, "capacity", case):
-        await _load(http, fast._replace(tags=(chat.model or direct.model,)), True)
-        hurried = chat._replace(think_s=(0.0,) * len(chat.prompts))
-        times_s += await converse(http, direct, hurried, time.monotonic())
+    async with _new_nodes(race) as (fast, *_):
+        direct, times_s = Endpoint(fast.name, fast.url, fast.tags[-1]), []
+        for chat in _chats(_CHATS_FOR_CAPACITY, 1, "capacity", race.case):
+            await _load(http, fast, chat.model or direct.model)
+            hurried = chat._replace(think_s=(0.0,) * len(chat.prompts))
+            times_s += await converse(http, direct, hurried, time.monotonic())
     return sum(SHARES.values()) / fmean(times_s)
 
 
-async def _load(http: aiohttp.ClientSession, node: RealNode, is_loaded: bool) -> None:
-    """Leaves the node with its largest model in memory, or with none."""
+async def _load(http: aiohttp.ClientSession, node: RealNode, tag: str) -> None:
     if node.kind == "ollama":
-        body = {"model": node.tags[-1], "stream": False} | ({} if is_loaded else {"keep_alive": 0})
+        body = {"model": tag, "stream": False}
         async with http.post(f"{node.url}/api/generate", json=body, raise_for_status=True) as reply:
             await reply.read()
 
