@@ -25,6 +25,8 @@ class Device:
     """Generations at once on each resident model, as OLLAMA_NUM_PARALLEL."""
     gpu: bool = False
     default_window: int = 4096
+    spare_prompts: int = 0
+    """Prompts that a simulated runner keeps beyond those in its slots, as llama.cpp does in RAM."""
 
     @property
     def memory_bytes(self) -> float:

@@ -10,7 +10,7 @@ from lmedge_predictors.tag import Tag
 
 
 class Timings(Struct, frozen=True):
-    """The account of a generation. Whatever is not known is zero."""
+    """The account of a generation. A time or a length that is not known is zero."""
 
     prompt_tokens: int = 0
     answer_tokens: int = 0
@@ -18,6 +18,7 @@ class Timings(Struct, frozen=True):
     prefill_s: float = 0.0
     decode_s: float = 0.0
     total_s: float = 0.0
+    cached_tokens: int | None = None  # those of the prompt that it did not read again. None if it does not say.
 
 
 class Observation(Struct, frozen=True):

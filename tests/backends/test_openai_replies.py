@@ -53,8 +53,14 @@ def test_a_stream_with_every_servers_habits(size):
             ToolCall("x", "f", {"a": 1}),
             ToolCall("", "g", {}),
         ),
-        Done("stop", Timings(10, 5, prefill_s=0.05, decode_s=0.5)),
+        Done("stop", Timings(10, 5, prefill_s=0.05, decode_s=0.5, cached_tokens=7)),
     ]
+
+
+@pytest.mark.parametrize(("details", "cached"), [({"cached_tokens": 8}, 8), ({}, None), (None, None)])
+def test_cached_tokens_are_taken_from_the_usage_where_there_are_no_timings(details, cached):
+    usage = {"prompt_tokens": 10, "completion_tokens": 1, "prompt_tokens_details": details}
+    assert read(chunk("stop", content="Hi"), {"choices": [], "usage": usage})[-1].timings.cached_tokens == cached
 
 
 def test_a_call_that_the_limit_cut_off_is_left_out():

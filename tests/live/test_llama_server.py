@@ -226,3 +226,23 @@ async def test_a_mixed_cluster_has_one_name_for_one_model_in_every_client(proxy,
         assert ["Paris" in text for text in texts] == [True] * 5
         assert (chunks[-1].usage.completion_tokens, message.usage.output_tokens, chatted.eval_count) == (8, 8, 8)
         assert [trace["node"] for trace in await rig.traces(limit=5)] == [node] * 5
+
+
+@pytest.mark.parametrize(("flags", "is_kept"), [((), True), (("--cache-ram", 0), False)])
+async def test_it_is_learned_whether_conversations_outlast_their_slot(proxy, llama, weights, flags, is_kept):
+    rig = await ready(proxy, llama("-m", weights(), "-c", 1_024, "-np", 1, *flags).url)
+    chats = {word: user(f"{word} " * 150) for word in ("tide", "bees")}
+
+    async def say(word):
+        reply = await rig.sdk.chat.completions.create(model=FILE, messages=chats[word], **BRIEF)
+        chats[word] += [{"role": "assistant", "content": reply.choices[0].message.content}, *user("Why?")]
+        return await rig.get(f"/lmedge/v1/traces/{reply.id}")
+
+    async def expected_prefill_s(messages):
+        explained = (await rig.post("/lmedge/v1/explain", model=FILE, messages=messages)).json()
+        return explained["candidates"][0]["cost"]["prefill_s"]
+
+    *_, back = [await say(word) for word in ("tide", "bees", "tide")]
+    assert (back["observations"]["cached_tokens"] > 150) == is_kept
+    unseen = [*user("moon " * 150), *chats["bees"][1:]]
+    assert (await expected_prefill_s(chats["bees"]) < await expected_prefill_s(unseen) / 4) == is_kept

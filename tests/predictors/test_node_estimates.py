@@ -65,6 +65,15 @@ def test_cache_hits_warm_loads_and_missing_timings_are_not_samples():
     assert speed.rates(TAG) == before
 
 
+@pytest.mark.parametrize(("cached_tokens", "tokens_s"), [(0, 1_000), (100, 750), (380, None)])
+def test_a_count_of_cached_tokens_says_whether_a_quick_prefill_is_a_sample(cached_tokens, tokens_s):
+    speed = NodeSpeed()
+    speed.observe(seen(200, 100, 0, 2, 10))
+    for _ in range(30):
+        speed.observe(seen(400, 0, 0, 0.4, 0, 0, cached_tokens))
+    assert speed.rates(TAG).prefill_tokens_s == pytest.approx(tokens_s or 100, rel=0.02)
+
+
 def test_estimates_end_with_a_tags_digest():
     speed, footprint, pulled_again = NodeSpeed(), NodeFootprint(), make_tag(gb=2, billions=4, digest="new")
     for estimates in (speed, footprint):

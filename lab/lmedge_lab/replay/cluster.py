@@ -13,7 +13,7 @@ from lmedge_lab.replay.brief import Brief, NodeFacts
 from lmedge_lab.replay.history import History, Ran
 from lmedge_lab.replay.requests import Holdings, Request
 from lmedge_lab.replay.retention import retention_of
-from lmedge_lab.replay.speeds import measure, overhead_s, shows_speed
+from lmedge_lab.replay.speeds import measure, overhead_s
 from lmedge_lab.residency import window_for
 from lmedge_lab.simulation.scenario import Machine
 from lmedge_predictors.priors import DEFAULT_WINDOW
@@ -65,7 +65,7 @@ def measured_nodes(
     for name in sorted({*holdings, *(ran.node for ran in history.earlier if brief.facts_of(ran.node))}):
         own = [request for request in requests if request.ran.node == name]
         others = [ran for ran in chores if ran.node == name]
-        if any(map(shows_speed, (*(request.ran for request in own), *others))):
+        if any(ran.shows_speed for ran in (*(request.ran for request in own), *others)):
             held = {*holdings.get(name, ()), *(ran.tag.key for ran in others if name not in holdings)}
             # One name may stand for other weights on each node.
             here = tags | {ran.tag.key: ran.tag for ran in (*others, *(request.ran for request in own))}
@@ -102,7 +102,7 @@ def _node(
         name,
         device,
         tuple(catalog[key] for key in sorted(held)),
-        overhead_s=overhead_s(list(filter(shows_speed, uses))),
+        overhead_s=overhead_s([ran for ran in uses if ran.shows_speed]),
         keep_alive_s=dict.fromkeys(tags, kept.keep_alive_s) | kept.keep_alives_s,
         loaded_at_start=tuple(catalog[key] for key, ran in reversed(firsts.items()) if not ran.loading_s),
         keep_loaded=tuple(catalog[key] for key in pinned),

@@ -47,6 +47,12 @@ class Ran(Struct):
         return self.is_answered and self.source == "live" and self.placement.priority == "interactive"
 
     @property
+    def shows_speed(self) -> bool:
+        """A resumed answer's times are those of several nodes."""
+        seen = self.observations
+        return self.is_answered and bool(seen.response_tokens and seen.time_s) and not seen.resumed_tokens
+
+    @property
     def placed_at(self) -> float:
         return self.ended_at - (self.observations.time_s or 0)
 

@@ -4,17 +4,14 @@ The router's own estimates follow the last few answers. A replay needs the mean,
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import median
-from typing import NamedTuple
 
 from lmedge_lab.devices import Device
-from lmedge_lab.prompt_text import CHARS_PER_TOKEN, Prompt, PromptCache
-from lmedge_lab.replay.filler import rendered
 from lmedge_lab.replay.history import Ran
+from lmedge_lab.replay.prefill import Sample, fit_prefill, reading_work
 from lmedge_lab.replay.requests import Request
-from lmedge_lab.simulation.outcomes import answer_text
 from lmedge_predictors.online.batching import Batching
 from lmedge_predictors.tag import Tag
 
@@ -25,12 +22,6 @@ _ASSUMED_LOAD_S_PER_BYTE = 1 / 0.5e9
 _LEAST_S = 1e-6
 
 
-class _Sample(NamedTuple):
-    tag: Tag
-    units: float  # tokens, or 1 for a load
-    took_s: float
-
-
 @dataclass(frozen=True)
 class MeasuredDevice(Device):
     """Its times come from tables, by a tag's size, and the rates of a plain device are not used."""
@@ -38,22 +29,17 @@ class MeasuredDevice(Device):
     loads_s: Mapping[int, float] = field(default_factory=dict)  # by file bytes
     prompt_token_s: Mapping[int, float] = field(default_factory=dict)  # by parameters
     answer_token_s: Mapping[int, float] = field(default_factory=dict)  # by file bytes
+    prompt_s: float = 0.0  # for each prompt, whatever its length
     stream_cost: float = 0.0
 
     def load_s(self, file_bytes: int) -> float:
         return self.loads_s[file_bytes]
 
     def prefill_s(self, parameters: int, tokens: int) -> float:
-        return tokens * self.prompt_token_s[parameters]
+        return self.prompt_s + tokens * self.prompt_token_s[parameters]
 
     def decode_s(self, file_bytes: int, tokens: int = 1, streams: int = 1) -> float:
         return tokens * (1 + self.stream_cost * (streams - 1)) * self.answer_token_s[file_bytes]
-
-
-def shows_speed(ran: Ran) -> bool:
-    """A resumed answer's times are those of several nodes."""
-    seen = ran.observations
-    return ran.is_answered and bool(seen.response_tokens and seen.time_s) and not seen.resumed_tokens
 
 
 def overhead_s(answers: Sequence[Ran]) -> float:
@@ -67,16 +53,15 @@ def measure(requests: Sequence[Request], others: Sequence[Ran], tags: Collection
     A tag that never ran there gets the node's speeds on the others, in proportion to its size.
     """
     everything = [*(request.ran for request in requests), *others]
-    answers, batching = list(filter(shows_speed, everything)), Batching()
+    answers, batching = [ran for ran in everything if ran.shows_speed], Batching()
     for ran in answers:
         batching.add(ran.tag.key, (ran.observations.response_tokens or 1) / _writing_s(ran), _company(ran), 1)
     writing = [
-        _Sample(ran.tag, ran.observations.response_tokens or 1, _writing_s(ran) / batching.slowdown(_company(ran)))
+        Sample(ran.tag, ran.observations.response_tokens or 1, _writing_s(ran) / batching.slowdown(_company(ran)))
         for ran in answers
     ]
-    reading = list(_uncached(requests, slots))
-    reading += [_read(ran, ran.observations.prompt_tokens or 1) for ran in others if shows_speed(ran)]
-    loading = [_Sample(ran.tag, 1, ran.loading_s) for ran in everything if ran.loading_s]
+    prefill = fit_prefill(requests, others, slots)
+    loading = [Sample(ran.tag, 1, ran.loading_s) for ran in everything if ran.loading_s]
     if loading:
         loads_s = _table(loading, tags, lambda tag: tag.file_bytes, lambda tag: tag.file_bytes)
     else:
@@ -85,7 +70,8 @@ def measure(requests: Sequence[Request], others: Sequence[Ran], tags: Collection
         loads_s |= {ran.tag.file_bytes: _LEAST_S for ran in answers}
     return MeasuredDevice(
         answers[0].node, 0, 0, 0, memory_gb=float("inf"), slots=slots, loads_s=loads_s, stream_cost=batching.cost,
-        prompt_token_s=_table(reading, tags, lambda tag: round(tag.parameters), lambda t: t.billions * t.active_share),
+        prompt_token_s=_table(prefill.samples, tags, lambda tag: round(tag.parameters), reading_work),
+        prompt_s=prefill.fixed_s, spare_prompts=prefill.spare_prompts,
         answer_token_s=_table(writing, tags, lambda tag: tag.file_bytes, lambda tag: tag.read_gb),
     )  # fmt: skip
 
@@ -104,28 +90,11 @@ def _company(ran: Ran) -> float:
     return ran.placement.other_streams if ran.observations.other_streams is None else ran.observations.other_streams
 
 
-def _read(ran: Ran, tokens: int) -> _Sample:
-    return _Sample(ran.tag, tokens, ran.observations.prefill_s or 0)
-
-
-def _uncached(requests: Sequence[Request], slots: int) -> Iterator[_Sample]:
-    """Ollama counts cached tokens but not their time, so the simulator's cache is run over what the node was sent."""
-    caches: dict[str, PromptCache] = {}
-    for request in sorted(requests, key=lambda request: request.ran.placed_at):
-        ran, text = request.ran, rendered(request.messages)
-        if ran.loading_s or ran.tag.weights not in caches:
-            caches[ran.tag.weights] = PromptCache(slots)
-        cache = caches[ran.tag.weights]
-        if shows_speed(ran):
-            yield _read(ran, cache.uncached_tokens(Prompt(text, request.prompt_tokens), CHARS_PER_TOKEN))
-        cache.remember(text + answer_text(request.number, request.answer_tokens))
-
-
 def _table(
-    samples: Sequence[_Sample], tags: Collection[Tag], size: Callable[[Tag], int], work: Callable[[Tag], float]
+    samples: Sequence[Sample], tags: Collection[Tag], size: Callable[[Tag], int], work: Callable[[Tag], float]
 ) -> dict[int, float]:
     """The seconds for one unit, by `size`. The time of a size with no samples is in proportion to `work`."""
-    groups: dict[int, list[_Sample]] = defaultdict(list)
+    groups: dict[int, list[Sample]] = defaultdict(list)
     for sample in samples:
         groups[size(sample.tag)].append(sample)
     measured = {key: _unit_s(group) for key, group in groups.items()}
@@ -133,7 +102,7 @@ def _table(
     return {size(tag): per_work_s * work(tag) for tag in tags} | measured
 
 
-def _unit_s(samples: Sequence[_Sample]) -> float:
+def _unit_s(samples: Sequence[Sample]) -> float:
     most_s = _MOST_TIMES_USUAL * median(sample.took_s / sample.units for sample in samples)
     took_s = sum(min(sample.took_s, most_s * sample.units) for sample in samples)
     return max(took_s / sum(sample.units for sample in samples), _LEAST_S)

@@ -32,12 +32,12 @@ class _Keeper:
 
 
 class Runner:
-    def __init__(self, tag: SimulatedTag, window: int, slots: int, keep_alive_s: float) -> None:
+    def __init__(self, tag: SimulatedTag, window: int, slots: int, keep_alive_s: float, spare_prompts: int) -> None:
         self.tag = tag
         self.window, self.slots = window, slots
         self.memory_bytes = tag.memory_bytes(window, slots)
         self.keep_alive_s = keep_alive_s
-        self.cache = PromptCache(slots)
+        self.cache = PromptCache(slots + spare_prompts)
         self.users = 0
         self.slot_line: deque[Generation] = deque()
         self.expiry = Timer()
@@ -143,7 +143,7 @@ class Ollama:
     def _runner(self, tag: SimulatedTag, window: int) -> Runner:
         is_kept = any(kept.weights_name == tag.weights_name for kept in self._kept)
         keep_alive_s = math.inf if is_kept else self._keep_alive_s.get(tag.name, DEFAULT_KEEP_ALIVE_S)
-        return Runner(tag, window, slots_for(self.device, tag), keep_alive_s)
+        return Runner(tag, window, slots_for(self.device, tag), keep_alive_s, self.device.spare_prompts)
 
     def _if_room(self, tag: SimulatedTag) -> Runner | None:
         runner = self._runner(tag, window_for(self.device, tag, 0))

@@ -96,6 +96,7 @@ class Router:
             gpu_bytes=resident.gpu_bytes if resident else None,
         )  # fmt: skip
         attempt.succeeded(now)
+        attempt.note_prefill(timings)
         self._admission.predictor.observe([row])
         attempt.report(Observed([row]), now)
         self.end(id, "")

@@ -75,18 +75,24 @@ class NodeSpeed:
             tokens_s = timings.answer_tokens / timings.decode_s
             self.batching.add(tag.key, tokens_s, observation.other_streams, weight)
             self.observe_pace(tag, tokens_s, observation.other_streams, weight, observation.slowdown)
-        opening = (tag.key, observation.features.opening_hash)
-        if timings.prompt_tokens > 0 and timings.prefill_s > 0:
-            rate = timings.prompt_tokens / timings.prefill_s * tag.billions * tag.active_share
-            rate = _undisturbed(self._prefill, tag, rate, observation.slowdown)
-            if loaded or not self._may_be_cached(tag, opening, rate):
-                self._prefill.add(tag, rate, min(timings.prompt_tokens / _FULL_PREFILL_TOKENS, 1))
-        self._openings.append(opening)
+        self._observe_prefill(observation, loaded)
 
     def observe_pace(self, tag: Tag, tokens_s: float, others: float, weight: float, slowdown: float = 1.0) -> None:
         if not tag.is_cloud:
             gb_s = tokens_s * self.batching.slowdown(others) * tag.read_gb
             self.decode.add(tag, _undisturbed(self.decode, tag, gb_s, slowdown), weight)
+
+    def _observe_prefill(self, observation: Observation, loaded: bool) -> None:
+        tag, timings = observation.tag, observation.timings
+        opening = (tag.key, observation.features.opening_hash)
+        cached = timings.cached_tokens or 0
+        # The last few tokens of a cached prompt are read at another pace than a whole prompt is.
+        if (read := timings.prompt_tokens - cached) > cached and timings.prefill_s > 0:
+            rate = read / timings.prefill_s * tag.billions * tag.active_share
+            rate = _undisturbed(self._prefill, tag, rate, observation.slowdown)
+            if loaded or timings.cached_tokens is not None or not self._may_be_cached(tag, opening, rate):
+                self._prefill.add(tag, rate, min(read / _FULL_PREFILL_TOKENS, 1))
+        self._openings.append(opening)
 
     def _load_gb_s(self, tag: Tag) -> float:
         """A node whose models were loaded before LMEdge first used them has shown only how fast it decodes."""

@@ -151,6 +151,7 @@ class ChatRun(Run[ChatLifecycle, Scheduler, None]):
             trace.notes.append("The node counts no tokens, so usage is an estimate.")
         trace.observations.other_streams = attempt.other_streams(self._now())
         if not self.life.resumption:
+            attempt.note_prefill(timings)
             return timings
         trace.observations.resumed_tokens = self.life.resumption.begun.tokens
         return self.life.resumption.total_timings(timings)

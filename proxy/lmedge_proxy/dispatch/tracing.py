@@ -120,7 +120,7 @@ class Tracer:
         observed.finish_reason, observed.window = done.reason, window
         observed.prompt_tokens, observed.response_tokens = timings.prompt_tokens, timings.answer_tokens
         observed.load_s, observed.prefill_s, observed.decode_s = (timings.load_s, timings.prefill_s, timings.decode_s)
-        observed.node_total_s = timings.total_s
+        observed.node_total_s, observed.cached_tokens = timings.total_s, timings.cached_tokens
         if (resident := attempt.node.resident.get(attempt.tag.weights)) and resident.window == window:
             observed.memory_bytes, observed.gpu_bytes = resident.memory_bytes, resident.gpu_bytes
         trace.notes += answer_notes(job, attempt, done)

@@ -65,10 +65,11 @@ def observation_of(trace: Trace | _Stored, known: Mapping[str, Tag], seq: int | 
         load_s = prefill_s = decode_s = total_s = 0.0
     placed_beside = placed.other_streams if placed else 0
     counts = int(_sane(seen.prompt_tokens)), int(_sane(seen.response_tokens))
+    cached = None if seen.cached_tokens is None else int(_sane(seen.cached_tokens))
     return Observation(
         features=trace.features,
         tag=tag,
-        timings=Timings(*counts, load_s, prefill_s, decode_s, total_s),
+        timings=Timings(*counts, load_s, prefill_s, decode_s, total_s, cached),
         node=trace.node,
         seq=seq,
         thinks=tag.thinks(None) if trace.thinks is None else trace.thinks,

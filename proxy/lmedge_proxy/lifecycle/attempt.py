@@ -86,6 +86,9 @@ class Attempt:
     def succeeded(self, now: float) -> None:
         self.report(Succeeded(self.tag.key, self.began), now)
 
+    def note_prefill(self, timings: Timings) -> None:
+        self._history.conversations.note_prefill(self.placement, timings)
+
     def timed(self, given: Timings, now: float) -> Timings:
         """The node's timings. What a server other than Ollama leaves out is taken from the stream's own clock."""
         if self.traits.reports_timings:
@@ -98,4 +101,4 @@ class Attempt:
         count = given.answer_tokens
         own_s = (total_s - quiet_s) * count / max(count - 1, 1) if self.tokens > 1 else total_s - load_s
         prompt_tokens = given.prompt_tokens or round(self.placement.prompt_tokens)
-        return Timings(prompt_tokens, count, load_s, prefill_s, given.decode_s or own_s, total_s)
+        return Timings(prompt_tokens, count, load_s, prefill_s, given.decode_s or own_s, total_s, given.cached_tokens)

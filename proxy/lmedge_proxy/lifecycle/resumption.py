@@ -81,6 +81,7 @@ class Resumption:
             answer_tokens=rest.answer_tokens + self.begun.tokens,
             decode_s=rest.decode_s + self.written_s,
             total_s=rest.total_s + self.written_s,
+            cached_tokens=None,
         )
 
     def note(self, node: str) -> str:

@@ -61,6 +61,7 @@ class Observations(Struct):
     prefill_s: float | None = None
     decode_s: float | None = None
     node_total_s: float | None = None
+    cached_tokens: int | None = None  # of the prompt
 
 
 class Batch(Struct, frozen=True, omit_defaults=True):

@@ -61,7 +61,7 @@ class BackgroundPrices:
         candidates, occupancy = self._candidates, self._occupancy
         wipe_s = np.zeros(len(candidates.pairs))
         for where, cache in occupancy.cluster.history.conversations.caches.items():
-            row, oldest = candidates.row_index.get(where), cache.oldest
+            row, oldest = candidates.row_index.get(where), cache.oldest_in_slots
             if row is None or len(cache.prompts) < candidates.runner_slots[row]:
                 continue
             if oldest.interactive and occupancy.now - oldest.used_at < DEFAULT_KEEP_ALIVE_S:

@@ -109,9 +109,8 @@ class History:
         if placement.cold:
             self.loaded_at[node.name] = now
         tag = node.tags.get(placement.tag)
-        tokens = placement.prompt_tokens + predicted.response_tokens
-        slots, prefill_s = (node.slots_of(tag), tokens / node.speed.rates(tag)[1]) if tag else (node.slots, 0)
-        self.conversations.note_start(placement, slots, prefill_s)
+        slots, prefill_tokens_s = (node.slots_of(tag), node.speed.rates(tag)[1]) if tag else (node.slots, math.inf)
+        self.conversations.note_start(placement, slots, prefill_tokens_s)
         if placement.priority == "interactive":
             self._charge(placement, predicted.time_s, now)
             self.requests.add((node.name,), 1, now)

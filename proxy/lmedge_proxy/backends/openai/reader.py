@@ -66,8 +66,13 @@ class _Choice(Struct):
     finish_reason: str | None = None
 
 
+class _PromptDetails(Struct):
+    cached_tokens: Count | None = None
+
+
 class _Usage(Struct):
     prompt_tokens: Count | None = None
+    prompt_tokens_details: _PromptDetails | None = None
     completion_tokens: Count | None = None
 
 
@@ -279,7 +284,9 @@ class StreamReader:
             raise BadAnswer(self._node, "read none of the prompt, which may be too long for it")
         # These servers leave the first token out of the time, though not out of the count.
         decode_s = (timings.predicted_ms or 0) / 1e3 * tokens / max(tokens - 1, 1)
-        return Timings(prompt_tokens, tokens, prefill_s=(timings.prompt_ms or 0) / 1e3, decode_s=decode_s)
+        prefill_s, details = (timings.prompt_ms or 0) / 1e3, usage.prompt_tokens_details
+        cached = details.cached_tokens if details and timings.cache_n is None else timings.cache_n
+        return Timings(prompt_tokens, tokens, prefill_s=prefill_s, decode_s=decode_s, cached_tokens=cached)
 
 
 def _counts(usage: _Usage, timings: _LlamaTimings) -> tuple[int, int]:
