@@ -16,14 +16,14 @@ from tests.traffic import BIG, Box, chat, store
 TOKEN_S, NEW_TOKENS = 0.01, 20
 
 
-def turn(at, name, number, prompt_tokens, prefill_s):
+def turn(at, name, number, prompt_tokens, prefill_s, **more):
     trace = chat(at, Box("only", 250, (BIG,)), BIG)
     seen, time_s = trace.observations, prefill_s + trace.observations.decode_s
     features = replace(
         trace.features, opening_hash=name, reply_to_hash="x" * bool(number), messages=1 + 2 * number,
         prompt_tokens=prompt_tokens, prompt_bytes=round(prompt_tokens * 3.6), chars=NEW_TOKENS * 4,
     )  # fmt: skip
-    seen = replace(seen, prompt_tokens=prompt_tokens, prefill_s=prefill_s, time_s=time_s, total_s=time_s)
+    seen = replace(seen, prompt_tokens=prompt_tokens, prefill_s=prefill_s, time_s=time_s, total_s=time_s, **more)
     return replace(trace, features=features, observations=seen)
 
 
@@ -46,6 +46,17 @@ def test_the_times_of_conversations_that_take_turns_show_whether_they_stay_cache
     assert device.spare_prompts == is_kept * MOST_SPARE
     assert device.prefill_s(round(BIG.parameters), 1_000) == pytest.approx(1_000 * TOKEN_S, rel=0.1)
     assert study(Brief(folder)).replay.quality == "good"
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_a_nodes_count_of_cached_tokens_settles_what_its_times_cannot(tmp_path, is_kept):
+    traces = []
+    for number in range(8):
+        for name in "abcd":
+            tokens = 1_000 + (100 + NEW_TOKENS) * number
+            cached_tokens = tokens - NEW_TOKENS if is_kept and number else 0
+            traces.append(turn(60 * len(traces), name, number, tokens, 1, cached_tokens=cached_tokens))
+    assert device_of(store(tmp_path, traces)).spare_prompts == is_kept * MOST_SPARE
 
 
 def test_a_time_that_every_prompt_takes_is_not_put_down_to_its_tokens(tmp_path):

@@ -74,6 +74,14 @@ def test_a_count_of_cached_tokens_says_whether_a_quick_prefill_is_a_sample(cache
     assert speed.rates(TAG).prefill_tokens_s == pytest.approx(tokens_s or 100, rel=0.02)
 
 
+def test_short_prompts_show_the_rate_of_reading_only_until_a_long_one_has():
+    speed, rates = NodeSpeed(), []
+    for number, tokens in enumerate([16, 16, *[500] * 30, 16, 16, 16]):
+        speed.observe(seen(tokens, 0, 0, 0.1 + tokens / 1_250, 0, 0, 0, prompt=f"{number}"))
+        rates.append(speed.rates(TAG).prefill_tokens_s)
+    assert (rates[1], rates[-1]) == pytest.approx((142, 1_000), rel=0.02)
+
+
 def test_estimates_end_with_a_tags_digest():
     speed, footprint, pulled_again = NodeSpeed(), NodeFootprint(), make_tag(gb=2, billions=4, digest="new")
     for estimates in (speed, footprint):

@@ -34,17 +34,29 @@ def reading_work(tag: Tag) -> float:
 
 
 def fit_prefill(requests: Sequence[Request], others: Sequence[Ran], slots: int) -> Prefill:
-    """No server tells the size of its cache, so one of only the slots and a larger one are tried on the times."""
+    """No server tells the size of its cache, so one of only the slots and a larger one are both tried.
+
+    The better one is that nearer to the node's counts of cached tokens, or if it gives none, to its times.
+    """
     whole = [_sample(ran, ran.observations.prompt_tokens or 1) for ran in others if ran.shows_speed]
-    fits = [_fit(spare, [*_uncached(requests, slots + spare), *whole]) for spare in (0, MOST_SPARE)]
-    return min(fits, key=lambda fit: fit.error_s)
+    fits = []
+    for spare in (0, MOST_SPARE):
+        read = list(_uncached(requests, slots + spare))
+        fit = _fit(spare, [*(_sample(ran, tokens) for ran, tokens in read), *whole])
+        fits.append((sum(_miscount(ran, tokens) for ran, tokens in read), fit.error_s, fit))
+    return min(fits)[-1]
+
+
+def _miscount(ran: Ran, uncached: int) -> int:
+    seen = ran.observations
+    return 0 if seen.cached_tokens is None else abs((seen.prompt_tokens or 0) - seen.cached_tokens - uncached)
 
 
 def _sample(ran: Ran, tokens: int) -> Sample:
     return Sample(ran.tag, tokens, ran.observations.prefill_s or 0)
 
 
-def _uncached(requests: Sequence[Request], prompts_kept: int) -> Iterator[Sample]:
+def _uncached(requests: Sequence[Request], prompts_kept: int) -> Iterator[tuple[Ran, int]]:
     caches: dict[str, PromptCache] = {}
     for request in sorted(requests, key=lambda request: request.ran.placed_at):
         ran, text = request.ran, rendered(request.messages)
@@ -52,7 +64,7 @@ def _uncached(requests: Sequence[Request], prompts_kept: int) -> Iterator[Sample
             caches[ran.tag.weights] = PromptCache(prompts_kept)
         cache = caches[ran.tag.weights]
         if ran.shows_speed:
-            yield _sample(ran, cache.uncached_tokens(Prompt(text, request.prompt_tokens), CHARS_PER_TOKEN))
+            yield ran, cache.uncached_tokens(Prompt(text, request.prompt_tokens), CHARS_PER_TOKEN)
         cache.remember(text + answer_text(request.number, request.answer_tokens))
 
 

@@ -35,6 +35,7 @@ class NodeSpeed:
         self.decode = Rate(priors.DECODE_GB_S)
         self.batching = Batching()
         self._prefill = Rate(priors.PREFILL_RATE)
+        self._fullest_prefill = 0.0  # the greatest weight that a sample of it has had
         self._load = Rate(priors.LOAD_GB_S)
         self._openings: deque[tuple[str, str]] = deque(maxlen=64)
         self.contention: dict[str, float] = {}  # by tag: how many times slower others' work should make it
@@ -85,13 +86,17 @@ class NodeSpeed:
     def _observe_prefill(self, observation: Observation, loaded: bool) -> None:
         tag, timings = observation.tag, observation.timings
         opening = (tag.key, observation.features.opening_hash)
-        cached = timings.cached_tokens or 0
-        # The last few tokens of a cached prompt are read at another pace than a whole prompt is.
-        if (read := timings.prompt_tokens - cached) > cached and timings.prefill_s > 0:
+        read = timings.prompt_tokens - (timings.cached_tokens or 0)
+        weight = min(read / _FULL_PREFILL_TOKENS, 1)
+        # A short prompt's time is mostly overhead, and so is that of a cached prompt's last tokens. Either would
+        # pull the rate to and fro, so a prompt counts only if much of it was read, and no far longer one has been.
+        is_full = 2 * weight > self._fullest_prefill or not self.knows_prefill
+        if 2 * read > timings.prompt_tokens and is_full and timings.prefill_s > 0:
             rate = read / timings.prefill_s * tag.billions * tag.active_share
             rate = _undisturbed(self._prefill, tag, rate, observation.slowdown)
             if loaded or timings.cached_tokens is not None or not self._may_be_cached(tag, opening, rate):
-                self._prefill.add(tag, rate, min(read / _FULL_PREFILL_TOKENS, 1))
+                self._prefill.add(tag, rate, weight)
+                self._fullest_prefill = max(self._fullest_prefill, weight)
         self._openings.append(opening)
 
     def _load_gb_s(self, tag: Tag) -> float:
