@@ -53,7 +53,7 @@ async def test_a_new_replica_knows_where_conversations_were(node, proxy, listene
     conversations = (await listener(ollama)).dispatcher.cluster.history.conversations
     assert conversations.tag_of_context(tuple(context["context"])) == TAG
     assert conversations.tag_that_called([call.id], ()) == TAG
-    assert conversations.caches["a", TAG].oldest.hashes
+    assert conversations.caches["a", TAG].oldest_in_slots.hashes
 
 
 async def test_a_replica_that_never_saw_the_first_node_uses_its_digest(node, proxy, listener, common):
