@@ -79,8 +79,11 @@ class Sender:
                 saving = tasks.create_task(self._keep_saving())
                 await asyncio.wait([tasks.create_task(feed_queues()) for _ in range(_MODELS_AT_ONCE)])
                 saving.cancel()
-        except* CommandError as errors:
-            raise _first_of(errors) from None
+        except ExceptionGroup as errors:
+            explained, others = errors.split(CommandError)
+            if others or not explained:
+                raise
+            raise _first_of(explained) from None
         finally:
             self._thread.shutdown()
             with contextlib.suppress(CommandError):

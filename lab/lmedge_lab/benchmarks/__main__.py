@@ -222,13 +222,15 @@ def _conclude(findings: Findings) -> None:
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    first: BaseException | None = None
     try:
         yield
     except* (BenchmarkError, SettingsError) as errors:
-        first: BaseException = errors
-        while isinstance(first, BaseExceptionGroup):
-            first = first.exceptions[0]
-        raise SystemExit(f"Error: {first}") from None
+        first = errors
+    while isinstance(first, BaseExceptionGroup):
+        first = first.exceptions[0]
+    if first:
+        raise SystemExit(f"Error: {first}")
 
 
 def _print(lines: Iterable[str]) -> None:
