@@ -46,6 +46,11 @@ class Tag(Struct, frozen=True, cache_hash=True):
         return self.parameters / 1e9
 
     @property
+    def active_billions(self) -> float:
+        """The parameters that reading one token of a prompt uses."""
+        return self.billions * self.active_share
+
+    @property
     def read_gb(self) -> float:
         """What decoding one token reads."""
         return self.file_bytes / 1e9 * self.active_share

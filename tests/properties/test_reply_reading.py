@@ -42,7 +42,9 @@ def test_a_damaged_reply_ends_in_one_done_or_one_fault_however_it_is_cut():
         assert [event for event in events if isinstance(event, Done)] == ([] if fault else events[-1:]), seed
         assert len(msgspec.json.encode(fault)) < 4_000, seed
         if not fault:
-            assert all(0 <= (value or 0) < 2**31 for value in msgspec.structs.astuple(events[-1].timings)), seed
+            *measured, cached_tokens = msgspec.structs.astuple(events[-1].timings)
+            assert all(0 <= value < 2**31 for value in measured), seed
+            assert cached_tokens is None, seed
         endings.add(bool(fault))
     assert endings == {True, False}
 

@@ -1,9 +1,17 @@
 """Plays tickets through `plan`, each taking exactly its predicted time."""
 
+from lmedge_predictors.features.prefixes import prefixes_of
+from lmedge_predictors.request import ChatRequest, Message
 from lmedge_router.epochs import Epochs
 from lmedge_router.plan import plan
 from lmedge_router.state.changes import LoadedListed, Loading, Running
 from lmedge_router.state.node import Loaded
+from tests.builders import make_ticket
+
+
+def turn(id, *texts, **more):
+    messages = tuple(Message(("user", "assistant")[i % 2], text) for i, text in enumerate(texts))
+    return make_ticket(id, prefixes=prefixes_of(ChatRequest("auto", messages)), **more)
 
 
 def play(cluster, tickets, holds=3):

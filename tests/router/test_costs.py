@@ -3,26 +3,19 @@
 import pytest
 
 from lmedge_lab.evaluation.outcomes import features_of
-from lmedge_predictors.features.prefixes import prefixes_of
 from lmedge_predictors.observation import Observation, Timings
-from lmedge_predictors.request import ChatRequest, Message
 from lmedge_router.costing.remaining import remaining_s
 from lmedge_router.costing.scoring import scored_candidates
 from lmedge_router.plan import forecast, hopeless, plan
 from lmedge_router.state.changes import Down, LoadedListed, Observed, TagsListed, TooLarge
 from tests.builders import make_cluster, make_tag, make_ticket, placed, running
-from tests.router.playing import ends_at, play
+from tests.router.playing import ends_at, play, turn
 
 M, SMALL, LARGE = make_tag(), make_tag("small", gb=1, billions=1), make_tag("large", gb=5, billions=8)
 
 
 def node(name, gb_s=100, tags=(M,), **more):
     return {"name": name, "tags": list(tags), "gb_s": gb_s, "resident": tags, "load_gb_s": 1} | more
-
-
-def turn(id, *texts, **more):
-    messages = tuple(Message(("user", "assistant")[i % 2], text) for i, text in enumerate(texts))
-    return make_ticket(id, prefixes=prefixes_of(ChatRequest("auto", messages)), **more)
 
 
 def test_a_fast_node_that_is_sometimes_off_gets_the_work_whenever_it_is_on():

@@ -2,12 +2,11 @@
 
 import pytest
 
-from lmedge_predictors.features.prefixes import prefixes_of
 from lmedge_predictors.observation import Timings
-from lmedge_predictors.request import ChatRequest, Message
 from lmedge_router.plan import plan
 from lmedge_router.state.conversations import MOST_SPARE
-from tests.builders import make_cluster, make_tag, make_ticket, placed
+from tests.builders import make_cluster, make_tag, placed
+from tests.router.playing import turn
 
 M = make_tag()
 # Reading the whole of a prompt takes the node "slow" 10 s.
@@ -22,11 +21,9 @@ class Chats:
         )
         self.turns, self.now = {}, 0
 
-    def ticket(self, name, opening=8_000, **more):
-        texts = (name.ljust(opening, "."), *("answer", "why?") * self.turns.get(name, 0))
-        messages = tuple(Message(("user", "assistant")[i % 2], text) for i, text in enumerate(texts))
-        prefixes = prefixes_of(ChatRequest("auto", messages))
-        return make_ticket(f"{self.now}", arrival=self.now, prefixes=prefixes, prompt_tokens=2_000, **more)
+    def ticket(self, name, **more):
+        texts = (name.ljust(8_000, "."), *("answer", "why?") * self.turns.get(name, 0))
+        return turn(f"{self.now}", *texts, arrival=self.now, prompt_tokens=2_000, **more)
 
     def say(self, names, timings=LOST, **more):
         """The next turn of each of these conversations, on the node "slow"."""

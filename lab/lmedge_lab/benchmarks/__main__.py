@@ -222,6 +222,7 @@ def _conclude(findings: Findings) -> None:
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    """The exit is raised after the `except*` block, since Python before 3.11.4 would wrap it in a group there."""
     first: BaseException | None = None
     try:
         yield

@@ -29,10 +29,6 @@ class Prefill(NamedTuple):
     error_s: float
 
 
-def reading_work(tag: Tag) -> float:
-    return tag.billions * tag.active_share
-
-
 def fit_prefill(requests: Sequence[Request], others: Sequence[Ran], slots: int) -> Prefill:
     """No server tells the size of its cache, so one of only the slots and a larger one are both tried.
 
@@ -70,7 +66,7 @@ def _uncached(requests: Sequence[Request], prompts_kept: int) -> Iterator[tuple[
 
 def _fit(spare_prompts: int, samples: Sequence[Sample]) -> Prefill:
     """The line goes through the medians of the shortest third and of the longest, so that a stall does not bend it."""
-    points = sorted((each.units * reading_work(each.tag), each.took_s) for each in samples)
+    points = sorted((each.units * each.tag.active_billions, each.took_s) for each in samples)
     third = max(len(points) // 3, 1)
     (short, short_s), (long, long_s) = (
         map(median, zip(*part, strict=True)) for part in (points[:third], points[-third:])

@@ -10,7 +10,7 @@ from statistics import median
 
 from lmedge_lab.devices import Device
 from lmedge_lab.replay.history import Ran
-from lmedge_lab.replay.prefill import Sample, fit_prefill, reading_work
+from lmedge_lab.replay.prefill import Sample, fit_prefill
 from lmedge_lab.replay.requests import Request
 from lmedge_predictors.online.batching import Batching
 from lmedge_predictors.tag import Tag
@@ -70,7 +70,7 @@ def measure(requests: Sequence[Request], others: Sequence[Ran], tags: Collection
         loads_s |= {ran.tag.file_bytes: _LEAST_S for ran in answers}
     return MeasuredDevice(
         answers[0].node, 0, 0, 0, memory_gb=float("inf"), slots=slots, loads_s=loads_s, stream_cost=batching.cost,
-        prompt_token_s=_table(prefill.samples, tags, lambda tag: round(tag.parameters), reading_work),
+        prompt_token_s=_table(prefill.samples, tags, lambda tag: round(tag.parameters), lambda t: t.active_billions),
         prompt_s=prefill.fixed_s, spare_prompts=prefill.spare_prompts,
         answer_token_s=_table(writing, tags, lambda tag: tag.file_bytes, lambda tag: tag.read_gb),
     )  # fmt: skip

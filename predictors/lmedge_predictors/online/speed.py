@@ -54,7 +54,7 @@ class NodeSpeed:
         slowdown = self.slowdown(tag)
         return Rates(
             load_s=tag.file_bytes / 1e9 / self._load_gb_s(tag),
-            prefill_tokens_s=self._prefill.of(tag) / (tag.billions * tag.active_share) / slowdown,
+            prefill_tokens_s=self._prefill.of(tag) / tag.active_billions / slowdown,
             decode_tokens_s=self.decode.of(tag) / tag.read_gb / slowdown,
         )
 
@@ -92,7 +92,7 @@ class NodeSpeed:
         # pull the rate to and fro, so a prompt counts only if much of it was read, and no far longer one has been.
         is_full = 2 * weight > self._fullest_prefill or not self.knows_prefill
         if 2 * read > timings.prompt_tokens and is_full and timings.prefill_s > 0:
-            rate = read / timings.prefill_s * tag.billions * tag.active_share
+            rate = read / timings.prefill_s * tag.active_billions
             rate = _undisturbed(self._prefill, tag, rate, observation.slowdown)
             if loaded or timings.cached_tokens is not None or not self._may_be_cached(tag, opening, rate):
                 self._prefill.add(tag, rate, weight)

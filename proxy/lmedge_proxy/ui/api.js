@@ -42,10 +42,10 @@ async function call(...request) {
   }
 }
 
-/** Keeps the first key for the page's own use. There is no time limit, since a key is shown only once. */
-export function issueKey(wanted, isFirst) {
+/** `signIn` is given for the first key, which the page itself needs. There is no time limit: a key is shown only once. */
+export function issueKey(wanted, signIn) {
   const issued = send("lmedge/v1/keys", wanted).then((reply) => reply.json());
-  if (isFirst) firstKeyKept = issued.then(({ key }) => keepKey(key), () => {});
+  if (signIn) firstKeyKept = issued.then(({ key }) => signIn(key), () => {});
   return issued;
 }
 

@@ -43,8 +43,7 @@ function row({ name, admin: isAdmin, source, requests_per_minute, concurrency, m
 onSubmit(form, notice, async () => {
   const closesTheServer = isFirst;
   const wanted = { name: byId("key-name").value.trim(), admin: admin.checked };
-  const { name, key } = await issueKey(wanted, closesTheServer);
-  if (closesTheServer) signInWith(key);
+  const { name, key } = await issueKey(wanted, closesTheServer && signInWith);
   form.reset();
   show(notice, `The key of ${name}. Copy it now, since it cannot be shown again.`, html("code.secret", key),
     closesTheServer && ["This page now uses it. Give it to the commands as ", html("code", "LMEDGE_KEY"), "."]);

@@ -61,9 +61,10 @@ class BackgroundPrices:
         candidates, occupancy = self._candidates, self._occupancy
         wipe_s = np.zeros(len(candidates.pairs))
         for where, cache in occupancy.cluster.history.conversations.caches.items():
-            row, oldest = candidates.row_index.get(where), cache.oldest_in_slots
+            row = candidates.row_index.get(where)
             if row is None or len(cache.prompts) < candidates.runner_slots[row]:
                 continue
+            oldest = cache.oldest_in_slots
             if oldest.interactive and occupancy.now - oldest.used_at < DEFAULT_KEEP_ALIVE_S:
                 wipe_s[candidates.sharing_runner[row]] = _HARM_S / self._waiting + _HARM_WEIGHT * oldest.prefill_s
         return wipe_s
